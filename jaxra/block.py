@@ -1,0 +1,232 @@
+"""One RA block, steps 1 to 4, as pure functions of its random numbers.
+
+The senders of all trials share one flat axis. Their total varies far less than any one trial's count, so
+a buffer of fixed size wastes little.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxra import draws
+from jaxra.cell.model import Cell
+from jaxra.cell.ues import UEs
+from jaxra.channel import antenna, reduced
+from jaxra.channel.estimators import estimate_total
+from jaxra.channel.link import Uplink
+from jaxra.indexing import sum_by, take
+from jaxra.protocol import UE, Contest, Heard, Protocol
+
+_LUCK_POINTS = 64
+_Label = enum.IntEnum("_Label", "CHOICE LUCK BACKOFF REAL IMAGINARY DECISION SECOND_LUCK PILOT SEED GAMMA")
+
+
+class Senders(NamedTuple):
+    """The UEs that send in step 1, [senders] each."""
+
+    ues: UEs
+    trial: Array
+    pilot: Array
+    """trial · τp + the pilot chosen."""
+    attempt: Array | None
+    active: Array
+    """False in the slots that hold no sender."""
+
+
+class Noise(NamedTuple):
+    """A block's random numbers. The compiler drops those that a protocol or an engine leaves unused."""
+
+    choice: Array
+    """A uint32 for the pilot and the wait before the next attempt, [senders]."""
+    luck: Array
+    backoff: Array
+    real: Array
+    """Two N(0, ½) as one complex number: the real parts of w_k and of the receiver noise, [senders]."""
+    imaginary: Array
+    """Their imaginary parts, in the same way."""
+    decision: Array
+    second_luck: Array
+    w0: Array
+    """[trials × pilots]."""
+    gamma: Array
+    antenna_seed: draws.Seed
+
+
+class Listening(NamedTuple):
+    """The end of step 2."""
+
+    power: Array
+    """ρ, and 0 in an empty slot, [senders]."""
+    total_estimate: Array
+    """α̂, [senders]."""
+    repeat_chance: Array
+    decodable: Array
+    """Whether step 3 would reach `min_sinr_db`; a chance when smoothed, [senders]."""
+    energy: Array
+    """‖y‖² / M, [trials, pilots]."""
+    mean_uplink: Array
+    """ω̄, [trials]."""
+
+
+class Outcome(NamedTuple):
+    """What happened in one RA block."""
+
+    admitted: Array
+    """Per UE."""
+    repeated: Array
+    """Per UE: it repeated its own pilot."""
+    sent_again: Array
+    """Per UE: it sent any pilot in step 3."""
+    collided: Array
+    """Per UE: another UE chose its pilot in step 1."""
+    power: Array
+    """Per UE: ρ."""
+    total_estimate: Array
+    """Per UE: α̂."""
+    contenders: Array
+    """[trials, pilots]: the UEs that chose the pilot."""
+    repeaters: Array
+    """[trials, pilots]: those of them that repeated it."""
+    energy: Array
+    """[trials, pilots]: ‖y‖² / M."""
+    downlink_bits: Array
+    """[trials]."""
+    state: Any
+    """The BS's next state, [trials]."""
+    sound: Array
+    """False if a rule of the protocol gave NaN or a negative power."""
+
+
+def draw_noise(seed: draws.Seed, cell: Cell, num_senders: int, num_trials: int) -> Noise:
+    num_pilots = num_trials * cell.num_pilots
+    return Noise(
+        choice=draws.words(seed, _Label.CHOICE.value, num_senders)[0],
+        luck=draws.uniform(seed, _Label.LUCK.value, num_senders),
+        backoff=draws.uniform(seed, _Label.BACKOFF.value, num_senders),
+        real=draws.complex_normal(seed, _Label.REAL.value, num_senders),
+        imaginary=draws.complex_normal(seed, _Label.IMAGINARY.value, num_senders),
+        decision=draws.uniform(seed, _Label.DECISION.value, num_senders),
+        second_luck=draws.uniform(seed, _Label.SECOND_LUCK.value, num_senders),
+        w0=draws.complex_normal(seed, _Label.PILOT.value, num_pilots),
+        gamma=draws.gamma(seed, _Label.GAMMA.value, cell.num_antennas, num_pilots),
+        antenna_seed=draws.Seed(*(word[0] for word in draws.words(seed, _Label.SEED.value, 1))),
+    )
+
+
+def initial_state(protocol: Protocol, cell: Cell, num_trials: int) -> Any:
+    """The BS's state in an empty cell, [trials]."""
+    return jax.tree.map(lambda x: jnp.full(num_trials, x, jnp.result_type(x)), protocol.initial_state(cell.tables))
+
+
+def mean_power(protocol: Protocol, cell: Cell, state: Any = None) -> Array:
+    """E[ρ] over fresh UEs, by the midpoint rule in gain and luck. The neighbour cells send at this power."""
+    luck = (jnp.arange(_LUCK_POINTS)[:, None] + 0.5) / _LUCK_POINTS
+    ue = UE(cell.gain_quantiles, luck, cell.num_pilots, cell.num_antennas, state, cell.tables, jnp.int32(1))
+    backoff = 1 if cell.log_backoff is None else -jnp.expm1(-cell.log_backoff) / cell.log_backoff
+    return jnp.mean(jnp.minimum(protocol.power(ue), 1.0)) * backoff
+
+
+def neighbour_power(protocol: Protocol, cell: Cell, state: Any, num_trials: int) -> Array:
+    """`mean_power` under each trial's BS state, [trials]."""
+    return jax.vmap(lambda state: mean_power(protocol, cell, state), axis_size=num_trials)(state)
+
+
+def listen(
+    protocol: Protocol,
+    cell: Cell,
+    senders: Senders,
+    noise: Noise,
+    uplink: Array,
+    neighbours: Array,
+    state: Any = None,
+    softness: float = 0.0,
+) -> Listening:
+    """Steps 1 and 2: send the pilots, hear z = √(τp β) hᴴ y / ‖y‖ + noise, estimate α and apply the rule.
+
+    Args:
+        uplink: ω at full power, [trials].
+        neighbours: the neighbour cells' power, [trials], or a scalar if all trials share it.
+        softness: the relative width of the sigmoids that stand for comparisons; 0 is the hard simulator.
+    """
+    ues, pilots = senders.ues, cell.num_pilots
+
+    def per_sender(value: Array) -> Array:
+        return take(value, senders.trial) if jnp.ndim(value) else value
+
+    broadcast = jax.tree.map(per_sender, state)
+    ue = UE(ues.gain_estimate, noise.luck, pilots, cell.num_antennas, broadcast, cell.tables, senders.attempt)
+    power = jnp.minimum(protocol.power(ue), 1.0)
+    if cell.log_backoff is not None:
+        power = power * jnp.exp(-cell.log_backoff * noise.backoff)
+    power = jnp.where(senders.active, power, 0.0)
+
+    floor, link = 1 + neighbours * uplink, pilots * ues.gain
+    amplitude = jnp.sqrt(jnp.where(power == 0, 1.0, power) * link) * (power != 0)  # no infinite slope at 0
+    sent = Uplink(senders.pilot, amplitude, ues.direction, jnp.repeat(floor, pilots))
+    if cell.antenna_axis is None:
+        w = lax.complex(noise.real.real, noise.imaginary.real)
+        reception = reduced.receive(sent, cell.num_antennas, w, noise.w0, noise.gamma)
+    else:
+        reception = antenna.receive(sent, cell, noise.antenna_seed)
+
+    downlink, projection = 1 + pilots * ues.neighbour_gain, reception.projection
+    z_real = jnp.sqrt(link) * projection.real + jnp.sqrt(downlink) * noise.real.imag
+    z_imaginary = jnp.sqrt(link) * projection.imag + jnp.sqrt(downlink) * noise.imaginary.imag
+    own = power * pilots * ue.gain
+    total = estimate_total(cell, lax.complex(z_real, z_imaginary), own, pilots * ue.gain, downlink)
+    mean_uplink = neighbours * cell.mean_uplink
+    heard = Heard(own, total, per_sender(mean_uplink), softness)
+
+    decodable = jnp.array(True)
+    if cell.min_sinr is not None:
+        decodable = heard.above(_step3_sinr(cell, power * ues.gain / per_sender(floor)), cell.min_sinr)
+    chance = jnp.broadcast_to(protocol.repeat(ue, heard), power.shape)
+    energy = reception.energy.reshape(-1, pilots)
+    return Listening(power, total, chance, decodable, energy, jnp.broadcast_to(mean_uplink, uplink.shape))
+
+
+def _step3_sinr(cell: Cell, snr: Array) -> Array:
+    """M γ s / (s + 1) after maximum-ratio combining, for s = ρ β / (1 + ω) and γ = τp s / (τp s + 1)."""
+    return cell.num_antennas * (1 - 1 / (cell.num_pilots * snr + 1)) * snr / (snr + 1)
+
+
+def resolve(
+    protocol: Protocol, cell: Cell, senders: Senders, noise: Noise, uplink: Array, neighbours: Array, state: Any
+) -> Outcome:
+    """All four steps, with hard decisions. The arguments are those of `listen`."""
+    step2 = listen(protocol, cell, senders, noise, uplink, neighbours, state)
+    chance, energy = step2.repeat_chance, step2.energy
+    repeats = senders.active & (chance if chance.dtype == bool else noise.decision < chance)
+    verdict = protocol.admit(
+        Contest(
+            trial=senders.trial,
+            pilot=senders.pilot,
+            active=senders.active,
+            repeats=repeats,
+            decodable=step2.decodable,
+            luck=noise.second_luck,
+            energy=energy,
+            interference=step2.mean_uplink,
+            num_antennas=cell.num_antennas,
+        )
+    )
+    contenders = sum_by(senders.pilot, senders.active, energy.size)
+    if state is not None:
+        state = jax.vmap(lambda state, energy: protocol.observe(state, energy, cell.tables))(state, energy)
+    return Outcome(
+        admitted=verdict.admitted & senders.active,
+        repeated=repeats,
+        sent_again=verdict.sent & senders.active,
+        collided=senders.active & (take(contenders, senders.pilot) > 1),
+        power=step2.power,
+        total_estimate=step2.total_estimate,
+        contenders=contenders.reshape(energy.shape),
+        repeaters=sum_by(senders.pilot, repeats, energy.size).reshape(energy.shape),
+        energy=energy,
+        downlink_bits=jnp.broadcast_to(verdict.downlink_bits, uplink.shape).astype(float),
+        state=state,
+        sound=jnp.isfinite(energy).all() & ~(jnp.isnan(chance) & senders.active).any(),
+    )

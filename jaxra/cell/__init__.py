@@ -1,0 +1,1 @@
+"""Geometry, gains and interference."""

@@ -1,0 +1,145 @@
+"""Fresh UEs, from the hexagon or from a population."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxra import draws
+from jaxra.indexing import take
+from jaxra.scenario import Scenario
+
+NEPER_PER_DB = math.log(10) / 10
+HALF_WIDTH = math.sqrt(3) / 2
+_STATIONS = np.array([0, *(2 * HALF_WIDTH * np.exp(1j * np.pi / 3 * np.arange(6)))])
+_LANES = 1024
+
+
+class UEs(NamedTuple):
+    """What stays fixed over a UE's attempts. All fields have the same shape."""
+
+    gain: Array
+    """β, the SNR per antenna at full power."""
+    gain_estimate: Array
+    """β', the UE's own idea of β."""
+    neighbour_gain: Array
+    """The sum of its gains from the active neighbour BSs."""
+    distance_m: Array
+    direction: Array
+    """e^{jθ}, for its angle θ at the BS."""
+
+
+class Hexagon(NamedTuple):
+    """The model cell. Lengths are in cell radii, and gains are natural logarithms."""
+
+    nearest: ArrayLike
+    exponent: ArrayLike
+    shadowing: ArrayLike
+    edge_gain: ArrayLike
+    radius_m: ArrayLike
+
+
+class Source(NamedTuple):
+    """Where UEs come from: the hexagon, or the rows of a population (direction 0 where unknown)."""
+
+    layout: Hexagon | UEs
+    gain_error_std: ArrayLike
+    neighbours_active: ArrayLike
+
+
+def hexagon_of(scenario: Scenario) -> Hexagon:
+    return Hexagon(
+        nearest=scenario.min_distance_m / scenario.cell_radius_m,
+        exponent=scenario.path_loss_exponent,
+        shadowing=scenario.shadowing_db * NEPER_PER_DB,
+        edge_gain=scenario.edge_snr_db * NEPER_PER_DB,
+        radius_m=scenario.cell_radius_m,
+    )
+
+
+def source_of(scenario: Scenario) -> Source:
+    layout: Hexagon | UEs = hexagon_of(scenario)
+    if (population := scenario.population) is not None:
+        columns, zeros = population.columns, np.zeros(len(population))
+        gain = 10 ** (columns["gain_db"] / 10)
+        neighbour_gain = 10 ** (columns.get("downlink_interference_db", zeros - np.inf) / 10)
+        distance_m = zeros if population.distance_m is None else population.distance_m
+        direction = np.sign(columns.get("x_m", zeros) + 1j * columns.get("y_m", zeros))
+        layout = UEs(*jax.device_put((gain, gain, neighbour_gain, distance_m, direction)))
+    return Source(layout, scenario.gain_error_std, float(scenario.interference))
+
+
+def draw(seed: draws.Seed, source: Source, count: ArrayLike, *, size: int) -> UEs:
+    """Independent UEs, [size]. Only the first `count` are sure to be drawn; the rest are harmless filler."""
+    word, other_word = draws.words(seed, 0, size)
+    if isinstance(source.layout, Hexagon):
+        ues = _draw_in_hexagon(seed, source.layout, count, size)
+    else:
+        row = _below(word, other_word, source.layout.gain.size)
+        ues = jax.tree.map(lambda column: take(column, row), source.layout)
+        any_direction = draws.to_phasor(draws.words(seed, 1, size)[0])
+        ues = ues._replace(direction=jnp.where(ues.direction == 0, any_direction, ues.direction))
+    error = 1 + math.sqrt(2) * source.gain_error_std * draws.complex_normal(seed, 2, size).real
+    return ues._replace(
+        gain_estimate=ues.gain * jnp.maximum(error, 1e-3),
+        neighbour_gain=ues.neighbour_gain * source.neighbours_active,
+    )
+
+
+def _below(high: Array, low: Array, limit: int) -> Array:
+    """⌊limit · (high, low) / 2⁶⁴⌋. One word alone would favour some rows of a long table."""
+    factor = jnp.full_like(high, limit)
+    carry = high * factor + lax.mulhi(low, factor) < high * factor
+    return lax.mulhi(high, factor) + carry
+
+
+def _draw_in_hexagon(seed: draws.Seed, hexagon: Hexagon, count: ArrayLike, size: int) -> UEs:
+    """β = edge · d^−κ · shadowing, with the shadowing redrawn, position kept, until the own BS is strongest.
+
+    Each lane fills its column of the output one UE after another, so that a UE in a corner, which needs
+    many redraws, delays its own lane only.
+    """
+    lanes = min(_LANES, size)
+    lane, rows_wanted = lax.iota(jnp.int32, lanes), (jnp.minimum(count, size) + lanes - 1) // lanes
+    station_x, station_y = _STATIONS.real[:, None], _STATIONS.imag[:, None]
+
+    def propose(label: Array) -> tuple[Array, Array]:
+        return _uniform_position(seed, label, lanes), draws.complex_normal(seed, label + 1, 4 * lanes)
+
+    def try_once(state: tuple) -> tuple:
+        label, row, position, normals, found = state
+        squared_distance = (position.real - station_x) ** 2 + (position.imag - station_y) ** 2
+        shadow = math.sqrt(2) * jnp.concatenate([normals.real, normals.imag]).reshape(8, lanes)[:7]
+        gains = jnp.exp(
+            hexagon.edge_gain + hexagon.shadowing * shadow - hexagon.exponent / 2 * jnp.log(squared_distance)
+        )
+        own, *others = gains
+        too_near = squared_distance[0] < jnp.square(hexagon.nearest)
+        # The slack lets a UE on the border pass when there is no shadowing to redraw.
+        accepted = ~too_near & (own * 1.0001 >= jax.tree.reduce(jnp.maximum, others))
+        slot = jnp.where(accepted & (row < rows_wanted), row * lanes + lane, size)
+        found = tuple(
+            column.at[slot].set(value, mode="drop", wrap_negative_indices=False)
+            for column, value in zip(found, (position, lax.complex(own, sum(others))), strict=True)
+        )
+        fresh, normals = propose(label)
+        return label + 2, row + accepted, jnp.where(accepted | too_near, fresh, position), normals, found
+
+    filler = jnp.ones(size, complex)
+    start = (jnp.uint32(5), jnp.zeros(lanes, jnp.int32), *propose(jnp.uint32(3)), (filler, filler))
+    position, gains = lax.while_loop(lambda state: state[1].min() < rows_wanted, try_once, start)[-1]
+    distance = jnp.sqrt(position.real**2 + position.imag**2)
+    direction = lax.complex(position.real / distance, position.imag / distance)
+    return UEs(gains.real, gains.real, gains.imag, distance * hexagon.radius_m, direction)
+
+
+def _uniform_position(seed: draws.Seed, label: Array, size: int) -> Array:
+    """x + jy uniform in the unit hexagon: a rectangle of equal area, its two top corners moved below."""
+    u, v = map(draws.to_uniform, draws.words(seed, label, size))
+    x, y = (2 * u - 1) * HALF_WIDTH, 1.5 * v - 0.5
+    outside = y > 1 - jnp.abs(x) / math.sqrt(3)
+    return lax.complex(jnp.where(outside, x - jnp.sign(x) * HALF_WIDTH, x), jnp.where(outside, y - 1.5, y))

@@ -1,0 +1,62 @@
+"""A UE's estimators of α, the total strength on its pilot, from the downlink response z."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxra.cell.model import Cell
+
+_GRID_POINTS = 9
+_ZOOMS = 6
+_LOG_RANGE = 20.0
+
+
+def estimate_total(cell: Cell, z: Array, own: Array, link: Array, noise: Array) -> Array:
+    """α̂ ≥ a², elementwise.
+
+        gamma     α̂ = (Γ(M + ½) / Γ(M))² a² τp β / Re(z)² − 1
+        simple    the same with M for the squared ratio
+        ml        the α that maximises the likelihood of z
+
+    Args:
+        own: a² = ρ β τp.
+        link: τp β.
+        noise: the variance of the UE's receiver noise and downlink interference.
+    """
+    if cell.estimator == "ml":
+        return _maximum_likelihood(z / jnp.sqrt(link), own, noise / link, cell.num_antennas)
+    factor = cell.gamma_ratio if cell.estimator == "gamma" else cell.num_antennas
+    # The floor keeps α̂ and its gradient finite at Re z = 0.
+    return jnp.maximum(factor * own / jnp.maximum(z.real**2 / link, 1e-6) - 1, own)
+
+
+def _maximum_likelihood(z: Array, own: Array, noise: Array, num_antennas: Array) -> Array:
+    """Search t = log((α + 1) / (a² + 1)) ≥ 0 on a grid that zooms in on its best point."""
+    offsets = jnp.linspace(-1, 1, _GRID_POINTS)[:, None]
+    shrink = 2 / (_GRID_POINTS - 1)
+
+    def zoom(centre: Array, width: Array) -> tuple[Array, None]:
+        t = jnp.maximum(centre + width * offsets, 0)
+        best = jnp.argmax(_log_likelihood(z, own / (own + 1) * jnp.exp(-t), noise, num_antennas), axis=0)
+        return jnp.maximum(centre + width * (best * shrink - 1), 0), None
+
+    widths = _LOG_RANGE / 2 * shrink ** jnp.arange(_ZOOMS)
+    t, _ = lax.scan(zoom, jnp.full_like(own, _LOG_RANGE / 2), widths)
+    return own + (own + 1) * jnp.expm1(t)
+
+
+def _log_likelihood(z: Array, share: Array, noise: Array, num_antennas: Array) -> Array:
+    """Up to a constant, for z = √(share · G) + CN(0, 1 − share + noise) with G ~ Gamma(M, 1).
+
+    The integral over x = √G is Laplace's expansion in log x to second order, good to 0.5% at M = 1.
+    """
+    variance, root = 1 - share + noise, jnp.sqrt(share)
+    a, b, n = 1 + share / variance, 2 * z.real * root / variance, 2 * num_antennas
+    spread = jnp.sqrt(b * b + 8 * a * n)
+    x = jnp.where(b > 0, (spread + b) / (4 * a), 2 * n / (spread + jnp.abs(b)))
+    q = 2 * a * x * x
+    curvature = q + n
+    correction = (5 * (3 * q + n) ** 2 / curvature - 3 * (7 * q + n)) / (24 * curvature**2)
+    at_peak = n * jnp.log(x) - x * x - ((z.real - root * x) ** 2 + z.imag**2) / variance
+    return at_peak + correction - jnp.log(math.pi * variance * jnp.sqrt(curvature))

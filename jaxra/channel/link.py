@@ -1,0 +1,25 @@
+"""What the two engines take and give."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+
+class Uplink(NamedTuple):
+    """Step 1. The pilots of all trials are numbered through, so that `pilot` indexes `noise`."""
+
+    pilot: Array
+    """[senders]."""
+    amplitude: Array
+    """a = √(ρ β τp), and 0 in an empty slot, [senders]."""
+    direction: Array
+    """e^{jθ}, [senders]."""
+    noise: Array
+    """1 + ω, [pilots]."""
+
+
+class Reception(NamedTuple):
+    projection: Array
+    """hᴴ y / ‖y‖, complex, [senders]."""
+    energy: Array
+    """‖y‖² / M, [pilots]."""

@@ -1,0 +1,78 @@
+"""Ahead-of-time compilation that threads share, with a clock for the time it takes."""
+
+import contextlib
+import functools
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+# Full-width vectors on CPUs that have them. Other back ends ignore the option.
+_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+class _Clock:
+    """Wall-clock seconds during which at least one thread was compiling."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._busy, self._since, self._total = 0, 0.0, 0.0
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        self._advance(+1)
+        try:
+            yield
+        finally:
+            self._advance(-1)
+
+    def read(self) -> float:
+        return self._advance(0)
+
+    def _advance(self, change: int) -> float:
+        with self._lock:
+            now = time.perf_counter()
+            self._total += now - self._since if self._busy else 0.0
+            self._busy, self._since = self._busy + change, now
+            return self._total
+
+
+clock = _Clock()
+
+
+class _Program:
+    """One compiled program. The first thread to ask compiles it, and the others wait."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.compiled: jax.stages.Compiled | None = None
+
+
+@functools.lru_cache(maxsize=128)
+def _program(*signature: Any) -> _Program:
+    return _Program()
+
+
+_lookup = threading.Lock()
+
+
+def compile_for(function: Callable[..., Any], *args: Any, **static: Any) -> jax.stages.Compiled:
+    """`function` compiled for arguments like `args` on the default device, at most once."""
+    leaves, structure = jax.tree.flatten(args)
+    types = tuple(jax.typeof(leaf) for leaf in leaves)
+    setting = (jax.config.jax_enable_x64, jax.config.jax_default_device or jax.local_devices()[0])
+    with _lookup:
+        program = _program(function, structure, types, tuple(static.items()), setting)
+    with program.lock:
+        if program.compiled is None:
+            with clock.running():
+                lowered = jax.jit(function, static_argnames=tuple(static)).lower(*args, **static)
+                program.compiled = lowered.compile(_OPTIONS)
+    return program.compiled
+
+
+def call(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
+    """Run `function` compiled. Keyword arguments are static."""
+    return compile_for(function, *args, **static)(*args)

@@ -1,0 +1,21 @@
+"""The error and the warning that jaxra raises."""
+
+import inspect
+import warnings
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """Input that jaxra refuses. The message is one line, and names the parameter or the line."""
+
+
+class JaxraWarning(UserWarning):
+    """A result that needs a second look before it is used."""
+
+
+def warn(message: str) -> None:
+    """Issue a JaxraWarning that points at the first caller outside the package."""
+    package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxraWarning, stacklevel=level)

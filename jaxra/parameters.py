@@ -1,0 +1,112 @@
+"""Dataclass fields that carry their help text and range, for validation, flags and tuning alike."""
+
+import dataclasses
+import difflib
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxra.errors import InputError
+
+_KINDS = {"bool": bool, "int": int, "float": float, "str": str}
+_TRUTH = {"true": True, "1": True, "on": True, "false": False, "0": False, "off": False}
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """What one parameter accepts. `kind` is None for values that their owner checks itself."""
+
+    help: str = ""
+    low: float = -math.inf
+    high: float = math.inf
+    scale: float | None = None
+    tunable: bool = True
+    choices: tuple[str, ...] = ()
+    kind: type | None = None
+    optional: bool = False
+
+    def check(self, name: str, value: Any) -> Any:
+        """Return `value`, which may be a flag's text, as this parameter's type, or raise InputError."""
+        if self.kind is None or isinstance(value, jax.core.Tracer):
+            return value
+        if self.optional and (value is None or str(value).lower() == "none"):
+            return None
+        if self.kind is bool:
+            if str(value).lower() not in _TRUTH:
+                raise InputError(f"{name} must be true or false, got {value!r}")
+            return _TRUTH[str(value).lower()]
+        if self.kind is str:
+            if self.choices and value not in self.choices:
+                raise InputError(f"{name} must be one of {', '.join(self.choices)}, got {value!r}")
+            return str(value)
+        return check_number(name, value, self.low, self.high, whole=self.kind is int)
+
+
+def parameter(
+    default: Any,
+    help: str = "",
+    *,
+    low: float = -math.inf,
+    high: float = math.inf,
+    scale: float | None = None,
+    tunable: bool = True,
+    choices: tuple[str, ...] = (),
+) -> Any:
+    """Declare a parameter of a protocol.
+
+    Args:
+        default: its value when none is given.
+        help: one line for `--help`, with the unit.
+        low, high: the allowed range, ends included. Tuning stays inside it.
+        scale: roughly how far the best value may lie from the default. It sets the tuner's step.
+        tunable: false keeps the tuner away from it.
+        choices: the allowed values of a text parameter.
+    """
+    return dataclasses.field(default=default, metadata={"spec": Spec(help, low, high, scale, tunable, choices)})
+
+
+def check_number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, whole: bool = False
+) -> Any:
+    """Return `value` as a finite float, or an int if `whole`, within [low, high]. "1e4" is a count."""
+    try:
+        number = math.nan if isinstance(value, bool | np.bool_) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not math.isfinite(number) or (whole and not number.is_integer()):
+        raise InputError(f"{name} must be a {'whole' if whole else 'finite'} number, got {value!r}")
+    if not low <= number <= high:
+        allowed = f"at least {low:.16g}" if high == math.inf else f"between {low:.16g} and {high:.16g}"
+        raise InputError(f"{name} must be {allowed}, got {value}")
+    return int(number) if whole else number
+
+
+def specs(owner: Any) -> dict[str, Spec]:
+    """The Spec of each public field of a dataclass, with its type read from the annotation."""
+    found = {}
+    for field in dataclasses.fields(owner):
+        if field.init:
+            words = re.findall(r"\w+", field.type.__name__ if isinstance(field.type, type) else str(field.type))
+            spec = field.metadata.get("spec", Spec())
+            found[field.name] = dataclasses.replace(spec, kind=_KINDS.get(words[0]), optional="None" in words)
+    return found
+
+
+def check_fields(instance: Any) -> None:
+    """Validate every field of a frozen dataclass, and store it as its own type."""
+    for name, spec in specs(instance).items():
+        object.__setattr__(instance, name, spec.check(name, getattr(instance, name)))
+
+
+def check_names(names: Iterable[str], known: Iterable[str], owner: str) -> None:
+    """Refuse the first of `names` that `owner` lacks."""
+    known = list(known)
+    for name in names:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            hint = f"did you mean {close[0]}?" if close else f"it has {', '.join(known) or 'none'}"
+            raise InputError(f"{owner} has no parameter {name!r}; {hint}")

@@ -1,0 +1,12 @@
+"""The conventional protocol, with no collision resolution."""
+
+from jaxra.protocol import UE, Heard, Protocol
+
+
+class Baseline(Protocol):
+    """Every UE sends at full power and always repeats, so only a UE alone on its pilot gets in."""
+
+    name = "baseline"
+
+    def repeat(self, ue: UE, heard: Heard) -> bool:
+        return True

@@ -1,0 +1,53 @@
+"""Sums over the UEs that finished in one scan, on the device."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxra import retries
+from jaxra.cell.model import NUM_DECILES, Cell
+from jaxra.indexing import sum_by
+
+COLUMNS = ("finished", "failed", "attempts", "collisions", "wins", "delay", "energy", "step3_energy")
+
+
+class Tally(NamedTuple):
+    by_place: Array
+    """The sums named in COLUMNS, [trials, rings, deciles, columns]. Delay counts admitted UEs only."""
+    by_attempts: Array
+    """Admitted UEs by the attempt that succeeded, [trials, attempt bins]."""
+    by_block: Array
+    """UEs that failed and UEs that were admitted, [blocks, trials, 2]."""
+
+
+def tally(table: retries.Table, cell: Cell, num_blocks: int, num_trials: int, attempt_bins: int) -> Tally:
+    """One scan holds too few UEs for a float32 count to round. The host adds scans up in float64."""
+    finished = (table.fate != retries.WAITING) & (table.due >= 0)
+    admitted = finished & (table.fate != retries.FAILED)
+    num_rings = cell.ring_edges_m.size + 1
+    ring, decile = bin_of(table.ues.distance_m, cell.ring_edges_m), bin_of(table.ues.gain, cell.decile_edges)
+    columns = (
+        finished,
+        ~admitted,
+        table.attempts,
+        table.collisions,
+        table.fate == retries.WON_COLLISION,
+        admitted * (table.due - table.born),
+        table.energy.real,
+        table.energy.imag,
+    )
+    values = jnp.stack([jnp.where(finished, column, 0).astype(float) for column in columns], axis=-1)
+    place = (table.trial * num_rings + ring) * NUM_DECILES + decile
+    attempt = table.trial * attempt_bins + jnp.where(admitted, table.attempts - 1, 0)
+    moment = (jnp.where(finished, table.due, 0) * num_trials + table.trial) * 2 + admitted
+    return Tally(
+        sum_by(place, values, num_trials * num_rings * NUM_DECILES).reshape(num_trials, num_rings, NUM_DECILES, -1),
+        sum_by(attempt, admitted, num_trials * attempt_bins).reshape(num_trials, attempt_bins),
+        sum_by(moment, finished, num_blocks * num_trials * 2).reshape(num_blocks, num_trials, 2),
+    )
+
+
+def bin_of(values: Array, edges: Array) -> Array:
+    """The number of edges below each value. A value on an edge belongs to the lower bin."""
+    return sum((values > edge for edge in edges), jnp.zeros(values.shape, jnp.int32))
