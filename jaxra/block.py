@@ -17,11 +17,15 @@ from jaxra.cell.ues import UEs
 from jaxra.channel import antenna, reduced
 from jaxra.channel.estimators import estimate_total
 from jaxra.channel.link import Uplink
-from jaxra.indexing import sum_by, take
+from jaxra.indexing import once, sum_by, take
 from jaxra.protocol import UE, Contest, Heard, Protocol
 
 _LUCK_POINTS = 64
-_Label = enum.IntEnum("_Label", "CHOICE LUCK BACKOFF REAL IMAGINARY DECISION SECOND_LUCK PILOT SEED GAMMA")
+_Label = enum.IntEnum(
+    "_Label", "CHOICE LUCK BACKOFF REAL IMAGINARY DECISION SECOND_LUCK SEED UPLINK W0 GAMMA"
+)
+FREE_LABEL = 2**16
+"""The first label that the block leaves to other users of its seed."""
 
 
 class Senders(NamedTuple):
@@ -37,7 +41,7 @@ class Senders(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """A block's random numbers. The compiler drops those that a protocol or an engine leaves unused."""
+    """The senders' random numbers. The compiler drops those that a protocol or an engine leaves unused."""
 
     choice: Array
     """A uint32 for the pilot and the wait before the next attempt, [senders]."""
@@ -49,10 +53,18 @@ class Noise(NamedTuple):
     """Their imaginary parts, in the same way."""
     decision: Array
     second_luck: Array
-    w0: Array
-    """[trials × pilots]."""
-    gamma: Array
     antenna_seed: draws.Seed
+
+
+class Ambient(NamedTuple):
+    """A block's random numbers that belong to no UE. A scan draws them for all its blocks at once."""
+
+    uplink: Array
+    """ω at full power, [trials]."""
+    w0: Array
+    """CN(0, 1), [trials × pilots]."""
+    gamma: Array
+    """Gamma(M, 1), [trials × pilots]."""
 
 
 class Listening(NamedTuple):
@@ -92,33 +104,41 @@ class Outcome(NamedTuple):
     """[trials, pilots]: those of them that repeated it."""
     energy: Array
     """[trials, pilots]: ‖y‖² / M."""
-    downlink_bits: Array
-    """[trials]."""
+    downlink_bits: Array | None
+    """[trials], if the protocol spends any."""
     state: Any
     """The BS's next state, [trials]."""
     sound: Array
-    """False if a rule of the protocol gave NaN or a negative power."""
+    """[trials, pilots]: false if a rule of the protocol gave NaN or a negative power."""
 
 
-def draw_noise(seed: draws.Seed, cell: Cell, num_senders: int, num_trials: int) -> Noise:
+def draw_ambient(seed: draws.Seed, cell: Cell, num_trials: int) -> Ambient:
     num_pilots = num_trials * cell.num_pilots
+    return Ambient(
+        uplink=cell.uplink_at(draws.uniform(seed, _Label.UPLINK.value, num_trials)),
+        w0=draws.complex_normal(seed, _Label.W0.value, num_pilots),
+        gamma=draws.gamma(seed, _Label.GAMMA.value, cell.num_antennas, num_pilots),
+    )
+
+
+def draw_noise(seed: draws.Seed, num_senders: int) -> Noise:
     return Noise(
-        choice=draws.words(seed, _Label.CHOICE.value, num_senders)[0],
+        choice=once(draws.words(seed, _Label.CHOICE.value, num_senders)[0]),
         luck=draws.uniform(seed, _Label.LUCK.value, num_senders),
         backoff=draws.uniform(seed, _Label.BACKOFF.value, num_senders),
         real=draws.complex_normal(seed, _Label.REAL.value, num_senders),
         imaginary=draws.complex_normal(seed, _Label.IMAGINARY.value, num_senders),
         decision=draws.uniform(seed, _Label.DECISION.value, num_senders),
         second_luck=draws.uniform(seed, _Label.SECOND_LUCK.value, num_senders),
-        w0=draws.complex_normal(seed, _Label.PILOT.value, num_pilots),
-        gamma=draws.gamma(seed, _Label.GAMMA.value, cell.num_antennas, num_pilots),
         antenna_seed=draws.Seed(*(word[0] for word in draws.words(seed, _Label.SEED.value, 1))),
     )
 
 
 def initial_state(protocol: Protocol, cell: Cell, num_trials: int) -> Any:
     """The BS's state in an empty cell, [trials]."""
-    return jax.tree.map(lambda x: jnp.full(num_trials, x, jnp.result_type(x)), protocol.initial_state(cell.tables))
+    return jax.tree.map(
+        lambda x: jnp.full(num_trials, x, jnp.result_type(x)), protocol.initial_state(cell.tables)
+    )
 
 
 def mean_power(protocol: Protocol, cell: Cell, state: Any = None) -> Array:
@@ -129,9 +149,11 @@ def mean_power(protocol: Protocol, cell: Cell, state: Any = None) -> Array:
     return jnp.mean(jnp.minimum(protocol.power(ue), 1.0)) * backoff
 
 
-def neighbour_power(protocol: Protocol, cell: Cell, state: Any, num_trials: int) -> Array:
-    """`mean_power` under each trial's BS state, [trials]."""
-    return jax.vmap(lambda state: mean_power(protocol, cell, state), axis_size=num_trials)(state)
+def neighbour_power(protocol: Protocol, cell: Cell, state: Any) -> Array:
+    """`mean_power` under each trial's BS state, [trials]; a scalar if the BS keeps no state."""
+    if state is None:
+        return mean_power(protocol, cell)
+    return jax.vmap(lambda state: mean_power(protocol, cell, state))(state)
 
 
 def listen(
@@ -139,7 +161,7 @@ def listen(
     cell: Cell,
     senders: Senders,
     noise: Noise,
-    uplink: Array,
+    ambient: Ambient,
     neighbours: Array,
     state: Any = None,
     softness: float = 0.0,
@@ -147,7 +169,6 @@ def listen(
     """Steps 1 and 2: send the pilots, hear z = √(τp β) hᴴ y / ‖y‖ + noise, estimate α and apply the rule.
 
     Args:
-        uplink: ω at full power, [trials].
         neighbours: the neighbour cells' power, [trials], or a scalar if all trials share it.
         softness: the relative width of the sigmoids that stand for comparisons; 0 is the hard simulator.
     """
@@ -163,12 +184,12 @@ def listen(
         power = power * jnp.exp(-cell.log_backoff * noise.backoff)
     power = jnp.where(senders.active, power, 0.0)
 
-    floor, link = 1 + neighbours * uplink, pilots * ues.gain
+    floor, link = 1 + neighbours * ambient.uplink, pilots * ues.gain
     amplitude = jnp.sqrt(jnp.where(power == 0, 1.0, power) * link) * (power != 0)  # no infinite slope at 0
     sent = Uplink(senders.pilot, amplitude, ues.direction, jnp.repeat(floor, pilots))
     if cell.antenna_axis is None:
         w = lax.complex(noise.real.real, noise.imaginary.real)
-        reception = reduced.receive(sent, cell.num_antennas, w, noise.w0, noise.gamma)
+        reception = reduced.receive(sent, cell.num_antennas, w, ambient.w0, ambient.gamma)
     else:
         reception = antenna.receive(sent, cell, noise.antenna_seed)
 
@@ -185,7 +206,7 @@ def listen(
         decodable = heard.above(_step3_sinr(cell, power * ues.gain / per_sender(floor)), cell.min_sinr)
     chance = jnp.broadcast_to(protocol.repeat(ue, heard), power.shape)
     energy = reception.energy.reshape(-1, pilots)
-    return Listening(power, total, chance, decodable, energy, jnp.broadcast_to(mean_uplink, uplink.shape))
+    return Listening(power, total, chance, decodable, energy, jnp.broadcast_to(mean_uplink, floor.shape))
 
 
 def _step3_sinr(cell: Cell, snr: Array) -> Array:
@@ -194,10 +215,16 @@ def _step3_sinr(cell: Cell, snr: Array) -> Array:
 
 
 def resolve(
-    protocol: Protocol, cell: Cell, senders: Senders, noise: Noise, uplink: Array, neighbours: Array, state: Any
+    protocol: Protocol,
+    cell: Cell,
+    senders: Senders,
+    noise: Noise,
+    ambient: Ambient,
+    neighbours: Array,
+    state: Any,
 ) -> Outcome:
     """All four steps, with hard decisions. The arguments are those of `listen`."""
-    step2 = listen(protocol, cell, senders, noise, uplink, neighbours, state)
+    step2 = listen(protocol, cell, senders, noise, ambient, neighbours, state)
     chance, energy = step2.repeat_chance, step2.energy
     repeats = senders.active & (chance if chance.dtype == bool else noise.decision < chance)
     verdict = protocol.admit(
@@ -226,7 +253,7 @@ def resolve(
         contenders=contenders.reshape(energy.shape),
         repeaters=sum_by(senders.pilot, repeats, energy.size).reshape(energy.shape),
         energy=energy,
-        downlink_bits=jnp.broadcast_to(verdict.downlink_bits, uplink.shape).astype(float),
+        downlink_bits=verdict.downlink_bits,
         state=state,
-        sound=jnp.isfinite(energy).all() & ~(jnp.isnan(chance) & senders.active).any(),
+        sound=jnp.isfinite(energy) & ~(jnp.isnan(chance) & senders.active).any(),
     )

@@ -9,8 +9,13 @@ from typing import Any
 
 import jax
 
-# Full-width vectors on CPUs that have them. Other back ends ignore the option.
-_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# Other back ends ignore these. Each core already has a batch of its own, so handing a batch's small
+# kernels, or parts of them, to other threads only makes the threads wait for each other.
+_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
 class _Clock:

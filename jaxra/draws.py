@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxra.indexing import once
+
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _SPLIT_LABEL = 0xFFFFFFFF
 # Taylor series in x², good to 6e-8 for |x| ≤ π/2.
@@ -88,13 +90,13 @@ def to_phasor(word: Array, length: ArrayLike = 1.0) -> Array:
 
 def uniform(seed: Seed, label: ArrayLike, size: int) -> Array:
     """Uniform on (0, 1), [size]."""
-    return to_uniform(words(seed, label, size)[0])
+    return once(to_uniform(words(seed, label, size)[0]))
 
 
 def complex_normal(seed: Seed, label: ArrayLike, size: int) -> Array:
     """CN(0, 1) by Box and Muller's method, [size]. Its two parts are independent N(0, ½)."""
     radius, angle = words(seed, label, size)
-    return to_phasor(angle, jnp.sqrt(to_exponential(radius)))
+    return once(to_phasor(angle, jnp.sqrt(to_exponential(radius))))
 
 
 def gamma(seed: Seed, first_label: int, shape: Array, size: int) -> Array:
@@ -110,7 +112,7 @@ def gamma(seed: Seed, first_label: int, shape: Array, size: int) -> Array:
         y = x * lax.rsqrt(9 * d)
         # x²/2 + d − d v + d log v for v = (1 + y)³, with the terms of size d cancelled by hand.
         log_chance = x * x / 2 + d * (3 * jnp.log1p(y) - y * (3 + y * (3 + y)))
-        accepted = (y > -1) & (-to_exponential(words(seed, label + 1, size)[0]) < log_chance)
+        accepted = (y > -1) & (jnp.log(uniform(seed, label + 1, size)) < log_chance)
         return label + 2, jnp.where((value == 0) & accepted, d * (1 + y) ** 3, value)
 
     start = (jnp.uint32(first_label), jnp.zeros(size))

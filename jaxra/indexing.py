@@ -1,34 +1,78 @@
 """Gathers, scatters and compaction, in the forms that XLA runs fastest."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 WORD = 32
+_BLOCK = 32
+_IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def take(values: Array, index: Array) -> Array:
-    """values[index] for indices known to be in range."""
-    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """values[index], for indices known to be in range."""
+    return jnp.asarray(values).at[index].get(**_IN_RANGE)
+
+
+def put(target: Array, index: Array, values: Array) -> Array:
+    """target[index] = values, for indices known to be in range."""
+    return target.at[index].set(values, **_IN_RANGE)
+
+
+def add(target: Array, index: Array, values: Array) -> Array:
+    """target[index] += values, for indices known to be in range."""
+    return target.at[index].add(values, **_IN_RANGE)
 
 
 def sum_by(index: Array, values: Array, size: int) -> Array:
     """The sum of `values` [n, ...] in each of `size` bins, [size, ...]. Booleans are counted."""
     values = values.astype(jnp.int32) if values.dtype == bool else values
-    empty = jnp.zeros((size, *values.shape[1:]), values.dtype)
-    return empty.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    return add(jnp.zeros((size, *values.shape[1:]), values.dtype), index, values)
 
 
-def true_indices(mask: Array, size: int) -> tuple[Array, Array]:
-    """The positions of the first `size` true entries, padded with 0, and the count of all true entries.
+def once(values: Array) -> Array:
+    """The same vector, computed once and stored.
 
-    This is `jnp.nonzero(mask, size=size)`, with its running count taken 32 entries at a time by
-    population counts. The length of `mask` is a multiple of 32.
+    XLA copies a cheap producer into the fusion of each of its consumers, and through gathers too, so random
+    bits or a per-pilot root would be recomputed for every UE that reads them. Its CPU back end ignores
+    `optimization_barrier`, but fuses nothing across a scatter, even one that writes nothing.
+    """
+    nowhere = np.arange(2, dtype=np.int32)[:, None] + len(values)
+    axes = lax.ScatterDimensionNumbers((), (0,), (0,))
+    return lax.scatter(values, nowhere, np.array([1, 0], values.dtype), axes, mode="drop")
+
+
+def running_total(values: Array) -> Array:
+    """`jnp.cumsum` along the last axis, in blocks that vectorise."""
+    *lead, size = values.shape
+    if size <= _BLOCK:
+        return (values[..., None] * np.triu(np.ones((size, size), values.dtype))).sum(-2, dtype=values.dtype)
+    padded = jnp.pad(values, [(0, 0)] * len(lead) + [(0, -size % _BLOCK)])
+    within = running_total(padded.reshape(*lead, -1, _BLOCK))
+    before = running_total(within[..., -1]) - within[..., -1]
+    return (within + before[..., None]).reshape(*lead, -1)[..., :size]
+
+
+def partition(values: Array, first: Array, second: Array, sizes: tuple[int, int]) -> tuple[Array, Array]:
+    """Pack values[first] and then values[second], in order, into parts of the given sizes, padded with 0.
+
+    The masks are disjoint, and their length is a multiple of 32. Returns the packed values and the two
+    counts. If a count exceeds its size, the values are void.
     """
     lane = lax.iota(jnp.uint32, WORD)
-    packed = (mask.reshape(-1, WORD).astype(jnp.uint32) << lane).sum(axis=1, dtype=jnp.uint32)
-    counts = lax.population_count(packed)
-    ends = jnp.cumsum(counts)
-    rank = ends[:, None] - lax.population_count(packed[:, None] >> lane)
-    target = jnp.where(mask, jnp.minimum(rank.reshape(-1), size), size)
-    found = jnp.zeros(size + 1, jnp.int32).at[target].set(lax.iota(jnp.int32, mask.size), mode="promise_in_bounds")
-    return found[:size], ends[-1].astype(jnp.int32)
+    words = [
+        (mask.reshape(-1, WORD).astype(jnp.uint32) << lane).sum(axis=1, dtype=jnp.uint32)
+        for mask in (first, second)
+    ]
+    ends = running_total(lax.population_count(jnp.stack(words)))
+    ranks = [
+        (once(end)[:, None] - lax.population_count(word[:, None] >> lane))
+        for end, word in zip(ends, words, strict=True)
+    ]
+    spare = sum(sizes)
+    in_first, in_second = ((word[:, None] >> lane) & 1 == 1 for word in words)
+    target = jnp.where(in_first, ranks[0], jnp.where(in_second, sizes[0] + ranks[1], spare))
+    packed = put(jnp.zeros(spare + 1, values.dtype), jnp.minimum(target, spare).reshape(-1), values)
+    return packed[:spare], ends[:, -1].astype(jnp.int32)

@@ -66,7 +66,9 @@ def parameter(
         tunable: false keeps the tuner away from it.
         choices: the allowed values of a text parameter.
     """
-    return dataclasses.field(default=default, metadata={"spec": Spec(help, low, high, scale, tunable, choices)})
+    return dataclasses.field(
+        default=default, metadata={"spec": Spec(help, low, high, scale, tunable, choices)}
+    )
 
 
 def check_number(
@@ -90,7 +92,9 @@ def specs(owner: Any) -> dict[str, Spec]:
     found = {}
     for field in dataclasses.fields(owner):
         if field.init:
-            words = re.findall(r"\w+", field.type.__name__ if isinstance(field.type, type) else str(field.type))
+            words = re.findall(
+                r"\w+", field.type.__name__ if isinstance(field.type, type) else str(field.type)
+            )
             spec = field.metadata.get("spec", Spec())
             found[field.name] = dataclasses.replace(spec, kind=_KINDS.get(words[0]), optional="None" in words)
     return found

@@ -37,7 +37,9 @@ class UE:
     def attempt(self) -> Array:
         """The number of this attempt, from 1."""
         if self._attempt is None:
-            raise InputError("a protocol that reads ue.attempt cannot be tuned: the surrogate has no such count")
+            raise InputError(
+                "a protocol that reads ue.attempt cannot be tuned: the surrogate has no such count"
+            )
         return self._attempt
 
 
@@ -92,7 +94,7 @@ class Verdict(NamedTuple):
     """Who sent a pilot in step 3, [senders]."""
     admitted: Array
     """[senders]."""
-    downlink_bits: ArrayLike = 0.0
+    downlink_bits: Array | None = None
     """What the BS broadcast beyond the precoded response, [trials]."""
 
 

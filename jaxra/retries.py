@@ -1,9 +1,11 @@
 """The retry loop: a `lax.scan` over blocks.
 
-UEs are rows of a table in order of arrival. A row says in which block its UE sends next. Each block finds
-its senders in a window over the latest rows, so no UE ever moves, and no free slot has to be found.
+UEs are rows of a table, in order of arrival, and never move. A row says in which block its UE sends next.
+A short list holds the rows of the UEs in the system. Each block splits that list into those that send now
+and those that wait, so the costly steps see senders only, and finished UEs fall out.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +16,7 @@ from jax import Array, lax
 from jaxra import block, draws
 from jaxra.cell.model import Cell
 from jaxra.cell.ues import UEs
-from jaxra.indexing import sum_by, take, true_indices
+from jaxra.indexing import WORD, add, once, partition, put, running_total, sum_by, take
 from jaxra.protocol import Protocol
 
 WAITING, FAILED, ADMITTED_ALONE, WON_COLLISION = range(4)
@@ -28,10 +30,14 @@ class Capacity(NamedTuple):
 
     senders: int
     """UEs that send in one block."""
-    window: int
-    """Rows from the oldest waiting UE to the newest; a multiple of 32."""
+    waiting: int
+    """UEs that sit out one block."""
     arrivals: int
-    """UEs that arrive in one scan."""
+    """UEs that arrive in one block."""
+
+    @classmethod
+    def at_least(cls, *sizes: float) -> "Capacity":
+        return cls(*(WORD * max(1, math.ceil(size / WORD)) for size in sizes))
 
 
 class Table(NamedTuple):
@@ -64,21 +70,19 @@ class Record(NamedTuple):
 
     contenders: Array
     repeaters: Array
-    downlink_bits: Array
+    downlink_bits: Array | None
     reports: dict[str, Array]
 
 
 class Scanned(NamedTuple):
     table: Table
-    """The old window, then the new arrivals."""
-    window: Table
-    """The latest rows, renumbered for the next scan."""
+    """The old backlog, then the new arrivals."""
+    backlog: Table
+    """The UEs still in the system, among empty rows, renumbered for the next scan."""
     state: Any
     record: Record
-    most_senders: Array
-    """If this exceeds the capacity, the scan is void."""
-    window_overflowed: Array
-    """If true, a waiting UE left the window, and the scan is void."""
+    needed: Array
+    """The largest counts met, in the order of Capacity. If one exceeds its capacity, the scan is void."""
     sound: Array
 
 
@@ -94,85 +98,82 @@ def scan_blocks(
     seed: draws.Seed,
     protocol: Protocol,
     cell: Cell,
-    window: Table,
+    backlog: Table,
     state: Any,
     fresh: UEs,
     arrivals: Array,
     num_blocks: Array,
-    max_senders: int,
+    capacity: Capacity,
 ) -> Scanned:
     """Run `num_blocks` blocks, which may be fewer than the scan's length.
 
     Args:
-        window, state: as the previous scan left them.
+        backlog: [capacity.senders + capacity.waiting], as the previous scan left it.
+        state: the BS's state, [trials].
         fresh: at least as many UEs as arrive.
-        arrivals: new UEs, int32 [scan length, trials], zero from `num_blocks` on.
+        arrivals: new UEs, int32 [scan length, trials], and zero from `num_blocks` on.
     """
     length, num_trials = arrivals.shape
-    table = jax.tree.map(lambda *parts: jnp.concatenate(parts), window, _enrol(fresh, arrivals))
-    window_size, num_rows = window.due.size, table.due.size
-    window_starts = jnp.cumsum(arrivals.sum(axis=1, dtype=jnp.int32))
-    seeds = draws.split(seed, length + 1)
-    uplinks = cell.uplink_at(draws.uniform(seed, 0, arrivals.size)).reshape(arrivals.shape)
+    # Row 0 is empty. The list's padding points to it, and it absorbs what the empty slots write.
+    table = jax.tree.map(
+        lambda *parts: jnp.concatenate(parts), empty_table(1), backlog, _enrol(fresh, arrivals)
+    )
+    num_new = arrivals.sum(axis=1, dtype=jnp.int32)
+    first_new = 1 + backlog.due.size + running_total(num_new) - num_new
+    ambients = jax.tree.map(lambda x: x.reshape(length, -1), block.draw_ambient(seed, cell, arrivals.size))
     fixed_power = block.mean_power(protocol, cell) if state is None else None
 
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-        due, history, energy, state, noise = carry
-        now, start, uplink, next_seed = inputs
-        running = (now >= 0) & (now < num_blocks)
-        sending = lax.dynamic_slice_in_dim(due, start, window_size) == jnp.where(running, now, -2)
-        found, count = true_indices(sending, max_senders)
-        row, active = start + found, lax.iota(jnp.int32, max_senders) < count
-        ues, trial, past = jax.tree.map(lambda column: take(column, row), (table.ues, table.trial, history))
+        rows, due, history, energy, state = carry
+        now, first_new, num_new, ambient, seed = inputs
+        running = now < num_blocks
 
+        new = lax.iota(jnp.int32, capacity.arrivals)
+        rows = jnp.concatenate([rows, jnp.where(new < num_new, first_new + new, 0)])
+        when = once(take(due, rows))
+        sends = running & (when == now)
+        rows, counts = partition(rows, sends, ~sends & (when >= jnp.minimum(now, num_blocks)), capacity[:2])
+        row = rows[: capacity.senders]
+        active = row > 0
+
+        noise = block.draw_noise(seed, capacity.senders)
+        ues, trial, past = jax.tree.map(lambda column: take(column, row), (table.ues, table.trial, history))
         attempt = (past & _COUNTER_MASK) + 1
-        pilot = trial * cell.num_pilots + (noise.choice % cell.num_pilots).astype(jnp.int32)
+        pilot = once(trial * cell.num_pilots + (noise.choice % cell.num_pilots).astype(jnp.int32))
         senders = block.Senders(ues, trial, pilot, attempt, active)
-        power = block.neighbour_power(protocol, cell, state, num_trials) if fixed_power is None else fixed_power
-        outcome = block.resolve(protocol, cell, senders, noise, uplink, power, state)
+        power = block.neighbour_power(protocol, cell, state) if fixed_power is None else fixed_power
+        outcome = block.resolve(protocol, cell, senders, noise, ambient, power, state)
 
         collided = outcome.collided.astype(jnp.int32)
         fate = jnp.where(outcome.admitted, ADMITTED_ALONE + collided, FAILED * (attempt == cell.max_attempts))
         next_due = jnp.where(fate == WAITING, now + _wait(cell, noise.choice), now)
-        row = jnp.where(active, row, num_rows - 1)  # the last row is spare, and absorbs the empty slots
-        at: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
         carry = (
-            due.at[row].set(jnp.where(active, next_due, -1), **at),
-            history.at[row].add(active * (1 + (collided << _COUNTER_BITS) + (fate << 2 * _COUNTER_BITS)), **at),
-            energy.at[row].add(lax.complex(outcome.power, outcome.power * outcome.sent_again), **at),
+            rows,
+            put(due, row, jnp.where(active, next_due, -1)),
+            add(history, row, active * (1 + (collided << _COUNTER_BITS) + (fate << 2 * _COUNTER_BITS))),
+            add(energy, row, lax.complex(outcome.power, outcome.power * outcome.sent_again)),
             jax.tree.map(lambda new, old: jnp.where(running, new, old), outcome.state, state),
-            # Numbers that arrive through the carry are computed once. Drawn where they are used, XLA
-            # would draw them again in every fusion that reads them.
-            block.draw_noise(next_seed, cell, max_senders, num_trials),
         )
         reports = jax.vmap(protocol.report, axis_size=num_trials)(state)
         record = Record(outcome.contenders, outcome.repeaters, outcome.downlink_bits, reports)
-        return carry, (record, count, outcome.sound | ~running)
+        return carry, (record, counts, outcome.sound)
 
-    # An idle block −1 draws the first noise, which spares compiling the generator a second time.
-    shapes = jax.eval_shape(lambda: block.draw_noise(seed, cell, max_senders, num_trials))
-    carry = (table.due, table.history, table.energy, state, jax.tree.map(jnp.ones_like, shapes))
-    inputs = (lax.iota(jnp.int32, length + 1) - 1, *map(_with_idle_block, (window_starts, uplinks)), seeds)
-    (due, history, energy, state, _), (record, counts, sound) = lax.scan(step, carry, inputs)
+    carry = (1 + lax.iota(jnp.int32, backlog.due.size), table.due, table.history, table.energy, state)
+    inputs = (lax.iota(jnp.int32, length), first_new, num_new, ambients, draws.split(seed, length))
+    (rows, due, history, energy, state), (record, counts, sound) = lax.scan(step, carry, inputs)
 
     table = table._replace(due=due, history=history, energy=energy)
-    last_start = window_starts[-1]
-    left_behind = (table.fate == WAITING) & ((lax.iota(jnp.int32, num_rows) < last_start) | (due < num_blocks))
-    window = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, last_start, window_size), table)
-    window = window._replace(born=window.born - num_blocks, due=jnp.maximum(window.due - num_blocks, -1))
-    record = jax.tree.map(lambda values: values[1:], record)
-    return Scanned(table, window, state, record, counts.max(), left_behind.any(), sound.all())
-
-
-def _with_idle_block(values: Array) -> Array:
-    return jnp.concatenate([jnp.zeros_like(values[:1]), values])
+    backlog = jax.tree.map(lambda column: take(column, rows), table)
+    backlog = backlog._replace(born=backlog.born - num_blocks, due=jnp.maximum(backlog.due - num_blocks, -1))
+    return Scanned(table, backlog, state, record, jnp.append(counts.max(axis=0), num_new.max()), sound.all())
 
 
 def _enrol(fresh: UEs, arrivals: Array) -> Table:
     """Rows for the new UEs, in order of block and then of trial, and empty rows after them."""
     size, num_trials = fresh.gain.size, arrivals.shape[1]
-    ends = jnp.minimum(jnp.cumsum(arrivals.reshape(-1)), size - 1)
-    born, trial = jnp.divmod(jnp.cumsum(sum_by(ends, jnp.ones_like(ends), size)), num_trials)
+    ends = running_total(arrivals.reshape(-1))
+    passed = running_total(sum_by(jnp.minimum(ends, size - 1), (ends < size).astype(jnp.int32), size))
+    born, trial = jnp.divmod(once(passed), num_trials)
     exists = born < arrivals.shape[0]
     history = jnp.where(exists, jnp.int32(0), FAILED << 2 * _COUNTER_BITS)
     return Table(fresh, trial, born, jnp.where(exists, born, -1), history, jnp.zeros(size, complex))

@@ -23,7 +23,9 @@ class Scenario:
     Powers are relative to the noise, and a UE's full power is 1.
     """
 
-    num_ues: int = parameter(15_000, "Inactive UEs K0; in a burst, the UEs that arrive.", low=1, high=_MAX_UES)
+    num_ues: int = parameter(
+        15_000, "Inactive UEs K0; in a burst, the UEs that arrive.", low=1, high=_MAX_UES
+    )
     activation_probability: float = parameter(0.001, "Chance Pa that a UE arrives in a block.", low=0, high=1)
     num_pilots: int = parameter(10, "RA pilots τp.", low=1, high=65_536)
     num_antennas: int = parameter(100, "BS antennas M.", low=1, high=65_536)
@@ -38,9 +40,14 @@ class Scenario:
     population: Population | None = parameter(None, "CSV file of UEs to use in place of the hexagon.")
     interference: bool = parameter(True, "Whether the six neighbour cells are active.")
     uplink_interference_db: float | None = parameter(
-        None, "Constant ω at full power, in dB over noise, in place of the neighbours' UEs.", low=-100, high=100
+        None,
+        "Constant ω at full power, in dB over noise, in place of the neighbours' UEs.",
+        low=-100,
+        high=100,
     )
-    gain_error_std: float = parameter(0.0, "Relative error σβ of a UE's estimate of its gain.", low=0, high=10)
+    gain_error_std: float = parameter(
+        0.0, "Relative error σβ of a UE's estimate of its gain.", low=0, high=10
+    )
 
     channel: str = parameter("rayleigh", "Small-scale fading.", choices=("rayleigh", "correlated", "los"))
     correlation: float = parameter(0.7, "Correlation r of adjacent antennas, if correlated.", low=0, high=1)

@@ -23,10 +23,12 @@ class Tally(NamedTuple):
 
 def tally(table: retries.Table, cell: Cell, num_blocks: int, num_trials: int, attempt_bins: int) -> Tally:
     """One scan holds too few UEs for a float32 count to round. The host adds scans up in float64."""
-    finished = (table.fate != retries.WAITING) & (table.due >= 0)
-    admitted = finished & (table.fate != retries.FAILED)
+    finished, admitted = _endings(table)
     num_rings = cell.ring_edges_m.size + 1
-    ring, decile = bin_of(table.ues.distance_m, cell.ring_edges_m), bin_of(table.ues.gain, cell.decile_edges)
+    ring, decile = (
+        _bin_of(table.ues.distance_m, cell.ring_edges_m),
+        _bin_of(table.ues.gain, cell.decile_edges),
+    )
     columns = (
         finished,
         ~admitted,
@@ -40,14 +42,28 @@ def tally(table: retries.Table, cell: Cell, num_blocks: int, num_trials: int, at
     values = jnp.stack([jnp.where(finished, column, 0).astype(float) for column in columns], axis=-1)
     place = (table.trial * num_rings + ring) * NUM_DECILES + decile
     attempt = table.trial * attempt_bins + jnp.where(admitted, table.attempts - 1, 0)
-    moment = (jnp.where(finished, table.due, 0) * num_trials + table.trial) * 2 + admitted
     return Tally(
-        sum_by(place, values, num_trials * num_rings * NUM_DECILES).reshape(num_trials, num_rings, NUM_DECILES, -1),
+        sum_by(place, values, num_trials * num_rings * NUM_DECILES).reshape(
+            num_trials, num_rings, NUM_DECILES, -1
+        ),
         sum_by(attempt, admitted, num_trials * attempt_bins).reshape(num_trials, attempt_bins),
-        sum_by(moment, finished, num_blocks * num_trials * 2).reshape(num_blocks, num_trials, 2),
+        count_by_block(table, num_blocks, num_trials),
     )
 
 
-def bin_of(values: Array, edges: Array) -> Array:
+def count_by_block(table: retries.Table, num_blocks: int, num_trials: int) -> Array:
+    """UEs that failed and UEs that were admitted, [blocks, trials, 2]."""
+    finished, admitted = _endings(table)
+    moment = (jnp.where(finished, table.due, 0) * num_trials + table.trial) * 2 + admitted
+    return sum_by(moment, finished, num_blocks * num_trials * 2).reshape(num_blocks, num_trials, 2)
+
+
+def _endings(table: retries.Table) -> tuple[Array, Array]:
+    """Who finished in this scan, and who of them was admitted."""
+    finished = (table.fate != retries.WAITING) & (table.due >= 0)
+    return finished, finished & (table.fate != retries.FAILED)
+
+
+def _bin_of(values: Array, edges: Array) -> Array:
     """The number of edges below each value. A value on an edge belongs to the lower bin."""
     return sum((values > edge for edge in edges), jnp.zeros(values.shape, jnp.int32))

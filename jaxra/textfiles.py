@@ -98,7 +98,9 @@ def _number(cell: str, column: str, ranges: Mapping[str, tuple[float, float]]) -
             raise ValueError
         value = float(cell.replace(",", ".").replace("−", "-"))
     except ValueError:
-        raise ValueError(f"{column} is not a number: {cell!r}" if cell.strip() else f"{column} is empty") from None
+        raise ValueError(
+            f"{column} is not a number: {cell!r}" if cell.strip() else f"{column} is empty"
+        ) from None
     low, high = ranges[column]
     if not low <= value <= high:
         raise ValueError(f"{column} must be between {low:g} and {high:g}, got {cell.strip()}")

@@ -14,7 +14,9 @@ class Arrivals:
     def __init__(self, scenario: Scenario, num_trials: int, rng: np.random.Generator) -> None:
         self._scenario, self._num_trials, self._rng = scenario, num_trials, rng
         if scenario.burst_blocks is not None:
-            self._burst = rng.multinomial(scenario.num_ues, _burst_shares(scenario.burst_blocks), num_trials).T
+            self._burst = rng.multinomial(
+                scenario.num_ues, _burst_shares(scenario.burst_blocks), num_trials
+            ).T
 
     def draw(self, blocks: np.ndarray) -> np.ndarray:
         """Counts [blocks, trials]. Negative block numbers are the warm-up."""
@@ -23,7 +25,9 @@ class Arrivals:
             within = (blocks >= 0) & (blocks < scenario.burst_blocks)
             return self._burst.take(blocks, axis=0, mode="clip") * within[:, None]
         shape = (len(blocks), self._num_trials)
-        return self._rng.binomial(num_ues_at(scenario, blocks)[:, None], scenario.activation_probability, shape)
+        return self._rng.binomial(
+            num_ues_at(scenario, blocks)[:, None], scenario.activation_probability, shape
+        )
 
 
 def num_ues_at(scenario: Scenario, blocks: np.ndarray) -> np.ndarray:
@@ -47,8 +51,9 @@ def mean_stay(scenario: Scenario, attempts: int) -> float:
     return 1 + (attempts - 1) * (1 / scenario.retry_probability if window is None else (window + 1) / 2)
 
 
-def longest_stay(scenario: Scenario, attempts: int) -> int:
-    """A number of blocks within which all but one UE in 10⁹ make this many attempts."""
+def longest_stay(scenario: Scenario) -> int:
+    """A number of blocks within which all but one UE in 10⁹ have made their last attempt."""
+    attempts = scenario.max_attempts
     if scenario.backoff_window is not None or attempts == 1:
         return 1 + (attempts - 1) * (scenario.backoff_window or 1)
     blocks = attempts

@@ -77,7 +77,9 @@ def choose_engine(scenario: Scenario, engine: str | None) -> str:
     if engine is not None and engine not in ENGINES:
         raise InputError(f"engine must be one of {', '.join(ENGINES)}, got {engine!r}")
     if engine == "reduced" and scenario.channel != "rayleigh":
-        raise InputError(f"engine=reduced is exact for channel=rayleigh only; {scenario.channel} needs antenna")
+        raise InputError(
+            f"engine=reduced is exact for channel=rayleigh only; {scenario.channel} needs antenna"
+        )
     return engine or ("reduced" if scenario.channel == "rayleigh" else "antenna")
 
 
@@ -135,7 +137,9 @@ def reference_ues(scenario: Scenario) -> ues.UEs:
     It stands for what the network knows about its cell. No simulated UE comes from it.
     """
     names = ("cell_radius_m", "min_distance_m", "path_loss_exponent", "shadowing_db", "edge_snr_db")
-    kept = {name: getattr(scenario, name) for name in (*names, "population", "interference", "gain_error_std")}
+    kept = {
+        name: getattr(scenario, name) for name in (*names, "population", "interference", "gain_error_std")
+    }
     return _reference_ues(Scenario(**kept), jax.config.jax_enable_x64)
 
 
@@ -150,4 +154,4 @@ def _reference_ues(scenario: Scenario, x64: bool) -> ues.UEs:
 
 def draw_page(seed: draws.Seed, source: ues.Source, count: int) -> ues.UEs:
     """Up to PAGE fresh UEs. One fixed shape lets every run share one compiled sampler."""
-    return compiling.call(ues.draw, seed, source, np.int32(count), size=PAGE)
+    return compiling.call(ues.draw, seed, source, np.int32(max(count, 0)), size=PAGE)

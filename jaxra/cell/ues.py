@@ -16,7 +16,7 @@ from jaxra.scenario import Scenario
 NEPER_PER_DB = math.log(10) / 10
 HALF_WIDTH = math.sqrt(3) / 2
 _STATIONS = np.array([0, *(2 * HALF_WIDTH * np.exp(1j * np.pi / 3 * np.arange(6)))])
-_LANES = 1024
+_LANES = 512
 
 
 class UEs(NamedTuple):
@@ -75,18 +75,23 @@ def source_of(scenario: Scenario) -> Source:
 
 def draw(seed: draws.Seed, source: Source, count: ArrayLike, *, size: int) -> UEs:
     """Independent UEs, [size]. Only the first `count` are sure to be drawn; the rest are harmless filler."""
-    word, other_word = draws.words(seed, 0, size)
     if isinstance(source.layout, Hexagon):
         ues = _draw_in_hexagon(seed, source.layout, count, size)
     else:
-        row = _below(word, other_word, source.layout.gain.size)
+        row = _below(*draws.words(seed, 0, size), source.layout.gain.size)
         ues = jax.tree.map(lambda column: take(column, row), source.layout)
         any_direction = draws.to_phasor(draws.words(seed, 1, size)[0])
         ues = ues._replace(direction=jnp.where(ues.direction == 0, any_direction, ues.direction))
-    error = 1 + math.sqrt(2) * source.gain_error_std * draws.complex_normal(seed, 2, size).real
     return ues._replace(
-        gain_estimate=ues.gain * jnp.maximum(error, 1e-3),
+        gain_estimate=blur_gain(seed, 2, ues.gain, source.gain_error_std),
         neighbour_gain=ues.neighbour_gain * source.neighbours_active,
+    )
+
+
+def blur_gain(seed: draws.Seed, label: int, gain: Array, std: ArrayLike) -> Array:
+    """β' = φ β, with φ ~ N(1, std²) and floored just above 0."""
+    return gain * jnp.maximum(
+        1 + math.sqrt(2) * std * draws.complex_normal(seed, label, gain.size).real, 1e-3
     )
 
 
@@ -107,11 +112,9 @@ def _draw_in_hexagon(seed: draws.Seed, hexagon: Hexagon, count: ArrayLike, size:
     lane, rows_wanted = lax.iota(jnp.int32, lanes), (jnp.minimum(count, size) + lanes - 1) // lanes
     station_x, station_y = _STATIONS.real[:, None], _STATIONS.imag[:, None]
 
-    def propose(label: Array) -> tuple[Array, Array]:
-        return _uniform_position(seed, label, lanes), draws.complex_normal(seed, label + 1, 4 * lanes)
-
     def try_once(state: tuple) -> tuple:
-        label, row, position, normals, found = state
+        label, row, position, found = state
+        normals = draws.complex_normal(seed, label, 4 * lanes)
         squared_distance = (position.real - station_x) ** 2 + (position.imag - station_y) ** 2
         shadow = math.sqrt(2) * jnp.concatenate([normals.real, normals.imag]).reshape(8, lanes)[:7]
         gains = jnp.exp(
@@ -126,11 +129,12 @@ def _draw_in_hexagon(seed: draws.Seed, hexagon: Hexagon, count: ArrayLike, size:
             column.at[slot].set(value, mode="drop", wrap_negative_indices=False)
             for column, value in zip(found, (position, lax.complex(own, sum(others))), strict=True)
         )
-        fresh, normals = propose(label)
-        return label + 2, row + accepted, jnp.where(accepted | too_near, fresh, position), normals, found
+        position = jnp.where(accepted | too_near, _uniform_position(seed, label + 1, lanes), position)
+        return label + 2, row + accepted, position, found
 
     filler = jnp.ones(size, complex)
-    start = (jnp.uint32(5), jnp.zeros(lanes, jnp.int32), *propose(jnp.uint32(3)), (filler, filler))
+    # Lanes start on top of the BS, which is too near, so the first round draws their first position.
+    start = (jnp.uint32(3), jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes, complex), (filler, filler))
     position, gains = lax.while_loop(lambda state: state[1].min() < rows_wanted, try_once, start)[-1]
     distance = jnp.sqrt(position.real**2 + position.imag**2)
     direction = lax.complex(position.real / distance, position.imag / distance)

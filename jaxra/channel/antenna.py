@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxra import draws
 from jaxra.cell.model import Cell
 from jaxra.channel.link import Reception, Uplink
-from jaxra.indexing import sum_by, take
+from jaxra.indexing import once, sum_by, take
 
 
 def receive(uplink: Uplink, cell: Cell, seed: draws.Seed) -> Reception:
@@ -36,10 +36,12 @@ def receive(uplink: Uplink, cell: Cell, seed: draws.Seed) -> Reception:
         h, inner = state
         noise = jnp.sqrt(uplink.noise) * draws.complex_normal(seed, 2 * antenna + 1, num_pilots)
         y = sum_by(uplink.pilot, uplink.amplitude * h, num_pilots) + noise
-        return (next_channel(h, antenna + 1), inner + h.conj() * take(y, uplink.pilot)), y
+        return (next_channel(h, antenna + 1), inner + h.conj() * take(once(y), uplink.pilot)), y
 
     first = jnp.ones(num_senders, complex) if cell.channel == "los" else innovation(jnp.uint32(0))
     antennas = jnp.arange(cell.antenna_axis, dtype=jnp.uint32)
     (_, inner), y = lax.scan(one_antenna, (first, jnp.zeros_like(first)), antennas)
     squared_norm = (y.real**2 + y.imag**2).sum(axis=0)
-    return Reception(inner * take(lax.rsqrt(squared_norm), uplink.pilot), squared_norm / cell.num_antennas)
+    return Reception(
+        inner * take(once(lax.rsqrt(squared_norm)), uplink.pilot), squared_norm / cell.num_antennas
+    )

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxra.channel.link import Reception, Uplink
-from jaxra.indexing import sum_by, take
+from jaxra.indexing import once, sum_by, take
 
 
 def receive(uplink: Uplink, num_antennas: Array, w: Array, w0: Array, gamma: Array) -> Reception:
@@ -28,5 +28,5 @@ def receive(uplink: Uplink, num_antennas: Array, w: Array, w0: Array, gamma: Arr
     real = jnp.sqrt(gamma / total) - (sums.imag + spread * w0.real) / total
     # The compiler drops the imaginary part unless the estimator reads it.
     imaginary = -(sum_by(pilot, a * w.imag, size) + spread * w0.imag) / total
-    projection = lax.complex(a * take(real, pilot) + w.real, a * take(imaginary, pilot) + w.imag)
+    projection = lax.complex(a * take(once(real), pilot) + w.real, a * take(once(imaginary), pilot) + w.imag)
     return Reception(projection, total * gamma / num_antennas)

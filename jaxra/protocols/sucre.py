@@ -12,7 +12,9 @@ class SUCRe(Protocol):
 
     name = "sucre"
 
-    bias: float = parameter(-1.0, "Bias δ of SUCRe's rule; below 0, more UEs repeat.", low=-1e5, high=1e5, scale=100)
+    bias: float = parameter(
+        -1.0, "Bias δ of SUCRe's rule; below 0, more UEs repeat.", low=-1e5, high=1e5, scale=100
+    )
 
     def repeat(self, ue: UE, heard: Heard) -> Array:
         margin = self.bias * heard.own / (ue.num_pilots * jnp.sqrt(ue.num_antennas))

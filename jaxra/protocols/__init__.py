@@ -1,0 +1,15 @@
+"""The built-in protocols, one to a file."""
+
+from jaxra.protocol import Protocol
+from jaxra.protocols.acbpc import ACBPC
+from jaxra.protocols.baseline import Baseline
+from jaxra.protocols.hybrid import Hybrid
+from jaxra.protocols.lottery import Lottery
+from jaxra.protocols.shaped_lottery import ShapedLottery
+from jaxra.protocols.soft_sucre import SoftSUCRe
+from jaxra.protocols.sucr_gbpa import SUCRGBPA
+from jaxra.protocols.sucr_ipa import SUCRIPA
+from jaxra.protocols.sucre import SUCRe
+
+_ALL = (Baseline, SUCRe, ACBPC, SoftSUCRe, SUCRIPA, SUCRGBPA, Hybrid, Lottery, ShapedLottery)
+BUILT_IN: dict[str, type[Protocol]] = {protocol.name: protocol for protocol in _ALL}

@@ -1,0 +1,34 @@
+"""SUCRe with graph-based pilot access, rebuilt from the ACBPC paper's summary of it."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxra.indexing import once, take
+from jaxra.protocol import Contest, Verdict
+from jaxra.protocols.idle_pilots import find_idle, list_bits, pick_idle
+from jaxra.protocols.sucre import SUCRe
+
+
+class SUCRGBPA(SUCRe):
+    """All UEs that do not repeat take an idle pilot, if there is one, and the BS peels the graph.
+
+    A UE has an edge to its pilot in step 1 and one to its pilot in step 3. A pilot with one unresolved UE
+    resolves it, and ideal cancellation removes that UE from its other pilot.
+    """
+
+    name = "sucr_gbpa"
+
+    def admit(self, contest: Contest) -> Verdict:
+        idle = find_idle(contest)
+        sends = contest.repeats | (contest.active & take(once(idle.any(axis=1)), contest.trial))
+        second = once(jnp.where(contest.repeats, contest.pilot, pick_idle(contest, idle, contest.luck)))
+
+        def peel(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            unresolved, _ = state
+            unresolved &= ~(contest.alone(second, unresolved & sends) & contest.decodable)
+            freed = contest.alone(contest.pilot, unresolved) & contest.decodable
+            # Each half-round empties the pilots it reads, so only UEs freed in step 1 can help step 3 on.
+            return unresolved & ~freed, freed.any()
+
+        unresolved, _ = lax.while_loop(lambda state: state[1], peel, (contest.active, jnp.array(True)))
+        return Verdict(sends, contest.active & ~unresolved, list_bits(idle))

@@ -1,0 +1,31 @@
+"""SUCRe with idle pilot access (Han, Guo and Li, 2017)."""
+
+import jax.numpy as jnp
+
+from jaxra.indexing import once, sum_by, take
+from jaxra.protocol import Contest, Verdict
+from jaxra.protocols.idle_pilots import find_idle, list_bits, pick_idle
+from jaxra.protocols.sucre import SUCRe
+
+_BARRING_BITS = 8
+
+
+class SUCRIPA(SUCRe):
+    """UEs that do not repeat pass a barring factor min(1, G / F), and then take one of the G idle pilots.
+
+    F, the expected number of such UEs, is the senders less one for each busy pilot. As in the paper, the BS
+    knows the number of senders.
+    """
+
+    name = "sucr_ipa"
+
+    def admit(self, contest: Contest) -> Verdict:
+        idle = find_idle(contest)
+        num_idle, (num_trials, num_pilots) = idle.sum(axis=1), idle.shape
+        losers = sum_by(contest.trial, contest.active, num_trials) - (num_pilots - num_idle)
+        barring = take(once(jnp.minimum(num_idle / jnp.maximum(losers, 1), 1.0)), contest.trial)
+        moves = contest.active & ~contest.repeats & (contest.luck < barring)
+        second = pick_idle(contest, idle, contest.luck / jnp.maximum(barring, 1e-9))
+        sends = contest.repeats | moves
+        admitted = contest.alone(jnp.where(moves, second, contest.pilot), sends) & contest.decodable
+        return Verdict(sends, admitted, list_bits(idle) + _BARRING_BITS * (num_idle > 0))

@@ -1,0 +1,128 @@
+"""How many trials and blocks to run, and in buffers of what size."""
+
+import math
+from typing import NamedTuple
+
+import jax
+
+from jaxra import traffic
+from jaxra.errors import InputError
+from jaxra.retries import Capacity
+from jaxra.scenario import Scenario
+
+MAX_BATCH_BYTES = 2 * 2**30
+_SCAN_LENGTH = 128
+# A CPU batch pools trials until they bring this many arrivals per block: enough to hide the cost of
+# starting a kernel, and few enough to stay in a core's cache. Lighter batches fall into smaller classes.
+_LOAD_CLASSES = (16, 64, 240, 480)
+_BATCH_PILOTS, _BATCH_TRIALS = 640, 64
+_ACCELERATOR_FACTOR = 32
+
+
+class Shape(NamedTuple):
+    """The static sizes of a batch. Runs that share them share a compiled program."""
+
+    trials: int
+    """Room for this many trials. Those that are not used get no arrivals."""
+    length: int
+    """Blocks in one scan."""
+    capacity: Capacity
+    fresh: int
+    """UEs that may arrive in one scan."""
+    attempt_bins: int
+
+
+class Plan(NamedTuple):
+    num_trials: int
+    trials_per_batch: int
+    shape: Shape
+
+
+def plan(scenario: Scenario, engine: str, num_trials: int | None, *, few: bool = False) -> Plan:
+    """Split the trials into batches. The split ignores the number of cores, so results do too.
+
+    Args:
+        few: default to a small number of trials, as the first round toward a target precision.
+    """
+    factor = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
+    rate = max(traffic.peak_rate(scenario), 1e-9)
+    room = factor * max(1, min(_BATCH_PILOTS // scenario.num_pilots, _BATCH_TRIALS))
+    fit = max(1, min(room, int(factor * _LOAD_CLASSES[-1] / rate + 1e-6)))
+    if num_trials is None:
+        num_trials = max(16, min(2 * fit, 64) if few or engine == "antenna" else min(8 * fit, 256))
+        if num_trials > 2 * fit and num_trials % fit:
+            num_trials += -num_trials % (2 * fit)
+    num_batches = max(math.ceil(num_trials / fit), 2 if factor == 1 else 1)
+    per_batch = math.ceil(num_trials / num_batches)
+    shape = _shape(scenario, min(room, max(_BATCH_TRIALS, per_batch)), _load_class(per_batch * rate))
+    check_memory(scenario, engine, shape)
+    return Plan(num_trials, per_batch, shape)
+
+
+def _load_class(load: float) -> float:
+    for size in _LOAD_CLASSES:
+        if load <= size + 1e-6:
+            return size
+    # Up here running costs more than compiling, so the classes are close together.
+    return _LOAD_CLASSES[-1] * 2 ** (math.ceil(4 * math.log2(load / _LOAD_CLASSES[-1])) / 4)
+
+
+def _shape(scenario: Scenario, trials: int, load: float) -> Shape:
+    """Buffers for the worst case, in which every UE uses all its attempts, up to a size that is grown from."""
+    attempts = min(scenario.max_attempts, 40)
+    waits = traffic.mean_stay(scenario, attempts) - attempts
+    senders, waiting = load * _round_up(attempts, 10, 2), load * min(_round_up(waits, 9, 4), 144)
+    length = max(4, min(_SCAN_LENGTH, 2 ** int(math.log2(2**18 / load))))
+    capacity = Capacity.at_least(*map(_with_margin, (senders, waiting, load)))
+    fresh = math.ceil(_with_margin(length * load))
+    return Shape(trials, length, capacity, fresh, _round_up(scenario.max_attempts, 16, 4))
+
+
+def _round_up(value: float, first: int, ratio: int) -> int:
+    return first if value <= first else first * ratio ** math.ceil(math.log(value / first, ratio) - 1e-9)
+
+
+def _with_margin(mean: float) -> float:
+    """A Poisson count exceeds this about once in 10⁹ draws."""
+    return mean + 6 * math.sqrt(mean) + 8
+
+
+def grow(shape: Shape, needed: Capacity, fresh: int) -> Shape:
+    """Double each buffer until it holds what was needed."""
+    sizes = (_round_up(need, size, 2) for need, size in zip(needed, shape.capacity, strict=True))
+    return shape._replace(capacity=Capacity(*sizes), fresh=_round_up(fresh, shape.fresh, 2))
+
+
+def check_memory(scenario: Scenario, engine: str, shape: Shape) -> None:
+    """Refuse a batch above the limit, which also keeps its float32 counts below 2²⁴, where they are exact."""
+    pilots = shape.trials * scenario.num_pilots
+    for_ues = 200 * (sum(shape.capacity) + shape.fresh)
+    for_antennas = 16 * pilots * scenario.num_antennas * (engine == "antenna")
+    total = for_ues + for_antennas + 48 * pilots * shape.length
+    if total > MAX_BATCH_BYTES:
+        cause = (
+            "num_pilots × num_antennas"
+            if for_antennas > for_ues
+            else "num_ues × activation_probability (or max_attempts, or the wait between them)"
+        )
+        raise InputError(
+            f"{cause} is too large: one trial needs about {total / 2**30:,.1f} GiB of memory, "
+            f"and the limit is {MAX_BATCH_BYTES / 2**30:g} GiB"
+        )
+
+
+def default_warmup(scenario: Scenario) -> int:
+    """Twenty stays of a UE that fails. A load that varies starts from an empty cell."""
+    if not scenario.is_steady:
+        return 0
+    blocks = min(max(20 * traffic.mean_stay(scenario, scenario.max_attempts), 256), 4096)
+    return _SCAN_LENGTH * math.ceil(blocks / _SCAN_LENGTH)
+
+
+def default_num_blocks(scenario: Scenario) -> int:
+    """Twice the warm-up; the whole of a load profile; or a burst and the time that it takes to clear."""
+    if scenario.num_ues_per_block is not None:
+        return len(scenario.num_ues_per_block)
+    if scenario.burst_blocks is not None:
+        return scenario.burst_blocks + min(traffic.longest_stay(scenario), 10_000)
+    return 2 * default_warmup(scenario)

@@ -1,0 +1,53 @@
+"""Closed forms, in float64 on the host."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from jaxra.cell.model import gamma_ratio
+from jaxra.errors import InputError
+from jaxra.parameters import check_number
+
+
+def resolution_bound(contenders: ArrayLike) -> np.ndarray:
+    """(1 − 1/n)^(n−1): the chance that exactly one of n UEs repeats, if each does so with chance 1/n.
+
+    No common chance does better, and the limit for large n is 1/e.
+    """
+    n = np.asarray(contenders, float)
+    if not np.all(n >= 1):
+        raise InputError(f"contenders must be at least 1, got {contenders}")
+    return (1 - 1 / n) ** (n - 1)
+
+
+def sucre_repeat_probability(
+    own: ArrayLike,
+    total: ArrayLike,
+    *,
+    num_antennas: int = 100,
+    num_pilots: int = 10,
+    bias: float = -1.0,
+    mean_interference: float = 0.0,
+    downlink_interference: float = 0.0,
+) -> np.ndarray:
+    """The exact chance that a full-power UE repeats under SUCRe, in uncorrelated Rayleigh fading.
+
+    Re z = √(λ1 G) + N(0, λ2 / 2), with G ~ Gamma(M, 1), λ1 = a⁴ / (α + 1) and λ2 = 1 + a² − λ1 plus the
+    downlink interference. The UE repeats when |Re z| exceeds a threshold, and G is integrated out.
+
+    Args:
+        own: a² = β τp.
+        total: α, the true strength on the pilot, with a² and ω in it.
+    """
+    num_antennas = check_number("num_antennas", num_antennas, 1, whole=True)
+    own, total = (np.asarray(values, float)[..., None] for values in (own, total))
+    if not np.all((own > 0) & (total >= own)):
+        raise InputError("own must be positive, and total at least own")
+    largest_estimate = 2 * own * (1 - bias / (num_pilots * np.sqrt(num_antennas))) + mean_interference
+    threshold = own * np.sqrt(gamma_ratio(num_antennas) / (np.maximum(largest_estimate, own) + 1))
+    lambda1 = own**2 / (total + 1)
+    spread = np.sqrt((1 + own - lambda1 + downlink_interference) / 2)
+    # The midpoint rule over the quantiles of G stays accurate when the integrand is almost a step.
+    mean = np.sqrt(lambda1 * special.gammaincinv(num_antennas, (np.arange(20_000) + 0.5) / 20_000))
+    beyond = special.ndtr((mean - threshold) / spread) + special.ndtr((-mean - threshold) / spread)
+    return np.where(largest_estimate > own, beyond, 0).mean(axis=-1)
