@@ -1,4 +1,10 @@
-"""jaxra: a batched JAX simulator of random access in crowded massive MIMO cells."""
+"""jaxra: a batched JAX simulator of random access in crowded massive MIMO cells.
+
+This module names the whole public API. Importing it changes no JAX setting.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from jaxra import theory
 from jaxra.collision import Collisions, collisions
@@ -6,9 +12,63 @@ from jaxra.errors import InputError, JaxraWarning
 from jaxra.parameters import parameter
 from jaxra.population import Population
 from jaxra.protocol import UE, Contest, Heard, Protocol, Verdict
-from jaxra.protocols import *
+from jaxra.protocols import (
+    ACBPC,
+    SUCRGBPA,
+    SUCRIPA,
+    Baseline,
+    Hybrid,
+    Lottery,
+    ShapedLottery,
+    SoftSUCRe,
+    SUCRe,
+)
+from jaxra.provenance import VERSION as __version__
 from jaxra.pure import build_cell, draw_ues, ra_block, run_blocks
 from jaxra.results import Result
 from jaxra.scenario import Scenario
 from jaxra.simulation import simulate
 from jaxra.statistics import Estimate
+
+if TYPE_CHECKING:
+    from jaxra.paper.reproduction import reproduce
+    from jaxra.plots.studies import plot
+    from jaxra.plots.styles import plot_curve
+    from jaxra.plots.tunings import plot_front, plot_path, plot_surrogate
+    from jaxra.study.exports import load
+    from jaxra.study.sweeps import sweep
+    from jaxra.tuning.surrogate import make_surrogate
+    from jaxra.tuning.tuner import Tuned, tune
+
+# These bring in xarray, Matplotlib or optax, so they are imported on first use.
+_LAZY = {
+    "reproduce": "paper.reproduction",
+    "plot": "plots.studies",
+    "plot_curve": "plots.styles",
+    "plot_front": "plots.tunings",
+    "plot_path": "plots.tunings",
+    "plot_surrogate": "plots.tunings",
+    "load": "study.exports",
+    "sweep": "study.sweeps",
+    "make_surrogate": "tuning.surrogate",
+    "Tuned": "tuning.tuner",
+    "tune": "tuning.tuner",
+}
+
+__all__ = [
+    "ACBPC", "SUCRGBPA", "SUCRIPA", "UE", "Baseline", "Collisions", "Contest", "Estimate", "Heard", "Hybrid",
+    "InputError", "JaxraWarning", "Lottery", "Population", "Protocol", "Result", "SUCRe", "Scenario",
+    "ShapedLottery", "SoftSUCRe", "Tuned", "Verdict", "__version__", "build_cell", "collisions", "draw_ues",
+    "load", "make_surrogate", "parameter", "plot", "plot_curve", "plot_front", "plot_path", "plot_surrogate",
+    "ra_block", "reproduce", "run_blocks", "simulate", "sweep", "theory", "tune",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'jaxra' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxra.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

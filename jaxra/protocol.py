@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import typing
 from typing import Any, ClassVar, NamedTuple
 
@@ -112,20 +113,7 @@ class Protocol(abc.ABC):
     def __init_subclass__(cls) -> None:
         cls.name = cls.__dict__.get("name", cls.__name__)
         dataclasses.dataclass(frozen=True, kw_only=True)(cls)
-        leaves = [name for name, spec in specs(cls).items() if spec.kind is float]
-        static = [name for name in specs(cls) if name not in leaves]
-
-        def flatten(protocol: Protocol) -> tuple[list[Any], tuple[Any, ...]]:
-            keyed = [(jax.tree_util.GetAttrKey(name), getattr(protocol, name)) for name in leaves]
-            return keyed, tuple(getattr(protocol, name) for name in static)
-
-        def unflatten(fixed: tuple[Any, ...], values: Any) -> Protocol:
-            # Gradients and optimiser states have a protocol's shape but not its ranges: skip the checks.
-            protocol = object.__new__(cls)
-            protocol.__dict__.update(zip([*static, *leaves], [*fixed, *values], strict=True))
-            return protocol
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -166,3 +154,24 @@ class Protocol(abc.ABC):
     def to_dict(self) -> dict[str, Any]:
         """The parameters as plain Python values."""
         return {name: spec.check(name, getattr(self, name)) for name, spec in specs(self).items()}
+
+
+@functools.cache
+def _layout(cls: type[Protocol]) -> tuple[list[str], list[str]]:
+    """The leaves' names and the static fields'. Read on first use: an unpickled class gets its fields late."""
+    leaves = [name for name, spec in specs(cls).items() if spec.kind is float]
+    return leaves, [name for name in specs(cls) if name not in leaves]
+
+
+def _flatten(protocol: Protocol) -> tuple[list[Any], tuple[Any, ...]]:
+    leaves, static = _layout(type(protocol))
+    keyed = [(jax.tree_util.GetAttrKey(name), getattr(protocol, name)) for name in leaves]
+    return keyed, tuple(getattr(protocol, name) for name in static)
+
+
+def _unflatten(cls: type[Protocol], fixed: tuple[Any, ...], values: Any) -> Protocol:
+    """Gradients and optimiser states have a protocol's shape but not its ranges, so this skips the checks."""
+    leaves, static = _layout(cls)
+    protocol = object.__new__(cls)
+    protocol.__dict__.update(zip([*static, *leaves], [*fixed, *values], strict=True))
+    return protocol

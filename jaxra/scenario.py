@@ -68,12 +68,14 @@ class Scenario:
     )
     num_rings: int = parameter(9, "Distance rings of equal width in the results.", low=1, high=100)
 
-    _implied: tuple[str, ...] = dataclasses.field(default=(), init=False, repr=False, compare=False)
+    left_to_channel: tuple[str, ...] = dataclasses.field(default=(), init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         defaults = _LINE_OF_SIGHT if self.channel == "los" else _SCATTERED
-        object.__setattr__(self, "_implied", tuple(name for name in defaults if getattr(self, name) is None))
-        for name in self._implied:
+        object.__setattr__(
+            self, "left_to_channel", tuple(name for name in defaults if getattr(self, name) is None)
+        )
+        for name in self.left_to_channel:
             object.__setattr__(self, name, defaults[name])
         check_fields(self)
         if self.num_ues_per_block is not None:
@@ -106,7 +108,7 @@ class Scenario:
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some parameters changed. Those left to the channel's defaults follow the channel."""
         check_names(changes, specs(self), "Scenario")
-        return dataclasses.replace(self, **{**dict.fromkeys(self._implied), **changes})
+        return dataclasses.replace(self, **{**dict.fromkeys(self.left_to_channel), **changes})
 
     def to_dict(self) -> dict[str, Any]:
         """The parameters as JSON values. A population appears as its size and digest."""

@@ -89,7 +89,11 @@ def simulate(
 
 
 def run(
-    protocol: Protocol, scenario: Scenario, settings: Settings, progress: bool = False
+    protocol: Protocol,
+    scenario: Scenario,
+    settings: Settings,
+    progress: bool = False,
+    cancel: threading.Event | None = None,
 ) -> tuple[Result, list[str]]:
     """`simulate`, with its warnings returned, so that they can cross threads and be stored."""
     started, compiled_before = time.perf_counter(), compiling.clock.read()
@@ -110,7 +114,7 @@ def run(
     with tqdm(
         total=0, desc=protocol.name, unit=" blocks", unit_scale=True, leave=False, disable=not progress
     ) as bar:
-        trials = _Trials(job, plan.trials_per_batch, bar)
+        trials = _Trials(job, plan.trials_per_batch, bar, cancel or threading.Event())
         trials.add(plan.num_trials)
         for _ in range(_WARMUP_RETRIES if settings.warmup_blocks is None and scenario.is_steady else 0):
             if metrics.drift(trials.totals):
@@ -139,9 +143,9 @@ def run(
 class _Trials:
     """The trials run so far, and the means to add more."""
 
-    def __init__(self, job: Job, per_batch: int, bar: Any) -> None:
+    def __init__(self, job: Job, per_batch: int, bar: Any, cancel: threading.Event) -> None:
         self.job, self.per_batch, self.totals, self.blocks_simulated = job, per_batch, Totals(), 0
-        self._bar, self._num_batches = bar, 0
+        self._bar, self._cancel, self._num_batches = bar, cancel, 0
 
     def add(self, count: int) -> None:
         job, first, stop = self.job, self._num_batches, threading.Event()
@@ -150,7 +154,7 @@ class _Trials:
         self._bar.total = self.blocks_simulated
 
         def on_blocks(blocks: int) -> None:
-            if stop.is_set():
+            if stop.is_set() or self._cancel.is_set():
                 raise concurrent.futures.CancelledError
             self._bar.update(blocks)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -96,6 +96,11 @@ def binomial(share: np.ndarray, cases: np.ndarray | int) -> Estimate:
         high = np.where(share == 1, 1, special.betaincinv(events + 1, others, 0.975))
         stderr = np.where(share * (1 - share) == 0, (high - low) / _Z, np.sqrt(share * (1 - share) / cases))
     return Estimate(share, stderr, low, high)
+
+
+def stack(estimates: Sequence[Estimate]) -> Estimate:
+    """Several scalar estimates as one array."""
+    return Estimate(*np.array([list(vars(estimate).values()) for estimate in estimates]).T)
 
 
 def normal(value: Any, stderr: Any) -> Estimate:

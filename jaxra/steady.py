@@ -26,7 +26,7 @@ from jaxra.scenario import Scenario
 _NODES = 33
 _LEVELS = 1024
 _DOWNLINK_LEVELS = 16
-_MIX_ROUNDS = 5
+_MIX_ROUNDS = 8
 _LOAD_ROUNDS = 24
 
 
@@ -111,7 +111,10 @@ def solve(seed: draws.Seed, protocol: Protocol, cell: Cell, design: Design, soft
         success = _at_load(sums.success, sums, design, load)
         return (_attempts(success, cell), load), (success, _at_load(sums.power, sums, design, load))
 
-    start = (jnp.ones(_NODES), jnp.asarray(cell.arrivals_per_pilot * cell.max_attempts, float))
+    # A mix that is short of strong UEs starts near the answer for SUCRe, whose mix settles slowly.
+    # Under power control the mix hardly matters, and one round forgets the start.
+    mix = 1 + (cell.max_attempts - 1) * (1 - jnp.linspace(0, 1, _NODES) ** 3) ** 2
+    start = (mix, jnp.asarray(cell.arrivals_per_pilot * cell.max_attempts, float))
     (attempts, load), (success, power) = lax.scan(one_round, start, length=_MIX_ROUNDS)
     failure, spent = jnp.exp(_log_failure(success[-1], cell)), _mean(power[-1] * attempts)
     by_ring = jnp.matmul(design.ring_mix, failure, precision="highest")
@@ -127,16 +130,16 @@ def load_curve(
 ) -> tuple[Array, Array]:
     """For each Λ in `loads`: the arrivals per pilot that sustain it, and E[log ‖y‖² / M]."""
 
-    def at(load: Array) -> tuple[Array, Array]:
-        def one_round(attempts: Array, _: None) -> tuple[Array, Array]:
-            sums = _sample(seed, protocol, cell, design, attempts, 0.0)
-            return _attempts(_at_load(sums.success, sums, design, load), cell), sums.log_energy
+    def one_round(attempts: Array, load: Array) -> tuple[Array, tuple[Array, Array]]:
+        sums = _sample(seed, protocol, cell, design, attempts, 0.0)
+        attempts = _attempts(_at_load(sums.success, sums, design, load), cell)
+        chances = _poisson(load, len(sums.log_energy))
+        log_energy = jnp.sum(chances * sums.log_energy / design.size_counts) / chances.sum()
+        return attempts, (load / _mean(attempts), log_energy)
 
-        attempts, log_energy = lax.scan(one_round, jnp.ones(_NODES), length=3)
-        chances = _poisson(load, len(log_energy[-1]))
-        return load / _mean(attempts), jnp.sum(chances * log_energy[-1] / design.size_counts) / chances.sum()
-
-    return lax.map(at, loads)
+    # The loads rise, so each one starts from the mix of the one before, and needs few rounds.
+    _, (arrivals, log_energy) = lax.scan(one_round, jnp.ones(_NODES), jnp.repeat(loads, 3))
+    return arrivals[2::3], log_energy[2::3]
 
 
 def under_rayleigh(cell: Cell) -> Cell:

@@ -1,0 +1,67 @@
+"""The `jaxra` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxra.cli.commands import COMMANDS
+from jaxra.cli.parsing import parse, usage
+from jaxra.errors import InputError
+from jaxra.provenance import VERSION
+from jaxra.tables import printable
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status: 2 for bad input, 1 for a failure of the system."""
+    name, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    try:
+        if name in ("--help", "-h", "help"):
+            print(usage(COMMANDS))
+        elif name == "--version":
+            print(f"jaxra {VERSION}")
+        elif name not in COMMANDS:
+            raise InputError(f"unknown command {name!r}; choose from {', '.join(COMMANDS)}")
+        else:
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                if (options := parse(name, COMMANDS[name], arguments)) is not None:
+                    if argv is None:
+                        _use_compilation_cache()
+                    COMMANDS[name].run(options)
+        sys.stdout.flush()
+    except InputError as error:
+        return _fail(f"error: {error}", 2)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        return _fail(f"error: {error}", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted" + ("; run the same command to resume" if name == "sweep" else ""), 130)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"jaxra: {printable(message)}", file=sys.stderr)
+    return status
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"jaxra: warning: {printable(message)}", file=sys.stderr)
+
+
+def _use_compilation_cache() -> None:
+    """The command owns its process, so it may change JAX's settings. A folder that the user set wins."""
+    if jax.config.jax_compilation_cache_dir is None:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxra"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            return  # the cache only saves time
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

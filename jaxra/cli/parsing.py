@@ -1,0 +1,157 @@
+"""Each command's absl flags, made from the parameters that the library declares."""
+
+import dataclasses
+import difflib
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from absl import flags
+
+from jaxra.cli.flagfiles import Argument, expand
+from jaxra.cli.loading import protocol_class
+from jaxra.errors import InputError
+from jaxra.parameters import Spec, specs
+from jaxra.protocol import Protocol
+from jaxra.protocols import BUILT_IN
+from jaxra.scenario import Scenario
+
+Flags = Mapping[str, tuple[Spec, Any]]
+"""Name to Spec and default."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """A parsed command line."""
+
+    values: dict[str, Any]
+    """The command's own flags, defaults included."""
+    protocols: list[Protocol]
+    scenario: Scenario
+    given: frozenset[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Command:
+    summary: str
+    run: Callable[[Options], None]
+    flags: Flags
+    """A default of () makes a flag that may be repeated."""
+    protocols: str | None = None
+    """The default of --protocol. None is for a command that takes neither protocols nor a scenario."""
+    positional: str | None = None
+    """The flag that a bare argument stands for."""
+
+
+def flags_of(owner: Any, *names: str) -> Flags:
+    """The flags for a dataclass's fields, or for some of them."""
+    defaults = {field.name: field.default for field in dataclasses.fields(owner)}
+    return {name: (spec, defaults[name]) for name, spec in specs(owner).items() if not names or name in names}
+
+
+def usage(commands: Mapping[str, Command]) -> str:
+    lines = [f"  {name:<12}{command.summary}" for name, command in commands.items()]
+    return "\n".join(
+        ["Usage: jaxra COMMAND [--flag=value ...]", "", *lines, "", "jaxra COMMAND --help lists its flags."]
+    )
+
+
+def parse(name: str, command: Command, argv: Sequence[str]) -> Options | None:
+    """The options, or None if the help was asked for and printed."""
+    arguments = list(expand([Argument(text) for text in argv]))
+    groups, classes = {"Flags": dict(command.flags)}, []
+    if command.protocols is not None:
+        classes = [
+            protocol_class(item.strip()) for item in _protocol_names(arguments, command.protocols).split(",")
+        ]
+        help = f"One or more of {', '.join(BUILT_IN)} and module:Class, with commas. Also --protocols."
+        groups["Flags"] = {"protocol": (Spec(help), command.protocols)} | groups["Flags"]
+        groups["Scenario"] = dict(flags_of(Scenario))
+        groups["Protocol parameters"] = {
+            n: f for c in (*BUILT_IN.values(), *classes) for n, f in flags_of(c).items()
+        }
+        if taken := set(groups["Protocol parameters"]) & {*groups["Flags"], *groups["Scenario"]}:
+            raise InputError(
+                f"the protocol's parameter {taken.pop()} has the name of another flag; rename it"
+            )
+    if any(argument.text in ("--help", "-h", "--helpshort", "--helpfull") for argument in arguments):
+        print(_help(name, command, groups))
+        return None
+
+    given = _given(
+        {n: flag for group in groups.values() for n, flag in group.items()}, arguments, command.positional
+    )
+    for parameter in given.keys() & groups.get("Protocol parameters", {}):
+        if not any(parameter in specs(cls) for cls in classes):
+            raise InputError(
+                f"protocol {', '.join(cls.name for cls in classes)} has no parameter {parameter}"
+            )
+    return Options(
+        values={name: given.get(name, default) for name, (_, default) in command.flags.items()},
+        protocols=[cls(**{name: given[name] for name in specs(cls) if name in given}) for cls in classes],
+        scenario=Scenario(**{name: given[name] for name in groups.get("Scenario", {}) if name in given}),
+        given=frozenset(given),
+    )
+
+
+def _protocol_names(arguments: Sequence[Argument], default: str) -> str:
+    """Looked up before parsing, since a user's protocol brings flags of its own."""
+    for argument, following in zip(arguments, [*arguments[1:], Argument("")], strict=False):
+        name, equals, value = argument.text.partition("=")
+        if name.startswith("-") and name.lstrip("-") in ("protocol", "protocols"):
+            default = value if equals else following.text
+    return default
+
+
+def _given(known: Flags, arguments: Sequence[Argument], positional: str | None) -> dict[str, Any]:
+    """The checked values of the flags that were given."""
+    parser, sources = flags.FlagValues(), {}
+    for name, (spec, default) in known.items():
+        define: Any = flags.DEFINE_bool if spec.kind is bool else flags.DEFINE_string
+        (flags.DEFINE_multi_string if default == () else define)(name, None, spec.help, flag_values=parser)
+    if "protocol" in known:
+        flags.DEFINE_alias("protocols", "protocol", flag_values=parser)
+    for argument in arguments:
+        sources[argument.text.lstrip("-").partition("=")[0]] = argument.where
+    try:
+        bare = parser(["jaxra", *(argument.text for argument in arguments)])[1:]
+    except flags.UnrecognizedFlagError as error:
+        hint = "".join(
+            f"; did you mean --{close}?" for close in difflib.get_close_matches(error.flagname, known, 1)
+        )
+        raise InputError(f"{sources.get(error.flagname, '')}unknown flag --{error.flagname}{hint}") from None
+    except flags.Error as error:
+        raise InputError(" ".join(str(error).split())) from None
+    if bare and positional is not None and parser[positional].value is None:
+        parser[positional].value = bare.pop(0)
+    if bare:
+        raise InputError(f"unexpected argument {bare[0]!r}; flags are written --name=value")
+
+    given = {}
+    for name, (spec, _) in known.items():
+        if (value := parser[name].value) is not None:
+            try:
+                given[name] = spec.check(name, value)
+            except InputError as error:
+                raise InputError(f"{sources.get(name, '')}{error}") from None
+    return given
+
+
+def _help(name: str, command: Command, groups: Mapping[str, Flags]) -> str:
+    lines = [f"Usage: jaxra {name} [--flag=value ...] [--flagfile=FILE]", "", command.summary]
+    for title, group in groups.items():
+        lines += ["", f"{title}:"]
+        for flag, (spec, default) in group.items():
+            shown = (
+                ""
+                if default in (None, ())
+                else f"={default:g}"
+                if isinstance(default, float)
+                else f"={default}"
+            )
+            choices = f" One of {', '.join(spec.choices)}." if spec.choices else ""
+            start = f"  --{flag}{shown}  ".ljust(36)
+            lines += textwrap.wrap(
+                spec.help + choices, 110, initial_indent=start, subsequent_indent=" " * 36
+            ) or [start]
+    return "\n".join(lines)

@@ -1,0 +1,58 @@
+"""The runs behind the ACBPC paper's figures."""
+
+import dataclasses
+
+from jaxra.paper.runs import Effort, Runs
+from jaxra.protocol import Protocol
+from jaxra.protocols import ACBPC, BUILT_IN, SUCRIPA, Baseline, SoftSUCRe, SUCRe
+from jaxra.results import ByDistance
+from jaxra.scenario import Scenario
+
+PAPER = Scenario()
+QUIET = Scenario(interference=False)
+BLURRED = Scenario(gain_error_std=0.2)
+BURST = Scenario(num_ues=2000, burst_blocks=100, num_pilots=60, num_antennas=50, backoff_window=2)
+"""The burst of the SUCR-IPA paper, in the ACBPC paper's cell."""
+QUIET_BURST = BURST.replace(interference=False)
+RIVALS = (SUCRe(), ACBPC())
+ALL_PROTOCOLS = tuple(protocol() for protocol in BUILT_IN.values())
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    runs: Runs
+    loads: list[int]
+    """K0 in the paper's Figure 1."""
+    overview_loads: list[int]
+    """K0 in the figure of all protocols."""
+
+    def by_distance(self, protocol: Protocol, scenario: Scenario = PAPER) -> ByDistance:
+        rings = self.runs(protocol, scenario).by_distance
+        assert rings is not None
+        return rings
+
+
+def at_loads(scenario: Scenario, loads: list[int]) -> list[Scenario]:
+    return [scenario.replace(num_ues=load) for load in loads]
+
+
+def run(effort: Effort) -> Study:
+    if effort.quick:
+        loads, overview = (
+            [2000, 5000, 8000, 10_000, 11_000, 12_000, 15_000, 20_000, 28_000],
+            [8000, 15_000, 28_000],
+        )
+    else:
+        loads = [*range(1000, 16_000, 1000), *range(16_000, 28_001, 2000)]
+        overview = [4000, 6000, 8000, 10_000, 12_000, 15_000, 20_000, 28_000]
+    runs, on_curve = Runs(effort), {"num_blocks": 128 if effort.quick else 384, "target_stderr": 0.01}
+    at_point = {"target_stderr": 0.001 if effort.quick else 0.0003}
+
+    runs.ask(RIVALS, [PAPER, QUIET, BLURRED], **at_point)
+    runs.ask([SoftSUCRe()], [PAPER], **at_point)
+    runs.ask(RIVALS, at_loads(PAPER, loads) + at_loads(QUIET, loads), **on_curve)
+    runs.ask([Baseline()], at_loads(PAPER, loads), **on_curve)
+    runs.ask(ALL_PROTOCOLS, at_loads(PAPER, overview), **on_curve)
+    runs.ask([SUCRe(), SUCRIPA()], [BURST, QUIET_BURST])
+    runs.finish()
+    return Study(runs, loads, overview)

@@ -1,0 +1,108 @@
+"""`reproduce`: a paper's figures and a report on its claims, in one folder."""
+
+import collections
+import dataclasses
+import os
+from pathlib import Path
+
+from jaxra import files, provenance
+from jaxra.errors import warn
+from jaxra.paper import acbpc_claims, acbpc_figures, acbpc_runs, sucre_studies
+from jaxra.paper.claims import Claim
+from jaxra.paper.runs import Effort, Runs
+from jaxra.parameters import Spec
+from jaxra.simulation import Settings
+from jaxra.tables import Tabular, TextTable
+
+_VERDICTS = """\
+The tolerance allows for the source's own sampling error, or for reading a number off its plot. A claim is
+*reproduced* if our value is within it, *not reproduced* if our whole 95% interval is outside, and otherwise
+*inconclusive*."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report(Tabular):
+    claims: list[Claim]
+    figures: list[Path]
+    """The PNG files. Each has a PDF and a CSV beside it."""
+
+    def table(self) -> TextTable:
+        rows = []
+        for claim in self.claims:
+            ours = claim.ours
+            digits = ".0f" if abs(ours.value) >= 1000 else "#.4g"
+            paper = (
+                f"{claim.paper:g} ± {claim.tolerance:g}"
+                if claim.relation == "="
+                else f"{claim.relation} {claim.paper:g}"
+            )
+            interval = f"{ours.low:{digits}} to {ours.high:{digits}}"
+            rows.append([claim.statement, paper, f"{ours.value:{digits}}", interval, claim.verdict])
+        return TextTable(["claim", "paper ± tolerance", "jaxra", "95% interval", "verdict"], rows)
+
+
+def reproduce(
+    out: str | os.PathLike[str],
+    *,
+    paper: str = "acbpc",
+    quick: bool = False,
+    seed: int = 0,
+    progress: bool = False,
+) -> Report:
+    """Write a paper's figures as PNG, PDF and CSV, with report.md and claims.json.
+
+    Args:
+        paper: "acbpc" or "sucre".
+        quick: fewer points and trials.
+    """
+    paper = Spec(kind=str, choices=("acbpc", "sucre")).check("paper", paper)
+    effort, folder = Effort(Settings(seed).seed, quick, progress), files.make_folder(out)
+    if paper == "acbpc":
+        study = acbpc_runs.run(effort)
+        runs, charts, claims = (
+            study.runs,
+            acbpc_figures.charts(study),
+            acbpc_claims.claims(study, effort.seed),
+        )
+        source, notes = acbpc_claims.SOURCE, acbpc_claims.NOTES
+    else:
+        runs = Runs(effort)
+        parts = list(sucre_studies.studies(effort, runs))
+        charts, claims = (
+            {name: chart for name, chart, _ in parts},
+            [claim for *_, some in parts for claim in some],
+        )
+        source, notes = sucre_studies.SOURCE, sucre_studies.NOTES
+
+    for name, chart in charts.items():
+        chart.save(folder / name)
+    report = Report(claims, [folder / f"{name}.png" for name in charts])
+    origin = {"paper": paper, "seed": effort.seed, "quick": quick, "versions": provenance.versions()}
+    listed = {"warnings": runs.notes, "claims": [claim.to_dict() for claim in claims]}
+    stored = {"format_version": provenance.JSON_FORMAT_VERSION} | origin | listed
+    files.write_json(folder / "claims.json", provenance.to_json(stored))
+    files.write_text(folder / "report.md", _markdown(report, source, notes, effort, runs.notes))
+    for note in runs.notes:
+        warn(note)
+    return report
+
+
+def _markdown(report: Report, source: str, notes: str, effort: Effort, warnings: list[str]) -> str:
+    verdicts = collections.Counter(claim.verdict for claim in report.claims)
+    missed = Report([claim for claim in report.claims if claim.verdict != "reproduced"], [])
+    sections = [
+        "# Reproduction report",
+        source,
+        f"jaxra {provenance.VERSION}, seed {effort.seed}, {'quick' if effort.quick else 'full'} run: "
+        + ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())
+        + f".\n{_VERDICTS}",
+        "## What does not reproduce",
+        missed.table().markdown(),
+        notes.rstrip(),
+        "## All claims",
+        report.table().markdown(),
+        *(f"Warning: {warning}" for warning in warnings),
+        "## Figures",
+        *(f"![{figure.stem}]({figure.name})" for figure in report.figures),
+    ]
+    return "\n\n".join(sections) + "\n"

@@ -1,0 +1,65 @@
+"""The simulations behind a set of figures: asked for first, then run together."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from jaxra.protocol import Protocol
+from jaxra.results import Result
+from jaxra.scenario import Scenario
+from jaxra.simulation import Settings
+from jaxra.statistics import Estimate, stack
+from jaxra.study.execution import run_points
+from jaxra.study.grid import Point
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    seed: int
+    quick: bool
+    progress: bool
+
+
+class Runs:
+    """Collects points with `ask`, runs them with `finish`, and then returns each one's result."""
+
+    def __init__(self, effort: Effort) -> None:
+        self._effort = effort
+        self._points: dict[tuple[Protocol, Scenario], Point] = {}
+        self._results: dict[tuple[Protocol, Scenario], Result] = {}
+        self.notes: list[str] = []
+
+    def ask(self, protocols: Iterable[Protocol], scenarios: Sequence[Scenario], **settings: Any) -> None:
+        """A point that is asked for twice keeps its first settings."""
+        for protocol in protocols:
+            for scenario in scenarios:
+                # Seeds differ between points, so that the errors of their differences add.
+                seed = (self._effort.seed * 100_003 + len(self._points)) % 2**53
+                self._points.setdefault(
+                    (protocol, scenario), Point(protocol, scenario, Settings(seed, **settings))
+                )
+
+    def finish(self) -> None:
+        def keep(point: Point, result: Result, notes: list[str]) -> None:
+            self._results[point.protocol, point.scenario] = result
+            self.notes += [f"K0 = {point.scenario.num_ues}, {note}" for note in notes if "drifts" in note]
+
+        # Taking the protocols in turn lets one compile while another runs.
+        turns: dict[str, list[Point]] = {}
+        for point in self._points.values():
+            turns.setdefault(point.protocol.name, []).append(point)
+        ranked = [
+            ((rank + 0.5) / len(own), point) for own in turns.values() for rank, point in enumerate(own)
+        ]
+        run_points(
+            (point for _, point in sorted(ranked, key=lambda pair: pair[0])),
+            keep,
+            progress=self._effort.progress,
+        )
+        self.notes.sort()
+
+    def __call__(self, protocol: Protocol, scenario: Scenario) -> Result:
+        return self._results[protocol, scenario]
+
+    def along(self, protocol: Protocol, scenarios: Sequence[Scenario], metric: str) -> Estimate:
+        return stack([getattr(self(protocol, scenario), metric) for scenario in scenarios])

@@ -1,0 +1,1 @@
+"""Figures: styles, charts, and the plots of studies and tunings."""

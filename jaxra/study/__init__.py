@@ -1,0 +1,1 @@
+"""Sweeps: their grids, how they run, and how they are stored."""

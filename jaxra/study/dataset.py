@@ -1,0 +1,105 @@
+"""The points of a study as an xarray.Dataset."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxra.errors import InputError, warn
+from jaxra.results import METRICS
+from jaxra.study.folder import FORMAT_VERSION
+
+_BINNED = ("failure_probability", "mean_attempts", "win_probability", "mean_power", "energy")
+_BREAKDOWNS = {"ring": "by_distance", "decile": "by_gain"}
+_SIZES = {"num_trials": "Trials", "num_blocks": "Measured blocks", "warmup_blocks": "Warm-up blocks"}
+_UNITS = {"_db": "dB", "_m": "m", "_blocks": "blocks"}
+_OWN_NAMES = {
+    "protocol",
+    "warnings",
+    "ring_centre_m",
+    "metadata",
+    "dimensions",
+    *METRICS,
+    *_BREAKDOWNS,
+    *_SIZES,
+}
+
+
+def check_axes(axes: Mapping[str, Any]) -> None:
+    if taken := _OWN_NAMES & set(axes):
+        raise InputError(f"{taken.pop()} cannot be an axis: the results use that name; rename the parameter")
+
+
+def assemble(manifest: dict[str, Any], records: Mapping[str, dict[str, Any]]) -> xr.Dataset:
+    """Dimensions are `protocol` and the axes, then `ring` or `decile`. Points not yet finished are NaN."""
+    axes = {"protocol": list(manifest["protocols"])} | manifest["axes"]
+    shape, points = tuple(map(len, axes.values())), [records.get(key, {}) for key in manifest["points"]]
+    study = xr.Dataset(coords={name: _coordinate(name, values) for name, values in axes.items()})
+
+    def add(name: str, values: list[Any], label: str, unit: str = "", *inner: str) -> None:
+        present = next((value for value in values if value is not None), None)
+        if present is not None or not inner:
+            blank = np.full(np.shape(present), np.nan)
+            array = np.array([blank if value is None else value for value in values], float)
+            attrs = {"long_name": label, "units": unit or "1"}
+            study[name] = ((*axes, *inner), array.reshape(shape + blank.shape), attrs)
+
+    def add_estimate(name: str, metric: str, sources: list[dict], label: str, unit: str, *inner: str) -> None:
+        add(name, [source.get(metric) for source in sources], label, unit, *inner)
+        add(
+            f"{name}_stderr",
+            [s.get(f"{metric}_stderr") for s in sources],
+            f"{label}: standard error",
+            unit,
+            *inner,
+        )
+        intervals = [source.get(f"{metric}_interval") for source in sources]
+        for side, end in enumerate(("low", "high")):
+            ends = [interval and np.array(interval, float)[..., side] for interval in intervals]
+            add(f"{name}_{end}", ends, f"{label}: {end} end of the 95% interval", unit, *inner)
+
+    for metric, (label, unit) in METRICS.items():
+        add_estimate(metric, metric, points, label, unit)
+    reports = [point.get("reports", {}) for point in points]
+    for name in sorted({name for report in reports for name in report if f"{name}_stderr" in report}):
+        add_estimate(f"report_{name}", name, reports, name, "")
+    for inner, breakdown in _BREAKDOWNS.items():
+        for metric in _BINNED:
+            sources = [point.get(breakdown) or {} for point in points]
+            add_estimate(f"{metric}_by_{inner}", metric, sources, *METRICS[metric], inner)
+    edges = [(point.get("by_distance") or {}).get("edges_m") for point in points]
+    add(
+        "ring_centre_m",
+        [edge and np.convolve(edge, [0.5, 0.5], "valid") for edge in edges],
+        "Distance",
+        "m",
+        "ring",
+    )
+    for name, label in _SIZES.items():
+        add(name, [point.get(name) for point in points], label)
+    notes = ["; ".join(point.get("warnings", ["not finished"])) for point in points]
+    study["warnings"] = (tuple(axes), np.array(notes, object).reshape(shape))
+
+    made_with = {json.dumps(point["versions"] | {"device": point["device"]}) for point in points if point}
+    if len(made_with) > 1:
+        warn(
+            f"the study's points were made with different versions or devices: {' and '.join(sorted(made_with))}"
+        )
+    study.attrs = {
+        "format_version": FORMAT_VERSION,
+        "seed": manifest["settings"]["seed"],
+        "parameters": json.dumps({name: manifest[name] for name in ("protocols", "scenario", "settings")}),
+        "versions": f"[{', '.join(sorted(made_with))}]",
+    }
+    return study
+
+
+def _coordinate(name: str, values: list[Any]) -> tuple[str, np.ndarray, dict[str, str]]:
+    """A value of None, which turns a feature off, is NaN on the axis."""
+    if any(isinstance(value, str) for value in values):
+        return name, np.array(list(map(str, values)), object), {}
+    units = {"units": unit for suffix, unit in _UNITS.items() if name.endswith(suffix)}
+    # netCDF's classic format has no 64-bit integers.
+    return name, np.array(values, float if None in values or max(map(abs, values)) >= 2**31 else None), units

@@ -1,0 +1,77 @@
+"""A study as CSV, netCDF and MATLAB files, and back."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import xarray as xr
+
+from jaxra import files
+from jaxra.errors import InputError, warn
+from jaxra.study import folder
+from jaxra.study.dataset import assemble
+
+
+def write_all(study: xr.Dataset, out: Path) -> None:
+    _write_csv(study, out / "results.csv")
+    with files.atomic(out / "results.nc") as partial:
+        # As text, the seed keeps all its digits in a format without 64-bit integers.
+        partial.write_bytes(study.assign_attrs(seed=str(study.attrs["seed"])).to_netcdf(engine="scipy"))
+    _write_mat(study, out / "results.mat")
+
+
+def _write_csv(study: xr.Dataset, path: Path) -> None:
+    """One row for each point, with the scalar metrics."""
+    axes = list(map(str, study["warnings"].dims))
+    scalars = [str(name) for name, values in study.data_vars.items() if values.ndim == len(axes)]
+    places = np.meshgrid(*(study[axis].values for axis in axes), indexing="ij")
+    columns = [values.ravel().tolist() for values in (*places, *(study[name].values for name in scalars))]
+    rows = ((*row, study.attrs["seed"], folder.FORMAT_VERSION) for row in zip(*columns, strict=True))
+    files.write_csv(path, [*axes, *scalars, "seed", "format_version"], rows)
+
+
+def _write_mat(study: xr.Dataset, path: Path) -> None:
+    """Each variable and axis under its own name. Numbers are doubles, and text is in cell arrays."""
+    arrays = {
+        str(name): variable.values if variable.dtype == object else variable.values.astype(float)
+        for name, variable in study.variables.items()
+    }
+    units = {
+        name: variable.attrs["units"]
+        for name, variable in study.variables.items()
+        if "units" in variable.attrs
+    }
+    extras = {
+        "dimensions": np.array(study["warnings"].dims, object),
+        "format_version": float(folder.FORMAT_VERSION),
+        "metadata": json.dumps(study.attrs | {"units": units}),
+    }
+    with files.atomic(path) as partial, open(partial, "wb") as file:
+        scipy.io.savemat(file, arrays | extras, oned_as="column")
+
+
+def load(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a study back from its folder, or from its netCDF file alone.
+
+    Warns:
+        JaxraWarning: if the sweep is unfinished. The missing points are NaN.
+    """
+    path = Path(path).expanduser()
+    if (path / folder.MANIFEST).is_file():
+        manifest = folder.read_manifest(path)
+        records = folder.read_points(path, manifest["points"])
+        if missing := sum(key not in records for key in manifest["points"]):
+            warn(f"{missing} of the {len(manifest['points'])} points in {path} are not finished, and are NaN")
+        return assemble(manifest, records)
+    file = path / "results.nc" if path.is_dir() else path
+    if not file.is_file():
+        raise InputError(f"there is no jaxra study at {path}")
+    try:
+        study = xr.load_dataset(file, engine="scipy", decode_timedelta=False)
+        version, seed = int(study.attrs["format_version"]), int(study.attrs["seed"])
+    except (ValueError, TypeError, KeyError, IndexError, OSError):
+        raise InputError(f"{file} is not a jaxra study's netCDF file; give the study's folder") from None
+    folder.check_version(version, file)
+    return study.assign_attrs(seed=seed, format_version=version)

@@ -1,0 +1,77 @@
+"""`sweep`: simulate over a grid, and keep what is finished."""
+
+import contextlib
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from jaxra import files
+from jaxra.errors import InputError, warn
+from jaxra.plots.studies import study_chart
+from jaxra.results import Result
+from jaxra.scenario import Scenario
+from jaxra.simulation import Settings
+from jaxra.study import dataset, execution, exports, folder
+from jaxra.study.grid import Point, Protocols, make_grid
+
+
+def sweep(
+    protocols: Protocols,
+    scenario: Scenario | None = None,
+    *,
+    over: Mapping[str, Iterable[Any]] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    seed: int = 0,
+    engine: str | None = None,
+    num_trials: int | None = None,
+    num_blocks: int | None = None,
+    warmup_blocks: int | None = None,
+    target_stderr: float | None = None,
+    progress: bool = False,
+    **axes: Iterable[Any],
+) -> xr.Dataset:
+    """Simulate every protocol at every combination of the axes' values.
+
+    Each point equals `simulate` with the same parameters and seed, whatever the grid, order or worker.
+
+    Args:
+        protocols: one protocol, a list, or a mapping from labels to protocols.
+        **axes: the values of scenario or protocol parameters, as in `num_ues=range(1000, 28001, 1000)`.
+        over: the same as a mapping, for a parameter that shares its name with an argument.
+        out: a folder in which points are saved as they finish. The same call resumes there.
+        executor: a Dask client, or a `concurrent.futures` executor. By default the points run here.
+
+    The other arguments are those of `simulate`.
+
+    Returns:
+        Each metric with its `_stderr`, `_low` and `_high`, over `protocol` and the axes.
+    """
+    if twice := set(over or {}) & set(axes):
+        raise InputError(f"the axis {twice.pop()} is given twice")
+    settings = Settings(seed, engine, num_trials, num_blocks, warmup_blocks, target_stderr)
+    grid = make_grid(protocols, scenario, settings, {**(over or {}), **axes})
+    dataset.check_axes(grid.axes)
+    execution.check_executor(executor)
+    manifest, place = grid.manifest(), None if out is None else files.make_folder(out)
+
+    with contextlib.nullcontext() if place is None else folder.claim(place, manifest):
+        records = {} if place is None else folder.read_points(place, manifest["points"])
+
+        def keep(point: Point, result: Result, notes: list[str]) -> None:
+            records[point.key] = result.to_dict() | {"warnings": notes}
+            if place is not None:
+                folder.write_point(place, point.key, records[point.key])
+
+        missing = {point.key: point for point in grid.points if point.key not in records}
+        execution.run_points(missing.values(), keep, executor=executor, progress=progress)
+        study = dataset.assemble(manifest, records)
+        if place is not None:
+            exports.write_all(study, place)
+            study_chart(study).save_picture(place / "results.png")
+
+    if doubtful := [notes[0] for record in records.values() if (notes := record["warnings"])]:
+        warn(f"{len(doubtful)} of {len(records)} points have a note in `warnings`, such as: {min(doubtful)}")
+    return study

@@ -1,0 +1,1 @@
+"""Tuning by gradient: the surrogate, the objectives and the optimiser."""
