@@ -17,7 +17,7 @@ from jaxra.cell.ues import UEs
 from jaxra.channel import antenna, reduced
 from jaxra.channel.estimators import estimate_total
 from jaxra.channel.link import Uplink
-from jaxra.indexing import once, sum_by, take
+from jaxra.indexing import count_both, once, take
 from jaxra.protocol import UE, Contest, Heard, Protocol
 
 _LUCK_POINTS = 64
@@ -109,7 +109,7 @@ class Outcome(NamedTuple):
     state: Any
     """The BS's next state, [trials]."""
     sound: Array
-    """[trials, pilots]: false if a rule of the protocol gave NaN or a negative power."""
+    """Per UE: false if a rule of the protocol gave NaN or a negative power."""
 
 
 def draw_ambient(seed: draws.Seed, cell: Cell, num_trials: int) -> Ambient:
@@ -227,12 +227,14 @@ def resolve(
     step2 = listen(protocol, cell, senders, noise, ambient, neighbours, state)
     chance, energy = step2.repeat_chance, step2.energy
     repeats = senders.active & (chance if chance.dtype == bool else noise.decision < chance)
+    by_pilot, (contenders, repeaters) = count_both(senders.pilot, senders.active, repeats, energy.size)
     verdict = protocol.admit(
         Contest(
             trial=senders.trial,
             pilot=senders.pilot,
             active=senders.active,
             repeats=repeats,
+            repeaters=repeaters,
             decodable=step2.decodable,
             luck=noise.second_luck,
             energy=energy,
@@ -240,20 +242,19 @@ def resolve(
             num_antennas=cell.num_antennas,
         )
     )
-    contenders = sum_by(senders.pilot, senders.active, energy.size)
     if state is not None:
         state = jax.vmap(lambda state, energy: protocol.observe(state, energy, cell.tables))(state, energy)
     return Outcome(
         admitted=verdict.admitted & senders.active,
         repeated=repeats,
         sent_again=verdict.sent & senders.active,
-        collided=senders.active & (take(contenders, senders.pilot) > 1),
+        collided=senders.active & (contenders > 1),
         power=step2.power,
         total_estimate=step2.total_estimate,
-        contenders=contenders.reshape(energy.shape),
-        repeaters=sum_by(senders.pilot, repeats, energy.size).reshape(energy.shape),
+        contenders=by_pilot[0].reshape(energy.shape),
+        repeaters=by_pilot[1].reshape(energy.shape),
         energy=energy,
         downlink_bits=verdict.downlink_bits,
         state=state,
-        sound=jnp.isfinite(energy) & ~(jnp.isnan(chance) & senders.active).any(),
+        sound=(step2.power >= 0) & ~(jnp.isnan(chance) & senders.active),
     )

@@ -1,35 +1,43 @@
 """Gathers, scatters and compaction, in the forms that XLA runs fastest."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 WORD = 32
 _BLOCK = 32
-_IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def take(values: Array, index: Array) -> Array:
     """values[index], for indices known to be in range."""
-    return jnp.asarray(values).at[index].get(**_IN_RANGE)
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def put(target: Array, index: Array, values: Array) -> Array:
-    """target[index] = values, for indices known to be in range."""
-    return target.at[index].set(values, **_IN_RANGE)
+    """target[index] = values. An index past the end writes nothing."""
+    return target.at[index].set(values, mode="drop", wrap_negative_indices=False)
 
 
 def add(target: Array, index: Array, values: Array) -> Array:
-    """target[index] += values, for indices known to be in range."""
-    return target.at[index].add(values, **_IN_RANGE)
+    """target[index] += values. An index past the end writes nothing."""
+    return target.at[index].add(values, mode="drop", wrap_negative_indices=False)
 
 
 def sum_by(index: Array, values: Array, size: int) -> Array:
-    """The sum of `values` [n, ...] in each of `size` bins, [size, ...]. Booleans are counted."""
+    """The sum of `values` [n] in each of `size` bins. Booleans are counted."""
     values = values.astype(jnp.int32) if values.dtype == bool else values
-    return add(jnp.zeros((size, *values.shape[1:]), values.dtype), index, values)
+    return add(jnp.zeros(size, values.dtype), index, values)
+
+
+def count_both(index: Array, first: Array, second: Array, size: int) -> tuple[list[Array], list[Array]]:
+    """Count two masks in `size` bins. Returns the two counts by bin, and the two in each entry's own bin."""
+    if index.size >= 2**15:
+        counts = [sum_by(index, mask, size) for mask in (first, second)]
+        return counts, [take(count, index) for count in counts]
+    # Counts this small share one integer, and so one scatter and one gather.
+    packed = sum_by(index, first + (second.astype(jnp.int32) << 16), size)
+    own = take(packed, index)
+    return [packed & 0xFFFF, packed >> 16], [own & 0xFFFF, own >> 16]
 
 
 def once(values: Array) -> Array:
@@ -44,12 +52,17 @@ def once(values: Array) -> Array:
     return lax.scatter(values, nowhere, np.array([1, 0], values.dtype), axes, mode="drop")
 
 
-def running_total(values: Array) -> Array:
-    """`jnp.cumsum` along the last axis, in blocks that vectorise."""
-    *lead, size = values.shape
+def running_total(counts: Array) -> Array:
+    """`jnp.cumsum` along the last axis, for totals below 2²⁴.
+
+    Blocks of 32 are multiplied by a triangle of ones, which is several times faster on CPU. At the highest
+    precision that is exact on accelerators too.
+    """
+    *lead, size = counts.shape
     if size <= _BLOCK:
-        return (values[..., None] * np.triu(np.ones((size, size), values.dtype))).sum(-2, dtype=values.dtype)
-    padded = jnp.pad(values, [(0, 0)] * len(lead) + [(0, -size % _BLOCK)])
+        triangle = np.triu(np.ones((size, size), np.float32))
+        return jnp.matmul(counts.astype(jnp.float32), triangle, precision="highest").astype(counts.dtype)
+    padded = jnp.pad(counts, [(0, 0)] * len(lead) + [(0, -size % _BLOCK)])
     within = running_total(padded.reshape(*lead, -1, _BLOCK))
     before = running_total(within[..., -1]) - within[..., -1]
     return (within + before[..., None]).reshape(*lead, -1)[..., :size]
@@ -66,13 +79,10 @@ def partition(values: Array, first: Array, second: Array, sizes: tuple[int, int]
         (mask.reshape(-1, WORD).astype(jnp.uint32) << lane).sum(axis=1, dtype=jnp.uint32)
         for mask in (first, second)
     ]
-    ends = running_total(lax.population_count(jnp.stack(words)))
-    ranks = [
-        (once(end)[:, None] - lax.population_count(word[:, None] >> lane))
-        for end, word in zip(ends, words, strict=True)
-    ]
-    spare = sum(sizes)
-    in_first, in_second = ((word[:, None] >> lane) & 1 == 1 for word in words)
-    target = jnp.where(in_first, ranks[0], jnp.where(in_second, sizes[0] + ranks[1], spare))
-    packed = put(jnp.zeros(spare + 1, values.dtype), jnp.minimum(target, spare).reshape(-1), values)
-    return packed[:spare], ends[:, -1].astype(jnp.int32)
+    ends = running_total(lax.population_count(jnp.stack(words)).astype(jnp.int32))
+    stored = once(ends.reshape(-1)).reshape(2, -1, 1)
+    target = jnp.int32(sum(sizes))
+    for start, end, word in zip((0, sizes[0]), stored, words, strict=True):
+        from_here = word[:, None] >> lane
+        target = jnp.where(from_here & 1, start + end - lax.population_count(from_here).astype(jnp.int32), target)
+    return put(jnp.zeros(sum(sizes), values.dtype), target.reshape(-1), values), ends[:, -1]

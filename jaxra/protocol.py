@@ -73,6 +73,9 @@ class Contest(NamedTuple):
     active: Array
     """False in the slots that hold no sender, [senders]."""
     repeats: Array
+    """[senders]."""
+    repeaters: Array
+    """The number of UEs that repeat this UE's pilot, [senders]."""
     decodable: Array
     """Whether the BS would decode this UE alone on a pilot, [senders]."""
     luck: Array
@@ -128,7 +131,7 @@ class Protocol(abc.ABC):
 
     def admit(self, contest: Contest) -> Verdict:
         """Steps 3 and 4. By default a pilot that exactly one UE repeats admits that UE."""
-        return Verdict(contest.repeats, contest.alone(contest.pilot, contest.repeats) & contest.decodable)
+        return Verdict(contest.repeats, contest.repeats & (contest.repeaters == 1) & contest.decodable)
 
     def prepare(self, scenario: Scenario, cell: Cell) -> Any:
         """Arrays that the rules need, made once on the host. They arrive as `ue.tables`."""

@@ -87,9 +87,9 @@ def ra_block(
     state = block.initial_state(protocol, cell, shape[0]) if state is None else state
     neighbours = block.neighbour_power(protocol, cell, state)
     outcome = block.resolve(protocol, cell, senders, noise, ambient, neighbours, state)
-    in_range = pilots is None or jnp.all(chosen < cell.num_pilots)
+    in_range = pilots is None or chosen < cell.num_pilots
     per_ue = {name: getattr(outcome, name).reshape(shape) for name in _PER_UE}
-    return outcome._replace(**per_ue, sound=outcome.sound.all() & in_range)
+    return outcome._replace(**per_ue, sound=(outcome.sound & in_range).reshape(shape))
 
 
 class Trajectory(NamedTuple):

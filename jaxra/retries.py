@@ -114,7 +114,7 @@ def scan_blocks(
         arrivals: new UEs, int32 [scan length, trials], and zero from `num_blocks` on.
     """
     length, num_trials = arrivals.shape
-    # Row 0 is empty. The list's padding points to it, and it absorbs what the empty slots write.
+    # Row 0 is empty, and the list's padding points to it.
     table = jax.tree.map(
         lambda *parts: jnp.concatenate(parts), empty_table(1), backlog, _enrol(fresh, arrivals)
     )
@@ -147,32 +147,36 @@ def scan_blocks(
         collided = outcome.collided.astype(jnp.int32)
         fate = jnp.where(outcome.admitted, ADMITTED_ALONE + collided, FAILED * (attempt == cell.max_attempts))
         next_due = jnp.where(fate == WAITING, now + _wait(cell, noise.choice), now)
+        # A NaN in the energy tells the host of an unsound rule, with no reduction in each block.
+        spent = jnp.where(outcome.sound, outcome.power, jnp.nan)
+        row = jnp.where(active, row, due.size)
         carry = (
             rows,
-            put(due, row, jnp.where(active, next_due, -1)),
-            add(history, row, active * (1 + (collided << _COUNTER_BITS) + (fate << 2 * _COUNTER_BITS))),
-            add(energy, row, lax.complex(outcome.power, outcome.power * outcome.sent_again)),
+            put(due, row, next_due),
+            add(history, row, 1 + (collided << _COUNTER_BITS) + (fate << 2 * _COUNTER_BITS)),
+            add(energy, row, lax.complex(spent, spent * outcome.sent_again)),
             jax.tree.map(lambda new, old: jnp.where(running, new, old), outcome.state, state),
         )
         reports = jax.vmap(protocol.report, axis_size=num_trials)(state)
         record = Record(outcome.contenders, outcome.repeaters, outcome.downlink_bits, reports)
-        return carry, (record, counts, outcome.sound)
+        return carry, (record, counts)
 
     carry = (1 + lax.iota(jnp.int32, backlog.due.size), table.due, table.history, table.energy, state)
     inputs = (lax.iota(jnp.int32, length), first_new, num_new, ambients, draws.split(seed, length))
-    (rows, due, history, energy, state), (record, counts, sound) = lax.scan(step, carry, inputs)
+    (rows, due, history, energy, state), (record, counts) = lax.scan(step, carry, inputs)
 
     table = table._replace(due=due, history=history, energy=energy)
     backlog = jax.tree.map(lambda column: take(column, rows), table)
     backlog = backlog._replace(born=backlog.born - num_blocks, due=jnp.maximum(backlog.due - num_blocks, -1))
-    return Scanned(table, backlog, state, record, jnp.append(counts.max(axis=0), num_new.max()), sound.all())
+    needed = jnp.append(counts.max(axis=0), num_new.max())
+    return Scanned(table, backlog, state, record, needed, jnp.isfinite(energy.real.sum()))
 
 
 def _enrol(fresh: UEs, arrivals: Array) -> Table:
     """Rows for the new UEs, in order of block and then of trial, and empty rows after them."""
     size, num_trials = fresh.gain.size, arrivals.shape[1]
     ends = running_total(arrivals.reshape(-1))
-    passed = running_total(sum_by(jnp.minimum(ends, size - 1), (ends < size).astype(jnp.int32), size))
+    passed = running_total(sum_by(ends, jnp.ones_like(ends), size))
     born, trial = jnp.divmod(once(passed), num_trials)
     exists = born < arrivals.shape[0]
     history = jnp.where(exists, jnp.int32(0), FAILED << 2 * _COUNTER_BITS)

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxra import retries
 from jaxra.cell.model import NUM_DECILES, Cell
-from jaxra.indexing import sum_by
+from jaxra.indexing import once, sum_by
 
 COLUMNS = ("finished", "failed", "attempts", "collisions", "wins", "delay", "energy", "step3_energy")
 
@@ -25,10 +25,8 @@ def tally(table: retries.Table, cell: Cell, num_blocks: int, num_trials: int, at
     """One scan holds too few UEs for a float32 count to round. The host adds scans up in float64."""
     finished, admitted = _endings(table)
     num_rings = cell.ring_edges_m.size + 1
-    ring, decile = (
-        _bin_of(table.ues.distance_m, cell.ring_edges_m),
-        _bin_of(table.ues.gain, cell.decile_edges),
-    )
+    ring = _bin_of(once(table.ues.distance_m), cell.ring_edges_m)
+    decile = _bin_of(table.ues.gain, cell.decile_edges)
     columns = (
         finished,
         ~admitted,
@@ -39,13 +37,14 @@ def tally(table: retries.Table, cell: Cell, num_blocks: int, num_trials: int, at
         table.energy.real,
         table.energy.imag,
     )
-    values = jnp.stack([jnp.where(finished, column, 0).astype(float) for column in columns], axis=-1)
-    place = (table.trial * num_rings + ring) * NUM_DECILES + decile
+    values, size = [column.astype(float) for column in columns], num_trials * num_rings * NUM_DECILES
+    place = once(jnp.where(finished, (table.trial * num_rings + ring) * NUM_DECILES + decile, size))
+    # One complex scatter makes two sums.
+    pairs = [sum_by(place, lax.complex(*pair), size) for pair in zip(values[::2], values[1::2], strict=True)]
+    by_place = jnp.stack([part for pair in pairs for part in (pair.real, pair.imag)], axis=-1)
     attempt = table.trial * attempt_bins + jnp.where(admitted, table.attempts - 1, 0)
     return Tally(
-        sum_by(place, values, num_trials * num_rings * NUM_DECILES).reshape(
-            num_trials, num_rings, NUM_DECILES, -1
-        ),
+        by_place.reshape(num_trials, num_rings, NUM_DECILES, -1),
         sum_by(attempt, admitted, num_trials * attempt_bins).reshape(num_trials, attempt_bins),
         count_by_block(table, num_blocks, num_trials),
     )

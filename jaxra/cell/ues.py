@@ -1,5 +1,6 @@
 """Fresh UEs, from the hexagon or from a population."""
 
+import cmath
 import math
 from typing import NamedTuple
 
@@ -10,12 +11,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxra import draws
-from jaxra.indexing import take
+from jaxra.indexing import once, put, take
 from jaxra.scenario import Scenario
 
 NEPER_PER_DB = math.log(10) / 10
 HALF_WIDTH = math.sqrt(3) / 2
-_STATIONS = np.array([0, *(2 * HALF_WIDTH * np.exp(1j * np.pi / 3 * np.arange(6)))])
+_STATIONS = (0j, *(cmath.rect(2 * HALF_WIDTH, math.pi / 3 * side) for side in range(6)))
 _LANES = 512
 
 
@@ -110,25 +111,24 @@ def _draw_in_hexagon(seed: draws.Seed, hexagon: Hexagon, count: ArrayLike, size:
     """
     lanes = min(_LANES, size)
     lane, rows_wanted = lax.iota(jnp.int32, lanes), (jnp.minimum(count, size) + lanes - 1) // lanes
-    station_x, station_y = _STATIONS.real[:, None], _STATIONS.imag[:, None]
 
     def try_once(state: tuple) -> tuple:
         label, row, position, found = state
-        normals = draws.complex_normal(seed, label, 4 * lanes)
-        squared_distance = (position.real - station_x) ** 2 + (position.imag - station_y) ** 2
-        shadow = math.sqrt(2) * jnp.concatenate([normals.real, normals.imag]).reshape(8, lanes)[:7]
-        gains = jnp.exp(
-            hexagon.edge_gain + hexagon.shadowing * shadow - hexagon.exponent / 2 * jnp.log(squared_distance)
+        normals = draws.complex_normal(seed, label, 4 * lanes).reshape(4, lanes)
+        shadows = [math.sqrt(2) * hexagon.shadowing * part for pair in normals for part in (pair.real, pair.imag)]
+        squares = [(position.real - place.real) ** 2 + (position.imag - place.imag) ** 2 for place in _STATIONS]
+        own, *others = (
+            jnp.exp(hexagon.edge_gain + shadow - hexagon.exponent / 2 * jnp.log(square))
+            for shadow, square in zip(shadows, squares, strict=False)
         )
-        own, *others = gains
-        too_near = squared_distance[0] < jnp.square(hexagon.nearest)
         # The slack lets a UE on the border pass when there is no shadowing to redraw.
-        accepted = ~too_near & (own * 1.0001 >= jax.tree.reduce(jnp.maximum, others))
-        slot = jnp.where(accepted & (row < rows_wanted), row * lanes + lane, size)
-        found = tuple(
-            column.at[slot].set(value, mode="drop", wrap_negative_indices=False)
-            for column, value in zip(found, (position, lax.complex(own, sum(others))), strict=True)
-        )
+        associated = own * 1.0001 >= jax.tree.reduce(jnp.maximum, others)
+        gains = once(lax.complex(jnp.where(associated, own, -1), sum(others)))
+        too_near = squares[0] < jnp.square(hexagon.nearest)
+        accepted = ~too_near & (gains.real >= 0)
+        # A refused try is written too, and then overwritten: that is faster than a branch.
+        slot = jnp.where(row < rows_wanted, row * lanes + lane, size)
+        found = (put(found[0], slot, position), put(found[1], slot, gains))
         position = jnp.where(accepted | too_near, _uniform_position(seed, label + 1, lanes), position)
         return label + 2, row + accepted, position, found
 

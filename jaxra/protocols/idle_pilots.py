@@ -27,7 +27,7 @@ def pick_idle(contest: Contest, idle: Array, uniform: Array) -> Array:
     num_trials, num_pilots = idle.shape
     first, rank = num_pilots * jnp.arange(num_trials, dtype=jnp.int32), running_total(idle.astype(jnp.int32))
     place = jnp.where(idle, first[:, None] + rank - 1, idle.size).reshape(-1)
-    listed = put(jnp.zeros(idle.size + 1, jnp.int32), place, jnp.arange(idle.size, dtype=jnp.int32))
+    listed = put(jnp.zeros(idle.size, jnp.int32), place, jnp.arange(idle.size, dtype=jnp.int32))
     count = take(once(rank[:, -1]), contest.trial)
     choice = jnp.clip((uniform * count).astype(jnp.int32), 0, jnp.maximum(count - 1, 0))
     return take(listed, contest.trial * num_pilots + choice)
