@@ -134,7 +134,8 @@ class _Ledger:
         self._sums: dict[str, np.ndarray] = {}
         self._backlog = np.zeros(count)
 
-    def enter(self, blocks: np.ndarray, arrivals: np.ndarray, summary: Summary) -> None:
+    def enter(self, blocks: np.ndarray, arrivals: np.ndarray, summary: Any) -> None:
+        """Add a scan, whose Summary is on the host."""
         job, count, used = self._job, self._count, np.s_[: len(blocks), : self._count]
         failed, admitted = np.moveaxis(summary.tally.by_block[used], -1, 0)
         backlog = self._backlog + np.cumsum(arrivals[used] - admitted - failed, axis=0)

@@ -63,11 +63,16 @@ def _program(*signature: Any) -> _Program:
 _lookup = threading.Lock()
 
 
+def x64_enabled() -> bool:
+    """Whether JAX works in 64 bits in this thread."""
+    return bool(jax.enable_x64.value)
+
+
 def compile_for(function: Callable[..., Any], *args: Any, **static: Any) -> jax.stages.Compiled:
     """`function` compiled for arguments like `args` on the default device, at most once."""
     leaves, structure = jax.tree.flatten(args)
     types = tuple(jax.typeof(leaf) for leaf in leaves)
-    setting = (jax.config.jax_enable_x64, jax.config.jax_default_device or jax.local_devices()[0])
+    setting = (x64_enabled(), jax.config.jax_default_device or jax.local_devices()[0])
     with _lookup:
         program = _program(function, structure, types, tuple(static.items()), setting)
     with program.lock:

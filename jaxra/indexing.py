@@ -84,5 +84,7 @@ def partition(values: Array, first: Array, second: Array, sizes: tuple[int, int]
     target = jnp.int32(sum(sizes))
     for start, end, word in zip((0, sizes[0]), stored, words, strict=True):
         from_here = word[:, None] >> lane
-        target = jnp.where(from_here & 1, start + end - lax.population_count(from_here).astype(jnp.int32), target)
+        target = jnp.where(
+            from_here & 1, start + end - lax.population_count(from_here).astype(jnp.int32), target
+        )
     return put(jnp.zeros(sum(sizes), values.dtype), target.reshape(-1), values), ends[:, -1]

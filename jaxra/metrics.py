@@ -58,7 +58,7 @@ def failure_probability(totals: Totals) -> Estimate:
 
 
 def drift(totals: Totals) -> float:
-    """The backlog's relative change from the first third of the window to the last; 0 if noise explains it."""
+    """The backlog's relative change from the window's first third to its last; 0 if noise explains it."""
     early, late = totals["early_backlog"], totals["late_backlog"]
     change = ratio(late - early, (late + early) / 2)
     threshold = max(special.stdtrit(len(early) - 1, 1 - 5e-5) * change.stderr, 0.005)

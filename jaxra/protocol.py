@@ -161,7 +161,7 @@ class Protocol(abc.ABC):
 
 @functools.cache
 def _layout(cls: type[Protocol]) -> tuple[list[str], list[str]]:
-    """The leaves' names and the static fields'. Read on first use: an unpickled class gets its fields late."""
+    """The names of the leaves and of the rest. Read on first use: an unpickled class gets fields late."""
     leaves = [name for name, spec in specs(cls).items() if spec.kind is float]
     return leaves, [name for name in specs(cls) if name not in leaves]
 

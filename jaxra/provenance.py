@@ -40,7 +40,7 @@ def to_json(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         value = vars(value)
     if isinstance(value, dict):
-        flat = {}
+        flat: dict[str, Any] = {}
         for name, item in value.items():
             if isinstance(item, Estimate):
                 interval = np.stack([item.low, item.high], axis=-1)

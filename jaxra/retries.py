@@ -88,7 +88,8 @@ class Scanned(NamedTuple):
 
 def empty_table(size: int) -> Table:
     """Rows with no UE in them, on the host."""
-    ones, zeros = np.ones(size, jnp.result_type(float)), np.zeros(size, np.int32)
+    ones: Any = np.ones(size, jnp.result_type(float))
+    zeros: Any = np.zeros(size, np.int32)
     phasors = ones.astype(jnp.result_type(complex))
     history = zeros + (FAILED << 2 * _COUNTER_BITS)
     return Table(UEs(ones, ones, ones, ones, phasors), zeros, zeros, zeros - 1, history, 0 * phasors)

@@ -68,7 +68,7 @@ def _load_class(load: float) -> float:
 
 
 def _shape(scenario: Scenario, trials: int, load: float) -> Shape:
-    """Buffers for the worst case, in which every UE uses all its attempts, up to a size that is grown from."""
+    """Buffers for the worst case, in which every UE uses all its attempts. Very long stays grow them."""
     attempts = min(scenario.max_attempts, 40)
     waits = traffic.mean_stay(scenario, attempts) - attempts
     senders, waiting = load * _round_up(attempts, 10, 2), load * min(_round_up(waits, 9, 4), 144)

@@ -89,7 +89,7 @@ def proportion(events: np.ndarray, cases: np.ndarray, clustering: float = 1.0) -
 
 
 def binomial(share: np.ndarray, cases: np.ndarray | int) -> Estimate:
-    """The share of independent cases. If it is 0 or 1, the error is such that 1.96 of them span the interval."""
+    """The share of independent cases. If it is 0 or 1, then 1.96 errors span the interval."""
     events, others = share * cases, (1 - share) * cases
     with np.errstate(invalid="ignore", divide="ignore"):
         low = np.where(share == 0, 0, special.betaincinv(events, others + 1, 0.025))

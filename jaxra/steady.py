@@ -138,8 +138,8 @@ def load_curve(
         return attempts, (load / _mean(attempts), log_energy)
 
     # The loads rise, so each one starts from the mix of the one before, and needs few rounds.
-    _, (arrivals, log_energy) = lax.scan(one_round, jnp.ones(_NODES), jnp.repeat(loads, 3))
-    return arrivals[2::3], log_energy[2::3]
+    _, curves = lax.scan(one_round, jnp.ones(_NODES), jnp.repeat(loads, 3))
+    return curves[0][2::3], curves[1][2::3]
 
 
 def under_rayleigh(cell: Cell) -> Cell:

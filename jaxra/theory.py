@@ -16,7 +16,7 @@ def resolution_bound(contenders: ArrayLike) -> np.ndarray:
     """
     n = np.asarray(contenders, float)
     if not np.all(n >= 1):
-        raise InputError(f"contenders must be at least 1, got {contenders}")
+        raise InputError(f"contenders must be at least 1, got {n.min():g}")
     return (1 - 1 / n) ** (n - 1)
 
 

@@ -10,6 +10,8 @@ from typing import TypeVar
 
 import jax
 
+from jaxra.compiling import x64_enabled
+
 Task = TypeVar("Task")
 Value = TypeVar("Value")
 
@@ -30,7 +32,7 @@ def spread(
     devices = jax.local_devices()
     # A second thread for each accelerator prepares the next scan while the first one's runs.
     num_threads = max(num_cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
-    x64, turns, mine = jax.config.jax_enable_x64, itertools.cycle(devices), threading.local()
+    x64, turns, mine = x64_enabled(), itertools.cycle(devices), threading.local()
 
     def start_thread() -> None:
         mine.device = next(turns)

@@ -29,7 +29,7 @@ def _static() -> Any:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Cell:
     """Shapes and code paths are static. Physical numbers are leaves, so changing them compiles nothing.
 
@@ -140,7 +140,7 @@ def reference_ues(scenario: Scenario) -> ues.UEs:
     kept = {
         name: getattr(scenario, name) for name in (*names, "population", "interference", "gain_error_std")
     }
-    return _reference_ues(Scenario(**kept), jax.config.jax_enable_x64)
+    return _reference_ues(Scenario(**kept), compiling.x64_enabled())
 
 
 @functools.lru_cache(maxsize=8)

@@ -115,8 +115,12 @@ def _draw_in_hexagon(seed: draws.Seed, hexagon: Hexagon, count: ArrayLike, size:
     def try_once(state: tuple) -> tuple:
         label, row, position, found = state
         normals = draws.complex_normal(seed, label, 4 * lanes).reshape(4, lanes)
-        shadows = [math.sqrt(2) * hexagon.shadowing * part for pair in normals for part in (pair.real, pair.imag)]
-        squares = [(position.real - place.real) ** 2 + (position.imag - place.imag) ** 2 for place in _STATIONS]
+        shadows = [
+            math.sqrt(2) * hexagon.shadowing * part for pair in normals for part in (pair.real, pair.imag)
+        ]
+        squares = [
+            (position.real - place.real) ** 2 + (position.imag - place.imag) ** 2 for place in _STATIONS
+        ]
         own, *others = (
             jnp.exp(hexagon.edge_gain + shadow - hexagon.exponent / 2 * jnp.log(square))
             for shadow, square in zip(shadows, squares, strict=False)

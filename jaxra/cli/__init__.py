@@ -57,7 +57,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def _use_compilation_cache() -> None:
     """The command owns its process, so it may change JAX's settings. A folder that the user set wins."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxra"
         try:
             folder.mkdir(parents=True, exist_ok=True)

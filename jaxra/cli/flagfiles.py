@@ -1,4 +1,4 @@
-"""`--flagfile`, for files as any editor saves them. absl's own reader trips on byte-order marks and UTF-16."""
+"""`--flagfile`, for files as any editor saves them. absl's reader trips on byte-order marks and UTF-16."""
 
 import re
 from collections.abc import Iterator, Sequence

@@ -22,20 +22,22 @@ SOURCE = (
     'MIMO Crowded Machine-Type Networks", arXiv:2001.03802. K0 = 15000 with interference, unless said.'
 )
 NOTES = """\
-**Mean attempts.** The paper's 8.275 and 7.731 are, to within 0.01, 10 P_fail + (1 − P_fail) of its own failure
-probabilities: what one gets if every admitted UE needed about one attempt. ACBPC cannot do that, since each
-attempt has the same small chance. The SUCRe authors' public script shows the same signature, because it looks up
-the winner's attempt count at the wrong index. The ACBPC paper's code is not public, so that it shares this slip is
-an inference. jaxra reports the true mean, under which ACBPC needs slightly more attempts than SUCRe here while
-failing less. The failure probabilities are not affected. Panels (a′) show the other quantity.
+**Mean attempts.** The paper's 8.275 and 7.731 are, to within 0.01, 10 P_fail + (1 − P_fail) of its own
+failure probabilities: what one gets if every admitted UE needed about one attempt. ACBPC cannot do that,
+since each attempt has the same small chance. The SUCRe authors' public script shows the same signature,
+because it looks up the winner's attempt count at the wrong index. The ACBPC paper's code is not public, so
+that it shares this slip is an inference. jaxra reports the true mean, under which ACBPC needs slightly more
+attempts than SUCRe here while failing less. The failure probabilities are not affected. Panels (a′) show
+the other quantity.
 
 **Resolution depends on K0**, because the backlog is rich in weak UEs, and more so at a higher load.
 
-**Soft SUCRe** is rebuilt from the paper's summary of it, with λ = K0 Pa / τp. Its distances depend on λ, which
-was not fitted.
+**Soft SUCRe** is rebuilt from the paper's summary of it, with λ = K0 Pa / τp. Its distances depend on λ,
+which was not fitted.
 
-**The burst** is that of Han, Guo and Li (arXiv:1611.00491): 2000 UEs over 100 blocks, τp = 60, M = 50, a backoff
-of 1 or 2 blocks. It runs here in the ACBPC paper's cell, and the BS finds idle pilots from energy alone.
+**The burst** is that of Han, Guo and Li (arXiv:1611.00491): 2000 UEs over 100 blocks, τp = 60, M = 50, a
+backoff of 1 or 2 blocks. It runs here in the ACBPC paper's cell, and the BS finds idle pilots from energy
+alone.
 """
 # Tolerances: for a simulated probability, for mean attempts, and for a distance read off a plot.
 _CHANCE, _ATTEMPTS, _METRES = 0.006, 0.06, 10.0
@@ -99,15 +101,10 @@ def _of_collisions(study: Study, seed: int) -> Iterator[Claim]:
     )
     fall = difference(at(SUCRe(), PAPER, 20), at(SUCRe(), PAPER, 10))
     yield Claim("sucre_falls", "SUCRe's resolution at 20 contenders minus that at 10", 0, fall, relation="<")
-    change = difference(at(SUCRe(), PAPER, 10), at(SUCRe(), PAPER.replace(num_ues=10_000), 10))
-    yield Claim(
-        "independent_of_load",
-        "SUCRe's resolution of 10 contenders: K0 = 15000 minus K0 = 10000",
-        0,
-        change,
-        0.02,
-    )
     light = 5000
+    change = difference(at(SUCRe(), PAPER, 5), at(SUCRe(), PAPER.replace(num_ues=light), 5))
+    text = f"Resolution does not depend on K0: SUCRe with 5 contenders, K0 = 15000 minus K0 = {light}"
+    yield Claim("independent_of_load", text, 0, change, 0.02)
     harm = difference(*(at(ACBPC(), scenario.replace(num_ues=light), 1) for scenario in (PAPER, QUIET)))
     yield Claim(
         "lone_ue",

@@ -28,7 +28,7 @@ class Claim:
 
     @property
     def verdict(self) -> str:
-        """ "reproduced" if our value is in the allowed range, "not reproduced" if our whole interval is outside."""
+        """Reproduced if our value is in the allowed range, and not if our whole interval is outside it."""
         low, high = self.allowed
         if low <= self.ours.value <= high:
             return "reproduced"

@@ -24,21 +24,27 @@ from jaxra.statistics import Estimate, binomial, normal, stack
 from jaxra.theory import sucre_repeat_probability
 
 SOURCE = (
-    'Björnson, de Carvalho, Sørensen, Larsson and Popovski, "A Random Access Protocol for Pilot Allocation in '
-    'Crowded Massive MIMO Systems", IEEE Trans. Wireless Commun. 16(4), 2017, arXiv:1604.04248.'
+    'Björnson, de Carvalho, Sørensen, Larsson and Popovski, "A Random Access Protocol for Pilot Allocation '
+    'in Crowded Massive MIMO Systems", IEEE Trans. Wireless Commun. 16(4), 2017, arXiv:1604.04248.'
 )
 NOTES = """\
-**The reference values** marked "script" are the output of the authors' MATLAB scripts (v1.1) under Octave 7.3,
-with τp = 10. They are not printed in the paper, and this report does not cover every number in its text.
+**The reference values** marked "script" are the output of the authors' MATLAB scripts (v1.1) under Octave
+7.3, with τp = 10. They are not printed in the paper, and this report does not cover every number in its
+text.
 
-**90% success at K0 = 10000** is printed in the paper, but its current script gives about 60%, as jaxra does.
+**90% success at K0 = 10000** is printed in the paper, but its current script gives about 60%, as jaxra
+does.
 
-**Interference.** The script redraws a neighbour-cell UE's shadowing only once, against the mirror image of the
-centre BS, which nearly doubles ω̄. jaxra redraws until the UE's own BS is the stronger, and the script's rows with
-interference were made with that rule.
+**Interference.** The script redraws a neighbour-cell UE's shadowing only once, against the mirror image of
+the centre BS, which nearly doubles ω̄. jaxra redraws until the UE's own BS is the stronger, and the
+script's rows with interference were made with that rule.
 
-**Mean attempts.** The script looks up the winner's attempt count at the wrong index. Its values here are from a
-corrected count.
+**Mean attempts.** The script looks up the winner's attempt count at the wrong index. Its values here are
+from a corrected count.
+
+**Line of sight.** The script draws this cell's shadowing under the association test of its Rayleigh cell,
+which favours strong UEs more. jaxra associates with the line-of-sight cell's own numbers, and so resolves
+up to 0.035 more of the large collisions. Given UEs drawn the script's way, jaxra matches the script.
 
 **The bias axis** is in the script's unit, of which one is τp units of jaxra's `bias`.
 """
@@ -189,7 +195,8 @@ def _load(effort: Effort, runs: Runs) -> _Part:
 
     def panel(metric: str) -> Panel:
         curves = [
-            Curve(loads, runs.along(p, at_loads(s, loads), metric), p.name, *rest) for p, s, *rest in cases
+            Curve(loads, runs.along(p, at_loads(s, loads), metric), p.name, note, variant)
+            for p, s, note, variant in cases
         ]
         return Panel(LOAD, metric_label(metric), curves)
 

@@ -50,7 +50,7 @@ class Chart:
 
     def draw(self, figure: Figure) -> Figure:
         """One row of panels, with one legend below them."""
-        entries, columns = {}, len(self.panels)
+        entries, columns = dict[str, Any](), len(self.panels)
         figure.set_layout_engine("constrained")
         for axes, panel in zip(figure.subplots(1, columns, squeeze=False)[0], self.panels, strict=True):
             for curve in panel.curves:

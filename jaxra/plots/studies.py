@@ -57,7 +57,7 @@ def _panel(study: xr.Dataset, metric: str, x: str | None) -> tuple[Panel, int]:
     shown = choices[: max(1, _MOST_CURVES // values.sizes["protocol"])]
     names = json.loads(study.attrs.get("parameters", "{}")).get("protocols", {})
 
-    curves = []
+    curves: list[Curve] = []
     for index, label in enumerate(map(str, study["protocol"].values)):
         name = names.get(label, {}).get("name", label)
         twins = sum(curve.style == name for curve in curves)

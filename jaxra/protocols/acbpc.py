@@ -14,7 +14,7 @@ def from_db(value_db: ArrayLike) -> Array:
 
 
 class ACBPC(Protocol):
-    """ρ = min(ρ̄ / β, 1). A UE counts n̂ = (α̂ − ω̄) / (ρ̄ τp) contenders, and repeats with chance min(1, 1 / n̂)."""
+    """ρ = min(ρ̄ / β, 1). A UE repeats with chance min(1, 1 / n̂), for n̂ = (α̂ − ω̄) / (ρ̄ τp)."""
 
     name = "acbpc"
 

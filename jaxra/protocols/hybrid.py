@@ -10,7 +10,7 @@ from jax import Array
 from jaxra import compiling, draws, steady
 from jaxra.cell.model import Cell
 from jaxra.parameters import parameter
-from jaxra.protocol import UE, Contest, Heard, Protocol, Verdict
+from jaxra.protocol import UE, Contest, Heard, Verdict
 from jaxra.protocols.acbpc import ACBPC
 from jaxra.protocols.sucre import SUCRe
 from jaxra.scenario import Scenario
@@ -77,9 +77,8 @@ class Hybrid(SUCRe, ACBPC):
         return _State(tables.loads[0, 0] * tables.ues_per_load, jnp.array(False))
 
     def observe(self, state: _State, energy: Array, tables: _Curves) -> _State:
-        log_loads, moments = (
-            jnp.where(state.acbpc, *rows[::-1]) for rows in (jnp.log(tables.loads), tables.log_energies)
-        )
+        log_loads = jnp.log(jnp.where(state.acbpc, tables.loads[1], tables.loads[0]))
+        moments = jnp.where(state.acbpc, tables.log_energies[1], tables.log_energies[0])
         expected = _interpolate(jnp.log(state.num_ues / tables.ues_per_load), log_loads, moments)
         smoothed = expected + (jnp.log(energy).mean() - expected) / self.memory_blocks
         load = jnp.exp(_interpolate(smoothed, moments, log_loads))

@@ -14,7 +14,7 @@ from jaxra.study.folder import FORMAT_VERSION
 _BINNED = ("failure_probability", "mean_attempts", "win_probability", "mean_power", "energy")
 _BREAKDOWNS = {"ring": "by_distance", "decile": "by_gain"}
 _SIZES = {"num_trials": "Trials", "num_blocks": "Measured blocks", "warmup_blocks": "Warm-up blocks"}
-_UNITS = {"_db": "dB", "_m": "m", "_blocks": "blocks"}
+_UNITS = {"db": "dB", "m": "m", "blocks": "blocks"}
 _OWN_NAMES = {
     "protocol",
     "warnings",
@@ -39,7 +39,7 @@ def assemble(manifest: dict[str, Any], records: Mapping[str, dict[str, Any]]) ->
     study = xr.Dataset(coords={name: _coordinate(name, values) for name, values in axes.items()})
 
     def add(name: str, values: list[Any], label: str, unit: str = "", *inner: str) -> None:
-        present = next((value for value in values if value is not None), None)
+        present: Any = next((value for value in values if value is not None), None)
         if present is not None or not inner:
             blank = np.full(np.shape(present), np.nan)
             array = np.array([blank if value is None else value for value in values], float)
@@ -84,9 +84,7 @@ def assemble(manifest: dict[str, Any], records: Mapping[str, dict[str, Any]]) ->
 
     made_with = {json.dumps(point["versions"] | {"device": point["device"]}) for point in points if point}
     if len(made_with) > 1:
-        warn(
-            f"the study's points were made with different versions or devices: {' and '.join(sorted(made_with))}"
-        )
+        warn(f"the points were made with different versions or devices: {' and '.join(sorted(made_with))}")
     study.attrs = {
         "format_version": FORMAT_VERSION,
         "seed": manifest["settings"]["seed"],
@@ -100,6 +98,7 @@ def _coordinate(name: str, values: list[Any]) -> tuple[str, np.ndarray, dict[str
     """A value of None, which turns a feature off, is NaN on the axis."""
     if any(isinstance(value, str) for value in values):
         return name, np.array(list(map(str, values)), object), {}
-    units = {"units": unit for suffix, unit in _UNITS.items() if name.endswith(suffix)}
+    unit = _UNITS.get(name.rpartition("_")[2])
+    units = {"units": unit} if unit else {}
     # netCDF's classic format has no 64-bit integers.
     return name, np.array(values, float if None in values or max(map(abs, values)) >= 2**31 else None), units

@@ -10,8 +10,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax
-
+from jaxra import compiling
 from jaxra.errors import InputError
 from jaxra.parameters import Spec, check_names, specs
 from jaxra.protocol import Protocol
@@ -31,7 +30,7 @@ class Point:
     protocol: Protocol
     scenario: Scenario
     settings: Settings
-    x64: bool = dataclasses.field(default_factory=lambda: jax.config.jax_enable_x64)
+    x64: bool = dataclasses.field(default_factory=compiling.x64_enabled)
 
     @functools.cached_property
     def key(self) -> str:
@@ -149,7 +148,7 @@ def _is_users(owner: Any) -> bool:
 
 
 def code_of(protocol: Protocol) -> str:
-    """A built-in protocol's name, or a digest of a user's class, so that an edit is not taken for a resume."""
+    """A built-in protocol's name, or a digest of a user's class, so that an edit starts a new study."""
     return _digest(type(protocol)) if _is_users(protocol) else protocol.name
 
 

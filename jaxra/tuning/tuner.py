@@ -28,7 +28,7 @@ _DECODING_LOSS = 0.01
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Tuned(Tabular):
-    """What `tune` returns. `before` and `after` come from the hard simulator, on seeds used for nothing else."""
+    """What `tune` returns. `before` and `after` come from the hard simulator, on fresh seeds."""
 
     protocol: Protocol
     """With the tuned parameters."""
@@ -137,7 +137,7 @@ def tune(
     improved = _rank(after, cap) < _rank(before, cap)
     if not improved:
         notes.append(
-            f"the tuned setting measures no better than the start: {after.objective} against {before.objective}"
+            f"the result measures no better than the start: {after.objective} against {before.objective}"
         )
     if cap is not None and after.highest_failure.value > cap:
         notes.append(f"the tuned setting fails {after.highest_failure}, above max_failure={cap:g}")
@@ -148,8 +148,8 @@ def tune(
         decoded = measure(tuned, min_sinr_db=0).failure_probability
         if decoded.low - after.failure_probability.value > _DECODING_LOSS:
             notes.append(
-                f"the tuned setting leans on pilots too weak to decode: with min_sinr_db=0 it fails {decoded}, "
-                f"not {after.failure_probability}; tune with min_sinr_db set"
+                f"the tuned setting leans on pilots too weak to decode: with min_sinr_db=0 it fails "
+                f"{decoded}, not {after.failure_probability}; tune with min_sinr_db set"
             )
     for note in notes:
         warn(note)
@@ -191,7 +191,9 @@ def _scenarios(
 def _check_slopes(problem: Problem, start: np.ndarray, sample: int, *, named: bool) -> list[str]:
     slopes = problem.evaluate(start, sample)[2]
     flat = [name for name, slope in zip(problem.space.names, slopes, strict=True) if slope == 0]
-    reason = f"{', '.join(flat)} of protocol {problem.protocol.name} cannot be tuned from this start: the gradient is 0"
+    reason = (
+        f"{', '.join(flat)} of protocol {problem.protocol.name} cannot be tuned: no gradient at the start"
+    )
     if flat and (named or len(flat) == len(slopes)):
         raise InputError(f"{reason}; a rule must use it smoothly, or through heard.above")
     return [reason] if flat else []
@@ -221,7 +223,7 @@ def _descend_under_cap(
     measure: Callable[[Protocol], Score],
     on_step: Callable[[], object],
 ) -> list[Path]:
-    """The cap is on the hard simulator's failure. So keep one sample, and move the surrogate's cap by the gap."""
+    """The cap is on the hard simulator's failure. Keep one sample, and move the soft cap by the gap."""
     paths = [problem.descend(start, samples, on_step, cap=cap)]
     for _ in range(_CAP_ROUNDS):
         values = paths[-1].values[-1]

@@ -1,0 +1,151 @@
+import json
+import os
+import sys
+
+import pytest
+from support import run_jaxra
+
+import jaxra
+from jaxra.cli import main
+
+SHORT = ["--num_trials=64", "--num_blocks=64", "--format=json"]
+OWN_PROTOCOL = """
+import jaxra
+
+class Coin(jaxra.Protocol):
+    chance: float = jaxra.parameter(0.5, "Chance of repeating.", low=0, high=1, scale=0.5)
+
+    def repeat(self, ue, heard):
+        return self.chance
+"""
+
+
+def output(capsys, *arguments):
+    assert main(list(map(str, arguments))) == 0
+    return capsys.readouterr().out
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+def test_simulate_prints_one_strict_json_object_and_fills_the_cache(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    done = run_jaxra("simulate", "--protocol=sucre", "--num_ues=1.5e4", "--seed=3", *SHORT, env=environment)
+    assert (done.returncode, done.stderr) == (0, "")
+    printed, result = (
+        strict_json(done.stdout),
+        jaxra.simulate(jaxra.SUCRe(), seed=3, num_trials=64, num_blocks=64),
+    )
+    for name in ("failure_probability", "mean_attempts", "contenders_per_pilot", "mean_power"):
+        assert printed[name] == getattr(result, name).value
+        assert printed[f"{name}_stderr"] == getattr(result, name).stderr
+    rings = printed["by_distance"]
+    assert [len(rings[n]) for n in ("edges_m", "failure_probability", "mean_attempts", "mean_power")] == [
+        10,
+        9,
+        9,
+        9,
+    ]
+    assert printed["blocks_simulated"] == 64 * (64 + printed["warmup_blocks"])
+    assert min(printed["compile_seconds"], printed["run_seconds"]) > 0
+    assert printed["parameters"] == {"protocol": {"bias": -1}, "scenario": jaxra.Scenario().to_dict()}
+    assert printed["versions"]["jaxra"] == jaxra.__version__
+    assert any("advance" in path.name for path in (tmp_path / "jaxra").iterdir())
+
+
+def test_the_first_command_compares_protocols(capsys):
+    rows = {line.split()[0]: line.split() for line in output(capsys, "simulate").splitlines() if line}
+    assert float(rows["sucre"][1]) == pytest.approx(0.8082, abs=0.006)
+    assert float(rows["acbpc"][1]) == pytest.approx(0.7468, abs=0.006)
+
+
+def test_collisions_takes_the_cell_flags(capsys):
+    text = output(
+        capsys, "collisions", "--protocol=sucre", "--contenders=1,2,5:6", "--nointerference", "--format=json"
+    )
+    expected = jaxra.collisions(jaxra.SUCRe(), jaxra.Scenario(interference=False), contenders=[1, 2, 5, 6])
+    assert strict_json(text)["resolved"] == expected.resolved.value.tolist()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "named"),
+    [
+        ("simulate --activation_probability=1.5", "activation_probability"),
+        ("simulate --num_pilots=0", "num_pilots"),
+        ("simulate --shadowing_db=nan", "shadowing_db"),
+        ("simulate --min_distance_m=300", "min_distance_m"),
+        ("simulate --protocol=aloha", "aloha"),
+        ("simulate --protocol=acbpc --bias=-5", "bias"),
+        ("simulate --num_ues=1e11", "num_ues"),
+        ("simulate --engine=antenna --num_antennas=65536 --num_pilots=60000", "num_antennas"),
+        ("simulate --num_ue=5", "--num_ues?"),
+        ("simulate --num_ues", "num_ues"),
+        ("simulate sucre", "sucre"),
+        ("simulate --flagfile=missing.txt", "missing.txt"),
+        ("simulate --population=missing.csv", "missing.csv"),
+        ("simulate --protocol=missing:Protocol", "missing"),
+        ("simulate --protocol=json:loads", "loads"),
+        ("collisions --contenders=1,x", "contenders"),
+        ("sweep --over=num_ues=1000", "--out"),
+        ("sweep --out=x --over=num_ues=1000:500:9000", "start:stop:step"),
+        ("sweep --out=x --over=num_ues", "--over"),
+        ("sweep --out=x --over=num_ues=1,2 --num_ues=3", "num_ues"),
+        ("tune --protocol=hybrid", "hybrid"),
+        ("tune --params=target_snr_db", "target_snr_db"),
+        ("plot missing", "missing"),
+        ("simulat", "simulate"),
+    ],
+)
+def test_bad_input_gets_one_line(arguments, named, capsys, tmp_path, monkeypatch, no_compiling):
+    monkeypatch.chdir(tmp_path)
+    assert main(arguments.split()) == 2
+    printed = capsys.readouterr()
+    (line,) = printed.err.splitlines()
+    assert named in line
+    assert not printed.out
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_shows_only_the_commands_own_flags(capsys):
+    simulate, reproduce = (output(capsys, command, "--help") for command in ("simulate", "reproduce"))
+    assert "--cell_radius_m=250" in simulate
+    assert "in dB" in simulate
+    assert not any(flag in simulate for flag in ("--over", "--quick", "--logtostderr"))
+    assert "--quick" in reproduce
+    assert "--num_ues" not in reproduce
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_flagfile_saved_on_windows(capsys, tmp_path, encoding):
+    flags = tmp_path / "flags.txt"
+    flags.write_bytes('--protocol=sucre \r\n# σ\r\n\r\n--bias="-7"\r\n--num_antennas 8\r\n'.encode(encoding))
+    text = output(
+        capsys, "collisions", f"--flagfile={flags}", "--contenders=2", "--num_antennas=9", "--format=json"
+    )
+    parameters = strict_json(text)["parameters"]
+    assert (parameters["protocol"]["bias"], parameters["scenario"]["num_antennas"]) == (-7, 9)
+
+
+def test_a_flagfiles_error_names_its_line(capsys, tmp_path):
+    (tmp_path / "flags.txt").write_text("--seed=1\n--num_pilots=0\n")
+    assert main(["simulate", f"--flagfile={tmp_path / 'flags.txt'}"]) == 2
+    assert "line 2: num_pilots" in capsys.readouterr().err
+
+
+def test_a_users_protocol_and_population_in_simulate_sweep_and_tune(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "coins.py").write_text(OWN_PROTOCOL)
+    (tmp_path / "ues.csv").write_text("gain_db,x_m,y_m\n5,30,40\n9,0,100\n")
+    cell = ["--protocol=coins:Coin", "--population=ues.csv", "--max_attempts=1", "--num_ues=50000"]
+    printed = strict_json(output(capsys, "simulate", *cell, "--chance=0.25", *SHORT))
+    # Five UEs per pilot: a UE gets in with chance p exp(−5 p), which is largest at p = 0.2.
+    assert abs(printed["failure_probability"] - 0.928374) < 4.5 * printed["failure_probability_stderr"]
+    output(capsys, "sweep", *cell, "--over=chance=0.25,0.5", "--out=study", *SHORT[:2])
+    assert jaxra.load("study").failure_probability.sel(chance=0.25).item() == printed["failure_probability"]
+    tuned = strict_json(output(capsys, "tune", *cell, "--format=json", "--num_trials=64"))
+    assert tuned["params"] == {"chance": pytest.approx(0.2, abs=0.01)}
+    assert tuned["after"]["failure_probability"] < tuned["before"]["failure_probability"]
+    assert tuned["after"]["failure_probability_stderr"] > 0

@@ -1,0 +1,157 @@
+"""Sweeps in this process, and the files that they store."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import scipy.io
+import xarray as xr
+from support import DATA, rows_of
+
+import jaxra
+from jaxra.cli import main
+from jaxra.study import execution
+
+SHORT = {"num_trials": 64, "num_blocks": 64}
+RIVALS = [jaxra.SUCRe(), jaxra.ACBPC()]
+AXES = {"num_ues": [13_000, 15_000], "bias": [-1, -40]}
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    return folder, jaxra.sweep(RIVALS, out=folder, seed=4, **AXES, **SHORT)
+
+
+@pytest.fixture
+def folder(stored, tmp_path):
+    return shutil.copytree(stored[0], tmp_path / "study")
+
+
+@pytest.fixture
+def points_run(monkeypatch):
+    points, run_point = [], execution.run_point
+    monkeypatch.setattr(
+        execution, "run_point", lambda point, *a: (points.append(point), run_point(point, *a))[1]
+    )
+    return points
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*.*") if path.name != ".lock"}
+
+
+def test_a_point_is_what_simulate_gives(stored):
+    study, alone = (
+        stored[1],
+        jaxra.simulate(jaxra.SUCRe(bias=-40), jaxra.Scenario(num_ues=13_000), seed=4, **SHORT),
+    )
+    point = study.sel(protocol="sucre", num_ues=13_000, bias=-40)
+    assert study.failure_probability.dims == ("protocol", "num_ues", "bias")
+    assert point.failure_probability == alone.failure_probability.value
+    assert point.energy_stderr == alone.energy.stderr
+    assert np.array_equal(point.mean_attempts_by_ring, alone.by_distance.mean_attempts.value)
+    assert study.mean_delay_blocks.units == "blocks"
+    assert json.loads(study.parameters)["scenario"]["num_pilots"] == 10
+    assert (study.seed, json.loads(study.versions)[0]["jaxra"]) == (4, jaxra.__version__)
+
+
+def test_the_grid_and_its_order_change_no_number(stored):
+    other = jaxra.sweep(RIVALS[::-1], seed=4, bias=[-40, 3], num_ues=[15_000], **SHORT)
+    where = {"protocol": ["sucre", "acbpc"], "num_ues": 15_000, "bias": -40}
+    xr.testing.assert_equal(other.sel(where), stored[1].sel(where))
+
+
+def test_every_file_holds_the_same_numbers(stored):
+    folder, study = stored
+    xr.testing.assert_identical(jaxra.load(folder), study)
+    xr.testing.assert_identical(jaxra.load(folder / "results.nc"), study)
+    rows, matlab = rows_of(folder / "results.csv"), scipy.io.loadmat(folder / "results.mat")
+    assert len(rows) == 8
+    for row in rows:
+        point = study.sel(protocol=row["protocol"], num_ues=int(row["num_ues"]), bias=float(row["bias"]))
+        assert float(row["failure_probability"]) == point.failure_probability
+    assert np.array_equal(matlab["failure_probability"], study.failure_probability)
+    assert matlab["format_version"] == int(rows[0]["format_version"]) == study.format_version == 1
+
+
+def test_a_widened_grid_reuses_what_is_there(folder, points_run):
+    jaxra.sweep(RIVALS, out=folder, seed=4, **AXES | {"num_ues": [13_000, 14_000, 15_000]}, **SHORT)
+    assert [point.scenario.num_ues for point in points_run] == [14_000] * 3
+    assert len(rows_of(folder / "results.csv")) == 12
+
+
+def test_a_damaged_point_is_run_again(folder, points_run):
+    before = (folder / "results.csv").read_bytes()
+    next((folder / "points").iterdir()).write_text('{"format')
+    with pytest.warns(jaxra.JaxraWarning, match="damaged"):
+        jaxra.sweep(RIVALS, out=folder, seed=4, **AXES, **SHORT)
+    assert len(points_run) == 1
+    assert (folder / "results.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("named", "changes"),
+    [
+        ("seed", {"seed": 5}),
+        ("num_pilots", {"scenario": jaxra.Scenario(num_pilots=12)}),
+        ("target_snr_db", {"protocols": [jaxra.SUCRe(), jaxra.ACBPC(target_snr_db=3)]}),
+        ("num_blocks", {"num_blocks": 65}),
+    ],
+)
+def test_other_parameters_in_the_same_folder_are_refused(folder, named, changes):
+    before = contents(folder)
+    with pytest.raises(jaxra.InputError, match=named):
+        jaxra.sweep(**{"protocols": RIVALS, "out": folder, "seed": 4} | AXES | SHORT | changes)
+    assert contents(folder) == before
+
+
+def test_someone_elses_results_are_not_overwritten(tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(jaxra.InputError, match=r"results\.csv"):
+        jaxra.sweep(RIVALS, out=tmp_path)
+    assert (tmp_path / "results.csv").read_text() == "mine"
+
+
+def test_an_unfinished_study_loads_with_a_warning(folder):
+    next((folder / "points").iterdir()).unlink()
+    with pytest.warns(jaxra.JaxraWarning, match="not finished"):
+        assert 0 < jaxra.load(folder).failure_probability.isnull().sum() <= 2
+
+
+def test_a_newer_format_is_refused(folder):
+    manifest = json.loads((folder / "study.json").read_text())
+    (folder / "study.json").write_text(json.dumps(manifest | {"format_version": 2}))
+    with pytest.raises(jaxra.InputError, match="newer jaxra"):
+        jaxra.load(folder)
+
+
+def test_format_version_1_still_opens_and_resumes(tmp_path, points_run):
+    folder = shutil.copytree(DATA / "study-v1", tmp_path / "study")
+    expected = [float(row["failure_probability"]) for row in rows_of(folder / "results.csv")]
+    opened = [jaxra.load(folder), jaxra.load(folder / "results.nc")]
+    opened.append(jaxra.sweep(jaxra.ACBPC(), out=folder, num_ues=[13_000, 15_000], **SHORT))
+    assert [study.failure_probability.values.ravel().tolist() for study in opened] == [expected] * 3
+    assert not points_run
+
+
+def test_labels_stay_text_and_any_kind_of_axis_is_stored(tmp_path):
+    labels = ["=1+1", "_$\\bad$ ../é"]
+    axes = {"interference": [True, False], "estimator": ["gamma"], "uplink_interference_db": [None, 3]}
+    study = jaxra.sweep(dict.fromkeys(labels, jaxra.ACBPC()), out=tmp_path, **axes, **SHORT)
+    assert {row["protocol"] for row in rows_of(tmp_path / "results.csv")} == {"'=1+1", labels[1]}
+    xr.testing.assert_identical(jaxra.load(tmp_path / "results.nc"), study)
+    legend = jaxra.plot(study, x="uplink_interference_db").legends[0]
+    assert len(legend.texts) == 4
+
+
+def test_plot_draws_the_stored_numbers(stored, folder, capsys):
+    study = stored[1].sel(protocol="acbpc", bias=-1)
+    (line,) = jaxra.plot(study, "energy").axes[0].lines
+    assert np.array_equal(line.get_xydata().T, [study.num_ues, study.energy])
+    assert (
+        main(["plot", str(folder), "--metrics=failure_probability_by_ring", f"--out={folder / 'rings.pdf'}"])
+        == 0
+    )
+    assert (folder / "rings.pdf").read_bytes().startswith(b"%PDF")

@@ -1,0 +1,128 @@
+"""Sweeps that are interrupted, share a folder, or run on a cluster: all with real processes."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import distributed
+import pytest
+import xarray as xr
+from support import COMMAND, run_jaxra
+
+import jaxra
+from jaxra.cli import main
+
+POINTS = 24
+SWEEP = [
+    "sweep",
+    "--protocols=acbpc",
+    f"--over=target_snr_db=1:{POINTS}",
+    "--num_trials=64",
+    "--num_blocks=64",
+]
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals and limits")
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    assert main([*SWEEP, f"--out={folder}"]) == 0
+    return folder
+
+
+def finished(folder):
+    return len(list(folder.glob("points/[!.]*.json")))
+
+
+def start(folder, *flags, points=2):
+    """A sweep in another process, once it has finished some points."""
+    process = subprocess.Popen(
+        [*COMMAND, *SWEEP, f"--out={folder}", *flags], stderr=subprocess.PIPE, text=True
+    )
+    while finished(folder) < points:
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.01)
+    return process
+
+
+def assert_resumes(folder, unbroken):
+    kept = {path: path.stat().st_mtime_ns for path in folder.glob("points/[!.]*.json")}
+    assert main([*SWEEP, f"--out={folder}"]) == 0
+    assert (folder / "results.csv").read_bytes() == (unbroken / "results.csv").read_bytes()
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+
+
+def test_ctrl_c_then_resume(tmp_path, unbroken):
+    process = start(tmp_path)
+    process.send_signal(signal.SIGINT)
+    assert process.communicate()[1] == "jaxra: interrupted; run the same command to resume\n"
+    assert process.returncode == 130
+    assert finished(tmp_path) < POINTS
+    assert_resumes(tmp_path, unbroken)
+
+
+def test_a_second_writer_is_refused_and_a_killed_one_is_resumed(tmp_path, unbroken, capsys):
+    process = start(tmp_path)
+    process.send_signal(signal.SIGSTOP)
+    status = main([*SWEEP, f"--out={tmp_path}"])
+    process.kill()
+    process.communicate()
+    assert status == 2
+    assert "another sweep is writing" in capsys.readouterr().err
+    assert finished(tmp_path) < POINTS
+    assert_resumes(tmp_path, unbroken)
+
+
+@pytest.mark.parametrize("largest_file", [6000, 40_000], ids=["in a point", "in the results"])
+def test_a_full_disk_then_resume(tmp_path, unbroken, largest_file):
+    """A limit on the size of files makes writes fail halfway, as a full disk does."""
+    script = (
+        f"import resource, sys; resource.setrlimit(resource.RLIMIT_FSIZE, ({largest_file},) * 2); "
+        "from jaxra.cli import main; sys.exit(main())"
+    )
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", script, *SWEEP, f"--out={tmp_path}"], capture_output=True, text=True
+    )
+    assert done.returncode == 1
+    assert "Traceback" not in done.stderr
+    assert done.stderr.splitlines()[-1].startswith("jaxra: error:")
+    assert not (tmp_path / "results.nc").exists()
+    assert_resumes(tmp_path, unbroken)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 2, "threads_per_worker": 1}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(tmp_path, unbroken, client):
+    victim = next(iter(client.run(os.getpid).values()))
+    process = start(tmp_path, f"--scheduler={client.scheduler.address}", points=3)
+    os.kill(victim, signal.SIGKILL)
+    assert finished(tmp_path) < POINTS
+    errors = process.communicate()[1]
+    assert process.returncode == 0, errors
+    assert (tmp_path / "results.csv").read_bytes() == (unbroken / "results.csv").read_bytes()
+
+
+def test_a_cluster_runs_a_users_protocol(tmp_path, client):
+    class Timid(jaxra.ACBPC):
+        caution: float = 0.9
+
+        def repeat(self, ue, heard):
+            return self.caution * super().repeat(ue, heard)
+
+    arguments = {"caution": [0.8], "num_trials": 64, "num_blocks": 64}
+    local = jaxra.sweep(Timid(), **arguments)
+    xr.testing.assert_identical(jaxra.sweep(Timid(), executor=client, **arguments), local)
+
+    (tmp_path / "mine.py").write_text("import jaxra\nclass Mine(jaxra.ACBPC):\n    pass\n")
+    flags = ["--protocols=mine:Mine", "--out=study", f"--scheduler={client.scheduler.address}", *SWEEP[-2:]]
+    done = run_jaxra("sweep", *flags, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    expected = jaxra.simulate(jaxra.ACBPC(), num_trials=64, num_blocks=64).failure_probability.value
+    assert jaxra.load(tmp_path / "study").failure_probability.item() == expected
