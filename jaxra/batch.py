@@ -54,13 +54,16 @@ def advance(
     carried: tuple[retries.Table, Any],
     pages: tuple[UEs, ...],
     arrivals: Array,
+    origins: Array,
     num_blocks: Array,
     *,
     shape: sizing.Shape,
 ) -> tuple[tuple[retries.Table, Any], Summary]:
     """One scan and its tally: the program that the time goes into."""
     fresh = jax.tree.map(lambda *parts: jnp.concatenate(parts)[: shape.fresh], *pages)
-    scanned = retries.scan_blocks(seed, protocol, cell, *carried, fresh, arrivals, num_blocks, shape.capacity)
+    scanned = retries.scan_blocks(
+        seed, protocol, cell, *carried, fresh, arrivals, origins, num_blocks, shape.capacity
+    )
     record = scanned.record
     return (scanned.backlog, scanned.state), Summary(
         tally(scanned.table, cell, shape.length, shape.trials, shape.attempt_bins),
@@ -88,10 +91,13 @@ def run_batch(job: Job, index: int, count: int, on_blocks: Callable[[int], None]
             draw_page(draws.from_integers(job.seed, index, _UES, number, first), cell.source, total - first)
             for first in range(0, shape.fresh, PAGE)
         )
+        origins = np.arange(arrivals.size + 1, dtype=np.int32).repeat(
+            np.append(arrivals, shape.fresh - total)
+        )
         seed = draws.from_integers(job.seed, index, _BLOCKS, number)
         while True:
             carried = (_padded(backlog, shape.capacity.senders + shape.capacity.waiting), state)
-            arguments = (seed, job.protocol, cell, carried, pages, arrivals, np.int32(len(blocks)))
+            arguments = (seed, job.protocol, cell, carried, pages, arrivals, origins, np.int32(len(blocks)))
             carried, summary = compiling.call(advance, *arguments, shape=shape)
             summary = jax.device_get(summary)
             grown = sizing.grow(shape, retries.Capacity(*summary.needed.tolist()), total)

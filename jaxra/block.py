@@ -17,13 +17,11 @@ from jaxra.cell.ues import UEs
 from jaxra.channel import antenna, reduced
 from jaxra.channel.estimators import estimate_total
 from jaxra.channel.link import Uplink
-from jaxra.indexing import count_both, once, take
+from jaxra.indexing import count_both, take
 from jaxra.protocol import UE, Contest, Heard, Protocol
 
 _LUCK_POINTS = 64
-_Label = enum.IntEnum(
-    "_Label", "CHOICE LUCK BACKOFF REAL IMAGINARY DECISION SECOND_LUCK SEED UPLINK W0 GAMMA"
-)
+_Label = enum.IntEnum("_Label", "CHOICE LUCK BACKOFF REAL IMAGINARY SECOND_LUCK SEED UPLINK W0 GAMMA")
 FREE_LABEL = 2**16
 """The first label that the block leaves to other users of its seed."""
 
@@ -122,13 +120,14 @@ def draw_ambient(seed: draws.Seed, cell: Cell, num_trials: int) -> Ambient:
 
 
 def draw_noise(seed: draws.Seed, num_senders: int) -> Noise:
+    choice, decision = draws.stored_words(seed, _Label.CHOICE.value, num_senders)
     return Noise(
-        choice=once(draws.words(seed, _Label.CHOICE.value, num_senders)[0]),
+        choice=choice,
         luck=draws.uniform(seed, _Label.LUCK.value, num_senders),
         backoff=draws.uniform(seed, _Label.BACKOFF.value, num_senders),
         real=draws.complex_normal(seed, _Label.REAL.value, num_senders),
         imaginary=draws.complex_normal(seed, _Label.IMAGINARY.value, num_senders),
-        decision=draws.uniform(seed, _Label.DECISION.value, num_senders),
+        decision=draws.to_uniform(decision),
         second_luck=draws.uniform(seed, _Label.SECOND_LUCK.value, num_senders),
         antenna_seed=draws.Seed(*(word[0] for word in draws.words(seed, _Label.SEED.value, 1))),
     )

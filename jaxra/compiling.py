@@ -72,7 +72,7 @@ def compile_for(function: Callable[..., Any], *args: Any, **static: Any) -> jax.
     """`function` compiled for arguments like `args` on the default device, at most once."""
     leaves, structure = jax.tree.flatten(args)
     types = tuple(jax.typeof(leaf) for leaf in leaves)
-    setting = (x64_enabled(), jax.config.jax_default_device or jax.local_devices()[0])
+    setting = (x64_enabled(), jax.default_device.value or jax.local_devices()[0])
     with _lookup:
         program = _program(function, structure, types, tuple(static.items()), setting)
     with program.lock:

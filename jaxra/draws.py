@@ -66,6 +66,12 @@ def words(seed: Seed, label: ArrayLike, size: int) -> tuple[Array, Array]:
     return threefry(seed, lax.iota(jnp.uint32, size), jnp.full(size, label, jnp.uint32))
 
 
+def stored_words(seed: Seed, label: ArrayLike, size: int) -> tuple[Array, Array]:
+    """`words`, computed once. A kernel has one output, so the two words travel as one complex number."""
+    pair = once(lax.complex(*(word.view(jnp.float32) for word in words(seed, label, size))))
+    return pair.real.view(jnp.uint32), pair.imag.view(jnp.uint32)
+
+
 def split(seed: Seed, count: int) -> Seed:
     """`count` independent seeds, stacked."""
     return Seed(*words(seed, np.uint32(_SPLIT_LABEL), count))
@@ -102,18 +108,20 @@ def complex_normal(seed: Seed, label: ArrayLike, size: int) -> Array:
 def gamma(seed: Seed, first_label: int, shape: Array, size: int) -> Array:
     """Gamma(shape, 1) for shape ≥ 1 by Marsaglia and Tsang's rejection method, [size].
 
-    It is exact at shape 1 too. It uses the labels from `first_label` upward, two for each round.
+    It is exact at shape 1 too. It uses the labels from `first_label` upward, two for each pair of proposals.
     """
     d = shape - 1 / 3
 
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
         label, value = state
-        x = math.sqrt(2) * complex_normal(seed, label, size).real
-        y = x * lax.rsqrt(9 * d)
-        # x²/2 + d − d v + d log v for v = (1 + y)³, with the terms of size d cancelled by hand.
-        log_chance = x * x / 2 + d * (3 * jnp.log1p(y) - y * (3 + y * (3 + y)))
-        accepted = (y > -1) & (jnp.log(uniform(seed, label + 1, size)) < log_chance)
-        return label + 2, jnp.where((value == 0) & accepted, d * (1 + y) ** 3, value)
+        normals = math.sqrt(2) * complex_normal(seed, label, size)
+        for x, word in zip((normals.real, normals.imag), stored_words(seed, label + 1, size), strict=True):
+            y = x * lax.rsqrt(9 * d)
+            # x²/2 + d − d v + d log v for v = (1 + y)³, with the terms of size d cancelled by hand.
+            log_chance = x * x / 2 + d * (3 * jnp.log1p(y) - y * (3 + y * (3 + y)))
+            accepted = (y > -1) & (-to_exponential(word) < log_chance)
+            value = jnp.where((value == 0) & accepted, d * (1 + y) ** 3, value)
+        return label + 2, value
 
     start = (jnp.uint32(first_label), jnp.zeros(size))
     return lax.while_loop(lambda state: jnp.any(state[1] == 0), propose, start)[1]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxra import block, draws, retries
@@ -116,21 +116,33 @@ def run_blocks(
             wait, and on average a tenth as many may arrive in a block.
     """
     arrivals = jnp.asarray(arrivals)
-    if arrivals.ndim != 2 or not jnp.issubdtype(arrivals.dtype, jnp.integer):
+    if arrivals.ndim != 2 or not arrivals.size or not jnp.issubdtype(arrivals.dtype, jnp.integer):
         raise InputError(
             f"arrivals must be integers [blocks, trials], got {arrivals.dtype}{list(arrivals.shape)}"
         )
-    arrivals, (num_blocks, num_trials) = arrivals.astype(jnp.int32), arrivals.shape
-    room = retries.Capacity.at_least(*[check_number("capacity", capacity, 1, 2**24, whole=True)] * 3)
-    size = room.senders * (1 + num_blocks // 10)
-    ue_key, block_key = jax.random.split(key)
-    fresh = ue_source.draw(draws.from_key(ue_key), cell.source, arrivals.sum(), size=size)
-    empty, state = retries.empty_table(2 * room.senders), block.initial_state(protocol, cell, num_trials)
-    seed = draws.from_key(block_key)
-    scanned = retries.scan_blocks(
-        seed, protocol, cell, empty, state, fresh, arrivals, jnp.int32(num_blocks), room
-    )
-    failures, admissions = jnp.moveaxis(count_by_block(scanned.table, num_blocks, num_trials), -1, 0)
-    fits = (scanned.needed <= room.senders).all() & (arrivals.sum() <= size) & (arrivals >= 0).all()
+    room = retries.Capacity.at_least(*[check_number("capacity", capacity, 1, 2**20, whole=True)] * 2)
+    num_blocks, num_trials = arrivals.shape
+    length = min(num_blocks, retries.MAX_SCAN_LENGTH)
+    size = room.senders * (1 + length // 10)
+
+    def stretch(carried: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (ue_key, block_key), new = inputs
+        fresh = ue_source.draw(draws.from_key(ue_key), cell.source, new.sum(), size=size)
+        origins = jnp.searchsorted(new.cumsum(), jnp.arange(size), side="right").astype(jnp.int32)
+        seed, blocks = draws.from_key(block_key), jnp.int32(length)
+        scanned = retries.scan_blocks(seed, protocol, cell, *carried, fresh, new, origins, blocks, room)
+        valid = (
+            (scanned.needed <= room.senders).all() & (new.sum() <= size) & (new >= 0).all() & scanned.sound
+        )
+        endings = count_by_block(scanned.table, length, num_trials)
+        return (scanned.backlog, scanned.state), (endings, scanned.record.contenders, valid)
+
+    # A table holds the UEs of one stretch of blocks, so its size does not grow with the run.
+    padded = jnp.pad(arrivals.astype(jnp.int32), ((0, -num_blocks % length), (0, 0)))
+    stretches = padded.reshape(-1, length, num_trials)
+    start = retries.empty_table(sum(room)), block.initial_state(protocol, cell, num_trials)
+    _, (*counts, valid) = lax.scan(stretch, start, (jax.random.split(key, (len(stretches), 2)), stretches))
+    endings, contenders = (jnp.concatenate(count)[:num_blocks] for count in counts)
+    failures, admissions = endings[..., 0], endings[..., 1]
     backlog = jnp.cumsum(arrivals - admissions - failures, axis=0)
-    return Trajectory(admissions, failures, backlog, scanned.record.contenders, fits & scanned.sound)
+    return Trajectory(admissions, failures, backlog, contenders, valid.all())

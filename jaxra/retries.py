@@ -1,7 +1,7 @@
 """The retry loop: a `lax.scan` over blocks.
 
-UEs are rows of a table, in order of arrival, and never move. A row says in which block its UE sends next.
-A short list holds the rows of the UEs in the system. Each block splits that list into those that send now
+UEs are rows of a table, in order of arrival, and never move. A short list holds a ticket for each UE in the
+system: its row, and the block in which it sends next. Each block splits that list into those that send now
 and those that wait, so the costly steps see senders only, and finished UEs fall out.
 """
 
@@ -16,13 +16,15 @@ from jax import Array, lax
 from jaxra import block, draws
 from jaxra.cell.model import Cell
 from jaxra.cell.ues import UEs
-from jaxra.indexing import WORD, add, once, partition, put, running_total, sum_by, take
+from jaxra.indexing import WORD, add, once, partition, put, take
 from jaxra.protocol import Protocol
 
 WAITING, FAILED, ADMITTED_ALONE, WON_COLLISION = range(4)
 # A UE's two counters and its fate share one int32, so that one scatter updates all three.
 _COUNTER_BITS = 14
 _COUNTER_MASK = (1 << _COUNTER_BITS) - 1
+MAX_SCAN_LENGTH = 128
+_ROW_BITS = 24
 
 
 class Capacity(NamedTuple):
@@ -32,8 +34,6 @@ class Capacity(NamedTuple):
     """UEs that send in one block."""
     waiting: int
     """UEs that sit out one block."""
-    arrivals: int
-    """UEs that arrive in one block."""
 
     @classmethod
     def at_least(cls, *sizes: float) -> "Capacity":
@@ -103,6 +103,7 @@ def scan_blocks(
     state: Any,
     fresh: UEs,
     arrivals: Array,
+    origins: Array,
     num_blocks: Array,
     capacity: Capacity,
 ) -> Scanned:
@@ -113,28 +114,32 @@ def scan_blocks(
         state: the BS's state, [trials].
         fresh: at least as many UEs as arrive.
         arrivals: new UEs, int32 [scan length, trials], and zero from `num_blocks` on.
+        origins: for each fresh UE, its flat index in `arrivals`, rising; `arrivals.size` for those left over.
     """
     length, num_trials = arrivals.shape
-    # Row 0 is empty, and the list's padding points to it.
+    # Row 0 is empty, and the list's padding points to it. The callers keep the rows below 2²⁴.
     table = jax.tree.map(
-        lambda *parts: jnp.concatenate(parts), empty_table(1), backlog, _enrol(fresh, arrivals)
+        lambda *parts: jnp.concatenate(parts),
+        empty_table(1),
+        backlog,
+        _enrol(fresh, origins, length, num_trials),
     )
     num_new = arrivals.sum(axis=1, dtype=jnp.int32)
-    first_new = 1 + backlog.due.size + running_total(num_new) - num_new
+    first_new = 1 + backlog.due.size + jnp.cumsum(num_new) - num_new
     ambients = jax.tree.map(lambda x: x.reshape(length, -1), block.draw_ambient(seed, cell, arrivals.size))
     fixed_power = block.mean_power(protocol, cell) if state is None else None
 
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-        rows, due, history, energy, state = carry
+        tickets, due, history, energy, state = carry
         now, first_new, num_new, ambient, seed = inputs
         running = now < num_blocks
 
-        new = lax.iota(jnp.int32, capacity.arrivals)
-        rows = jnp.concatenate([rows, jnp.where(new < num_new, first_new + new, 0)])
-        when = once(take(due, rows))
-        sends = running & (when == now)
-        rows, counts = partition(rows, sends, ~sends & (when >= jnp.minimum(now, num_blocks)), capacity[:2])
-        row = rows[: capacity.senders]
+        sends = running & (tickets >> _ROW_BITS == now + 1)
+        tickets, counts = partition(tickets, sends, ~sends & (tickets > 0), capacity)
+        # New UEs send at once, and line up behind those that retry.
+        new = lax.iota(jnp.int32, capacity.senders) - counts[0]
+        row = (tickets[: capacity.senders] % 2**_ROW_BITS).astype(jnp.int32)
+        row = once(jnp.where((new >= 0) & (new < num_new), jnp.minimum(first_new + new, due.size - 1), row))
         active = row > 0
 
         noise = block.draw_noise(seed, capacity.senders)
@@ -150,9 +155,10 @@ def scan_blocks(
         next_due = jnp.where(fate == WAITING, now + _wait(cell, noise.choice), now)
         # A NaN in the energy tells the host of an unsound rule, with no reduction in each block.
         spent = jnp.where(outcome.sound, outcome.power, jnp.nan)
+        tickets = tickets.at[: capacity.senders].set(_ticket(row, next_due, active & (fate == WAITING)))
         row = jnp.where(active, row, due.size)
         carry = (
-            rows,
+            tickets,
             put(due, row, next_due),
             add(history, row, 1 + (collided << _COUNTER_BITS) + (fate << 2 * _COUNTER_BITS)),
             add(energy, row, lax.complex(spent, spent * outcome.sent_again)),
@@ -160,28 +166,32 @@ def scan_blocks(
         )
         reports = jax.vmap(protocol.report, axis_size=num_trials)(state)
         record = Record(outcome.contenders, outcome.repeaters, outcome.downlink_bits, reports)
-        return carry, (record, counts)
+        return carry, (record, counts.at[0].add(num_new))
 
-    carry = (1 + lax.iota(jnp.int32, backlog.due.size), table.due, table.history, table.energy, state)
+    tickets = _ticket(1 + lax.iota(jnp.int32, backlog.due.size), backlog.due, backlog.fate == WAITING)
+    carry = (tickets, table.due, table.history, table.energy, state)
     inputs = (lax.iota(jnp.int32, length), first_new, num_new, ambients, draws.split(seed, length))
-    (rows, due, history, energy, state), (record, counts) = lax.scan(step, carry, inputs)
+    (tickets, due, history, energy, state), (record, counts) = lax.scan(step, carry, inputs)
 
     table = table._replace(due=due, history=history, energy=energy)
-    backlog = jax.tree.map(lambda column: take(column, rows), table)
+    backlog = jax.tree.map(lambda column: take(column, tickets % 2**_ROW_BITS), table)
     backlog = backlog._replace(born=backlog.born - num_blocks, due=jnp.maximum(backlog.due - num_blocks, -1))
-    needed = jnp.append(counts.max(axis=0), num_new.max())
-    return Scanned(table, backlog, state, record, needed, jnp.isfinite(energy.real.sum()))
+    return Scanned(table, backlog, state, record, counts.max(axis=0), jnp.isfinite(energy.real.sum()))
 
 
-def _enrol(fresh: UEs, arrivals: Array) -> Table:
+def _ticket(row: Array, due: Array, waits: Array) -> Array:
+    """A uint32 with 1 + `due` above the row, or 0. All blocks past the longest scan count as one."""
+    when = jnp.minimum(due, MAX_SCAN_LENGTH).astype(jnp.uint32) + 1
+    return jnp.where(waits, when << _ROW_BITS | row.astype(jnp.uint32), 0)
+
+
+def _enrol(fresh: UEs, origins: Array, length: int, num_trials: int) -> Table:
     """Rows for the new UEs, in order of block and then of trial, and empty rows after them."""
-    size, num_trials = fresh.gain.size, arrivals.shape[1]
-    ends = running_total(arrivals.reshape(-1))
-    passed = running_total(sum_by(ends, jnp.ones_like(ends), size))
-    born, trial = jnp.divmod(once(passed), num_trials)
-    exists = born < arrivals.shape[0]
-    history = jnp.where(exists, jnp.int32(0), FAILED << 2 * _COUNTER_BITS)
-    return Table(fresh, trial, born, jnp.where(exists, born, -1), history, jnp.zeros(size, complex))
+    born, trial = lax.div(origins, np.int32(num_trials)), lax.rem(origins, np.int32(num_trials))
+    history = jnp.where(born < length, jnp.int32(0), FAILED << 2 * _COUNTER_BITS)
+    return Table(
+        fresh, trial, born, jnp.where(born < length, born, -1), history, jnp.zeros(born.size, complex)
+    )
 
 
 def _wait(cell: Cell, word: Array) -> Array:

@@ -7,11 +7,10 @@ import jax
 
 from jaxra import traffic
 from jaxra.errors import InputError
-from jaxra.retries import Capacity
+from jaxra.retries import MAX_SCAN_LENGTH, Capacity
 from jaxra.scenario import Scenario
 
 MAX_BATCH_BYTES = 2 * 2**30
-_SCAN_LENGTH = 128
 # A CPU batch pools trials until they bring this many arrivals per block: enough to hide the cost of
 # starting a kernel, and few enough to stay in a core's cache. Lighter batches fall into smaller classes.
 _LOAD_CLASSES = (16, 64, 240, 480)
@@ -54,7 +53,10 @@ def plan(scenario: Scenario, engine: str, num_trials: int | None, *, few: bool =
             num_trials += -num_trials % (2 * fit)
     num_batches = max(math.ceil(num_trials / fit), 2 if factor == 1 else 1)
     per_batch = math.ceil(num_trials / num_batches)
-    shape = _shape(scenario, min(room, max(_BATCH_TRIALS, per_batch)), _load_class(per_batch * rate))
+    load = _load_class(per_batch * rate)
+    # An unused trial costs little, but enough to be worth a class of its own where the load is heavy.
+    slots = _BATCH_TRIALS // 2 if load >= _LOAD_CLASSES[-1] else _BATCH_TRIALS
+    shape = _shape(scenario, min(room, _round_up(per_batch, slots, 2)), load)
     check_memory(scenario, engine, shape)
     return Plan(num_trials, per_batch, shape)
 
@@ -72,8 +74,8 @@ def _shape(scenario: Scenario, trials: int, load: float) -> Shape:
     attempts = min(scenario.max_attempts, 40)
     waits = traffic.mean_stay(scenario, attempts) - attempts
     senders, waiting = load * _round_up(attempts, 10, 2), load * min(_round_up(waits, 9, 4), 144)
-    length = max(4, min(_SCAN_LENGTH, 2 ** int(math.log2(2**18 / load))))
-    capacity = Capacity.at_least(*map(_with_margin, (senders, waiting, load)))
+    length = max(4, min(MAX_SCAN_LENGTH, 2 ** int(math.log2(2**18 / load))))
+    capacity = Capacity.at_least(*map(_with_margin, (senders, waiting)))
     fresh = math.ceil(_with_margin(length * load))
     return Shape(trials, length, capacity, fresh, _round_up(scenario.max_attempts, 16, 4))
 
@@ -116,7 +118,7 @@ def default_warmup(scenario: Scenario) -> int:
     if not scenario.is_steady:
         return 0
     blocks = min(max(20 * traffic.mean_stay(scenario, scenario.max_attempts), 256), 4096)
-    return _SCAN_LENGTH * math.ceil(blocks / _SCAN_LENGTH)
+    return MAX_SCAN_LENGTH * math.ceil(blocks / MAX_SCAN_LENGTH)
 
 
 def default_num_blocks(scenario: Scenario) -> int:

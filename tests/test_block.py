@@ -195,8 +195,8 @@ def test_the_scan_vmaps_over_keys_and_flags_overflow():
     scan = jax.jit(
         jax.vmap(lambda key, arrivals: jaxra.run_blocks(key, protocol, cell, arrivals, capacity=64))
     )
-    arrivals = np.zeros((3, 80, 2), int)
-    arrivals[0, :20], arrivals[1, :10], arrivals[2, :3] = 3, 1, 30
+    arrivals = np.zeros((3, 200, 2), int)
+    arrivals[0, :140], arrivals[1, 120:130], arrivals[2, :3] = 2, 1, 40
     run = scan(jax.random.split(jax.random.key(0), 3), arrivals)
     assert run.valid.tolist() == [True, True, False]
     assert np.array_equal((run.admissions + run.failures).sum(axis=1)[:2], arrivals.sum(axis=1)[:2])

@@ -41,7 +41,11 @@ def test_the_whole_step_lowers_for_cuda(name, changes):
             block.initial_state(protocol, cell, shape.trials),
         )
         arguments = jax.device_put((draws.Seed(*seed), protocol, cell, carried))
-        return jax.tree.leaves(batch.advance(*arguments, (page,), arrivals, shape.length, shape=shape))
+        return jax.tree.leaves(
+            batch.advance(
+                *arguments, (page,), arrivals, np.zeros(shape.fresh, np.int32), shape.length, shape=shape
+            )
+        )
 
     seed, arrivals = draws.from_integers(0), np.zeros((shape.length, shape.trials), np.int32)
     module = assert_fit_for_cuda(lambda high, low, x: step(draws.Seed(high, low), x), *seed, arrivals)

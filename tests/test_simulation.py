@@ -181,7 +181,7 @@ def test_the_seed_alone_decides_the_numbers(monkeypatch):
 
 def test_overflow_grows_the_buffers_and_changes_no_result(monkeypatch):
     expected, shape = jaxra.simulate(jaxra.SUCRe(), **SHORT), sizing._shape
-    monkeypatch.setattr(sizing, "_shape", lambda *a: shape(*a)._replace(capacity=Capacity(3200, 3200, 640)))
+    monkeypatch.setattr(sizing, "_shape", lambda *a: shape(*a)._replace(capacity=Capacity(3200, 3200)))
     grown = jaxra.simulate(jaxra.SUCRe(), **SHORT)
     assert grown.counts == expected.counts
     assert grown.by_distance.failure_probability == expected.by_distance.failure_probability

@@ -42,7 +42,7 @@ def _sum_law(hexagon: Hexagon, count: int) -> Law:
 
 def _one_interferer(hexagon: Hexagon) -> Law:
     """Given the position, the cross shadowing x has density ∝ φ(x) Φ(margin − x), by the association rule."""
-    nearest, exponent, shadowing, edge_gain = (float(np.asarray(value)) for value in hexagon[:4])
+    nearest, exponent, shadowing, edge_gain = hexagon[:4]
     nodes, weights = np.polynomial.legendre.leggauss(24)
     within_side = np.tile(nodes * np.pi / 6, 6)[:, None]
     angle = within_side + np.repeat(np.arange(6) * np.pi / 3, len(nodes))[:, None]

@@ -37,11 +37,11 @@ class UEs(NamedTuple):
 class Hexagon(NamedTuple):
     """The model cell. Lengths are in cell radii, and gains are natural logarithms."""
 
-    nearest: ArrayLike
-    exponent: ArrayLike
-    shadowing: ArrayLike
-    edge_gain: ArrayLike
-    radius_m: ArrayLike
+    nearest: float
+    exponent: float
+    shadowing: float
+    edge_gain: float
+    radius_m: float
 
 
 class Source(NamedTuple):
@@ -79,7 +79,7 @@ def draw(seed: draws.Seed, source: Source, count: ArrayLike, *, size: int) -> UE
     if isinstance(source.layout, Hexagon):
         ues = _draw_in_hexagon(seed, source.layout, count, size)
     else:
-        row = _below(*draws.words(seed, 0, size), source.layout.gain.size)
+        row = _below(draws.words(seed, 0, size), source.layout.gain.size)
         ues = jax.tree.map(lambda column: take(column, row), source.layout)
         any_direction = draws.to_phasor(draws.words(seed, 1, size)[0])
         ues = ues._replace(direction=jnp.where(ues.direction == 0, any_direction, ues.direction))
@@ -96,8 +96,9 @@ def blur_gain(seed: draws.Seed, label: int, gain: Array, std: ArrayLike) -> Arra
     )
 
 
-def _below(high: Array, low: Array, limit: int) -> Array:
+def _below(words: tuple[Array, Array], limit: int) -> Array:
     """⌊limit · (high, low) / 2⁶⁴⌋. One word alone would favour some rows of a long table."""
+    high, low = words
     factor = jnp.full_like(high, limit)
     carry = high * factor + lax.mulhi(low, factor) < high * factor
     return lax.mulhi(high, factor) + carry
@@ -115,16 +116,9 @@ def _draw_in_hexagon(seed: draws.Seed, hexagon: Hexagon, count: ArrayLike, size:
     def try_once(state: tuple) -> tuple:
         label, row, position, found = state
         normals = draws.complex_normal(seed, label, 4 * lanes).reshape(4, lanes)
-        shadows = [
-            math.sqrt(2) * hexagon.shadowing * part for pair in normals for part in (pair.real, pair.imag)
-        ]
-        squares = [
-            (position.real - place.real) ** 2 + (position.imag - place.imag) ** 2 for place in _STATIONS
-        ]
-        own, *others = (
-            jnp.exp(hexagon.edge_gain + shadow - hexagon.exponent / 2 * jnp.log(square))
-            for shadow, square in zip(shadows, squares, strict=False)
-        )
+        shadows = [2**0.5 * hexagon.shadowing * part for pair in normals for part in (pair.real, pair.imag)]
+        squares = [(position.real - at.real) ** 2 + (position.imag - at.imag) ** 2 for at in _STATIONS]
+        own, *others = _try_gains(hexagon, squares, shadows)
         # The slack lets a UE on the border pass when there is no shadowing to redraw.
         associated = own * 1.0001 >= jax.tree.reduce(jnp.maximum, others)
         gains = once(lax.complex(jnp.where(associated, own, -1), sum(others)))
@@ -143,6 +137,22 @@ def _draw_in_hexagon(seed: draws.Seed, hexagon: Hexagon, count: ArrayLike, size:
     distance = jnp.sqrt(position.real**2 + position.imag**2)
     direction = lax.complex(position.real / distance, position.imag / distance)
     return UEs(gains.real, gains.real, gains.imag, distance * hexagon.radius_m, direction)
+
+
+def _try_gains(hexagon: Hexagon, squares: list[Array], shadows: list[Array]) -> list[Array]:
+    """The gains from the own BS and the six others, from 7 squared distances and 8 normal shadows.
+
+    The nearest neighbour causes most refusals, and only through the difference of its shadow and the own
+    one. That difference is independent of their sum, so the spare shadow may stand for its next redraw.
+    """
+    own, nearest, *rest = squares
+    for index, square in enumerate(rest):
+        nearest, rest[index] = jnp.minimum(nearest, square), jnp.maximum(nearest, square)
+    paths = [hexagon.edge_gain - hexagon.exponent / 2 * jnp.log(square) for square in (own, nearest, *rest)]
+    common, first, second = (shadow / math.sqrt(2) for shadow in shadows[:3])
+    half_gap = jnp.where(paths[0] + first >= paths[1] - first, first, second)
+    shadows = [common + half_gap, common - half_gap, *shadows[3:]]
+    return [jnp.exp(path + shadow) for path, shadow in zip(paths, shadows, strict=True)]
 
 
 def _uniform_position(seed: draws.Seed, label: Array, size: int) -> Array:
