@@ -30,7 +30,7 @@ class Job:
     cell: Cell
     engine: str
     seed: int
-    shape: sizing.Shape
+    plan: sizing.Plan
     warmup_blocks: int
     num_blocks: int
 
@@ -77,7 +77,7 @@ def advance(
 
 def run_batch(job: Job, index: int, count: int, on_blocks: Callable[[int], None]) -> dict[str, np.ndarray]:
     """Simulate batch number `index`, of `count` trials, and return its sums, [count, ...]."""
-    shape, cell = job.shape, jax.device_put(job.cell)
+    shape, cell = job.plan.shape, jax.device_put(job.cell)
     rng = np.random.default_rng(np.random.SeedSequence(job.seed, spawn_key=(index, _ARRIVALS)))
     source, ledger = traffic.Arrivals(job.scenario, count, rng), _Ledger(job, count)
     backlog, state = retries.empty_table(0), block.initial_state(job.protocol, cell, shape.trials)
@@ -86,7 +86,7 @@ def run_batch(job: Job, index: int, count: int, on_blocks: Callable[[int], None]
         arrivals = np.zeros((shape.length, shape.trials), np.int32)
         arrivals[: len(blocks), :count] = source.draw(blocks)
         total = int(arrivals.sum())
-        shape = sizing.grow(shape, shape.capacity, total)
+        shape = sizing.hold_arrivals(shape, total)
         pages = tuple(
             draw_page(draws.from_integers(job.seed, index, _UES, number, first), cell.source, total - first)
             for first in range(0, shape.fresh, PAGE)
@@ -100,11 +100,11 @@ def run_batch(job: Job, index: int, count: int, on_blocks: Callable[[int], None]
             arguments = (seed, job.protocol, cell, carried, pages, arrivals, origins, np.int32(len(blocks)))
             carried, summary = compiling.call(advance, *arguments, shape=shape)
             summary = jax.device_get(summary)
-            grown = sizing.grow(shape, retries.Capacity(*summary.needed.tolist()), total)
-            if grown == shape:
+            grown = sizing.grow(shape.capacity, summary.needed.tolist(), job.plan.worst_case)
+            if grown == shape.capacity:
                 break
             # The same random numbers in larger buffers: overflow changes no result.
-            sizing.check_memory(job.scenario, job.engine, shape := grown)
+            sizing.check_memory(job.scenario, job.engine, shape := shape._replace(capacity=grown))
         if not summary.sound:
             raise unsound(job.protocol)
         backlog, state = carried
@@ -119,9 +119,10 @@ def unsound(protocol: Protocol) -> InputError:
 
 def _scans(job: Job) -> Iterator[np.ndarray]:
     """The block numbers of each scan. The warm-up's are negative, and no scan spans its end."""
+    length = job.plan.shape.length
     for first, end in ((-job.warmup_blocks, 0), (0, job.num_blocks)):
-        for start in range(first, end, job.shape.length):
-            yield np.arange(start, min(start + job.shape.length, end))
+        for start in range(first, end, length):
+            yield np.arange(start, min(start + length, end))
 
 
 def _padded(table: retries.Table, size: int) -> retries.Table:

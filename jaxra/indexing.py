@@ -5,7 +5,6 @@ import numpy as np
 from jax import Array, lax
 
 WORD = 32
-_BLOCK = 32
 
 
 def take(values: Array, index: Array) -> Array:
@@ -52,22 +51,6 @@ def once(values: Array) -> Array:
     return lax.scatter(values, nowhere, np.array([1, 0], values.dtype), axes, mode="drop")
 
 
-def running_total(counts: Array) -> Array:
-    """`jnp.cumsum` along the last axis, for totals below 2²⁴.
-
-    Blocks of 32 are multiplied by a triangle of ones, which is several times faster on CPU. At the highest
-    precision that is exact on accelerators too.
-    """
-    *lead, size = counts.shape
-    if size <= _BLOCK:
-        triangle = np.triu(np.ones((size, size), np.float32))
-        return jnp.matmul(counts.astype(jnp.float32), triangle, precision="highest").astype(counts.dtype)
-    padded = jnp.pad(counts, [(0, 0)] * len(lead) + [(0, -size % _BLOCK)])
-    within = running_total(padded.reshape(*lead, -1, _BLOCK))
-    before = running_total(within[..., -1]) - within[..., -1]
-    return (within + before[..., None]).reshape(*lead, -1)[..., :size]
-
-
 def partition(values: Array, first: Array, second: Array, sizes: tuple[int, int]) -> tuple[Array, Array]:
     """Pack values[first] and then values[second], in order, into parts of the given sizes, padded with 0.
 
@@ -79,7 +62,7 @@ def partition(values: Array, first: Array, second: Array, sizes: tuple[int, int]
         (mask.reshape(-1, WORD).astype(jnp.uint32) << lane).sum(axis=1, dtype=jnp.uint32)
         for mask in (first, second)
     ]
-    ends = running_total(lax.population_count(jnp.stack(words)).astype(jnp.int32))
+    ends = lax.cumsum(lax.population_count(jnp.stack(words)).astype(jnp.int32), axis=1)
     stored = once(ends.reshape(-1)).reshape(2, -1, 1)
     target = jnp.int32(sum(sizes))
     for start, end, word in zip((0, sizes[0]), stored, words, strict=True):

@@ -201,4 +201,4 @@ def _wait(cell: Cell, word: Array) -> Array:
     """
     if cell.backoff_window is not None:
         return 1 + lax.mulhi(word, jnp.full_like(word, cell.backoff_window)).astype(jnp.int32)
-    return 1 + (draws.to_exponential(word) / -cell.log_wait_chance).astype(jnp.int32)
+    return 1 + (draws.to_exponential(word) * (-1 / cell.log_wait_chance)).astype(jnp.int32)

@@ -22,6 +22,7 @@ from jaxra.totals import Totals
 
 MAX_TRIALS = 10_000_000
 _WARMUP_RETRIES = 2
+_FEW_TRIALS_STDERR = 0.00025
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +50,8 @@ class Settings:
         if not scenario.is_steady and (self.num_blocks or 0) > 2 * MAX_PROFILE_BLOCKS:
             raise InputError(f"num_blocks may be at most {2 * MAX_PROFILE_BLOCKS} when the load varies")
         engine = choose_engine(scenario, self.engine)
-        return sizing.plan(scenario, engine, self.num_trials, few=self.target_stderr is not None)
+        few = self.target_stderr is not None and self.target_stderr > _FEW_TRIALS_STDERR
+        return sizing.plan(scenario, engine, self.num_trials, few=few)
 
 
 def simulate(
@@ -105,7 +107,7 @@ def run(
         cell=build_cell(protocol, scenario, engine),
         engine=engine,
         seed=settings.seed,
-        shape=plan.shape,
+        plan=plan,
         warmup_blocks=sizing.default_warmup(scenario)
         if settings.warmup_blocks is None
         else settings.warmup_blocks,
@@ -114,7 +116,7 @@ def run(
     with tqdm(
         total=0, desc=protocol.name, unit=" blocks", unit_scale=True, leave=False, disable=not progress
     ) as bar:
-        trials = _Trials(job, plan.trials_per_batch, bar, cancel or threading.Event())
+        trials = _Trials(job, bar, cancel or threading.Event())
         trials.add(plan.num_trials)
         for _ in range(_WARMUP_RETRIES if settings.warmup_blocks is None and scenario.is_steady else 0):
             if metrics.drift(trials.totals):
@@ -143,8 +145,13 @@ def run(
 class _Trials:
     """The trials run so far, and the means to add more."""
 
-    def __init__(self, job: Job, per_batch: int, bar: Any, cancel: threading.Event) -> None:
-        self.job, self.per_batch, self.totals, self.blocks_simulated = job, per_batch, Totals(), 0
+    def __init__(self, job: Job, bar: Any, cancel: threading.Event) -> None:
+        self.job, self.per_batch, self.totals, self.blocks_simulated = (
+            job,
+            job.plan.trials_per_batch,
+            Totals(),
+            0,
+        )
         self._bar, self._cancel, self._num_batches = bar, cancel, 0
 
     def add(self, count: int) -> None:

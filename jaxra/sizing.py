@@ -13,9 +13,9 @@ from jaxra.scenario import Scenario
 MAX_BATCH_BYTES = 2 * 2**30
 # A CPU batch pools trials until they bring this many arrivals per block: enough to hide the cost of
 # starting a kernel, and few enough to stay in a core's cache. Lighter batches fall into smaller classes.
-_LOAD_CLASSES = (16, 64, 240, 480)
+_LOAD_CLASSES = (16, 64, 240, 480, 960)
 _BATCH_PILOTS, _BATCH_TRIALS = 640, 64
-_ACCELERATOR_FACTOR = 32
+_ACCELERATOR_FACTOR = 16
 
 
 class Shape(NamedTuple):
@@ -35,6 +35,8 @@ class Plan(NamedTuple):
     num_trials: int
     trials_per_batch: int
     shape: Shape
+    worst_case: Capacity
+    """Room for UEs that use all their attempts. Buffers that start smaller grow to this first."""
 
 
 def plan(scenario: Scenario, engine: str, num_trials: int | None, *, few: bool = False) -> Plan:
@@ -44,21 +46,24 @@ def plan(scenario: Scenario, engine: str, num_trials: int | None, *, few: bool =
         few: default to a small number of trials, as the first round toward a target precision.
     """
     factor = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
-    rate = max(traffic.peak_rate(scenario), 1e-9)
+    rate, few = max(traffic.peak_rate(scenario), 1e-9), few or engine == "antenna"
     room = factor * max(1, min(_BATCH_PILOTS // scenario.num_pilots, _BATCH_TRIALS))
-    fit = max(1, min(room, int(factor * _LOAD_CLASSES[-1] / rate + 1e-6)))
+    # The largest class pays only in a long run that nearly fills it.
+    full = not few and room * rate > 0.75 * factor * _LOAD_CLASSES[-1]
+    fit = max(1, min(room, int(factor * _LOAD_CLASSES[-1 if full else -2] / rate + 1e-6)))
     if num_trials is None:
-        num_trials = max(16, min(2 * fit, 64) if few or engine == "antenna" else min(8 * fit, 256))
+        num_trials = max(16, min(2 * fit, 64) if few else min(8 * fit, 256))
         if num_trials > 2 * fit and num_trials % fit:
             num_trials += -num_trials % (2 * fit)
     num_batches = max(math.ceil(num_trials / fit), 2 if factor == 1 else 1)
     per_batch = math.ceil(num_trials / num_batches)
     load = _load_class(per_batch * rate)
-    # An unused trial costs little, but enough to be worth a class of its own where the load is heavy.
-    slots = _BATCH_TRIALS // 2 if load >= _LOAD_CLASSES[-1] else _BATCH_TRIALS
-    shape = _shape(scenario, min(room, _round_up(per_batch, slots, 2)), load)
-    check_memory(scenario, engine, shape)
-    return Plan(num_trials, per_batch, shape)
+    shape = worst = _shape(scenario, min(room, max(_BATCH_TRIALS, per_batch)), load)
+    check_memory(scenario, engine, worst)
+    if load >= _LOAD_CLASSES[-1] and rate <= 1.6 * scenario.num_pilots:
+        # At such a load a protocol that resolves collisions saves a tenth of the attempts, or more.
+        shape = worst._replace(capacity=Capacity.at_least(*(0.9 * size for size in worst.capacity)))
+    return Plan(num_trials, per_batch, shape, worst.capacity)
 
 
 def _load_class(load: float) -> float:
@@ -89,10 +94,16 @@ def _with_margin(mean: float) -> float:
     return mean + 6 * math.sqrt(mean) + 8
 
 
-def grow(shape: Shape, needed: Capacity, fresh: int) -> Shape:
-    """Double each buffer until it holds what was needed."""
-    sizes = (_round_up(need, size, 2) for need, size in zip(needed, shape.capacity, strict=True))
-    return shape._replace(capacity=Capacity(*sizes), fresh=_round_up(fresh, shape.fresh, 2))
+def grow(capacity: Capacity, needed: list[int], worst_case: Capacity) -> Capacity:
+    """The same capacity if it held what was needed; else the worst case, doubled until it holds that."""
+    if all(need <= size for need, size in zip(needed, capacity, strict=True)):
+        return capacity
+    sizes = zip(needed, capacity, worst_case, strict=True)
+    return Capacity(*(_round_up(max(need, size), worst, 2) for need, size, worst in sizes))
+
+
+def hold_arrivals(shape: Shape, count: int) -> Shape:
+    return shape._replace(fresh=_round_up(count, shape.fresh, 2))
 
 
 def check_memory(scenario: Scenario, engine: str, shape: Shape) -> None:

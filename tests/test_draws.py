@@ -63,12 +63,6 @@ def test_a_longer_draw_starts_with_the_shorter_one():
     assert np.array_equal(draws.words(SEED, 3, 100)[0], draws.words(SEED, 3, 1000)[0][:100])
 
 
-@pytest.mark.parametrize("size", [1, 32, 33, 1025, 40_000])
-def test_running_total_is_cumsum(size):
-    counts = np.random.default_rng(size).integers(400, size=(2, size), dtype=np.int32)
-    assert np.array_equal(jax.jit(indexing.running_total)(counts), counts.cumsum(axis=1))
-
-
 @pytest.mark.parametrize("seed", range(8))
 def test_partition_keeps_every_value_in_order(seed):
     rng = np.random.default_rng(seed)

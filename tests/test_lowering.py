@@ -60,4 +60,4 @@ def test_the_surrogates_gradient_lowers_for_cuda():
 def test_accelerators_get_larger_batches(monkeypatch):
     on_cpu = sizing.plan(jaxra.Scenario(), "reduced", 4096)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert sizing.plan(jaxra.Scenario(), "reduced", 4096).trials_per_batch == 32 * on_cpu.trials_per_batch
+    assert sizing.plan(jaxra.Scenario(), "reduced", 4096).trials_per_batch == 16 * on_cpu.trials_per_batch

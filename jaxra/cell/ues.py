@@ -48,8 +48,8 @@ class Source(NamedTuple):
     """Where UEs come from: the hexagon, or the rows of a population (direction 0 where unknown)."""
 
     layout: Hexagon | UEs
-    gain_error_std: ArrayLike
-    neighbours_active: ArrayLike
+    gain_error_std: float
+    neighbours_active: float
 
 
 def hexagon_of(scenario: Scenario) -> Hexagon:
@@ -89,11 +89,13 @@ def draw(seed: draws.Seed, source: Source, count: ArrayLike, *, size: int) -> UE
     )
 
 
-def blur_gain(seed: draws.Seed, label: int, gain: Array, std: ArrayLike) -> Array:
+def blur_gain(seed: draws.Seed, label: int, gain: Array, std: float) -> Array:
     """β' = φ β, with φ ~ N(1, std²) and floored just above 0."""
-    return gain * jnp.maximum(
-        1 + math.sqrt(2) * std * draws.complex_normal(seed, label, gain.size).real, 1e-3
-    )
+
+    def blurred() -> Array:
+        return gain * jnp.maximum(1 + 2**0.5 * std * draws.complex_normal(seed, label, gain.size).real, 1e-3)
+
+    return lax.cond(std > 0, blurred, lambda: gain)
 
 
 def _below(words: tuple[Array, Array], limit: int) -> Array:

@@ -162,7 +162,7 @@ COMMANDS = {
         "Simulate random access with retries, and compare protocols.",
         _simulate,
         {**_FORMAT, **_SETTINGS},
-        protocols="baseline,sucre,acbpc,lottery",
+        protocols="baseline,sucre,acbpc",
     ),
     "collisions": Command(
         "The chance of resolving a collision of n freshly drawn UEs.",

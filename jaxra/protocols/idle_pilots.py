@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxra.indexing import once, put, running_total, take
+from jaxra.indexing import once, put, take
 from jaxra.protocol import Contest
 
 _MARGIN = 2.5
@@ -25,7 +25,7 @@ def find_idle(contest: Contest) -> Array:
 def pick_idle(contest: Contest, idle: Array, uniform: Array) -> Array:
     """For each sender, the idle pilot at the quantile `uniform`; some valid pilot if its trial has none."""
     num_trials, num_pilots = idle.shape
-    first, rank = num_pilots * jnp.arange(num_trials, dtype=jnp.int32), running_total(idle.astype(jnp.int32))
+    first, rank = num_pilots * jnp.arange(num_trials, dtype=jnp.int32), idle.cumsum(1, jnp.int32)
     place = jnp.where(idle, first[:, None] + rank - 1, idle.size).reshape(-1)
     listed = put(jnp.zeros(idle.size, jnp.int32), place, jnp.arange(idle.size, dtype=jnp.int32))
     count = take(once(rank[:, -1]), contest.trial)
