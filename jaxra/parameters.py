@@ -25,6 +25,7 @@ class Spec:
     high: float = math.inf
     scale: float | None = None
     tunable: bool = True
+    search: tuple[float, float] | None = None
     choices: tuple[str, ...] = ()
     kind: type | None = None
     optional: bool = False
@@ -53,6 +54,7 @@ def parameter(
     low: float = -math.inf,
     high: float = math.inf,
     scale: float | None = None,
+    search: tuple[float, float] | None = None,
     tunable: bool = True,
     choices: tuple[str, ...] = (),
 ) -> Any:
@@ -63,11 +65,12 @@ def parameter(
         help: one line for `--help`, with the unit.
         low, high: the allowed range, ends included. Tuning stays inside it.
         scale: roughly how far the best value may lie from the default. It sets the tuner's step.
+        search: the tuner's default bounds, if they are narrower than the allowed range.
         tunable: false keeps the tuner away from it.
         choices: the allowed values of a text parameter.
     """
     return dataclasses.field(
-        default=default, metadata={"spec": Spec(help, low, high, scale, tunable, choices)}
+        default=default, metadata={"spec": Spec(help, low, high, scale, tunable, search, choices)}
     )
 
 

@@ -129,8 +129,8 @@ def run_blocks(
         (ue_key, block_key), new = inputs
         fresh = ue_source.draw(draws.from_key(ue_key), cell.source, new.sum(), size=size)
         origins = jnp.searchsorted(new.cumsum(), jnp.arange(size), side="right").astype(jnp.int32)
-        seed, blocks = draws.from_key(block_key), jnp.int32(length)
-        scanned = retries.scan_blocks(seed, protocol, cell, *carried, fresh, new, origins, blocks, room)
+        seed, blocks, (backlog, state) = draws.from_key(block_key), jnp.int32(length), carried
+        scanned = retries.scan_blocks(seed, protocol, cell, backlog, state, fresh, new, origins, blocks, room)
         valid = (
             (scanned.needed <= room.senders).all() & (new.sum() <= size) & (new >= 0).all() & scanned.sound
         )

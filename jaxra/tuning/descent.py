@@ -67,6 +67,8 @@ def space_of(
             low, high = (check_number(f"a bound of {name}", end, low, high) for end in bounds[name])
             if not low <= start <= high or low == high:
                 raise InputError(f"the bounds of {name}, {low:g} to {high:g}, must hold its start, {start:g}")
+        elif spec.search is not None:
+            low, high = max(min(spec.search[0], start), low), min(max(spec.search[1], start), high)
         rows.append((low, high, min(spec.scale or 2 * (abs(start) or 5), high - low)))
     return Space(names, *np.array(rows, float).T)
 

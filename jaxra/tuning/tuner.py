@@ -86,7 +86,7 @@ def tune(
             default is failure, or energy if there is a cap.
         max_failure: a cap on the failure probability, at every load.
         loads: values of `num_ues` to average the objective over; by default the scenario's.
-        bounds: (low, high) for some parameters, inside their own ranges.
+        bounds: (low, high) for some parameters, in place of their default search ranges.
         num_steps: gradient steps; by default from the number of parameters.
         num_trials: trials for each measurement on the hard simulator.
 
@@ -191,9 +191,7 @@ def _scenarios(
 def _check_slopes(problem: Problem, start: np.ndarray, sample: int, *, named: bool) -> list[str]:
     slopes = problem.evaluate(start, sample)[2]
     flat = [name for name, slope in zip(problem.space.names, slopes, strict=True) if slope == 0]
-    reason = (
-        f"{', '.join(flat)} of protocol {problem.protocol.name} cannot be tuned: no gradient at the start"
-    )
+    reason = f"{', '.join(flat)} of protocol {problem.protocol.name} cannot be tuned: the gradient is 0"
     if flat and (named or len(flat) == len(slopes)):
         raise InputError(f"{reason}; a rule must use it smoothly, or through heard.above")
     return [reason] if flat else []
