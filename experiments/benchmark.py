@@ -1,0 +1,138 @@
+"""jaxra against a NumPy loop and a compiled scalar loop, side by side. It needs the `benchmark` extra.
+
+Each contestant has a process of its own, so that its compile time and peak memory are its own. They take
+turns, so that a noisy machine slows them alike, and each figure is a median over the turns.
+"""
+
+import contextlib
+import os
+import subprocess
+import sys
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from absl import app, flags
+from benchmarking import scaling
+from benchmarking.meters import cpu_name, fresh_process, peak_mb, timed, us_per_block, use_one_core
+
+import jaxra
+
+REPEATS = flags.DEFINE_integer("repeats", 7, "Turns of each contestant.", lower_bound=3)
+PARTS = flags.DEFINE_list("parts", "peers,growth,protocols,floor", "What to measure.")
+C_PEER = flags.DEFINE_string(
+    "c_peer",
+    None,
+    "Also time a SUCRe program: `PROGRAM exact|antenna K0 BLOCKS` prints failure and µs per block.",
+)
+PROTOCOLS = {"sucre": jaxra.SUCRe(), "acbpc": jaxra.ACBPC()}
+TARGET = 0.001
+WARMUP = 200
+
+
+class Turn(NamedTuple):
+    failure: float
+    us_per_block: float
+    compile_seconds: float
+
+
+def jaxra_turn(name: str, engine: str, seed: int) -> Turn:
+    sizes: Any = {"num_trials": 64, "num_blocks": 128, "warmup_blocks": 256} if engine == "antenna" else {}
+    result = jaxra.simulate(PROTOCOLS[name], engine=engine, seed=seed, **sizes)
+    return Turn(result.failure_probability.value, us_per_block(result), result.compile_seconds)
+
+
+def peer_turn(name: str, loop: str, seed: int) -> Turn:
+    from benchmarking import peers  # only here, so that Numba's memory is not charged to jaxra
+
+    function, acbpc = getattr(peers, loop), name == "acbpc"
+    tables, blocks = peers.make_tables(acbpc), 400 if loop == "numpy_loop" else 100_000
+    compile_seconds = timed(lambda: function(tables, acbpc, 30, 0, 0))[1] if loop == "scalar_loop" else 0.0
+    failure, seconds = timed(lambda: function(tables, acbpc, blocks, WARMUP, seed))
+    return Turn(failure, 1e6 * seconds / (blocks + WARMUP), compile_seconds)
+
+
+def c_turn(program: str, mode: str, seed: int) -> Turn:
+    output = subprocess.check_output([program, mode, "15000", "100000" if mode == "exact" else "4000"])
+    failure, us = map(float, output.split())
+    return Turn(failure, us, 0.0)
+
+
+def seconds_to_target(name: str, engine: str) -> float:
+    """With the set-up and the warm-up. Compiling has a column of its own."""
+    runs = (
+        jaxra.simulate(PROTOCOLS[name], engine=engine, target_stderr=TARGET, seed=seed) for seed in range(3)
+    )
+    return float(np.median([run.run_seconds for run in runs]))
+
+
+def blocks_to_target(name: str) -> float:
+    """The length of one long trial with the target's standard error."""
+    result = jaxra.simulate(PROTOCOLS[name], num_trials=1024, num_blocks=512)
+    return WARMUP + 1024 * 512 * (result.failure_probability.stderr / TARGET) ** 2
+
+
+def against_peers(name: str) -> bool:
+    """Print the table for one protocol, and return whether all contestants agree on its failure."""
+    entries: dict[str, tuple] = {
+        "reduced": (jaxra_turn, name, "reduced"),
+        "reduced, one core": (jaxra_turn, name, "reduced"),
+        "antenna": (jaxra_turn, name, "antenna"),
+        "Numba scalar loop": (peer_turn, name, "scalar_loop"),
+        "NumPy loop": (peer_turn, name, "numpy_loop"),
+    }
+    if sys.platform != "linux" or jax.default_backend() != "cpu":
+        del entries["reduced, one core"]
+    if C_PEER.value and name == "sucre":
+        entries |= {f"C, {mode}": (c_turn, C_PEER.value, mode) for mode in ("exact", "antenna")}
+    turns: dict[str, list[Turn]] = {label: [] for label in entries}
+    with contextlib.ExitStack() as stack:
+        pools = {
+            label: stack.enter_context(fresh_process(use_one_core if "one core" in label else None))
+            for label in entries
+        }
+        for seed in range(REPEATS.value):
+            for label, (turn, *arguments) in entries.items():
+                turns[label].append(pools[label].submit(turn, *arguments, seed).result())
+        memory = {label: pool.submit(peak_mb).result() for label, pool in pools.items()}
+        blocks = pools["reduced"].submit(blocks_to_target, name).result()
+        seconds = {e: pools[e].submit(seconds_to_target, name, e).result() for e in ("reduced", "antenna")}
+
+    print(f"\n{name:20}  failure  µs/block  ÷ reduced  compile s    MB  s to ±{TARGET}")
+    reference = np.array(turns["reduced"])
+    for label, own in turns.items():
+        failure, us, compiling = np.array(own).T
+        ratio, median = np.median(us / reference[:, 1]), np.median(us)
+        speed = f"{failure.mean():9.4f}{median:10.2f}{ratio:11.2f}{compiling[0]:11.1f}"
+        megabytes = "" if label.startswith("C,") else f"{memory[label]:.0f}"
+        to_target = f"{seconds[label]:.2f}" if label in seconds else f"{median * blocks / 1e6:.2f}, projected"
+        print(f"{label:20}{speed}{megabytes:>6}  {to_target}")
+    return all(agree(np.array(own)[:, 0], reference[:, 0]) for own in turns.values())
+
+
+def agree(failures: np.ndarray, reference: np.ndarray) -> bool:
+    """Whether two contestants' turns have the same mean. Six errors allow for how few the turns are."""
+    stderr = np.hypot(failures.std(ddof=1), reference.std(ddof=1)) / np.sqrt(len(failures))
+    # The C program has no seed, so its turns show no spread. This is the error of one turn of it.
+    return bool(abs(failures.mean() - reference.mean()) < 6 * (stderr if np.ptp(failures) else 0.002))
+
+
+def main(_: list[str]) -> int:
+    if unknown := set(PARTS.value) - {"peers", *scaling.PARTS}:
+        raise app.UsageError(f"--parts has no {unknown.pop()}")
+    # Several processes share the device, and a stored program would hide the compile time.
+    os.environ |= {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    devices = jax.local_devices()
+    host = f"{os.cpu_count()} cores of {cpu_name()}"
+    print(f"JAX {jax.__version__} on {len(devices)} × {devices[0].device_kind}; the host has {host}")
+    agreed = [against_peers(name) for name in PROTOCOLS] if "peers" in PARTS.value else []
+    for part, measure in scaling.PARTS.items():
+        if part in PARTS.value:
+            measure(REPEATS.value)
+    if agreed:
+        print("\nAll failure probabilities agree." if all(agreed) else "\nThe failure probabilities DIFFER.")
+    return 0 if all(agreed) else 1
+
+
+if __name__ == "__main__":
+    app.run(main)
