@@ -92,8 +92,8 @@ def against_peers(name: str) -> bool:
             for label in entries
         }
         for seed in range(REPEATS.value):
-            for label, (turn, *arguments) in entries.items():
-                turns[label].append(pools[label].submit(turn, *arguments, seed).result())
+            for label, (turn, first, second) in entries.items():
+                turns[label].append(pools[label].submit(turn, first, second, seed).result())
         memory = {label: pool.submit(peak_mb).result() for label, pool in pools.items()}
         blocks = pools["reduced"].submit(blocks_to_target, name).result()
         seconds = {e: pools[e].submit(seconds_to_target, name, e).result() for e in ("reduced", "antenna")}

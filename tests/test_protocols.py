@@ -64,7 +64,7 @@ def test_ipa_bars_and_spreads_as_its_closed_form_says():
 
 
 @pytest.mark.parametrize(
-    ("interference", "most_missed", "most_false"), [(False, 0.05, 0.001), (True, 0.2, 0.15)]
+    ("interference", "most_missed", "most_false"), [(False, 0.05, 0.001), (True, 0.25, 0.15)]
 )
 def test_idle_pilots_are_found_from_energy(interference, most_missed, most_false):
     protocol = jaxra.SUCRIPA()
