@@ -24,12 +24,14 @@ def main(_: list[str]) -> None:
         jaxra.tune(plain, CHECKS["threshold 0 dB"], objective=fair, num_steps=STEPS.value),
     ]
     print(*tunings, "protocol, scenario: failure, worst ring, weakest decile, energy", sep="\n\n")
-    for protocol in (jaxra.ACBPC(), *(tuned.protocol for tuned in tunings)):
+    rivals = {f"tuned {tuned.protocol.name}": tuned.protocol for tuned in tunings}
+    rivals |= {each.name: each for each in (jaxra.ACBPC(), jaxra.Lottery(), jaxra.ShapedLottery())}
+    for label, protocol in rivals.items():
         for name, scenario in CHECKS.items():
             result = jaxra.simulate(protocol, scenario)
             weakest = result.by_gain.failure_probability[0]
             numbers = (result.failure_probability, result.worst_ring_failure, weakest, result.energy)
-            print(f"{protocol.name}, {name}:", ", ".join(map(str, numbers)))
+            print(f"{label}, {name}:", ", ".join(map(str, numbers)))
 
 
 if __name__ == "__main__":
