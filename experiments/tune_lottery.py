@@ -19,13 +19,16 @@ def main(_: list[str]) -> None:
     plain = jaxra.ShapedLottery(logit_offset=8, share_weight=8, luck_weight=0, noise_weight=0)
     plain = plain.replace(**{f"snr_db_at_{luck}": level for luck, level in levels})
     fair = {"failure": 1, "worst_ring": 1}
-    tunings = [
-        jaxra.tune(poor, num_steps=STEPS.value),
-        jaxra.tune(plain, CHECKS["threshold 0 dB"], objective=fair, num_steps=STEPS.value),
-    ]
-    print(*tunings, "protocol, scenario: failure, worst ring, weakest decile, energy", sep="\n\n")
-    rivals = {f"tuned {tuned.protocol.name}": tuned.protocol for tuned in tunings}
-    rivals |= {each.name: each for each in (jaxra.ACBPC(), jaxra.Lottery(), jaxra.ShapedLottery())}
+    tunings = {
+        "lottery, tuned": jaxra.tune(poor, num_steps=STEPS.value),
+        "shaped, tuned to be fair": jaxra.tune(
+            plain, CHECKS["threshold 0 dB"], objective=fair, num_steps=STEPS.value
+        ),
+        "shaped, tuned for failure alone": jaxra.tune(jaxra.ShapedLottery(), num_steps=STEPS.value),
+    }
+    print(*tunings.values(), "protocol, scenario: failure, worst ring, weakest decile, energy", sep="\n\n")
+    rivals = {"acbpc": jaxra.ACBPC(), "lottery": jaxra.Lottery()}
+    rivals |= {label: tuned.protocol for label, tuned in tunings.items()}
     for label, protocol in rivals.items():
         for name, scenario in CHECKS.items():
             result = jaxra.simulate(protocol, scenario)

@@ -112,7 +112,9 @@ def test_agreement_with_the_scalar_prototype(protocol, prototype, stderr):
 
 @pytest.mark.parametrize("changes", [{}, {"gain_error_std": 0.2}, {"min_sinr_db": 0}], ids=str)
 def test_the_shaped_lottery_is_better_than_acbpc_for_everyone(changes):
-    shaped, acbpc = measured(jaxra.ShapedLottery(), **changes), measured(jaxra.ACBPC())
+    shaped, acbpc = (
+        measured(p, target_stderr=0.0005, **changes) for p in (jaxra.ShapedLottery(), jaxra.ACBPC())
+    )
     assert shaped.failure_probability.high < 0.52
     assert shaped.worst_ring_failure.high < 0.59
     assert shaped.by_gain.failure_probability[0].high < acbpc.by_gain.failure_probability[0].low
@@ -150,11 +152,11 @@ def test_hybrid_keeps_its_protocol_inside_the_hysteresis_band():
 
 @pytest.mark.parametrize("name", sorted(set(BUILT_IN) - {"sucre"}))
 def test_every_protocol_gives_the_same_on_both_engines(name):
-    protocol, scenario, admitted = BUILT_IN[name](), jaxra.Scenario(num_antennas=8, num_pilots=3), []
+    protocol, scenario, admitted = BUILT_IN[name](), jaxra.Scenario(num_antennas=8), []
     for engine in ("reduced", "antenna"):
         cell = jaxra.build_cell(protocol, scenario, engine)
         outcome = ra_block(
-            jax.random.key(len(admitted)), protocol, cell, ues_with(np.array([30, 9, 4, 1.0]), 20_000)
+            jax.random.key(len(admitted)), protocol, cell, ues_with(np.geomspace(1, 30, 12), 10_000)
         )
         admitted.append(mean_of(outcome.admitted))
     assert_agrees(*admitted)

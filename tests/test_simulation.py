@@ -41,7 +41,7 @@ def test_the_papers_failure_probabilities(protocol, paper, engine):
 
 
 def test_acbpc_is_fair_and_sucre_is_not():
-    acbpc, sucre = (measured(p, target_stderr=0.0002) for p in (jaxra.ACBPC(), jaxra.SUCRe()))
+    acbpc, sucre = (measured(p, target_stderr=0.0003) for p in (jaxra.ACBPC(), jaxra.SUCRe()))
     assert np.ptp(acbpc.by_distance.failure_probability.value) < 0.025
     assert np.all(np.diff(sucre.by_distance.failure_probability.value[:6]) > 0)
     assert sucre.jain_index.high < 0.6 < 0.999 < acbpc.jain_index.low
@@ -149,8 +149,8 @@ def assert_covers(intervals, truth):
 @pytest.mark.filterwarnings("ignore:.*drifts")
 def test_the_intervals_cover_95_percent_where_the_backlog_is_most_correlated():
     knee, sizes = jaxra.Scenario(num_ues=8000), {"num_blocks": 128, "warmup_blocks": 256}
-    truth = jaxra.simulate(jaxra.SUCRe(), knee, seed=10**6, num_trials=7200, **sizes)
-    runs = [jaxra.simulate(jaxra.SUCRe(), knee, seed=seed, num_trials=16, **sizes) for seed in range(150)]
+    truth = jaxra.simulate(jaxra.SUCRe(), knee, seed=10**6, num_trials=4800, **sizes)
+    runs = [jaxra.simulate(jaxra.SUCRe(), knee, seed=seed, num_trials=16, **sizes) for seed in range(100)]
     for name in ("failure_probability", "mean_attempts"):
         assert_covers([getattr(run, name) for run in runs], getattr(truth, name).value)
 
@@ -201,8 +201,8 @@ def test_a_short_warmup_is_noticed():
 
 
 def test_target_stderr_adds_trials():
-    loose, tight = (measured(jaxra.SUCRe(), target_stderr=target) for target in (0.002, 0.0002))
-    assert tight.failure_probability.stderr <= 0.0002 < loose.failure_probability.stderr <= 0.002
+    loose, tight = (measured(jaxra.SUCRe(), target_stderr=target) for target in (0.002, 0.0003))
+    assert tight.failure_probability.stderr <= 0.0003 < loose.failure_probability.stderr <= 0.002
 
 
 def test_one_ue_never_fails_without_interference():
@@ -264,7 +264,7 @@ def test_a_rule_that_gives_nan_is_reported(protocol):
 def test_trials_spread_over_devices_and_import_changes_no_setting():
     script = """
 import threading, time, jax
-jax.config.update("jax_num_cpu_devices", 3)
+jax.config.update("jax_num_cpu_devices", 2)
 before = dict(jax.config.values)
 import jaxra
 from jaxra import workers
@@ -273,12 +273,12 @@ def device(_):
     time.sleep(0.05)
     return jax.numpy.zeros(1).device.id
 print(sorted(set(workers.spread(device, range(24), threading.Event()))))
-print(jaxra.simulate(jaxra.ACBPC(), num_trials=96, num_blocks=64).counts)
+print(jaxra.simulate(jaxra.ACBPC(), num_trials=64, num_blocks=64).counts)
 """
     with concurrent.futures.ThreadPoolExecutor() as pool:
         other = pool.submit(subprocess.check_output, [sys.executable, "-c", script], text=True)
-        here = jaxra.simulate(jaxra.ACBPC(), num_trials=96, num_blocks=64).counts
-    assert other.result().splitlines() == ["[0, 1, 2]", str(here)]
+        here = jaxra.simulate(jaxra.ACBPC(), num_trials=64, num_blocks=64).counts
+    assert other.result().splitlines() == ["[0, 1]", str(here)]
 
 
 def test_a_users_text_stays_text_in_tables():

@@ -9,12 +9,12 @@ import time
 import distributed
 import pytest
 import xarray as xr
-from support import COMMAND, run_jaxra
+from support import run_jaxra
 
 import jaxra
 from jaxra.cli import main
 
-POINTS = 24
+POINTS = 16
 SWEEP = [
     "sweep",
     "--protocols=acbpc",
@@ -22,6 +22,12 @@ SWEEP = [
     "--num_trials=64",
     "--num_blocks=64",
 ]
+# A background job ignores Ctrl-C, and its children would inherit that.
+AT_A_TERMINAL = """
+import runpy, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+runpy.run_module("jaxra", run_name="__main__")
+"""
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals and limits")
 
 
@@ -38,9 +44,8 @@ def finished(folder):
 
 def start(folder, *flags, points=2):
     """A sweep in another process, once it has finished some points."""
-    process = subprocess.Popen(
-        [*COMMAND, *SWEEP, f"--out={folder}", *flags], stderr=subprocess.PIPE, text=True
-    )
+    command = [sys.executable, "-c", AT_A_TERMINAL, *SWEEP, f"--out={folder}", *flags]
+    process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
     while finished(folder) < points:
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.01)

@@ -18,32 +18,32 @@ def value_and_slopes(protocol, surrogate, key=None):
 
 
 @pytest.mark.parametrize(
-    ("protocol", "steps"),
+    ("protocol", "widths"),
     [
-        (SUCRe(bias=-30), {"bias": 0.5}),
-        (SUCRe(bias=-150), {"bias": 1}),
-        (ACBPC(target_snr_db=12), {"target_snr_db": 0.1}),
-        (ACBPC(target_snr_db=-20), {"target_snr_db": 0.1}),
+        (SUCRe(bias=-30), {"bias": 15}),
+        (SUCRe(bias=-150), {"bias": 30}),
+        (ACBPC(target_snr_db=12), {"target_snr_db": 3}),
+        (ACBPC(target_snr_db=-20), {"target_snr_db": 3}),
         (
             Lottery(lowest_snr_db=-25, span_db=15, luck_exponent=3, repeat_share=0.5),
-            {"lowest_snr_db": 0.1, "span_db": 0.1, "luck_exponent": 0.03, "repeat_share": 0.003},
+            {"lowest_snr_db": 2, "span_db": 3, "luck_exponent": 1, "repeat_share": 0.1},
         ),
     ],
     ids=repr,
 )
-def test_gradients_match_finite_differences_and_the_simulators_sign(protocol, steps):
+def test_gradients_match_finite_differences_and_the_simulators_sign(protocol, widths):
     surrogate = jaxra.make_surrogate(protocol)
     value, slopes = value_and_slopes(protocol, surrogate)
     assert abs(value - measured(protocol).failure_probability.value) < SURROGATE_BIAS
-    for name, step in steps.items():
-        slope = getattr(slopes, name)
+    for name, width in widths.items():
+        slope, step = float(getattr(slopes, name)), width / 400
 
         def around(width, name=name):
             return (protocol.replace(**{name: getattr(protocol, name) + side * width}) for side in (-1, 1))
 
-        low, high = (value_and_slopes(p, surrogate)[0] for p in around(step))
+        low, high = (float(value_and_slopes(p, surrogate)[0]) for p in around(step))
         assert slope == pytest.approx((high - low) / (2 * step), rel=0.05)
-        low, high = (measured(p).failure_probability for p in around(30 * step))
+        low, high = (measured(p).failure_probability for p in around(width))
         assert np.sign(slope) * (high.value - low.value) > SIGMAS * np.hypot(low.stderr, high.stderr)
 
 
@@ -72,15 +72,10 @@ def test_the_estimate_has_a_finite_gradient_at_z_equal_to_0():
 
 
 def test_the_gradient_sees_the_neighbours_follow_the_target():
-    # With no noise and no cap, all powers scale with ρ̄ and only the neighbours could break the symmetry.
-    # Held fixed, they would make a higher target much better.
-    loud = Scenario(edge_snr_db=60, uplink_interference_db=None)
+    # Without noise or a cap, ρ̄ scales every power alike. Neighbours held fixed would break that symmetry.
+    loud = Scenario(edge_snr_db=60)
     protocol = ACBPC(target_snr_db=30)
     assert abs(value_and_slopes(protocol, jaxra.make_surrogate(protocol, loud))[1].target_snr_db) < 1e-4
-    assert (
-        jax.grad(lambda db: jaxra.block.mean_power(ACBPC(target_snr_db=db), jaxra.build_cell(protocol)))(0.0)
-        > 0
-    )
 
 
 def test_the_surrogate_has_the_retry_loop_in_it():

@@ -21,22 +21,23 @@ class ShapedLottery(Protocol):
         P(repeat) = sigmoid(logit_offset + share_weight · log(a² / α̂) + luck_weight · (u − 0.9)
                             + noise_weight · min((1 + ω̄) / (α̂ + 1), 1))
 
-    A UE uses what an ACBPC UE knows (β', α̂, ω̄) and its own draw. The defaults come from tuning.
+    A UE uses what an ACBPC UE knows (β', α̂, ω̄) and its own draw. The defaults are what
+    experiments/tune_lottery.py finds. The levels need not rise with u, since only their law matters.
     """
 
     name = "shaped_lottery"
 
-    snr_db_at_0: float = _level(-16.8, 0)
-    snr_db_at_60: float = _level(-17.3, 0.6)
-    snr_db_at_70: float = _level(-6.2, 0.7)
-    snr_db_at_80: float = _level(-3.4, 0.8)
-    snr_db_at_90: float = _level(7.2, 0.9)
-    snr_db_at_100: float = _level(58.0, 1)
-    logit_offset: float = parameter(22.4, "Offset of the repeat rule's logit.", low=-100, high=100, scale=15)
-    share_weight: float = parameter(24.7, "Weight of log(a² / α̂) in the logit.", low=0, high=100, scale=15)
-    luck_weight: float = parameter(30.7, "Weight of the luck in the logit.", low=-200, high=200, scale=30)
+    snr_db_at_0: float = _level(-17.3, 0)
+    snr_db_at_60: float = _level(-16.5, 0.6)
+    snr_db_at_70: float = _level(-17.0, 0.7)
+    snr_db_at_80: float = _level(5.5, 0.8)
+    snr_db_at_90: float = _level(-7.1, 0.9)
+    snr_db_at_100: float = _level(50.1, 1)
+    logit_offset: float = parameter(28.6, "Offset of the repeat rule's logit.", low=-100, high=100, scale=15)
+    share_weight: float = parameter(29.1, "Weight of log(a² / α̂) in the logit.", low=0, high=100, scale=15)
+    luck_weight: float = parameter(24.6, "Weight of the luck in the logit.", low=-200, high=200, scale=30)
     noise_weight: float = parameter(
-        24.6, "Weight of (1 + ω̄) / (α̂ + 1) in the logit.", low=-100, high=100, scale=15
+        14.6, "Weight of (1 + ω̄) / (α̂ + 1) in the logit.", low=-100, high=100, scale=15
     )
 
     def power(self, ue: UE) -> Array:
