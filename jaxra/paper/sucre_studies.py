@@ -44,7 +44,7 @@ from a corrected count.
 
 **Line of sight.** The script draws this cell's shadowing under the association test of its Rayleigh cell,
 which favours strong UEs more. jaxra associates with the line-of-sight cell's own numbers, and so resolves
-up to 0.035 more of the large collisions. Given UEs drawn the script's way, jaxra matches the script.
+up to 0.04 more of the large collisions. Given UEs drawn the script's way, jaxra matches the script.
 
 **The bias axis** is in the script's unit, of which one is τp units of jaxra's `bias`.
 """
