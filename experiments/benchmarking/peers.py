@@ -120,7 +120,7 @@ def scalar_loop(tables: Tables, acbpc: bool, num_blocks: int, warmup: int, seed:
     state, one, mean_omega = np.full(1, seed, np.uint64), np.float32(1), tables.omega.mean()
     state[0] = _bits(state)
     rows, tries, won = np.zeros(ROOM, np.uint32), np.zeros(ROOM, np.int32), np.zeros(ROOM, np.bool_)
-    on_pilot, counts = np.zeros((PILOTS, ROOM), np.uint32), np.zeros(PILOTS, np.uint32)
+    on_pilot, counts = np.zeros((PILOTS, ROOM), np.uint32), np.zeros(PILOTS, np.int32)
     w, noise = np.zeros(ROOM, np.float32), np.zeros(ROOM, np.float32)
     live = failed = finished = 0
     for block in range(warmup + num_blocks):
