@@ -3,13 +3,13 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxra.cell.model import Cell
 
-_GRID_POINTS = 9
-_ZOOMS = 6
-_LOG_RANGE = 20.0
+_GRID = np.linspace(0, 20, 9)
+_HALVINGS = 10
 
 
 def estimate_total(cell: Cell, z: Array, own: Array, link: Array, noise: Array) -> Array:
@@ -32,18 +32,19 @@ def estimate_total(cell: Cell, z: Array, own: Array, link: Array, noise: Array) 
 
 
 def _maximum_likelihood(z: Array, own: Array, noise: Array, num_antennas: Array) -> Array:
-    """Search t = log((α + 1) / (a² + 1)) ≥ 0 on a grid that zooms in on its best point."""
-    offsets = jnp.linspace(-1, 1, _GRID_POINTS)[:, None]
-    shrink = 2 / (_GRID_POINTS - 1)
+    """Search t = log((α + 1) / (a² + 1)) ≥ 0 on a grid, and then in halving steps around the best point."""
 
-    def zoom(centre: Array, width: Array) -> tuple[Array, None]:
-        t = jnp.maximum(centre + width * offsets, 0)
-        best = jnp.argmax(_log_likelihood(z, own / (own + 1) * jnp.exp(-t), noise, num_antennas), axis=0)
-        return jnp.maximum(centre + width * (best * shrink - 1), 0), None
+    # One trial point at a time keeps this elementwise, and XLA vectorises that but not an argmax.
+    def try_point(best: Array, move: tuple[Array, Array]) -> tuple[Array, None]:
+        relative, step = move
+        t = jnp.maximum(relative * best.real + step, 0)
+        value = _log_likelihood(z, own / (own + 1) * jnp.exp(-t), noise, num_antennas)
+        return jnp.where(value > best.imag, lax.complex(t, value), best), None
 
-    widths = _LOG_RANGE / 2 * shrink ** jnp.arange(_ZOOMS)
-    t, _ = lax.scan(zoom, jnp.full_like(own, _LOG_RANGE / 2), widths)
-    return own + (own + 1) * jnp.expm1(t)
+    steps = np.outer(_GRID[1] / 2 ** np.arange(1, _HALVINGS + 1), [1, -1]).ravel()
+    moves = np.arange(_GRID.size + steps.size) >= _GRID.size, np.append(_GRID, steps).astype(own.dtype)
+    best, _ = lax.scan(try_point, lax.complex(jnp.zeros_like(own), jnp.full_like(own, -jnp.inf)), moves)
+    return own + (own + 1) * jnp.expm1(best.real)
 
 
 def _log_likelihood(z: Array, share: Array, noise: Array, num_antennas: Array) -> Array:
