@@ -30,8 +30,8 @@ def spread(
     `stop` is set when the iteration ends early, so that long tasks can give up.
     """
     devices = jax.local_devices()
-    # A second thread for each accelerator prepares the next scan while the first one's runs.
-    num_threads = max(num_cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    # A second thread for each core or accelerator prepares its scan while the first one's runs.
+    num_threads = 2 * max(num_cores() if devices[0].platform == "cpu" else 1, len(devices))
     x64, turns, mine = x64_enabled(), itertools.cycle(devices), threading.local()
 
     def start_thread() -> None:
