@@ -136,9 +136,9 @@ def tune(
     before, after = measure(protocol), measure(tuned)
     improved = _rank(after, cap) < _rank(before, cap)
     if not improved:
-        notes.append(
-            f"the result measures no better than the start: {after.objective} against {before.objective}"
-        )
+        what = "objective" if _rank(after, cap)[0] == 0 else "highest_failure"
+        ends = f"{getattr(after, what)} against {getattr(before, what)}"
+        notes.append(f"the result measures no better than the start: {what} {ends}")
     if cap is not None and after.highest_failure.value > cap:
         notes.append(f"the tuned setting fails {after.highest_failure}, above max_failure={cap:g}")
     for name, low, high, scale in zip(*space, strict=True):
@@ -222,7 +222,7 @@ def _descend_under_cap(
     on_step: Callable[[], object],
 ) -> list[Path]:
     """The cap is on the hard simulator's failure. Keep one sample, and move the soft cap by the gap."""
-    paths = [problem.descend(start, samples, on_step, cap=cap)]
+    paths, aim = [problem.descend(start, samples, on_step, cap=cap)], cap
     for _ in range(_CAP_ROUNDS):
         values = paths[-1].values[-1]
         hard = measure(problem.protocol.replace(**problem.space.named(values))).highest_failure
@@ -231,9 +231,9 @@ def _descend_under_cap(
         slack = cap - 3 * hard.stderr - hard.value
         if abs(slack) < hard.stderr:
             break
-        paths.append(
-            problem.descend(values, samples[: len(samples) // 2 + 1], on_step, cap=soft + slack, pace=0.15)
-        )
+        # A penalty settles a little above its cap, so the move starts from the cap if that is lower.
+        aim = min(aim, soft) + slack
+        paths.append(problem.descend(values, samples[: len(samples) // 2 + 1], on_step, cap=aim, pace=0.15))
         if np.all(np.abs(paths[-1].values[-1] - values) < 0.002 * problem.space.scale):
             break
     return paths
