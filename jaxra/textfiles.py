@@ -15,6 +15,7 @@ from jaxra.errors import InputError, warn
 
 _HEADER_WITHIN_LINES = 50
 _DELIMITERS = ",;\t|"
+_THOUSANDS = re.compile(r"\s*[-−+]?[1-9]\d{0,2},\d{3}\s*")
 
 
 def open_text(path: str | os.PathLike[str]) -> TextIO:
@@ -60,7 +61,10 @@ def read_columns(
                 if any(cell.strip() for cell in row[len(header) :]):
                     raise ValueError(f"{len(row)} cells, but the header has {len(header)}")
                 for column, place in places.items():
-                    columns[column].append(_number(row[place] if place < len(row) else "", column, ranges))
+                    cell = row[place] if place < len(row) else ""
+                    if delimiter == "," and "," in cell and _THOUSANDS.fullmatch(cell):
+                        raise ValueError(f"{column} is ambiguous: {cell!r}; write it without a comma")
+                    columns[column].append(_number(cell, column, ranges))
         except (ValueError, csv.Error) as error:
             raise InputError(f"{name}, line {header_line + reader.line_num}: {error}") from None
     if not columns[required]:

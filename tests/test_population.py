@@ -45,6 +45,7 @@ def test_one_column_with_decimal_commas(tmp_path):
         (CLEAN + "nan,7\n", "line 4: gain_db must be between"),
         (CLEAN + "3\n", "line 4: distance_m is empty"),
         (CLEAN + "3,5,100\n", "line 4: 3 cells"),
+        (CLEAN + '3,"1,100"\n', "line 4: distance_m is ambiguous"),
         ("snr\n3\n", "no gain_db column"),
         ("gain_db\n", "no rows"),
         ("gain_db,x_m\n1,2\n", "both x_m and y_m"),
