@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from jaxra import files
@@ -58,6 +59,8 @@ class Chart:
             axes.set(xlabel=literal(panel.x_label), ylabel=literal(panel.y_label), **panel.options)
             axes.set_title(literal(panel.title), fontsize=10, loc="left")
             axes.grid(alpha=0.3)
+            if isinstance(locator := axes.xaxis.get_major_locator(), MaxNLocator):
+                locator.set_params(nbins=7)  # or five-digit loads run into each other
             entries |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
         across = max(
             1, min(len(entries), int(max(4.6 * columns, 6.4) / (0.8 + 0.07 * max(map(len, entries)))))
