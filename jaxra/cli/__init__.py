@@ -1,5 +1,6 @@
 """The `jaxra` command."""
 
+import gc
 import os
 import sys
 import warnings
@@ -32,6 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 if (options := parse(name, COMMANDS[name], arguments)) is not None:
                     if argv is None:
                         _use_compilation_cache()
+                        gc.freeze()  # collections then skip the imported modules, which saves half a second
                     COMMANDS[name].run(options)
         sys.stdout.flush()
     except InputError as error:
