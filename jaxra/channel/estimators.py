@@ -35,7 +35,7 @@ def _maximum_likelihood(z: Array, own: Array, noise: Array, num_antennas: Array)
     """Search t = log((α + 1) / (a² + 1)) ≥ 0 on a grid, and then in halving steps around the best point."""
 
     # One trial point at a time keeps this elementwise, and XLA vectorises that but not an argmax.
-    def try_point(best: Array, move: tuple[Array, Array]) -> tuple[Array, None]:
+    def try_point(best: Array, move: tuple) -> tuple[Array, None]:
         relative, step = move
         t = jnp.maximum(relative * best.real + step, 0)
         value = _log_likelihood(z, own / (own + 1) * jnp.exp(-t), noise, num_antennas)
