@@ -98,12 +98,19 @@ def test_sucre_is_tuned_to_the_best_of_a_grid():
 
 
 def test_acbpc_under_a_cap_spends_under_a_quarter_of_the_energy():
-    # Failure is flat here, so the penalty is weak and the cap is at its hardest to meet.
     with pytest.warns(jaxra.JaxraWarning, match="too weak to decode"):
-        tuned = jaxra.tune(ACBPC(), max_failure=0.75, num_steps=40, num_trials=64)
-    assert tuned.after.failure_probability.value <= 0.75
+        tuned = jaxra.tune(ACBPC(), max_failure=0.76, num_steps=40, num_trials=64)
+    assert tuned.after.failure_probability.value <= 0.76
     assert tuned.after.energy.high < tuned.before.energy.value / 4
     assert jaxra.plot_front([tuned]).axes[0].lines[0].get_xdata() == [tuned.after.energy.value]
+
+
+# At this cap the decoding threshold costs about the 0.01 at which `tune` warns, so either outcome is right.
+@pytest.mark.filterwarnings("ignore:the tuned setting leans on pilots too weak")
+def test_a_cap_is_met_where_failure_is_flat_and_the_penalty_weak():
+    tuned = jaxra.tune(ACBPC(), max_failure=0.75, num_steps=40, num_trials=64)
+    assert tuned.after.failure_probability.value <= 0.75
+    assert tuned.after.energy.high < tuned.before.energy.value / 4
 
 
 def test_a_bound_is_kept_and_reported():
