@@ -7,7 +7,7 @@ import threading
 import time
 from typing import Any
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxra import compiling, metrics, sizing, workers
 from jaxra.batch import Job, run_batch
