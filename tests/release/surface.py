@@ -1,0 +1,47 @@
+"""Describes what programs can rely on: names, signatures, flags and the keys of stored results."""
+
+import dataclasses
+import inspect
+
+import jaxra
+from jaxra.cli import main
+
+
+def signatures():
+    """For each public callable and method, its parameters as [name, kind, has a default]."""
+    found = {name: getattr(jaxra, name) for name in jaxra.__all__}
+    for name in ("resolution_bound", "sucre_repeat_probability"):
+        found[f"theory.{name}"] = getattr(jaxra.theory, name)
+    for name, owner in list(found.items()):
+        if inspect.isclass(owner) and not issubclass(owner, Exception):
+            methods = inspect.getmembers(owner, lambda m: inspect.isfunction(m) or inspect.ismethod(m))
+            found |= {f"{name}.{method}": f for method, f in methods if not method.startswith("_")}
+    return {name: _parameters(value) for name, value in found.items()}
+
+
+def _parameters(value):
+    if not callable(value) or (inspect.isclass(value) and issubclass(value, Exception)):
+        return []
+    parameters = inspect.signature(value).parameters.values()
+    return [[p.name, p.kind.name, p.default is not p.empty or "VAR" in p.kind.name] for p in parameters]
+
+
+def flags(command, capture):
+    """The flags that a command's help lists. `capture` returns what was printed."""
+    assert main([command, "--help"]) == 0
+    lines = [line.split() for line in capture().splitlines() if line.startswith("  --")]
+    return sorted({words[0].partition("=")[0] for words in lines})
+
+
+def keys(value, prefix=""):
+    """The paths of all keys in a JSON value."""
+    if isinstance(value, list):
+        return keys(value[0], prefix) if value else []
+    if not isinstance(value, dict):
+        return []
+    return [path for name, item in value.items() for path in (prefix + name, *keys(item, f"{prefix}{name}."))]
+
+
+def attributes(value):
+    fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+    return sorted(name for name in {*dir(value), *fields} if not name.startswith("_"))
