@@ -7,11 +7,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxra import theory
-from jaxra.collision import Collisions, collisions
+from jaxra.engine.pure import build_cell, draw_ues, ra_block, run_blocks
 from jaxra.errors import InputError, JaxraWarning
+from jaxra.model.population import Population
+from jaxra.model.rules import UE, Contest, Heard, Protocol, Verdict
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import parameter
-from jaxra.population import Population
-from jaxra.protocol import UE, Contest, Heard, Protocol, Verdict
 from jaxra.protocols import (
     ACBPC,
     SUCRGBPA,
@@ -23,12 +24,11 @@ from jaxra.protocols import (
     SoftSUCRe,
     SUCRe,
 )
-from jaxra.provenance import VERSION as __version__
-from jaxra.pure import build_cell, draw_ues, ra_block, run_blocks
-from jaxra.results import Result
-from jaxra.scenario import Scenario
-from jaxra.simulation import simulate
-from jaxra.statistics import Estimate
+from jaxra.results.estimates import Estimate
+from jaxra.results.provenance import VERSION as __version__
+from jaxra.results.result import Result
+from jaxra.run.collision import Collisions, collisions
+from jaxra.run.simulation import simulate
 
 if TYPE_CHECKING:
     from jaxra.paper.reproduction import reproduce

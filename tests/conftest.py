@@ -22,7 +22,7 @@ def shared_compilation_cache(tmp_path_factory):
 @pytest.fixture
 def no_compiling():
     """Fails the test if jaxra compiles anything during it."""
-    from jaxra import compiling
+    from jaxra.backend import compiling
 
     before = compiling.clock.read()
     yield

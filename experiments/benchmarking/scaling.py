@@ -10,8 +10,9 @@ import numpy as np
 
 import jaxra
 from benchmarking.meters import fresh_process, peak_mb, timed, us_per_block
-from jaxra import batch, compiling, draws
+from jaxra.backend import compiling, draws
 from jaxra.protocols import BUILT_IN
+from jaxra.run import batch
 
 Case = tuple[jaxra.Protocol, dict[str, Any], dict[str, Any]]
 """A protocol, changes to the paper's scenario, and arguments of `simulate`."""

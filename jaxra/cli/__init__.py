@@ -13,8 +13,8 @@ import jax
 from jaxra.cli.commands import COMMANDS
 from jaxra.cli.parsing import parse, usage
 from jaxra.errors import InputError
-from jaxra.provenance import VERSION
-from jaxra.tables import printable
+from jaxra.io.display import printable
+from jaxra.results.provenance import VERSION
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import Any
 
 import jaxra
-from jaxra import files
 from jaxra.cli.parsing import Command, Options, flags_of
 from jaxra.cli.values import listed, named
-from jaxra.collision import DEFAULT_TRIALS
 from jaxra.errors import InputError
+from jaxra.io import writing
+from jaxra.io.display import TextTable
 from jaxra.parameters import Spec
 from jaxra.protocols import BUILT_IN
-from jaxra.simulation import Settings
-from jaxra.tables import TextTable
+from jaxra.run.collision import DEFAULT_TRIALS
+from jaxra.run.simulation import Settings
 
 _SETTINGS = flags_of(Settings)
 _FORMAT = {"format": (Spec("Output format.", choices=("table", "json"), kind=str), "table")}
@@ -105,7 +105,7 @@ def _plot(options: Options) -> None:
     if out.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"out must name a picture, such as plot.png or plot.pdf, got {out}")
     chart = study_chart(jaxra.load(study), options.values["metrics"].split(","), options.values["x"])
-    chart.save_picture(files.make_folder(out.parent) / out.name)
+    chart.save_picture(writing.make_folder(out.parent) / out.name)
     print(out)
 
 
@@ -113,7 +113,7 @@ def _tune(options: Options) -> None:
     values = options.values
     if len(options.protocols) != 1:
         raise InputError("protocol: tune takes one protocol at a time")
-    out = None if values["out"] is None else files.make_folder(values["out"])
+    out = None if values["out"] is None else writing.make_folder(values["out"])
     bounds: Any = {
         name: text.split(":") for name, text in named("bounds", values["bounds"], "bias=-50:0").items()
     }
@@ -131,7 +131,7 @@ def _tune(options: Options) -> None:
     if out is not None:
         from jaxra.plots import tunings
 
-        files.write_json(out / "tuned.json", tuned.to_dict())
+        writing.write_json(out / "tuned.json", tuned.to_dict())
         tunings.path_chart(tuned).save(out / "path")
         tunings.surrogate_chart(tuned).save(out / "surrogate")
 

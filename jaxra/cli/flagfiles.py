@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxra.errors import InputError
-from jaxra.textfiles import open_text
+from jaxra.io.delimited import open_text
 
 
 class Argument(NamedTuple):

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from jaxra.errors import InputError
-from jaxra.protocol import Protocol
+from jaxra.model.rules import Protocol
 from jaxra.protocols import BUILT_IN
 
 

@@ -11,10 +11,10 @@ from absl import flags
 from jaxra.cli.flagfiles import Argument, expand
 from jaxra.cli.loading import protocol_class
 from jaxra.errors import InputError
+from jaxra.model.rules import Protocol
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, specs
-from jaxra.protocol import Protocol
 from jaxra.protocols import BUILT_IN
-from jaxra.scenario import Scenario
 
 Flags = Mapping[str, tuple[Spec, Any]]
 """Name to Spec and default."""

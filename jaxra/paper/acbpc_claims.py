@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxra import draws
-from jaxra.cell.model import PAGE, draw_page
-from jaxra.cell.ues import source_of
-from jaxra.collision import collisions
+from jaxra.backend import draws
+from jaxra.model.cell import PAGE, draw_page
+from jaxra.model.rules import Protocol
+from jaxra.model.scenario import Scenario
+from jaxra.model.ues import source_of
 from jaxra.paper.acbpc_figures import one_attempt_if_admitted, resolved
 from jaxra.paper.acbpc_runs import BLURRED, BURST, PAPER, QUIET, QUIET_BURST, Study, at_loads
 from jaxra.paper.claims import Claim, affine, crossing, difference, farthest, quotient
-from jaxra.protocol import Protocol
 from jaxra.protocols import ACBPC, SUCRIPA, SoftSUCRe, SUCRe
-from jaxra.scenario import Scenario
-from jaxra.statistics import Estimate, binomial, normal
+from jaxra.results.estimates import Estimate, binomial, normal
+from jaxra.run.collision import collisions
 from jaxra.theory import resolution_bound
 
 SOURCE = (

@@ -2,11 +2,11 @@
 
 import dataclasses
 
+from jaxra.model.rules import Protocol
+from jaxra.model.scenario import Scenario
 from jaxra.paper.runs import Effort, Runs
-from jaxra.protocol import Protocol
 from jaxra.protocols import ACBPC, BUILT_IN, SUCRIPA, Baseline, SoftSUCRe, SUCRe
-from jaxra.results import ByDistance
-from jaxra.scenario import Scenario
+from jaxra.results.result import ByDistance
 
 PAPER = Scenario()
 QUIET = Scenario(interference=False)

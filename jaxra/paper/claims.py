@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxra.statistics import Estimate, normal
+from jaxra.results.estimates import Estimate, normal
 
 
 @dataclasses.dataclass(frozen=True)

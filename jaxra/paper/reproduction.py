@@ -5,14 +5,15 @@ import dataclasses
 import os
 from pathlib import Path
 
-from jaxra import files, provenance
 from jaxra.errors import warn
+from jaxra.io import writing
+from jaxra.io.display import Tabular, TextTable
 from jaxra.paper import acbpc_claims, acbpc_figures, acbpc_runs, sucre_studies
 from jaxra.paper.claims import Claim
 from jaxra.paper.runs import Effort, Runs
 from jaxra.parameters import Spec
-from jaxra.simulation import Settings
-from jaxra.tables import Tabular, TextTable
+from jaxra.results import provenance
+from jaxra.run.simulation import Settings
 
 _VERDICTS = """\
 The tolerance allows for the source's own sampling error, or for reading a number off its plot. A claim is
@@ -56,7 +57,7 @@ def reproduce(
         quick: fewer points and trials.
     """
     paper = Spec(kind=str, choices=("acbpc", "sucre")).check("paper", paper)
-    effort, folder = Effort(Settings(seed).seed, quick, progress), files.make_folder(out)
+    effort, folder = Effort(Settings(seed).seed, quick, progress), writing.make_folder(out)
     if paper == "acbpc":
         study = acbpc_runs.run(effort)
         runs, charts, claims = (
@@ -80,8 +81,8 @@ def reproduce(
     origin = {"paper": paper, "seed": effort.seed, "quick": quick, "versions": provenance.versions()}
     listed = {"warnings": runs.notes, "claims": [claim.to_dict() for claim in claims]}
     stored = {"format_version": provenance.JSON_FORMAT_VERSION} | origin | listed
-    files.write_json(folder / "claims.json", provenance.to_json(stored))
-    files.write_text(folder / "report.md", _markdown(report, source, notes, effort, runs.notes))
+    writing.write_json(folder / "claims.json", provenance.to_json(stored))
+    writing.write_text(folder / "report.md", _markdown(report, source, notes, effort, runs.notes))
     for note in runs.notes:
         warn(note)
     return report

@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from jaxra.protocol import Protocol
-from jaxra.results import Result
-from jaxra.scenario import Scenario
-from jaxra.simulation import Settings
-from jaxra.statistics import Estimate, stack
+from jaxra.model.rules import Protocol
+from jaxra.model.scenario import Scenario
+from jaxra.results.estimates import Estimate, stack
+from jaxra.results.result import Result
+from jaxra.run.simulation import Settings
 from jaxra.study.execution import run_points
 from jaxra.study.grid import Point
 

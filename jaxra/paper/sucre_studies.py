@@ -8,19 +8,19 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxra import compiling
-from jaxra.cell.model import Cell
-from jaxra.cell.ues import UEs
-from jaxra.collision import Collisions, collisions
+from jaxra.backend import compiling
+from jaxra.engine.pure import build_cell, ra_block
+from jaxra.model.cell import Cell
+from jaxra.model.scenario import Scenario
+from jaxra.model.ues import UEs
 from jaxra.paper.acbpc_figures import LOAD
 from jaxra.paper.acbpc_runs import at_loads
 from jaxra.paper.claims import Claim, affine, difference, farthest
 from jaxra.paper.runs import Effort, Runs
 from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
 from jaxra.protocols import Baseline, SUCRe
-from jaxra.pure import build_cell, ra_block
-from jaxra.scenario import Scenario
-from jaxra.statistics import Estimate, binomial, normal, stack
+from jaxra.results.estimates import Estimate, binomial, normal, stack
+from jaxra.run.collision import Collisions, collisions
 from jaxra.theory import sucre_repeat_probability
 
 SOURCE = (

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from jaxra import files
+from jaxra.io import writing
 from jaxra.plots.styles import literal, plot_curve, style_of
-from jaxra.results import METRICS
-from jaxra.statistics import Estimate
+from jaxra.results.estimates import Estimate
+from jaxra.results.result import METRICS
 
 CSV_FORMAT_VERSION = 1
 
@@ -81,7 +81,7 @@ class Chart:
     def save_picture(self, *paths: Path) -> None:
         figure = self.draw(Figure())
         for path in paths:
-            with files.atomic(path) as partial:
+            with writing.atomic(path) as partial:
                 figure.savefig(partial, dpi=140)
 
     def save(self, stem: Path) -> None:
@@ -96,7 +96,7 @@ class Chart:
                 *(np.asarray(c).tolist() for c in (curve.x, *vars(curve.y).values())), strict=True
             )
         )
-        files.write_csv(stem.with_suffix(".csv"), header, rows)
+        writing.write_csv(stem.with_suffix(".csv"), header, rows)
 
 
 def metric_label(metric: str) -> str:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxra.errors import InputError
 from jaxra.plots.charts import Chart, Curve, Panel
-from jaxra.statistics import Estimate
+from jaxra.results.estimates import Estimate
 
 DEFAULT_METRICS = ("failure_probability", "mean_attempts")
 _MOST_CURVES = 24

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from jaxra.statistics import Estimate
-from jaxra.tables import printable
+from jaxra.io.display import printable
+from jaxra.results.estimates import Estimate
 
 
 class Style(NamedTuple):

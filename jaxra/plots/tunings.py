@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from jaxra.errors import InputError
 from jaxra.parameters import check_names
 from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
-from jaxra.simulation import Settings, run
-from jaxra.statistics import Estimate, ratio, stack
+from jaxra.results.estimates import Estimate, ratio, stack
+from jaxra.run.simulation import Settings, run
 from jaxra.tuning.descent import space_of
 from jaxra.tuning.surrogate import make_surrogate
 from jaxra.tuning.tuner import Tuned

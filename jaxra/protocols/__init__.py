@@ -1,6 +1,6 @@
 """The built-in protocols, one to a file."""
 
-from jaxra.protocol import Protocol
+from jaxra.model.rules import Protocol
 from jaxra.protocols.acbpc import ACBPC
 from jaxra.protocols.baseline import Baseline
 from jaxra.protocols.hybrid import Hybrid

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxra.model.rules import UE, Heard, Protocol
 from jaxra.parameters import parameter
-from jaxra.protocol import UE, Heard, Protocol
 
 
 def from_db(value_db: ArrayLike) -> Array:

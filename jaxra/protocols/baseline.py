@@ -1,6 +1,6 @@
 """The conventional protocol, with no collision resolution."""
 
-from jaxra.protocol import UE, Heard, Protocol
+from jaxra.model.rules import UE, Heard, Protocol
 
 
 class Baseline(Protocol):

@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxra.indexing import once, put, take
-from jaxra.protocol import Contest
+from jaxra.backend.indexing import once, put, take
+from jaxra.model.rules import Contest
 
 _MARGIN = 2.5
 

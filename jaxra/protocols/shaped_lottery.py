@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxra.model.rules import UE, Heard, Protocol
 from jaxra.parameters import parameter
-from jaxra.protocol import UE, Heard, Protocol
 from jaxra.protocols.acbpc import from_db
 
 _LUCKS = (0.0, 0.6, 0.7, 0.8, 0.9, 1.0)

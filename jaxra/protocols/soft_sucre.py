@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxra.cell.model import Cell, reference_ues
-from jaxra.indexing import take
+from jaxra.backend.indexing import take
+from jaxra.model.cell import Cell, reference_ues
+from jaxra.model.rules import UE, Heard, Protocol
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import parameter
-from jaxra.protocol import UE, Heard, Protocol
-from jaxra.scenario import Scenario
 
 _SUM_BINS, _ODDS_BINS = 128, 256
 _ODDS_RANGE = 10.0

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxra.indexing import once, take
-from jaxra.protocol import Contest, Verdict
+from jaxra.backend.indexing import once, take
+from jaxra.model.rules import Contest, Verdict
 from jaxra.protocols.idle_pilots import find_idle, list_bits, pick_idle
 from jaxra.protocols.sucre import SUCRe
 

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxra.indexing import once, sum_by, take
-from jaxra.protocol import Contest, Verdict
+from jaxra.backend.indexing import once, sum_by, take
+from jaxra.model.rules import Contest, Verdict
 from jaxra.protocols.idle_pilots import find_idle, list_bits, pick_idle
 from jaxra.protocols.sucre import SUCRe
 

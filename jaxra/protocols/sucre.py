@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxra.model.rules import UE, Heard, Protocol
 from jaxra.parameters import parameter
-from jaxra.protocol import UE, Heard, Protocol
 
 
 class SUCRe(Protocol):

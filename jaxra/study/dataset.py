@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxra.errors import InputError, warn
-from jaxra.results import METRICS
+from jaxra.results.result import METRICS
 from jaxra.study.folder import FORMAT_VERSION
 
 _BINNED = ("failure_probability", "mean_attempts", "win_probability", "mean_power", "energy")

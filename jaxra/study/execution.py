@@ -9,9 +9,9 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-from jaxra import simulation
 from jaxra.errors import InputError
-from jaxra.results import Result
+from jaxra.results.result import Result
+from jaxra.run import simulation
 from jaxra.study.grid import Point
 
 

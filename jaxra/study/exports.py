@@ -8,15 +8,15 @@ import numpy as np
 import scipy.io
 import xarray as xr
 
-from jaxra import files
 from jaxra.errors import InputError, warn
+from jaxra.io import writing
 from jaxra.study import folder
 from jaxra.study.dataset import assemble
 
 
 def write_all(study: xr.Dataset, out: Path) -> None:
     _write_csv(study, out / "results.csv")
-    with files.atomic(out / "results.nc") as partial:
+    with writing.atomic(out / "results.nc") as partial:
         # As text, the seed keeps all its digits in a format without 64-bit integers.
         partial.write_bytes(study.assign_attrs(seed=str(study.attrs["seed"])).to_netcdf(engine="scipy"))
     _write_mat(study, out / "results.mat")
@@ -29,7 +29,7 @@ def _write_csv(study: xr.Dataset, path: Path) -> None:
     places = np.meshgrid(*(study[axis].values for axis in axes), indexing="ij")
     columns = [values.ravel().tolist() for values in (*places, *(study[name].values for name in scalars))]
     rows = ((*row, study.attrs["seed"], folder.FORMAT_VERSION) for row in zip(*columns, strict=True))
-    files.write_csv(path, [*axes, *scalars, "seed", "format_version"], rows)
+    writing.write_csv(path, [*axes, *scalars, "seed", "format_version"], rows)
 
 
 def _write_mat(study: xr.Dataset, path: Path) -> None:
@@ -48,7 +48,7 @@ def _write_mat(study: xr.Dataset, path: Path) -> None:
         "format_version": float(folder.FORMAT_VERSION),
         "metadata": json.dumps(study.attrs | {"units": units}),
     }
-    with files.atomic(path) as partial, open(partial, "wb") as file:
+    with writing.atomic(path) as partial, open(partial, "wb") as file:
         scipy.io.savemat(file, arrays | extras, oned_as="column")
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import filelock
 
-from jaxra import files
 from jaxra.errors import InputError, warn
+from jaxra.io import writing
 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"
@@ -32,7 +32,7 @@ def claim(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
         elif others := sorted(folder.glob("results.*")):
             raise InputError(f"out: {others[0]} is not part of a jaxra study and would be overwritten")
         extras = {"format_version": FORMAT_VERSION, "all_protocols": known | manifest["protocols"]}
-        files.write_json(folder / MANIFEST, extras | manifest)
+        writing.write_json(folder / MANIFEST, extras | manifest)
         (folder / "points").mkdir(exist_ok=True)
         yield
 
@@ -77,7 +77,7 @@ def check_version(version: int, path: Path) -> None:
 
 
 def write_point(folder: Path, key: str, record: dict[str, Any]) -> None:
-    files.write_text(folder / "points" / f"{key}.json", json.dumps(record, allow_nan=False))
+    writing.write_text(folder / "points" / f"{key}.json", json.dumps(record, allow_nan=False))
 
 
 def read_points(folder: Path, keys: list[str]) -> dict[str, dict[str, Any]]:

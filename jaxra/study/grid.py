@@ -10,14 +10,14 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from jaxra import compiling
+from jaxra.backend import compiling
+from jaxra.engine.pure import check_subjects
 from jaxra.errors import InputError
+from jaxra.model.rules import Protocol
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, check_names, specs
-from jaxra.protocol import Protocol
 from jaxra.protocols import BUILT_IN
-from jaxra.pure import check_subjects
-from jaxra.scenario import Scenario
-from jaxra.simulation import Settings
+from jaxra.run.simulation import Settings
 
 MAX_POINTS = 100_000
 Protocols = Protocol | Iterable[Protocol] | Mapping[str, Protocol]

@@ -7,12 +7,12 @@ from typing import Any
 
 import xarray as xr
 
-from jaxra import files
 from jaxra.errors import InputError, warn
+from jaxra.io import writing
+from jaxra.model.scenario import Scenario
 from jaxra.plots.studies import study_chart
-from jaxra.results import Result
-from jaxra.scenario import Scenario
-from jaxra.simulation import Settings
+from jaxra.results.result import Result
+from jaxra.run.simulation import Settings
 from jaxra.study import dataset, execution, exports, folder
 from jaxra.study.grid import Point, Protocols, make_grid
 
@@ -55,7 +55,7 @@ def sweep(
     grid = make_grid(protocols, scenario, settings, {**(over or {}), **axes})
     dataset.check_axes(grid.axes)
     execution.check_executor(executor)
-    manifest, place = grid.manifest(), None if out is None else files.make_folder(out)
+    manifest, place = grid.manifest(), None if out is None else writing.make_folder(out)
 
     with contextlib.nullcontext() if place is None else folder.claim(place, manifest):
         records = {} if place is None else folder.read_points(place, manifest["points"])

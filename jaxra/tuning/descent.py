@@ -9,10 +9,10 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxra import compiling
+from jaxra.backend import compiling
 from jaxra.errors import InputError
+from jaxra.model.rules import Protocol
 from jaxra.parameters import check_names, check_number, specs
-from jaxra.protocol import Protocol
 from jaxra.tuning.objectives import OBJECTIVES
 from jaxra.tuning.surrogate import Surrogate
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from jaxra.errors import InputError
 from jaxra.parameters import check_number
-from jaxra.results import Result
-from jaxra.statistics import Estimate, normal
+from jaxra.results.estimates import Estimate, normal
+from jaxra.results.result import Result
 
 OBJECTIVES = {
     "failure": "failure_probability",

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxra import draws, steady
-from jaxra.cell.model import Cell
+from jaxra.backend import draws
+from jaxra.engine import steady
+from jaxra.engine.pure import build_cell, check_subjects
 from jaxra.errors import InputError
+from jaxra.model.cell import Cell
+from jaxra.model.rules import UE, Heard, Protocol
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number
-from jaxra.protocol import UE, Heard, Protocol
-from jaxra.pure import build_cell, check_subjects
-from jaxra.scenario import Scenario
 
 MAX_CONTENDERS = 400
 DEFAULT_SAMPLES = 2**16

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from jaxra import provenance, simulation
-from jaxra.cell.model import has_distances
+from jaxra.engine.pure import check_subjects
 from jaxra.errors import InputError, warn
+from jaxra.io.display import Tabular, TextTable
+from jaxra.model.cell import has_distances
+from jaxra.model.rules import Protocol
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number
-from jaxra.protocol import Protocol
-from jaxra.pure import check_subjects
-from jaxra.results import METRICS
-from jaxra.scenario import Scenario
-from jaxra.tables import Tabular, TextTable
+from jaxra.results import provenance
+from jaxra.results.result import METRICS
+from jaxra.run import simulation
 from jaxra.tuning.descent import Path, Problem, space_of
 from jaxra.tuning.objectives import OBJECTIVES, Score, weights_of
 from jaxra.tuning.surrogate import check_protocol, check_scenario, make_surrogate

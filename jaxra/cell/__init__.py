@@ -1,1 +1,0 @@
-"""Geometry, gains and interference."""

@@ -1,0 +1,149 @@
+"""The pure layer: functions of a key and pytrees, for users to `jit` and `vmap` themselves."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxra.backend import draws
+from jaxra.engine import block, retries
+from jaxra.engine.tally import count_by_block
+from jaxra.errors import InputError
+from jaxra.model import ues as ue_source
+from jaxra.model.cell import Cell, cell_of
+from jaxra.model.rules import Protocol
+from jaxra.model.scenario import Scenario
+from jaxra.model.ues import UEs
+from jaxra.parameters import check_number
+
+_PER_UE = ("admitted", "repeated", "sent_again", "collided", "power", "total_estimate")
+
+
+def check_subjects(protocol: Protocol, scenario: Scenario | None) -> Scenario:
+    """Check the two arguments that every entry point starts with, and default the scenario."""
+    if isinstance(protocol, type) and issubclass(protocol, Protocol):
+        raise InputError(f"protocol must be an instance: write {protocol.__name__}(), with the brackets")
+    if not isinstance(protocol, Protocol):
+        raise InputError(f"protocol must be a jaxra.Protocol such as jaxra.ACBPC(), got {protocol!r}")
+    if not isinstance(scenario, Scenario | None):
+        raise InputError(f"scenario must be a jaxra.Scenario, got {scenario!r}")
+    return scenario or Scenario()
+
+
+def build_cell(protocol: Protocol, scenario: Scenario | None = None, engine: str | None = None) -> Cell:
+    """The scenario as a pytree, with the protocol's tables. Call it once, outside `jit`."""
+    scenario = check_subjects(protocol, scenario)
+    cell = cell_of(scenario, engine)
+    return dataclasses.replace(cell, tables=protocol.prepare(scenario, cell))
+
+
+def draw_ues(key: Array, cell: Cell, shape: int | tuple[int, ...]) -> UEs:
+    """Independent UEs of the cell, each field of the given shape."""
+    shape = (shape,) if isinstance(shape, int) else tuple(shape)
+    count = check_number("the number of UEs in shape", math.prod(shape), 1, 2**28, whole=True)
+    ues = ue_source.draw(draws.from_key(key), cell.source, count, size=count)
+    return jax.tree.map(lambda column: column.reshape(shape), ues)
+
+
+def ra_block(
+    key: Array,
+    protocol: Protocol,
+    cell: Cell,
+    ues: UEs,
+    *,
+    pilots: ArrayLike | None = None,
+    active: ArrayLike = True,
+    attempt: ArrayLike = 1,
+    state: Any = None,
+) -> block.Outcome:
+    """One RA block, steps 1 to 4, in independent trials.
+
+    Args:
+        ues: the UEs that may send, [trials, UEs].
+        pilots: each UE's pilot, from 0 to τp − 1; by default a random one. A value out of range makes the
+            outcome's `sound` false.
+        active: which of the UEs send.
+        attempt: each UE's attempt number.
+        state: the BS's state from the previous block's outcome; by default that of an empty cell.
+
+    Returns:
+        An Outcome whose per-UE fields are [trials, UEs].
+    """
+    shape = jnp.shape(ues.gain)
+    if len(shape) != 2:
+        raise InputError(f"ues must have the shape [trials, UEs], got {shape}")
+
+    def flat(values: ArrayLike) -> Array:
+        return jnp.broadcast_to(values, shape).reshape(-1)
+
+    seed, trial = draws.from_key(key), flat(jnp.arange(shape[0], dtype=jnp.int32)[:, None])
+    noise, ambient = block.draw_noise(seed, trial.size), block.draw_ambient(seed, cell, shape[0])
+    chosen = (noise.choice if pilots is None else flat(pilots)).astype(jnp.uint32)
+    pilot = trial * cell.num_pilots + (chosen % cell.num_pilots).astype(jnp.int32)
+    senders = block.Senders(jax.tree.map(flat, ues), trial, pilot, flat(attempt), flat(active).astype(bool))
+    state = block.initial_state(protocol, cell, shape[0]) if state is None else state
+    neighbours = block.neighbour_power(protocol, cell, state)
+    outcome = block.resolve(protocol, cell, senders, noise, ambient, neighbours, state)
+    in_range = pilots is None or chosen < cell.num_pilots
+    per_ue = {name: getattr(outcome, name).reshape(shape) for name in _PER_UE}
+    return outcome._replace(**per_ue, sound=(outcome.sound & in_range).reshape(shape))
+
+
+class Trajectory(NamedTuple):
+    """What `run_blocks` returns. Counts are [blocks, trials]."""
+
+    admissions: Array
+    failures: Array
+    backlog: Array
+    """UEs still in the system after each block."""
+    contenders: Array
+    """[blocks, trials, pilots]."""
+    valid: Array
+    """False if `capacity` was too small, or a rule gave NaN. The counts are then void."""
+
+
+def run_blocks(
+    key: Array, protocol: Protocol, cell: Cell, arrivals: ArrayLike, *, capacity: int
+) -> Trajectory:
+    """The retry loop from an empty cell, as one `lax.scan` over blocks.
+
+    Args:
+        arrivals: the number of new UEs, integers [blocks, trials].
+        capacity: static room for the UEs that send in one block, in all trials together. As many again may
+            wait, and on average a tenth as many may arrive in a block.
+    """
+    arrivals = jnp.asarray(arrivals)
+    if arrivals.ndim != 2 or not arrivals.size or not jnp.issubdtype(arrivals.dtype, jnp.integer):
+        raise InputError(
+            f"arrivals must be integers [blocks, trials], got {arrivals.dtype}{list(arrivals.shape)}"
+        )
+    room = retries.Capacity.at_least(*[check_number("capacity", capacity, 1, 2**20, whole=True)] * 2)
+    num_blocks, num_trials = arrivals.shape
+    length = min(num_blocks, retries.MAX_SCAN_LENGTH)
+    size = room.senders * (1 + length // 10)
+
+    def stretch(carried: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (ue_key, block_key), new = inputs
+        fresh = ue_source.draw(draws.from_key(ue_key), cell.source, new.sum(), size=size)
+        origins = jnp.searchsorted(new.cumsum(), jnp.arange(size), side="right").astype(jnp.int32)
+        seed, blocks, (backlog, state) = draws.from_key(block_key), jnp.int32(length), carried
+        scanned = retries.scan_blocks(seed, protocol, cell, backlog, state, fresh, new, origins, blocks, room)
+        valid = (
+            (scanned.needed <= room.senders).all() & (new.sum() <= size) & (new >= 0).all() & scanned.sound
+        )
+        endings = count_by_block(scanned.table, length, num_trials)
+        return (scanned.backlog, scanned.state), (endings, scanned.record.contenders, valid)
+
+    # A table holds the UEs of one stretch of blocks, so its size does not grow with the run.
+    padded = jnp.pad(arrivals.astype(jnp.int32), ((0, -num_blocks % length), (0, 0)))
+    stretches = padded.reshape(-1, length, num_trials)
+    start = retries.empty_table(sum(room)), block.initial_state(protocol, cell, num_trials)
+    _, (*counts, valid) = lax.scan(stretch, start, (jax.random.split(key, (len(stretches), 2)), stretches))
+    endings, contenders = (jnp.concatenate(count)[:num_blocks] for count in counts)
+    failures, admissions = endings[..., 0], endings[..., 1]
+    backlog = jnp.cumsum(arrivals - admissions - failures, axis=0)
+    return Trajectory(admissions, failures, backlog, contenders, valid.all())

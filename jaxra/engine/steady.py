@@ -1,0 +1,220 @@
+"""The retry loop's steady state as a differentiable fixed point.
+
+A UE of gain rank x that succeeds with chance s(x) per attempt makes A(x) = (1 − (1 − s)^L) / s attempts.
+So a pilot holds Poisson(Λ) contenders, Λ = K0 Pa E[A] / τp, whose ranks have a density ∝ A. Sample pilots
+from that law go through steps 1 and 2 of the real block, and contender k succeeds with chance
+r_k Π_{j≠k} (1 − r_j). That gives s again. docs/tuning.md says what this leaves out.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from jaxra.backend import draws
+from jaxra.backend.indexing import sum_by, take
+from jaxra.engine import block
+from jaxra.model.cell import Cell, reference_ues
+from jaxra.model.rules import Protocol
+from jaxra.model.scenario import Scenario
+from jaxra.model.ues import UEs, blur_gain
+
+_NODES = 33
+_LEVELS = 1024
+_DOWNLINK_LEVELS = 16
+_MIX_ROUNDS = 8
+_LOAD_ROUNDS = 24
+
+
+class Design(NamedTuple):
+    """The sample pilots, and the cell's UEs by gain rank. s and A live on 33 ranks, linear in between."""
+
+    sizes: ArrayLike
+    """Contenders on each sample pilot, [pilots]."""
+    pilot: ArrayLike
+    """The pilot of each contender, [contenders]."""
+    size_counts: ArrayLike
+    """Sample pilots of each size, [largest + 1]."""
+    log_gain: ArrayLike
+    """At evenly spaced ranks."""
+    log_neighbour_gain: ArrayLike
+    """[nodes, equally likely values]."""
+    ring_mix: ArrayLike
+    """The share of each ring's UEs at each node, [rings that hold UEs, nodes]."""
+
+
+class SteadyState(NamedTuple):
+    """Smooth counterparts of the metrics of a Result."""
+
+    failure_probability: Array
+    mean_attempts: Array
+    contenders_per_pilot: Array
+    mean_power: Array
+    energy: Array
+    worst_ring_failure: Array
+    failure_by_ring: Array
+
+
+class _Sums(NamedTuple):
+    """Sums over the sample's contenders, [nodes, pilot size], and over its pilots, [pilot size]."""
+
+    weight: Array
+    success: Array
+    power: Array
+    log_energy: Array
+
+
+def design(scenario: Scenario, cell: Cell, max_load: float, num_contenders: int) -> Design:
+    """Sample pilots that cover every Λ up to `max_load`. Their sizes are even in √n, as Poisson laws are."""
+    largest = math.ceil(max_load + 4 * math.sqrt(max_load) + 4)
+    sizes = np.arange(largest + 1)
+    shares = 1 / np.sqrt(sizes + 1)
+    size_counts = np.ceil(shares * num_contenders / (shares @ sizes)).astype(int)
+    size_counts[0] += -size_counts.sum() % scenario.num_pilots
+    sizes = np.random.default_rng(0).permutation(np.repeat(sizes, size_counts)).astype(np.int32)
+
+    sample = reference_ues(scenario)
+    rank = (np.arange(sample.gain.size) + 0.5) / sample.gain.size
+    node = np.rint(rank * (_NODES - 1)).astype(int)
+    levels = (np.arange(_DOWNLINK_LEVELS) + 0.5) / _DOWNLINK_LEVELS
+    neighbours = [np.quantile(sample.neighbour_gain[node == index], levels) for index in range(_NODES)]
+    ring_mix = np.zeros((cell.ring_edges_m.size + 1, _NODES))
+    np.add.at(ring_mix, (np.searchsorted(cell.ring_edges_m, sample.distance_m), node), 1)
+    ring_mix = ring_mix[ring_mix.any(axis=1)]
+    return Design(
+        sizes=sizes,
+        pilot=np.repeat(np.arange(sizes.size, dtype=np.int32), sizes),
+        size_counts=size_counts.astype(float),
+        log_gain=np.interp(np.linspace(0.0005, 0.9995, 257), rank, np.log(sample.gain)),
+        log_neighbour_gain=np.log(np.array(neighbours, float) + 1e-9),
+        ring_mix=ring_mix / ring_mix.sum(axis=1, keepdims=True),
+    )
+
+
+def solve(seed: draws.Seed, protocol: Protocol, cell: Cell, design: Design, softness: float) -> SteadyState:
+    """Iterate from overload to the fixed point. Gradients flow through every round."""
+
+    def one_round(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        attempts, load = state
+        sums = _sample(seed, protocol, cell, design, attempts, softness)
+
+        # Sums by pilot size can be weighted for any Λ, so settling Λ needs no new sample.
+        def settle(load: Array, _: None) -> tuple[Array, None]:
+            success = _at_load(sums.success, sums, design, load)
+            return cell.arrivals_per_pilot * _mean(_attempts(success, cell)), None
+
+        load, _ = lax.scan(settle, load, length=_LOAD_ROUNDS)
+        success = _at_load(sums.success, sums, design, load)
+        return (_attempts(success, cell), load), (success, _at_load(sums.power, sums, design, load))
+
+    # A mix that is short of strong UEs starts near the answer for SUCRe, whose mix settles slowly.
+    # Under power control the mix hardly matters, and one round forgets the start.
+    mix = 1 + (cell.max_attempts - 1) * (1 - jnp.linspace(0, 1, _NODES) ** 3) ** 2
+    start = (mix, jnp.asarray(cell.arrivals_per_pilot * cell.max_attempts, float))
+    (attempts, load), (success, power) = lax.scan(one_round, start, length=_MIX_ROUNDS)
+    failure, spent = jnp.exp(_log_failure(success[-1], cell)), _mean(power[-1] * attempts)
+    by_ring = jnp.matmul(design.ring_mix, failure, precision="highest")
+    mean_attempts = _mean(attempts)
+    energy = spent * cell.num_pilots
+    return SteadyState(
+        _mean(failure), mean_attempts, load, spent / mean_attempts, energy, by_ring.max(), by_ring
+    )
+
+
+def load_curve(
+    seed: draws.Seed, protocol: Protocol, cell: Cell, design: Design, loads: Array
+) -> tuple[Array, Array]:
+    """For each Λ in `loads`: the arrivals per pilot that sustain it, and E[log ‖y‖² / M]."""
+
+    def one_round(attempts: Array, load: Array) -> tuple[Array, tuple[Array, Array]]:
+        sums = _sample(seed, protocol, cell, design, attempts, 0.0)
+        attempts = _attempts(_at_load(sums.success, sums, design, load), cell)
+        chances = _poisson(load, len(sums.log_energy))
+        log_energy = jnp.sum(chances * sums.log_energy / design.size_counts) / chances.sum()
+        return attempts, (load / _mean(attempts), log_energy)
+
+    # The loads rise, so each one starts from the mix of the one before, and needs few rounds.
+    _, curves = lax.scan(one_round, jnp.ones(_NODES), jnp.repeat(loads, 3))
+    return curves[0][2::3], curves[1][2::3]
+
+
+def under_rayleigh(cell: Cell) -> Cell:
+    """The cell with the channel and the engine that the steady state is computed on."""
+    return dataclasses.replace(cell, channel="rayleigh", antenna_axis=None)
+
+
+def _sample(
+    seed: draws.Seed, protocol: Protocol, cell: Cell, design: Design, attempts: Array, softness: float
+) -> _Sums:
+    pilot, sizes = jnp.asarray(design.pilot), jnp.asarray(design.sizes)
+    size, num_sizes = pilot.size, jnp.size(design.size_counts)
+
+    # A contender keeps its quantile in the mix, so its rank and gain move smoothly with the attempts.
+    cdf = jnp.concatenate([jnp.zeros(1), jnp.cumsum(attempts[:-1] + attempts[1:])])
+    rank = jnp.interp((jnp.arange(_LEVELS) + 0.5) / _LEVELS, cdf / cdf[-1], jnp.linspace(0, 1, _NODES))
+    hats = jnp.maximum(1 - jnp.abs(rank * (_NODES - 1) - jnp.arange(_NODES)[:, None]), 0)
+    log_gain = jnp.asarray(design.log_gain)
+    gains = jnp.exp(jnp.interp(rank, jnp.linspace(0, 1, log_gain.size), log_gain))
+    neighbours = jnp.exp(jnp.matmul(hats.T, design.log_neighbour_gain, precision="highest")).reshape(-1)
+
+    kind = (draws.words(seed, block.FREE_LABEL, size)[0] % neighbours.size).astype(jnp.int32)
+    level, ones = kind // _DOWNLINK_LEVELS, jnp.ones(size)
+    gain = take(gains, level)
+    estimate = blur_gain(seed, block.FREE_LABEL + 1, gain, cell.source.gain_error_std)
+    ues = UEs(gain, estimate, take(neighbours, kind), ones, ones + 0j)
+    senders = block.Senders(ues, pilot // cell.num_pilots, pilot, None, ones > 0)
+    noise, ambient = (
+        block.draw_noise(seed, size),
+        block.draw_ambient(seed, cell, sizes.size // cell.num_pilots),
+    )
+    heard = block.listen(
+        protocol, cell, senders, noise, ambient, block.mean_power(protocol, cell), None, softness
+    )
+
+    repeats = jnp.clip(heard.repeat_chance.astype(float), 0, 1)
+    log_quiet = jnp.log(1 - (1 - 1e-6) * repeats)
+    success = (
+        repeats * jnp.exp(take(sum_by(pilot, log_quiet, sizes.size), pilot) - log_quiet) * heard.decodable
+    )
+    place = level * num_sizes + take(sizes, pilot)
+
+    def by_node(values: Array) -> Array:
+        sums = sum_by(place, values, _LEVELS * num_sizes).reshape(_LEVELS, num_sizes)
+        return jnp.matmul(hats, sums, precision="highest")
+
+    log_energy = sum_by(sizes, jnp.log(heard.energy).reshape(-1), num_sizes)
+    return _Sums(by_node(ones), by_node(success), by_node(heard.power), log_energy)
+
+
+def _at_load(values: Array, sums: _Sums, design: Design, load: Array) -> Array:
+    """The mean per attempt at each node, when pilots hold Poisson(load) contenders."""
+    weights = _poisson(load, values.shape[1]) / design.size_counts
+    weights = weights / weights[1:].max()
+    return (values * weights).sum(axis=1) / ((sums.weight * weights).sum(axis=1) + 1e-12)
+
+
+def _poisson(mean: Array, count: int) -> Array:
+    n = jnp.arange(count, dtype=float)
+    return jnp.exp(n * jnp.log(mean + 1e-12) - mean - gammaln(n + 1))
+
+
+def _log_failure(success: Array, cell: Cell) -> Array:
+    return cell.max_attempts * jnp.log1p(-_inside(success))
+
+
+def _attempts(success: Array, cell: Cell) -> Array:
+    return -jnp.expm1(_log_failure(success, cell)) / _inside(success)
+
+
+def _inside(chance: Array) -> Array:
+    """Squeezed into (0, 1), where the logarithm and the quotient above have finite slopes."""
+    return 1e-6 + (1 - 4e-6) * chance
+
+
+def _mean(at_nodes: Array) -> Array:
+    return jnp.trapezoid(at_nodes, dx=1 / (_NODES - 1))

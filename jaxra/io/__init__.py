@@ -1,0 +1,1 @@
+"""Users' files in, and atomic files and escaped tables out."""

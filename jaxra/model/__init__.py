@@ -1,0 +1,1 @@
+"""What is simulated: scenario, cell, channel, traffic and the rules of a protocol."""

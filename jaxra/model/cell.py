@@ -1,0 +1,157 @@
+"""A scenario as the pytree that the pure functions take."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxra.backend import compiling, draws
+from jaxra.backend.indexing import take
+from jaxra.errors import InputError
+from jaxra.model import ues
+from jaxra.model.interference import uplink_law
+from jaxra.model.scenario import Scenario
+
+ENGINES = ("reduced", "antenna")
+PAGE = 65_536
+NUM_DECILES = 10
+_GAIN_QUANTILES = 512
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Cell:
+    """Shapes and code paths are static. Physical numbers are leaves, so changing them compiles nothing.
+
+    A leaf is None where its feature is off.
+    """
+
+    num_pilots: int = _static()
+    channel: str = _static()
+    estimator: str = _static()
+    antenna_axis: int | None = _static()
+    """M under the antenna engine, and None under the reduced one."""
+
+    num_antennas: Any
+    gamma_ratio: Any
+    """(Γ(M + ½) / Γ(M))²."""
+    correlation: Any
+    log_backoff: Any
+    min_sinr: Any
+    max_attempts: Any
+    log_wait_chance: Any
+    """log(1 − retry_probability)."""
+    backoff_window: Any
+    arrivals_per_pilot: Any
+    """K0 Pa / τp."""
+
+    source: ues.Source
+    uplink_levels: Any
+    uplink_cdf: Any
+    mean_uplink: Any
+    """ω̄ at full power."""
+    gain_quantiles: Any
+    """Values of β' that are equally likely, for the mean transmit power."""
+    decile_edges: Any
+    ring_edges_m: Any
+    tables: Any = None
+    """What the protocol's `prepare` returned."""
+
+    def uplink_at(self, quantile: Array) -> Array:
+        """ω at full power, at quantiles in (0, 1)."""
+        return take(self.uplink_levels, jnp.searchsorted(self.uplink_cdf, quantile))
+
+
+def choose_engine(scenario: Scenario, engine: str | None) -> str:
+    """The engine asked for, or the fastest one that is exact for the channel."""
+    if engine is not None and engine not in ENGINES:
+        raise InputError(f"engine must be one of {', '.join(ENGINES)}, got {engine!r}")
+    if engine == "reduced" and scenario.channel != "rayleigh":
+        raise InputError(
+            f"engine=reduced is exact for channel=rayleigh only; {scenario.channel} needs antenna"
+        )
+    return engine or ("reduced" if scenario.channel == "rayleigh" else "antenna")
+
+
+def cell_of(scenario: Scenario, engine: str | None = None) -> Cell:
+    """The Cell of a scenario, without any protocol's tables."""
+    antenna_axis = scenario.num_antennas if choose_engine(scenario, engine) == "antenna" else None
+    law, sample = uplink_law(scenario), reference_ues(scenario)
+    midpoints = (np.arange(_GAIN_QUANTILES) + 0.5) / _GAIN_QUANTILES
+    return Cell(
+        num_pilots=scenario.num_pilots,
+        channel=scenario.channel,
+        estimator=scenario.estimator,
+        antenna_axis=antenna_axis,
+        num_antennas=float(scenario.num_antennas),
+        gamma_ratio=gamma_ratio(scenario.num_antennas),
+        correlation=scenario.correlation,
+        log_backoff=scenario.power_backoff_db * ues.NEPER_PER_DB or None,
+        min_sinr=None if scenario.min_sinr_db is None else 10 ** (scenario.min_sinr_db / 10),
+        max_attempts=np.int32(scenario.max_attempts),
+        log_wait_chance=math.log1p(-p) if (p := scenario.retry_probability) < 1 else -math.inf,
+        backoff_window=None if scenario.backoff_window is None else np.int32(scenario.backoff_window),
+        arrivals_per_pilot=scenario.num_ues * scenario.activation_probability / scenario.num_pilots,
+        source=ues.source_of(scenario),
+        uplink_levels=law.values,
+        uplink_cdf=np.cumsum(law.chances)[:-1],
+        mean_uplink=float(law.values @ law.chances),
+        gain_quantiles=np.sort(sample.gain_estimate)[(midpoints * sample.gain.size).astype(int)],
+        decile_edges=np.asarray(sample.gain)[np.arange(1, NUM_DECILES) * sample.gain.size // NUM_DECILES],
+        ring_edges_m=ring_edges_m(scenario)[1:-1],
+    )
+
+
+def gamma_ratio(num_antennas: int) -> float:
+    """(Γ(M + ½) / Γ(M))², in float64: float32 loses the difference of the logarithms at large M."""
+    return float(special.poch(num_antennas, 0.5) ** 2)
+
+
+def has_distances(scenario: Scenario) -> bool:
+    return scenario.population is None or scenario.population.distance_m is not None
+
+
+def ring_edges_m(scenario: Scenario) -> np.ndarray:
+    """The edges of the distance rings, from the nearest UE to the farthest, [rings + 1]."""
+    if scenario.population is None:
+        return np.linspace(scenario.min_distance_m, scenario.cell_radius_m, scenario.num_rings + 1)
+    distance_m = scenario.population.distance_m
+    if distance_m is None:
+        return np.zeros(2)
+    return np.linspace(distance_m.min(), distance_m.max(), scenario.num_rings + 1)
+
+
+def reference_ues(scenario: Scenario) -> ues.UEs:
+    """A fixed sample of the cell's UEs on the host, weakest first.
+
+    It stands for what the network knows about its cell. No simulated UE comes from it.
+    """
+    names = ("cell_radius_m", "min_distance_m", "path_loss_exponent", "shadowing_db", "edge_snr_db")
+    kept = {
+        name: getattr(scenario, name) for name in (*names, "population", "interference", "gain_error_std")
+    }
+    return _reference_ues(Scenario(**kept), compiling.x64_enabled())
+
+
+@functools.lru_cache(maxsize=8)
+def _reference_ues(scenario: Scenario, x64: bool) -> ues.UEs:
+    source = ues.source_of(scenario)
+    pages = [draw_page(draws.from_integers(0, page), source, PAGE) for page in range(2)]
+    sample = jax.tree.map(lambda *columns: np.concatenate(columns), *pages)
+    order = np.argsort(sample.gain)
+    return jax.tree.map(lambda column: column[order], sample)
+
+
+def draw_page(seed: draws.Seed, source: ues.Source, count: int) -> ues.UEs:
+    """Up to PAGE fresh UEs. One fixed shape lets every run share one compiled sampler."""
+    return compiling.call(ues.draw, seed, source, np.int32(max(count, 0)), size=PAGE)

@@ -1,0 +1,55 @@
+"""What made a result, and its form as strict JSON."""
+
+import dataclasses
+import functools
+import importlib.metadata
+import math
+import platform
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxra.model.rules import Protocol
+from jaxra.model.scenario import Scenario
+from jaxra.results.estimates import Estimate
+
+VERSION = "0.1.0"
+JSON_FORMAT_VERSION = 1
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    return {"jaxra": VERSION, **libraries, "python": platform.python_version()}
+
+
+def origin(protocol: Protocol, scenario: Scenario) -> dict[str, Any]:
+    """The keys that every JSON result starts with."""
+    return {
+        "format_version": JSON_FORMAT_VERSION,
+        "protocol": protocol.name,
+        "parameters": {"protocol": protocol.to_dict(), "scenario": scenario.to_dict()},
+        "versions": dict(versions()),
+        "device": jax.local_devices()[0].device_kind,
+    }
+
+
+def to_json(value: Any) -> Any:
+    """Plain Python values, with None for NaN. An Estimate `x` becomes `x`, `x_stderr` and `x_interval`."""
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        flat: dict[str, Any] = {}
+        for name, item in value.items():
+            if isinstance(item, Estimate):
+                interval = np.stack([item.low, item.high], axis=-1)
+                flat |= {name: item.value, f"{name}_stderr": item.stderr, f"{name}_interval": interval}
+            else:
+                flat[name] = item
+        return {name: to_json(item) for name, item in flat.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [to_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""The host: sizes, batches, convergence, `simulate` and `collisions`."""

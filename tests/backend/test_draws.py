@@ -1,0 +1,81 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from support import SIGMAS
+
+from jaxra.backend import draws, indexing
+
+SEED = draws.from_integers(7)
+LEVEL = 1e-4
+
+
+@pytest.mark.parametrize(
+    ("key", "counter", "expected"),
+    [  # The known answers of Random123, the authors' implementation.
+        ((0, 0), (0, 0), (0x6B200159, 0x99BA4EFE)),
+        ((0xFFFFFFFF,) * 2, (0xFFFFFFFF,) * 2, (0x1CB996FC, 0xBB002BE7)),
+        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xC4923A9C, 0x483DF7A0)),
+    ],
+)
+def test_the_cipher_is_the_published_threefry(key, counter, expected):
+    words = draws.threefry(draws.Seed(*jnp.array(key, jnp.uint32)), *jnp.array(counter, jnp.uint32))
+    assert tuple(map(int, words)) == expected
+
+
+def test_complex_normals_have_the_right_law():
+    z = np.asarray(draws.complex_normal(SEED, 0, 400_000))
+    for part in (z.real, z.imag, (z.real + z.imag) / np.sqrt(2)):
+        assert stats.kstest(part, "norm", args=(0, np.sqrt(0.5))).pvalue > LEVEL
+    assert stats.kstest(np.angle(z), "uniform", args=(-np.pi, 2 * np.pi)).pvalue > LEVEL
+
+
+@pytest.mark.parametrize("shape", [1, 2, 100, 4096, 65_536])
+def test_gamma_is_exact_at_every_shape(shape):
+    values = jax.jit(draws.gamma, static_argnums=(1, 3))(SEED, 0, float(shape), 400_000)
+    assert stats.kstest(np.asarray(values), "gamma", args=(shape,)).pvalue > LEVEL
+
+
+def test_extreme_words_give_finite_numbers():
+    words = jnp.array([0, 0xFFFFFFFF], jnp.uint32)
+    assert np.all((draws.to_uniform(words) > 0) & (draws.to_uniform(words) < 1))
+    assert np.all(np.isfinite(draws.to_exponential(words)) & (draws.to_exponential(words) >= 0))
+    np.testing.assert_allclose(np.abs(draws.to_phasor(words)), 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("axis", range(4), ids=["batches", "blocks", "labels", "slots and trials"])
+@pytest.mark.parametrize("lag", [1, 2, 5])
+def test_draws_are_independent_along_every_axis(axis, lag):
+    def batch(index):
+        blocks = draws.split(draws.from_integers(0, index), 16)
+        return jax.vmap(lambda s: jax.vmap(lambda label: draws.uniform(s, label, 256))(jnp.arange(10)))(
+            blocks
+        )
+
+    values = np.moveaxis(np.array([batch(index) for index in range(10)]), axis, 0)
+    first, second = values[: -lag : 2 * lag].ravel(), values[lag :: 2 * lag].ravel()
+    assert abs(np.corrcoef(first, second)[0, 1]) < SIGMAS / np.sqrt(first.size)
+    assert stats.chi2_contingency(np.histogram2d(first, second, 16)[0]).pvalue > LEVEL
+
+
+def test_a_longer_draw_starts_with_the_shorter_one():
+    assert np.array_equal(draws.words(SEED, 3, 100)[0], draws.words(SEED, 3, 1000)[0][:100])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_partition_keeps_every_value_in_order(seed):
+    rng = np.random.default_rng(seed)
+    values, kind = rng.integers(1, 10**6, 2048, np.int32), rng.choice(3, 2048, p=rng.dirichlet([0.4] * 3))
+    packed, counts = jax.jit(indexing.partition, static_argnums=3)(values, kind == 0, kind == 1, (2048, 2048))
+    for index, part in enumerate(np.split(np.asarray(packed), 2)):
+        assert counts[index] == np.sum(kind == index)
+        assert np.array_equal(part, np.pad(values[kind == index], (0, 2048 - counts[index])))
+
+
+@pytest.mark.parametrize("size", [2**15 - 1, 2**17])
+def test_counts_do_not_wrap_when_everyone_shares_a_bin(size):
+    everyone = jnp.ones(size, bool)
+    by_bin, own = indexing.count_both(jnp.zeros(size, jnp.int32), everyone, everyone, 2)
+    assert np.array_equal(by_bin, [[size, 0]] * 2)
+    assert np.all(np.array(own) == size)

@@ -1,0 +1,164 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import SIGMAS, assert_agrees, mean_of, measured
+
+import jaxra
+from jaxra import ACBPC, Lottery, Scenario, SUCRe
+from jaxra.model.channel.estimators import estimate_total
+
+SURROGATE_BIAS = 0.02
+"""What docs/tuning.md allows between the surrogate's failure and the simulator's."""
+
+
+@jax.jit
+def value_and_slopes(protocol, surrogate, key=None):
+    return jax.value_and_grad(lambda p: surrogate(p, key).failure_probability)(protocol)
+
+
+@pytest.mark.parametrize(
+    ("protocol", "widths"),
+    [
+        (SUCRe(bias=-30), {"bias": 15}),
+        (SUCRe(bias=-150), {"bias": 30}),
+        (ACBPC(target_snr_db=12), {"target_snr_db": 3}),
+        (ACBPC(target_snr_db=-20), {"target_snr_db": 3}),
+        (
+            Lottery(lowest_snr_db=-25, span_db=15, luck_exponent=3, repeat_share=0.5),
+            {"lowest_snr_db": 2, "span_db": 3, "luck_exponent": 1, "repeat_share": 0.1},
+        ),
+    ],
+    ids=repr,
+)
+def test_gradients_match_finite_differences_and_the_simulators_sign(protocol, widths):
+    surrogate = jaxra.make_surrogate(protocol)
+    value, slopes = value_and_slopes(protocol, surrogate)
+    assert abs(value - measured(protocol).failure_probability.value) < SURROGATE_BIAS
+    for name, width in widths.items():
+        slope, step = float(getattr(slopes, name)), width / 400
+
+        def around(width, name=name):
+            return (protocol.replace(**{name: getattr(protocol, name) + side * width}) for side in (-1, 1))
+
+        low, high = (float(value_and_slopes(p, surrogate)[0]) for p in around(step))
+        assert slope == pytest.approx((high - low) / (2 * step), rel=0.05)
+        low, high = (measured(p).failure_probability for p in around(width))
+        assert np.sign(slope) * (high.value - low.value) > SIGMAS * np.hypot(low.stderr, high.stderr)
+
+
+@pytest.mark.parametrize(
+    ("protocol", "changes"),
+    [
+        (ACBPC(target_snr_db=60), {}),  # everyone is at the power cap
+        (ACBPC(target_snr_db=-60), {}),
+        (ACBPC(), {"num_antennas": 1, "interference": False}),  # Re z comes near 0
+        (SUCRe(bias=1e5), {}),  # nobody repeats
+        (SUCRe(bias=-1e5), {}),
+        (SUCRe(), {"num_ues": 100}),  # most pilots are idle
+    ],
+    ids=repr,
+)
+def test_gradients_are_finite_at_the_extremes(protocol, changes):
+    value, slopes = value_and_slopes(protocol, jaxra.make_surrogate(protocol, Scenario(**changes)))
+    assert 0 <= value <= 1
+    assert np.isfinite(jax.tree.leaves(slopes)).all()
+
+
+def test_the_estimate_has_a_finite_gradient_at_z_equal_to_0():
+    cell = jaxra.build_cell(SUCRe())
+    slopes = jax.grad(lambda z, own: estimate_total(cell, z + 0j, own, 10.0, 1.0), (0, 1))(0.0, 5.0)
+    assert np.isfinite(slopes).all()
+
+
+def test_the_gradient_sees_the_neighbours_follow_the_target():
+    # Without noise or a cap, ρ̄ scales every power alike. Neighbours held fixed would break that symmetry.
+    loud = Scenario(edge_snr_db=60)
+    protocol = ACBPC(target_snr_db=30)
+    assert abs(value_and_slopes(protocol, jaxra.make_surrogate(protocol, loud))[1].target_snr_db) < 1e-4
+
+
+def test_the_surrogate_has_the_retry_loop_in_it():
+    surrogate, keys = jaxra.make_surrogate(ACBPC()), jax.random.split(jax.random.key(0), 16)
+    failures = [value_and_slopes(ACBPC(), surrogate, key)[0] for key in keys]
+    assert_agrees(mean_of(failures), measured(ACBPC()).failure_probability)
+
+
+def test_sucre_is_tuned_to_the_best_of_a_grid():
+    tuned = jaxra.tune(SUCRe(), num_trials=64)
+    assert tuned.improved
+    assert tuned.before.failure_probability.value == pytest.approx(0.8082, abs=0.006)
+    assert tuned.after.failure_probability.high < 0.57
+    assert tuned.before.results[0].seed != tuned.after.results[0].seed
+    best = min(measured(SUCRe(bias=bias)).failure_probability.value for bias in range(-120, -39, 20))
+    assert tuned.after.failure_probability.value < best + 0.007
+    assert jaxra.plot_path(tuned).axes[1].lines[0].get_ydata()[-1] == tuned.params["bias"]
+    hard, soft = jaxra.plot_surrogate(tuned, values=[-100, -50]).axes[0].lines
+    assert np.abs(hard.get_ydata() - soft.get_ydata()).max() < SURROGATE_BIAS
+
+
+def test_acbpc_under_a_cap_spends_under_a_quarter_of_the_energy():
+    with pytest.warns(jaxra.JaxraWarning, match="too weak to decode"):
+        tuned = jaxra.tune(ACBPC(), max_failure=0.76, num_steps=40, num_trials=64)
+    assert tuned.after.failure_probability.value <= 0.76
+    assert tuned.after.energy.high < tuned.before.energy.value / 4
+    assert jaxra.plot_front([tuned]).axes[0].lines[0].get_xdata() == [tuned.after.energy.value]
+
+
+# At this cap the decoding threshold costs about the 0.01 at which `tune` warns, so either outcome is right.
+@pytest.mark.filterwarnings("ignore:the tuned setting leans on pilots too weak")
+def test_a_cap_is_met_where_failure_is_flat_and_the_penalty_weak():
+    tuned = jaxra.tune(ACBPC(), max_failure=0.75, num_steps=40, num_trials=64)
+    assert tuned.after.failure_probability.value <= 0.75
+    assert tuned.after.energy.high < tuned.before.energy.value / 4
+
+
+def test_a_bound_is_kept_and_reported():
+    with pytest.warns(jaxra.JaxraWarning, match="bias ended on its bound"):
+        tuned = jaxra.tune(SUCRe(), bounds={"bias": (-10, -0.5)}, num_steps=30, num_trials=64)
+    assert tuned.params == {"bias": -10}
+
+
+def test_a_result_that_is_no_better_says_so():
+    # Two long steps from the optimum overshoot it.
+    with pytest.warns(jaxra.JaxraWarning, match="no better than the start"):
+        tuned = jaxra.tune(SUCRe(bias=-80), num_steps=2, num_trials=64)
+    assert not tuned.improved
+    assert tuned.to_dict()["improved"] is False
+
+
+class Plain(jaxra.Protocol):
+    share: float = 0.5
+
+    def repeat(self, ue, heard):
+        return heard.own > self.share * heard.total
+
+
+class Ramping(Plain):
+    def power(self, ue):
+        return jnp.minimum(0.1 * ue.attempt, 1)
+
+
+@pytest.mark.parametrize(
+    ("protocol", "arguments", "named"),
+    [
+        (jaxra.Baseline(), {}, "baseline"),
+        (jaxra.Hybrid(), {}, "hybrid"),
+        (jaxra.SUCRGBPA(), {}, "sucr_gbpa"),
+        (jaxra.SoftSUCRe(mean_contenders=2), {"params": ["mean_contenders"]}, "mean_contenders"),
+        (Plain(), {}, "heard.above"),
+        (Ramping(), {}, "ue.attempt"),
+        (SUCRe(), {"params": ["bais"]}, "bais"),
+        (SUCRe(), {"objective": "delay"}, "delay"),
+        (SUCRe(), {"objective": "failure:-1"}, "failure"),
+        (SUCRe(), {"max_failure": 2}, "max_failure"),
+        (SUCRe(), {"loads": []}, "loads"),
+        (SUCRe(), {"loads": [1e7]}, "num_ues"),
+        (SUCRe(), {"bounds": {"bias": (-50, -20)}}, "bias"),
+        (SUCRe(), {"scenario": Scenario(channel="los")}, "channel"),
+        (SUCRe(), {"scenario": Scenario(burst_blocks=10)}, "burst_blocks"),
+    ],
+)
+def test_what_cannot_be_tuned_is_refused_by_name(protocol, arguments, named):
+    with pytest.raises(jaxra.InputError, match=named):
+        jaxra.tune(protocol, **arguments)
