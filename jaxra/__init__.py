@@ -10,8 +10,9 @@ from jaxra import theory
 from jaxra.engine.pure import build_cell, draw_ues, ra_block, run_blocks
 from jaxra.errors import InputError, JaxraWarning
 from jaxra.model.population import Population
-from jaxra.model.rules import UE, Contest, Heard, Protocol, Verdict
+from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
+from jaxra.model.views import UE, Contest, Heard, Verdict
 from jaxra.parameters import parameter
 from jaxra.protocols import (
     ACBPC,

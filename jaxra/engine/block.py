@@ -17,8 +17,9 @@ from jaxra.model.cell import Cell
 from jaxra.model.channel import antenna, reduced
 from jaxra.model.channel.estimators import estimate_total
 from jaxra.model.channel.link import Uplink
-from jaxra.model.rules import UE, Contest, Heard, Protocol
+from jaxra.model.rules import Protocol
 from jaxra.model.ues import UEs
+from jaxra.model.views import UE, Contest, Heard
 
 _LUCK_POINTS = 64
 _Label = enum.IntEnum("_Label", "CHOICE LUCK BACKOFF REAL IMAGINARY SECOND_LUCK SEED UPLINK W0 GAMMA")

@@ -1,6 +1,7 @@
 """The conventional protocol, with no collision resolution."""
 
-from jaxra.model.rules import UE, Heard, Protocol
+from jaxra.model.rules import Protocol
+from jaxra.model.views import UE, Heard
 
 
 class Baseline(Protocol):

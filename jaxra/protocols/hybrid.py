@@ -10,8 +10,8 @@ from jax import Array
 from jaxra.backend import compiling, draws
 from jaxra.engine import steady
 from jaxra.model.cell import Cell
-from jaxra.model.rules import UE, Contest, Heard, Verdict
 from jaxra.model.scenario import Scenario
+from jaxra.model.views import UE, Contest, Heard, Verdict
 from jaxra.parameters import parameter
 from jaxra.protocols.acbpc import ACBPC
 from jaxra.protocols.sucre import SUCRe

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxra.backend.indexing import once, put, take
-from jaxra.model.rules import Contest
+from jaxra.model.views import Contest
 
 _MARGIN = 2.5
 

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxra.model.rules import UE, Heard, Protocol
+from jaxra.model.rules import Protocol
+from jaxra.model.views import UE, Heard
 from jaxra.parameters import parameter
 from jaxra.protocols.acbpc import from_db
 

@@ -10,8 +10,9 @@ from scipy import special
 
 from jaxra.backend.indexing import take
 from jaxra.model.cell import Cell, reference_ues
-from jaxra.model.rules import UE, Heard, Protocol
+from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
+from jaxra.model.views import UE, Heard
 from jaxra.parameters import parameter
 
 _SUM_BINS, _ODDS_BINS = 128, 256

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxra.backend.indexing import once, take
-from jaxra.model.rules import Contest, Verdict
+from jaxra.model.views import Contest, Verdict
 from jaxra.protocols.idle_pilots import find_idle, list_bits, pick_idle
 from jaxra.protocols.sucre import SUCRe
 

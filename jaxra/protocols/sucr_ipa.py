@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxra.backend.indexing import once, sum_by, take
-from jaxra.model.rules import Contest, Verdict
+from jaxra.model.views import Contest, Verdict
 from jaxra.protocols.idle_pilots import find_idle, list_bits, pick_idle
 from jaxra.protocols.sucre import SUCRe
 

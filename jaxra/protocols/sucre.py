@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxra.model.rules import UE, Heard, Protocol
+from jaxra.model.rules import Protocol
+from jaxra.model.views import UE, Heard
 from jaxra.parameters import parameter
 
 

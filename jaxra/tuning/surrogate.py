@@ -11,8 +11,9 @@ from jaxra.engine import steady
 from jaxra.engine.pure import build_cell, check_subjects
 from jaxra.errors import InputError
 from jaxra.model.cell import Cell
-from jaxra.model.rules import UE, Heard, Protocol
+from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
+from jaxra.model.views import UE, Heard
 from jaxra.parameters import check_number
 
 MAX_CONTENDERS = 400

@@ -1,0 +1,96 @@
+"""What a protocol's rules get to see, and what they give back."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxra.backend.indexing import sum_by, take
+from jaxra.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class UE:
+    """What a UE knows before it sends. Arrays broadcast against each other, so write rules elementwise."""
+
+    gain: Array
+    """Its estimate β' of its SNR per antenna at full power."""
+    luck: Array
+    """Uniform on (0, 1), and new at each attempt."""
+    num_pilots: int
+    num_antennas: Array
+    broadcast: Any
+    """The BS's state, if the protocol keeps one."""
+    tables: Any
+    """What the protocol's `prepare` returned."""
+    _attempt: Array | None
+
+    @property
+    def attempt(self) -> Array:
+        """The number of this attempt, from 1."""
+        if self._attempt is None:
+            raise InputError(
+                "a protocol that reads ue.attempt cannot be tuned: the surrogate has no such count"
+            )
+        return self._attempt
+
+
+@dataclasses.dataclass(frozen=True)
+class Heard:
+    """What a UE has learned from the BS's response in step 2."""
+
+    own: Array
+    """Its own strength a² = ρ β' τp."""
+    total: Array
+    """Its estimate α̂ of the strength of everyone on its pilot, interference included."""
+    interference: Array
+    """The mean uplink interference ω̄."""
+    _softness: float
+
+    def above(self, a: ArrayLike, b: ArrayLike) -> Array:
+        """a > b in the simulator, and a steep sigmoid of (a − b) / (|a| + |b|) in the tuner's surrogate."""
+        if not self._softness:
+            return jnp.greater(a, b)
+        return jax.nn.sigmoid(jnp.subtract(a, b) / (self._softness * (jnp.abs(a) + jnp.abs(b)) + 1e-12))
+
+
+class Contest(NamedTuple):
+    """The state of a block as step 3 begins. The pilots of all trials are numbered through."""
+
+    trial: Array
+    """[senders]."""
+    pilot: Array
+    """trial · τp + the pilot of step 1, [senders]."""
+    active: Array
+    """False in the slots that hold no sender, [senders]."""
+    repeats: Array
+    """[senders]."""
+    repeaters: Array
+    """The number of UEs that repeat this UE's pilot, [senders]."""
+    decodable: Array
+    """Whether the BS would decode this UE alone on a pilot, [senders]."""
+    luck: Array
+    """Uniform on (0, 1), and independent of `UE.luck`, [senders]."""
+    energy: Array
+    """‖y‖² / M, [trials, pilots]."""
+    interference: Array
+    """ω̄, [trials]."""
+    num_antennas: Array
+
+    def alone(self, pilot: Array, sends: Array) -> Array:
+        """Whether each UE is the only one that `sends` on its `pilot`."""
+        return sends & (take(sum_by(pilot, sends, self.energy.size), pilot) == 1)
+
+
+class Verdict(NamedTuple):
+    """The end of step 3."""
+
+    sent: Array
+    """Who sent a pilot in step 3, [senders]."""
+    admitted: Array
+    """[senders]."""
+    downlink_bits: Array | None = None
+    """What the BS broadcast beyond the precoded response, [trials]."""
