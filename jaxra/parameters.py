@@ -2,16 +2,19 @@
 
 import dataclasses
 import difflib
+import functools
+import inspect
 import math
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 
-from jaxra.errors import InputError
+from jaxra.errors import ArgumentError, InputError
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 _KINDS = {"bool": bool, "int": int, "float": float, "str": str}
 _TRUTH = {"true": True, "1": True, "on": True, "false": False, "0": False, "off": False}
 
@@ -92,9 +95,14 @@ def check_number(
 
 def specs(owner: Any) -> dict[str, Spec]:
     """The Spec of each public field of a dataclass, with its type read from the annotation."""
+    return _specs(owner if isinstance(owner, type) else type(owner))
+
+
+@functools.lru_cache(maxsize=256)
+def _specs(owner: Any) -> dict[str, Spec]:
     found = {}
     for field in dataclasses.fields(owner):
-        if field.init:
+        if field.init and not field.metadata.get("internal"):
             words = re.findall(
                 r"\w+", field.type.__name__ if isinstance(field.type, type) else str(field.type)
             )
@@ -116,4 +124,45 @@ def check_names(names: Iterable[str], known: Iterable[str], owner: str) -> None:
         if name not in known:
             close = difflib.get_close_matches(name, known, n=1)
             hint = f"did you mean {close[0]}?" if close else f"it has {', '.join(known) or 'none'}"
-            raise InputError(f"{owner} has no parameter {name!r}; {hint}")
+            raise ArgumentError(f"{owner} has no parameter {name!r}; {hint}")
+
+
+def explain_keywords(cls: Any, owner: str) -> None:
+    """Make a keyword-only dataclass answer a wrong call with what to write instead."""
+    initialise = cls.__init__
+    known = list(inspect.signature(initialise).parameters)[1:]
+
+    @functools.wraps(initialise)
+    def checked(self: Any, *positional: Any, **keywords: Any) -> None:
+        if positional:
+            raise ArgumentError(f"{owner} takes its parameters by name, as in {next(iter(known), 'name')}=…")
+        check_names(keywords, known, owner)
+        initialise(self, **keywords)
+
+    cls.__init__ = checked
+
+
+def redirect_keywords(homes: Callable[..., dict[str, Any]]) -> Callable[[Function], Function]:
+    """Make a function say where an unknown keyword belongs.
+
+    Args:
+        homes: from the call's positional arguments, the dataclasses that may own it, by the name to write.
+    """
+
+    def decorate(function: Function) -> Function:
+        known = list(inspect.signature(function).parameters)
+
+        @functools.wraps(function)
+        def checked(*positional: Any, **keywords: Any) -> Any:
+            for name in (name for name in keywords if name not in known):
+                for written, owner in homes(*positional).items():
+                    if name in specs(owner):
+                        raise ArgumentError(
+                            f"{function.__name__} has no argument {name}; pass it {written}({name}=…)"
+                        )
+            check_names(keywords, known, function.__name__)
+            return function(*positional, **keywords)
+
+        return cast(Function, checked)
+
+    return decorate

@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 
+from jaxra.backend import forms
+
 # Other back ends ignore these. Each core already has a batch of its own, so handing a batch's small
 # kernels, or parts of them, to other threads only makes the threads wait for each other.
 _OPTIONS: dict[str, Any] = {
@@ -68,16 +70,40 @@ def x64_enabled() -> bool:
     return bool(jax.enable_x64.value)
 
 
+def jit_disabled() -> bool:
+    config: Any = jax.config
+    return bool(config.jax_disable_jit)
+
+
+def debugging() -> bool:
+    """Whether the user has turned on one of JAX's aids for debugging, which hold for one thread."""
+    return jit_disabled() or bool(jax.debug_nans.value)
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """JAX's default rules for mixing types and ranks. Stricter ones meet the user's code in its dry run."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@contextlib.contextmanager
+def host_settings() -> Iterator[None]:
+    """For jaxra's own set-up, which the user's aids for debugging would only slow down."""
+    with usual_promotion(), jax.disable_jit(False), jax.debug_nans(False):
+        yield
+
+
 def compile_for(function: Callable[..., Any], *args: Any, **static: Any) -> jax.stages.Compiled:
     """`function` compiled for arguments like `args` on the default device, at most once."""
     leaves, structure = jax.tree.flatten(args)
     types = tuple(jax.typeof(leaf) for leaf in leaves)
-    setting = (x64_enabled(), jax.default_device.value or jax.local_devices()[0])
+    device, form = jax.default_device.value or jax.local_devices()[0], forms.for_this_machine()
     with _lookup:
-        program = _program(function, structure, types, tuple(static.items()), setting)
+        program = _program(function, structure, types, tuple(static.items()), x64_enabled(), device, form)
     with program.lock:
         if program.compiled is None:
-            with clock.running():
+            with clock.running(), host_settings(), forms.use(form):
                 lowered = jax.jit(function, static_argnames=tuple(static)).lower(*args, **static)
                 program.compiled = lowered.compile(_OPTIONS)
     return program.compiled
@@ -86,3 +112,11 @@ def compile_for(function: Callable[..., Any], *args: Any, **static: Any) -> jax.
 def call(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
     """Run `function` compiled. Keyword arguments are static."""
     return compile_for(function, *args, **static)(*args)
+
+
+def call_rules(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
+    """`call` for a function that runs a protocol's rules, and so honours `jax.disable_jit`."""
+    if not jit_disabled():
+        return call(function, *args, **static)
+    with usual_promotion(), forms.use(forms.ACCELERATOR):  # the forms with no tricks in them
+        return function(*jax.device_put(args), **static)

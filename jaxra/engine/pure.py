@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxra.backend import draws
-from jaxra.engine import block, retries
+from jaxra.backend import compiling, draws
+from jaxra.engine import block, inspection, retries
 from jaxra.engine.tally import count_by_block
 from jaxra.errors import InputError
 from jaxra.model import ues as ue_source
@@ -36,11 +36,26 @@ def check_subjects(protocol: Protocol, scenario: Scenario | None) -> Scenario:
 
 def build_cell(protocol: Protocol, scenario: Scenario | None = None, engine: str | None = None) -> Cell:
     """The scenario as a pytree, with the protocol's tables. Call it once, outside `jit`."""
-    scenario = check_subjects(protocol, scenario)
-    cell = cell_of(scenario, engine)
-    return dataclasses.replace(cell, tables=protocol.prepare(scenario, cell))
+    return prepare(protocol, check_subjects(protocol, scenario), engine)[1]
 
 
+def prepare(protocol: Protocol, scenario: Scenario, engine: str | None = None) -> tuple[Protocol, Cell]:
+    """What a run needs of its two subjects: the protocol, checked and fit for `jit`, and the Cell."""
+    protocol = protocol.replace()  # arrays from an optimiser become checked floats
+    with compiling.host_settings():
+        cell = cell_of(scenario, engine)
+        cell = dataclasses.replace(cell, tables=protocol.prepare(scenario, cell))
+    protocol, reading = inspection.traceable(protocol, cell)
+    return protocol, dataclasses.replace(cell, rules=reading)
+
+
+def keyword_homes(protocol: Any = None, *_: Any) -> dict[str, Any]:
+    """Where a keyword that an entry point lacks may belong."""
+    own = {type(protocol).__name__: protocol} if isinstance(protocol, Protocol) else {}
+    return own | {"scenario=jaxra.Scenario": Scenario}
+
+
+@compiling.usual_promotion()
 def draw_ues(key: Array, cell: Cell, shape: int | tuple[int, ...]) -> UEs:
     """Independent UEs of the cell, each field of the given shape."""
     shape = (shape,) if isinstance(shape, int) else tuple(shape)
@@ -49,6 +64,7 @@ def draw_ues(key: Array, cell: Cell, shape: int | tuple[int, ...]) -> UEs:
     return jax.tree.map(lambda column: column.reshape(shape), ues)
 
 
+@compiling.usual_promotion()
 def ra_block(
     key: Array,
     protocol: Protocol,
@@ -106,6 +122,7 @@ class Trajectory(NamedTuple):
     """False if `capacity` was too small, or a rule gave NaN. The counts are then void."""
 
 
+@compiling.usual_promotion()
 def run_blocks(
     key: Array, protocol: Protocol, cell: Cell, arrivals: ArrayLike, *, capacity: int
 ) -> Trajectory:

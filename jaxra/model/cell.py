@@ -14,7 +14,7 @@ from scipy import special
 from jaxra.backend import compiling, draws
 from jaxra.backend.indexing import take
 from jaxra.errors import InputError
-from jaxra.model import ues
+from jaxra.model import traffic, ues
 from jaxra.model.interference import uplink_law
 from jaxra.model.scenario import Scenario
 
@@ -53,7 +53,7 @@ class Cell:
     """log(1 − retry_probability)."""
     backoff_window: Any
     arrivals_per_pilot: Any
-    """K0 Pa / τp."""
+    """K0 Pa / τp; if the load varies, its mean over the UEs that arrive."""
 
     source: ues.Source
     uplink_levels: Any
@@ -66,6 +66,8 @@ class Cell:
     ring_edges_m: Any
     tables: Any = None
     """What the protocol's `prepare` returned."""
+    rules: Any = dataclasses.field(default=None, metadata={"static": True})
+    """What the protocol's rules read and compute. Being static, it keeps stale programs from being reused."""
 
     def uplink_at(self, quantile: Array) -> Array:
         """ω at full power, at quantiles in (0, 1)."""
@@ -101,7 +103,7 @@ def cell_of(scenario: Scenario, engine: str | None = None) -> Cell:
         max_attempts=np.int32(scenario.max_attempts),
         log_wait_chance=math.log1p(-p) if (p := scenario.retry_probability) < 1 else -math.inf,
         backoff_window=None if scenario.backoff_window is None else np.int32(scenario.backoff_window),
-        arrivals_per_pilot=scenario.num_ues * scenario.activation_probability / scenario.num_pilots,
+        arrivals_per_pilot=traffic.typical_rate(scenario) / scenario.num_pilots,
         source=ues.source_of(scenario),
         uplink_levels=law.values,
         uplink_cdf=np.cumsum(law.chances)[:-1],

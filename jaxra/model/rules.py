@@ -1,15 +1,13 @@
 """The base class of all protocols: the rules that one may override."""
 
 import abc
-import dataclasses
-import functools
 import typing
 from typing import Any, ClassVar
 
-import jax
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxra.model import fields
 from jaxra.model.cell import Cell
 from jaxra.model.scenario import Scenario
 from jaxra.model.views import UE, Contest, Heard, Verdict
@@ -20,8 +18,8 @@ from jaxra.parameters import check_fields, check_names, specs
 class Protocol(abc.ABC):
     """A random access protocol: a power rule and a repeat rule.
 
-    A subclass becomes a frozen dataclass and a pytree by itself, with no decorator. Its `float` fields are
-    leaves, which sweep without recompiling and can be tuned. Its other fields are static.
+    A subclass becomes a frozen dataclass and a pytree by itself, with no decorator. Its floats, arrays and
+    pytrees of arrays are leaves, which sweep without recompiling and can be tuned. Other fields are static.
     """
 
     name: ClassVar[str]
@@ -29,11 +27,20 @@ class Protocol(abc.ABC):
 
     def __init_subclass__(cls) -> None:
         cls.name = cls.__dict__.get("name", cls.__name__)
-        dataclasses.dataclass(frozen=True, kw_only=True)(cls)
-        jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
+        fields.register(cls)
 
     def __post_init__(self) -> None:
         check_fields(self)
+        fields.check_arrays(self)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Protocol) and self._content() == other._content()
+
+    def __hash__(self) -> int:
+        return hash(self._content())
+
+    def _content(self) -> tuple[Any, ...]:
+        return type(self), *(fields.content(getattr(self, name)) for name in specs(self))
 
     def power(self, ue: UE) -> ArrayLike:
         """The transmit power ρ as a share of full power. The block caps it at 1."""
@@ -71,24 +78,3 @@ class Protocol(abc.ABC):
     def to_dict(self) -> dict[str, Any]:
         """The parameters as plain Python values."""
         return {name: spec.check(name, getattr(self, name)) for name, spec in specs(self).items()}
-
-
-@functools.cache
-def _layout(cls: type[Protocol]) -> tuple[list[str], list[str]]:
-    """The names of the leaves and of the rest. Read on first use: an unpickled class gets fields late."""
-    leaves = [name for name, spec in specs(cls).items() if spec.kind is float]
-    return leaves, [name for name in specs(cls) if name not in leaves]
-
-
-def _flatten(protocol: Protocol) -> tuple[list[Any], tuple[Any, ...]]:
-    leaves, static = _layout(type(protocol))
-    keyed = [(jax.tree_util.GetAttrKey(name), getattr(protocol, name)) for name in leaves]
-    return keyed, tuple(getattr(protocol, name) for name in static)
-
-
-def _unflatten(cls: type[Protocol], fixed: tuple[Any, ...], values: Any) -> Protocol:
-    """Gradients and optimiser states have a protocol's shape but not its ranges, so this skips the checks."""
-    leaves, static = _layout(cls)
-    protocol = object.__new__(cls)
-    protocol.__dict__.update(zip([*static, *leaves], [*fixed, *values], strict=True))
-    return protocol

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxra.errors import InputError
 from jaxra.model.population import MAX_GAIN_DB, Population
-from jaxra.parameters import check_fields, check_names, check_number, parameter, specs
+from jaxra.parameters import check_fields, check_names, check_number, explain_keywords, parameter, specs
 
 MAX_ATTEMPTS = 10_000
 MAX_PROFILE_BLOCKS = 50_000
@@ -68,15 +68,19 @@ class Scenario:
     )
     num_rings: int = parameter(9, "Distance rings of equal width in the results.", low=1, high=100)
 
-    left_to_channel: tuple[str, ...] = dataclasses.field(default=(), init=False, repr=False, compare=False)
+    # The very objects that stand for the channel's defaults. `dataclasses.replace` hands them back, and
+    # they are then told from a user's equal numbers by identity.
+    _channel_defaults: Any = dataclasses.field(
+        default=None, repr=False, compare=False, metadata={"internal": True}
+    )
 
     def __post_init__(self) -> None:
-        defaults = _LINE_OF_SIGHT if self.channel == "los" else _SCATTERED
-        object.__setattr__(
-            self, "left_to_channel", tuple(name for name in defaults if getattr(self, name) is None)
-        )
-        for name in self.left_to_channel:
-            object.__setattr__(self, name, defaults[name])
+        # A population's gains do not follow the channel, so its neighbours' gains must not either.
+        defaults = _LINE_OF_SIGHT if self.channel == "los" and self.population is None else _SCATTERED
+        before = self._channel_defaults or {}
+        left = [name for name in defaults if any(getattr(self, name) is x for x in (None, before.get(name)))]
+        self.__dict__["_channel_defaults"] = {name: float(repr(defaults[name])) for name in left}
+        self.__dict__.update(self._channel_defaults)
         check_fields(self)
         if self.num_ues_per_block is not None:
             object.__setattr__(self, "num_ues_per_block", _check_profile(self.num_ues_per_block))
@@ -85,6 +89,14 @@ class Scenario:
         if self.population is not None and not isinstance(self.population, Population):
             object.__setattr__(self, "population", Population.from_csv(self.population))
         self._check_geometry()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state | state["_channel_defaults"])  # pickle does not keep a float's identity
+
+    @property
+    def left_to_channel(self) -> tuple[str, ...]:
+        """The parameters that were not given, and so follow the channel."""
+        return tuple(self._channel_defaults)
 
     def _check_geometry(self) -> None:
         side = self.cell_radius_m * math.sqrt(3) / 2
@@ -108,7 +120,8 @@ class Scenario:
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some parameters changed. Those left to the channel's defaults follow the channel."""
         check_names(changes, specs(self), "Scenario")
-        return dataclasses.replace(self, **{**dict.fromkeys(self.left_to_channel), **changes})
+        kept = {name: value for name, value in self._channel_defaults.items() if name not in changes}
+        return dataclasses.replace(self, **changes, _channel_defaults=kept)
 
     def to_dict(self) -> dict[str, Any]:
         """The parameters as JSON values. A population appears as its size and digest."""
@@ -118,6 +131,9 @@ class Scenario:
         if self.num_ues_per_block is not None:
             values["num_ues_per_block"] = list(self.num_ues_per_block)
         return values
+
+
+explain_keywords(Scenario, "Scenario")
 
 
 def _check_profile(profile: Any) -> tuple[int, ...]:

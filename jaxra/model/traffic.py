@@ -38,11 +38,22 @@ def num_ues_at(scenario: Scenario, blocks: np.ndarray) -> np.ndarray:
     return np.asarray(scenario.num_ues_per_block or [scenario.num_ues]).take(blocks, mode="clip")
 
 
+def rates(scenario: Scenario) -> np.ndarray:
+    """The mean number of arrivals in each block of a burst or a profile; one value for a steady load."""
+    if scenario.burst_blocks is not None:
+        return scenario.num_ues * _burst_shares(scenario.burst_blocks)
+    return np.array(scenario.num_ues_per_block or [scenario.num_ues]) * scenario.activation_probability
+
+
 def peak_rate(scenario: Scenario) -> float:
     """The mean number of arrivals in the busiest block."""
-    if scenario.burst_blocks is not None:
-        return scenario.num_ues * float(_burst_shares(scenario.burst_blocks).max())
-    return max(scenario.num_ues_per_block or [scenario.num_ues]) * scenario.activation_probability
+    return float(rates(scenario).max())
+
+
+def typical_rate(scenario: Scenario) -> float:
+    """Σ r² / Σ r over the blocks' rates r: the rate that an arriving UE meets on average."""
+    rate = rates(scenario)
+    return float(rate[0] if rate.size == 1 else rate @ rate / max(rate.sum(), 1e-300))
 
 
 def mean_stay(scenario: Scenario, attempts: int) -> float:

@@ -52,7 +52,9 @@ class Hybrid(SUCRe, ACBPC):
         return jnp.where(ue.broadcast.acbpc, ACBPC.power(self, ue), 1.0)
 
     def repeat(self, ue: UE, heard: Heard) -> Array:
-        return jnp.where(ue.broadcast.acbpc, ACBPC.repeat(self, ue, heard), SUCRe.repeat(self, ue, heard))
+        return jnp.where(
+            ue.broadcast.acbpc, ACBPC.repeat(self, ue, heard), SUCRe.repeat(self, ue, heard).astype(float)
+        )
 
     def admit(self, contest: Contest) -> Verdict:
         return super().admit(contest)._replace(downlink_bits=jnp.ones_like(contest.interference))

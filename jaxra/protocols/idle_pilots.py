@@ -25,14 +25,17 @@ def find_idle(contest: Contest) -> Array:
 def pick_idle(contest: Contest, idle: Array, uniform: Array) -> Array:
     """For each sender, the idle pilot at the quantile `uniform`; some valid pilot if its trial has none."""
     num_trials, num_pilots = idle.shape
-    first, rank = num_pilots * jnp.arange(num_trials, dtype=jnp.int32), idle.cumsum(1, jnp.int32)
+    first, rank = (
+        num_pilots * jnp.arange(num_trials, dtype=jnp.int32),
+        idle.astype(jnp.int32).cumsum(1, jnp.int32),
+    )
     place = jnp.where(idle, first[:, None] + rank - 1, idle.size).reshape(-1)
     listed = put(jnp.zeros(idle.size, jnp.int32), place, jnp.arange(idle.size, dtype=jnp.int32))
     count = take(once(rank[:, -1]), contest.trial)
-    choice = jnp.clip((uniform * count).astype(jnp.int32), 0, jnp.maximum(count - 1, 0))
+    choice = jnp.clip((uniform * count.astype(float)).astype(jnp.int32), 0, jnp.maximum(count - 1, 0))
     return take(listed, contest.trial * num_pilots + choice)
 
 
 def list_bits(idle: Array) -> Array:
     """The cost of broadcasting the idle pilots' indices, ⌈log2 τp⌉ bits each, [trials]."""
-    return idle.sum(axis=1) * float(max(1, math.ceil(math.log2(idle.shape[1]))))
+    return idle.astype(float).sum(axis=1) * float(max(1, math.ceil(math.log2(idle.shape[1]))))

@@ -23,9 +23,12 @@ class SUCRIPA(SUCRe):
         idle = find_idle(contest)
         num_idle, (num_trials, num_pilots) = idle.sum(axis=1), idle.shape
         losers = sum_by(contest.trial, contest.active, num_trials) - (num_pilots - num_idle)
-        barring = take(once(jnp.minimum(num_idle / jnp.maximum(losers, 1), 1.0)), contest.trial)
+        barring = take(
+            once(jnp.minimum(num_idle.astype(float) / jnp.maximum(losers, 1).astype(float), 1.0)),
+            contest.trial,
+        )
         moves = contest.active & ~contest.repeats & (contest.luck < barring)
         second = pick_idle(contest, idle, contest.luck / jnp.maximum(barring, 1e-9))
         sends = contest.repeats | moves
         admitted = contest.alone(jnp.where(moves, second, contest.pilot), sends) & contest.decodable
-        return Verdict(sends, admitted, list_bits(idle) + _BARRING_BITS * (num_idle > 0))
+        return Verdict(sends, admitted, list_bits(idle) + jnp.where(num_idle > 0, _BARRING_BITS, 0.0))

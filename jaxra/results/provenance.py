@@ -14,7 +14,7 @@ from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
 from jaxra.results.estimates import Estimate
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"
 JSON_FORMAT_VERSION = 1
 
 
@@ -48,7 +48,7 @@ def to_json(value: Any) -> Any:
             else:
                 flat[name] = item
         return {name: to_json(item) for name, item in flat.items()}
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [to_json(item) for item in value]

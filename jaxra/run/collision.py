@@ -13,13 +13,13 @@ from jax import Array
 
 from jaxra.backend import compiling, devices, draws
 from jaxra.engine import block
-from jaxra.engine.pure import build_cell, check_subjects
+from jaxra.engine.pure import check_subjects, keyword_homes, prepare
 from jaxra.errors import InputError
 from jaxra.model.cell import PAGE, Cell, choose_engine, draw_page
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
 from jaxra.model.ues import UEs
-from jaxra.parameters import check_number
+from jaxra.parameters import check_number, redirect_keywords
 from jaxra.results import provenance
 from jaxra.results.estimates import binomial
 from jaxra.results.result import ByContenders
@@ -47,6 +47,7 @@ class Collisions(ByContenders):
         return provenance.to_json(provenance.origin(self.protocol, self.scenario) | measured)
 
 
+@redirect_keywords(keyword_homes)
 def collisions(
     protocol: Protocol,
     scenario: Scenario | None = None,
@@ -74,7 +75,7 @@ def collisions(
     if 16 * per_trial > MAX_BATCH_BYTES:
         raise InputError("num_pilots × num_antennas is too large to fit in memory with engine=antenna")
     room = max(1, min(2048, _PILOT_ANTENNAS // per_trial))
-    cell = build_cell(protocol, scenario, engine)
+    protocol, cell = prepare(protocol, scenario, engine)
 
     def outcomes(size: int) -> np.ndarray:
         counts, per_call = np.zeros(3), min(_SENDERS // size, room)

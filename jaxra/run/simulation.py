@@ -10,12 +10,12 @@ from typing import Any
 from tqdm import tqdm
 
 from jaxra.backend import compiling, devices
-from jaxra.engine.pure import build_cell, check_subjects
+from jaxra.engine.pure import check_subjects, keyword_homes, prepare
 from jaxra.errors import InputError, warn
 from jaxra.model.cell import choose_engine
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import MAX_PROFILE_BLOCKS, Scenario
-from jaxra.parameters import check_fields, parameter
+from jaxra.parameters import check_fields, parameter, redirect_keywords
 from jaxra.results import measuring
 from jaxra.results.group_sums import Totals
 from jaxra.results.result import Result
@@ -56,6 +56,7 @@ class Settings:
         return sizing.plan(scenario, engine, self.num_trials, few=few)
 
 
+@redirect_keywords(keyword_homes)
 def simulate(
     protocol: Protocol,
     scenario: Scenario | None = None,
@@ -102,11 +103,11 @@ def run(
     """`simulate`, with its warnings returned, so that they can cross threads and be stored."""
     started, compiled_before = time.perf_counter(), compiling.clock.read()
     plan, engine = settings.plan(scenario), choose_engine(scenario, settings.engine)
-    protocol = protocol.replace(**protocol.to_dict())  # arrays from an optimiser become checked floats
+    protocol, cell = prepare(protocol, scenario, engine)
     job = Job(
         protocol=protocol,
         scenario=scenario,
-        cell=build_cell(protocol, scenario, engine),
+        cell=cell,
         engine=engine,
         seed=settings.seed,
         plan=plan,

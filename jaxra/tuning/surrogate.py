@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxra.backend import draws
+from jaxra.backend import compiling, draws
 from jaxra.engine import steady
 from jaxra.engine.pure import build_cell, check_subjects
 from jaxra.errors import InputError
@@ -30,6 +30,7 @@ class Surrogate:
     design: steady.Design
     softness: float = dataclasses.field(metadata={"static": True})
 
+    @compiling.usual_promotion()
     def __call__(self, protocol: Protocol, key: Array | None = None) -> steady.SteadyState:
         """The key picks the sample of pilots. With a fixed key the metrics are smooth in the parameters."""
         seed = draws.from_integers(0) if key is None else draws.from_key(key)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from jaxra.engine.pure import check_subjects
+from jaxra.engine.pure import check_subjects, keyword_homes
 from jaxra.errors import InputError, warn
 from jaxra.io.display import Tabular, TextTable
 from jaxra.model.cell import has_distances
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import check_number
+from jaxra.parameters import check_number, redirect_keywords
 from jaxra.results import provenance
 from jaxra.results.result import METRICS
 from jaxra.run import simulation
@@ -65,6 +65,7 @@ class Tuned(Tabular):
         return provenance.to_json(provenance.origin(self.start, self.scenario) | fields | scores)
 
 
+@redirect_keywords(keyword_homes)
 def tune(
     protocol: Protocol,
     scenario: Scenario | None = None,
