@@ -6,7 +6,7 @@ import functools
 import inspect
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import Any, TypeVar, cast
 
 import jax
@@ -32,6 +32,12 @@ class Spec:
     choices: tuple[str, ...] = ()
     kind: type | None = None
     optional: bool = False
+    newer: bool = False
+    """Whether it came after the first release, when users' protocols were free to take its name."""
+
+    def yields_to(self, name: str, protocol_parameters: Container[str]) -> bool:
+        """Whether a flag or an axis of this name belongs to a protocol instead."""
+        return self.newer and name in protocol_parameters
 
     def check(self, name: str, value: Any) -> Any:
         """Return `value`, which may be a flag's text, as this parameter's type, or raise InputError."""
@@ -77,6 +83,11 @@ def parameter(
     )
 
 
+def newer(default: Any, help: str, **limits: Any) -> Any:
+    """`parameter`, for one of jaxra's own that came after the first release."""
+    return dataclasses.field(default=default, metadata={"spec": Spec(help, **limits, newer=True)})
+
+
 def check_number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, whole: bool = False
 ) -> Any:
@@ -95,13 +106,13 @@ def check_number(
 
 def specs(owner: Any) -> dict[str, Spec]:
     """The Spec of each public field of a dataclass, with its type read from the annotation."""
-    return _specs(owner if isinstance(owner, type) else type(owner))
+    return _specs(dataclasses.fields(owner))
 
 
 @functools.lru_cache(maxsize=256)
-def _specs(owner: Any) -> dict[str, Spec]:
+def _specs(fields: tuple[dataclasses.Field, ...]) -> dict[str, Spec]:
     found = {}
-    for field in dataclasses.fields(owner):
+    for field in fields:
         if field.init and not field.metadata.get("internal"):
             words = re.findall(
                 r"\w+", field.type.__name__ if isinstance(field.type, type) else str(field.type)

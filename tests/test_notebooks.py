@@ -63,5 +63,8 @@ def test_the_first_cell_installs_from_the_users_source(path, monkeypatch):
     monkeypatch.setattr("subprocess.run", lambda command, check: commands.append(command))
     with pytest.raises(RuntimeError, match="SOURCE"):
         exec(setup, {})
-    exec(setup.replace('SOURCE = ""', 'SOURCE = "my/checkout"'), {})
-    assert commands == [[sys.executable, "-m", "pip", "install", "--quiet", "my/checkout"]]
+    for driver in (None, "nvidia-smi"):
+        monkeypatch.setattr("shutil.which", lambda name, driver=driver: driver)
+        exec(setup.replace('SOURCE = ""', 'SOURCE = "my/checkout"'), {})
+    install = [sys.executable, "-m", "pip", "install", "--quiet", "my/checkout"]
+    assert commands == [install, [*install, "jax[cuda12]>=0.10"]]

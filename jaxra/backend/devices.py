@@ -2,23 +2,47 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import itertools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from pathlib import Path
+from typing import Any, TypeVar
 
 import jax
 
-from jaxra.backend.compiling import x64_enabled
+from jaxra.backend import compiling, forms
+from jaxra.errors import warn
 
 Task = TypeVar("Task")
 Value = TypeVar("Value")
 
 
+CGROUP = Path("/sys/fs/cgroup")
+NVIDIA_DEVICES = Path("/dev")
+
+
 def num_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, within a container's CPU quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):  # no such file, or the word "max"
+            quota, period = map(int, " ".join((CGROUP / name).read_text() for name in names).split())
+            cores = min(cores, math.ceil(quota / period)) if quota > 0 else cores
+    return cores
+
+
+def warn_of_unused_gpu() -> None:
+    """JAX drops a CUDA plugin of another version than jaxlib's, and runs on the CPU."""
+    config: Any = jax.config
+    by_choice = config.jax_platforms == "cpu" or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    if jax.default_backend() == "cpu" and not by_choice and any(NVIDIA_DEVICES.glob("nvidia[0-9]*")):
+        warn(
+            "this machine has an NVIDIA GPU, but JAX does not see it; "
+            f'run pip install "jax[cuda12]=={jax.__version__}" and restart, or set JAX_PLATFORMS=cpu'
+        )
 
 
 def spread(
@@ -29,16 +53,19 @@ def spread(
     Compiled code releases the interpreter lock, so threads fill the cores with no global JAX setting.
     `stop` is set when the iteration ends early, so that long tasks can give up.
     """
-    devices = jax.local_devices()
+    if compiling.debugging():
+        yield from map(function, tasks)
+        return
+    devices, form = jax.local_devices(), forms.for_this_machine()
     # A second thread for each core or accelerator prepares its scan while the first one's runs.
     num_threads = 2 * max(num_cores() if devices[0].platform == "cpu" else 1, len(devices))
-    x64, turns, mine = x64_enabled(), itertools.cycle(devices), threading.local()
+    x64, turns, mine = compiling.x64_enabled(), itertools.cycle(devices), threading.local()
 
     def start_thread() -> None:
         mine.device = next(turns)
 
     def run(task: Task) -> Value:
-        with jax.enable_x64(x64), jax.default_device(mine.device):  # both settings are per thread
+        with jax.enable_x64(x64), jax.default_device(mine.device), forms.use(form):  # all are per thread
             return function(task)
 
     pending: collections.deque[concurrent.futures.Future[Value]] = collections.deque()

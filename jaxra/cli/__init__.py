@@ -1,25 +1,27 @@
 """The `jaxra` command."""
 
 import gc
+import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-import jax
-
+from jaxra.backend import cache
 from jaxra.cli.commands import COMMANDS
 from jaxra.cli.parsing import parse, usage
 from jaxra.errors import InputError
-from jaxra.io.display import printable
+from jaxra.io.display import SPELL_OUT, printable
 from jaxra.results.provenance import VERSION
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status: 2 for bad input, 1 for a failure of the system."""
     name, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+            stream.reconfigure(errors=SPELL_OUT)
     try:
         if name in ("--help", "-h", "help"):
             print(usage(COMMANDS))
@@ -32,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 warnings.showwarning = _show_warning
                 if (options := parse(name, COMMANDS[name], arguments)) is not None:
                     if argv is None:
-                        _use_compilation_cache()
+                        cache.turn_on()
                         gc.freeze()  # collections then skip the imported modules, which saves half a second
                     COMMANDS[name].run(options)
         sys.stdout.flush()
@@ -54,16 +56,5 @@ def _fail(message: str, status: int) -> int:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"jaxra: warning: {printable(message)}", file=sys.stderr)
-
-
-def _use_compilation_cache() -> None:
-    """The command owns its process, so it may change JAX's settings. A folder that the user set wins."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxra"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            return  # the cache only saves time
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    if not cache.discard_damaged_entry(str(message)):
+        print(f"jaxra: warning: {printable(message)}", file=sys.stderr)

@@ -1,7 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that a first result does not wait for xarray."""
 
 import contextlib
-import inspect
 import json
 import sys
 from collections.abc import Iterator, Sequence
@@ -15,20 +14,16 @@ from jaxra.errors import InputError
 from jaxra.io import writing
 from jaxra.io.display import TextTable
 from jaxra.parameters import Spec
-from jaxra.protocols import BUILT_IN
-from jaxra.run.collision import DEFAULT_TRIALS
-from jaxra.run.simulation import Settings
+from jaxra.run.collision import DEFAULT_TRIALS, collide_each
+from jaxra.run.simulation import Settings, simulate_each
 
 _SETTINGS = flags_of(Settings)
 _FORMAT = {"format": (Spec("Output format.", choices=("table", "json"), kind=str), "table")}
 
 
 def _simulate(options: Options) -> None:
-    settings = {name: options.values[name] for name in _SETTINGS}
-    progress = sys.stderr.isatty()
-    results = [
-        jaxra.simulate(each, options.scenario, **settings, progress=progress) for each in options.protocols
-    ]
+    settings = Settings(**{name: options.values[name] for name in _SETTINGS})
+    results = simulate_each(options.protocols, options.scenario, settings, sys.stderr.isatty())
     if options.values["format"] == "json":
         _print_json(results)
     elif len(results) == 1:
@@ -42,11 +37,9 @@ def _simulate(options: Options) -> None:
 
 
 def _collisions(options: Options) -> None:
-    arguments = {name: options.values[name] for name in ("num_trials", "seed", "engine")}
+    settings = Settings(**{name: options.values[name] for name in ("num_trials", "seed", "engine")})
     contenders: Any = listed("contenders", options.values["contenders"])
-    results = [
-        jaxra.collisions(p, options.scenario, contenders=contenders, **arguments) for p in options.protocols
-    ]
+    results = collide_each(options.protocols, options.scenario, contenders, settings)
     if options.values["format"] == "json":
         _print_json(results)
     else:
@@ -62,7 +55,7 @@ def _sweep(options: Options) -> None:
     if twice := options.given & set(axes):
         raise InputError(f"{min(twice)} is both set by its flag and swept by --over")
     settings = {name: values[name] for name in _SETTINGS}
-    with _cluster(values["scheduler"], options.protocols) as client:
+    with _cluster(values["scheduler"]) as client:
         progress = sys.stderr.isatty()
         study = jaxra.sweep(
             options.protocols,
@@ -77,7 +70,7 @@ def _sweep(options: Options) -> None:
 
 
 @contextlib.contextmanager
-def _cluster(address: str | None, protocols: Sequence[jaxra.Protocol]) -> Iterator[Any]:
+def _cluster(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return
@@ -90,8 +83,6 @@ def _cluster(address: str | None, protocols: Sequence[jaxra.Protocol]) -> Iterat
     except (OSError, ValueError) as error:
         raise InputError(f"scheduler: cannot reach {address}: {error}") from None
     with client:
-        for file in {inspect.getfile(type(p)) for p in protocols if type(p) not in BUILT_IN.values()}:
-            client.upload_file(file)
         yield client
 
 

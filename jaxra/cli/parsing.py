@@ -45,7 +45,10 @@ class Command:
 
 def flags_of(owner: Any, *names: str) -> Flags:
     """The flags for a dataclass's fields, or for some of them."""
-    defaults = {field.name: field.default for field in dataclasses.fields(owner)}
+    fields = dataclasses.fields(owner)
+    defaults = {
+        field.name: None if field.default is dataclasses.MISSING else field.default for field in fields
+    }
     return {name: (spec, defaults[name]) for name, spec in specs(owner).items() if not names or name in names}
 
 
@@ -70,10 +73,11 @@ def parse(name: str, command: Command, argv: Sequence[str]) -> Options | None:
         groups["Protocol parameters"] = {
             n: f for c in (*BUILT_IN.values(), *classes) for n, f in flags_of(c).items()
         }
-        if taken := set(groups["Protocol parameters"]) & {*groups["Flags"], *groups["Scenario"]}:
-            raise InputError(
-                f"the protocol's parameter {taken.pop()} has the name of another flag; rename it"
-            )
+        own = {name for cls in classes for name in specs(cls)}
+        for title in ("Flags", "Scenario"):
+            groups[title] = {n: flag for n, flag in groups[title].items() if not flag[0].yields_to(n, own)}
+        if taken := own & {*groups["Flags"], *groups["Scenario"]}:
+            raise InputError(f"the protocol's parameter {min(taken)} has the name of another flag; rename it")
     if any(argument.text in ("--help", "-h", "--helpshort", "--helpfull") for argument in arguments):
         print(_help(name, command, groups))
         return None
@@ -87,7 +91,10 @@ def parse(name: str, command: Command, argv: Sequence[str]) -> Options | None:
                 f"protocol {', '.join(cls.name for cls in classes)} has no parameter {parameter}"
             )
     return Options(
-        values={name: given.get(name, default) for name, (_, default) in command.flags.items()},
+        values={
+            name: given.get(name, default) if name in groups["Flags"] else default
+            for name, (_, default) in command.flags.items()
+        },
         protocols=[cls(**{name: given[name] for name in specs(cls) if name in given}) for cls in classes],
         scenario=Scenario(**{name: given[name] for name in groups.get("Scenario", {}) if name in given}),
         given=frozenset(given),

@@ -47,10 +47,12 @@ def read_columns(
     """Read the numeric columns named in `ranges`. The header is the first line with the `required` name."""
     name = os.fspath(path)
     with open_text(path) as file:
-        if next(itertools.islice(file, max_rows + _HEADER_WITHIN_LINES, None), None) is not None:
+        header_line, header, delimiter = _find_header(file, required, name)
+        filled = (line for line in file if line.strip(_DELIMITERS + " \r\n"))
+        if next(itertools.islice(filled, max_rows, None), None) is not None:
             raise InputError(f"{name} has more than the limit of {max_rows} rows")
         file.seek(0)
-        header_line, header, delimiter = _find_header(file, required, name)
+        _find_header(file, required, name)
         places = _locate(header, ranges, f"{name}, line {header_line}")
         columns = {column: array.array("d") for column in places}
         reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True, strict=True)

@@ -123,6 +123,16 @@ class Scenario:
         kept = {name: value for name, value in self._channel_defaults.items() if name not in changes}
         return dataclasses.replace(self, **changes, _channel_defaults=kept)
 
+    def given(self) -> set[str]:
+        """The parameters that differ from their defaults."""
+        plain = Scenario(channel=self.channel) if self.population is None else Scenario()
+        names = {name for name in specs(self) if getattr(self, name) != getattr(plain, name)}
+        return names if self.channel == "rayleigh" else names | {"channel"}
+
+    def reset(self, name: str) -> "Scenario":
+        """A copy with one parameter back at its default."""
+        return self.replace(**{name: self.__dataclass_fields__[name].default})
+
     def to_dict(self) -> dict[str, Any]:
         """The parameters as JSON values. A population appears as its size and digest."""
         values = {name: getattr(self, name) for name in specs(self)}

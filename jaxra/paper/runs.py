@@ -8,8 +8,8 @@ from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
 from jaxra.results.estimates import Estimate, stack
 from jaxra.results.result import Result
-from jaxra.run.simulation import Settings
-from jaxra.study.execution import run_points
+from jaxra.run.simulation import Run, Settings
+from jaxra.study.execution import run_point, run_points
 from jaxra.study.grid import Point
 
 
@@ -40,9 +40,9 @@ class Runs:
                 )
 
     def finish(self) -> None:
-        def keep(point: Point, result: Result, notes: list[str]) -> None:
-            self._results[point.protocol, point.scenario] = result
-            self.notes += [f"K0 = {point.scenario.num_ues}, {note}" for note in notes if "drifts" in note]
+        def keep(subjects: tuple[Protocol, Scenario], run: Run) -> None:
+            self._results[subjects] = run.result
+            self.notes += [f"K0 = {subjects[1].num_ues}, {note}" for note in run.doubts if "drifts" in note]
 
         # Taking the protocols in turn lets one compile while another runs.
         turns: dict[str, list[Point]] = {}
@@ -51,11 +51,8 @@ class Runs:
         ranked = [
             ((rank + 0.5) / len(own), point) for own in turns.values() for rank, point in enumerate(own)
         ]
-        run_points(
-            (point for _, point in sorted(ranked, key=lambda pair: pair[0])),
-            keep,
-            progress=self._effort.progress,
-        )
+        ordered = {(p.protocol, p.scenario): p for _, p in sorted(ranked, key=lambda pair: pair[0])}
+        run_points(ordered, run_point, keep, progress=self._effort.progress)
         self.notes.sort()
 
     def __call__(self, protocol: Protocol, scenario: Scenario) -> Result:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -12,17 +12,20 @@ import numpy as np
 from jax import Array
 
 from jaxra.backend import compiling, devices, draws
+from jaxra.backend.indexing import sum_by
 from jaxra.engine import block
 from jaxra.engine.pure import check_subjects, keyword_homes, prepare
-from jaxra.errors import InputError
+from jaxra.errors import InputError, warn
+from jaxra.io.display import TextTable
 from jaxra.model.cell import PAGE, Cell, choose_engine, draw_page
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
 from jaxra.model.ues import UEs
 from jaxra.parameters import check_number, redirect_keywords
 from jaxra.results import provenance
-from jaxra.results.estimates import binomial
+from jaxra.results.estimates import Estimate, binomial, normal
 from jaxra.results.result import ByContenders
+from jaxra.run import relevance
 from jaxra.run.batch import unsound
 from jaxra.run.simulation import Settings
 from jaxra.run.sizing import MAX_BATCH_BYTES
@@ -40,6 +43,13 @@ class Collisions(ByContenders):
     scenario: Scenario
     seed: int
     engine: str
+    admitted: Estimate = dataclasses.field(default_factory=lambda: Estimate(*[math.nan] * 4))
+    """The mean number of the n UEs that step 3 admits. It heeds `min_sinr_db` and a protocol's own step 3."""
+
+    def table(self) -> TextTable:
+        table = super().table()
+        rows = [[*row, self.admitted[index]] for index, row in enumerate(table.rows)]
+        return TextTable([*table.header, "admitted"], rows)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as strict JSON values."""
@@ -65,45 +75,71 @@ def collisions(
         contenders: the values of n, each at most 16384.
         num_trials: independent collisions for each n.
     """
-    scenario, settings = check_subjects(protocol, scenario), Settings(seed, engine, num_trials)
+    return collide_each([protocol], scenario, contenders, Settings(seed, engine, num_trials))[0]
+
+
+def collide_each(
+    protocols: Sequence[Protocol], scenario: Scenario | None, contenders: Iterable[int], settings: Settings
+) -> list[Collisions]:
+    """Several protocols in one scenario. A setting that acts on any of them gets no warning."""
     given = contenders if isinstance(contenders, Iterable) else [contenders]
     sizes = [check_number("contenders", size, 1, _SENDERS, whole=True) for size in given]
     if not sizes:
         raise InputError("contenders is empty")
-    engine, total = choose_engine(scenario, engine), settings.num_trials or DEFAULT_TRIALS
+    runs = [_measure(each, check_subjects(each, scenario), sizes, settings) for each in protocols]
+    for note in relevance.messages(assessed for _, assessed in runs):
+        warn(note)
+    return [result for result, _ in runs]
+
+
+def _measure(
+    protocol: Protocol, scenario: Scenario, sizes: list[int], settings: Settings
+) -> tuple[Collisions, relevance.Relevance]:
+    engine, total = choose_engine(scenario, settings.engine), settings.num_trials or DEFAULT_TRIALS
     per_trial = scenario.num_pilots * (scenario.num_antennas if engine == "antenna" else 1)
     if 16 * per_trial > MAX_BATCH_BYTES:
         raise InputError("num_pilots × num_antennas is too large to fit in memory with engine=antenna")
     room = max(1, min(2048, _PILOT_ANTENNAS // per_trial))
     protocol, cell = prepare(protocol, scenario, engine)
 
+    if protocol.initial_state(cell.tables) is not None:
+        warn(
+            f"{protocol.name}: in single collisions the BS keeps the state of an empty cell, whatever the "
+            "load; simulate's by_contenders shows collisions under load"
+        )
+
     def outcomes(size: int) -> np.ndarray:
-        counts, per_call = np.zeros(3), min(_SENDERS // size, room)
+        """Collisions that no, one and several UEs repeated, and Σ n and Σ n² of those admitted."""
+        sums, per_call = np.zeros(5), min(_SENDERS // size, room)
         for call in range(math.ceil(total / per_call)):
             if stop.is_set():
                 break
             wanted = min(per_call, total - call * per_call)
             ues = draw_page(draws.from_integers(settings.seed, size, call, 0), cell.source, wanted * size)
             seed = draws.from_integers(settings.seed, size, call, 1)
-            repeaters, sound = compiling.call(_collide, seed, protocol, cell, ues, np.int32(size), room=room)
+            *counts, sound = compiling.call_rules(
+                _collide, seed, protocol, cell, ues, np.int32(size), room=room
+            )
             if not sound:
                 raise unsound(protocol)
-            counts += np.bincount(np.minimum(np.asarray(repeaters)[:wanted], 2), minlength=3)
-        return counts
+            repeaters, admitted = (np.asarray(count, int)[:wanted] for count in counts)
+            sums += [*np.bincount(np.minimum(repeaters, 2), minlength=3), admitted.sum(), admitted @ admitted]
+        return sums
 
     stop = threading.Event()
-    shares = np.array(list(devices.spread(outcomes, sizes, stop))) / total
-    nobody, one, several = (binomial(share, total) for share in shares.T)
-    samples = np.full(len(sizes), total)
-    return Collisions(
-        np.array(sizes), samples, one, nobody, several, protocol, scenario, settings.seed, engine
-    )
+    *shares, mean, square = np.array(list(devices.spread(outcomes, sizes, stop))).T / total
+    nobody, one, several = (binomial(share, total) for share in shares)
+    at_most_one = np.array_equal(mean, square)
+    admitted = binomial(mean, total) if at_most_one else normal(mean, np.sqrt((square - mean**2) / total))
+    counted = np.array(sizes), np.full(len(sizes), total), one, nobody, several
+    result = Collisions(*counted, protocol, scenario, settings.seed, engine, admitted)
+    return result, relevance.assess(protocol, scenario, cell, retries=False)
 
 
 def _collide(
     seed: draws.Seed, protocol: Protocol, cell: Cell, page: UEs, size: Array, *, room: int
-) -> tuple[Array, Array]:
-    """Put `size` UEs on the first pilot of each of up to `room` trials, and count those that repeat."""
+) -> tuple[Array, Array, Array]:
+    """Put `size` UEs on the first pilot of each of up to `room` trials, and count repeats and admissions."""
     trial = jnp.arange(_SENDERS, dtype=jnp.int32) // size
     active, trial = trial < room, jnp.minimum(trial, room - 1)
     ues = jax.tree.map(lambda column: column[:_SENDERS], page)
@@ -112,4 +148,4 @@ def _collide(
     noise, ambient = block.draw_noise(seed, _SENDERS), block.draw_ambient(seed, cell, room)
     neighbours = block.neighbour_power(protocol, cell, state)
     outcome = block.resolve(protocol, cell, senders, noise, ambient, neighbours, state)
-    return outcome.repeaters[:, 0], outcome.sound.all()
+    return outcome.repeaters[:, 0], sum_by(trial, outcome.admitted, room), outcome.sound.all()

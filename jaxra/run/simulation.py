@@ -5,7 +5,8 @@ import dataclasses
 import math
 import threading
 import time
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
@@ -19,7 +20,7 @@ from jaxra.parameters import check_fields, parameter, redirect_keywords
 from jaxra.results import measuring
 from jaxra.results.group_sums import Totals
 from jaxra.results.result import Result
-from jaxra.run import sizing
+from jaxra.run import relevance, sizing
 from jaxra.run.batch import Job, run_batch
 
 MAX_TRIALS = 10_000_000
@@ -87,10 +88,28 @@ def simulate(
         JaxraWarning: if the backlog drifts in the measured blocks, or a metric has nothing to measure.
     """
     settings = Settings(seed, engine, num_trials, num_blocks, warmup_blocks, target_stderr)
-    result, notes = run(protocol, check_subjects(protocol, scenario), settings, progress)
-    for note in notes:
+    return simulate_each([protocol], scenario, settings, progress)[0]
+
+
+class Run(NamedTuple):
+    """A result with its warnings, which can then cross threads and be stored."""
+
+    result: Result
+    doubts: list[str]
+    relevance: relevance.Relevance
+
+
+def simulate_each(
+    protocols: Sequence[Protocol], scenario: Scenario | None, settings: Settings, progress: bool
+) -> list[Result]:
+    """Several protocols in one scenario. A setting that acts on any of them gets no warning."""
+    devices.warn_of_unused_gpu()
+    runs = [run(protocol, check_subjects(protocol, scenario), settings, progress) for protocol in protocols]
+    for note in relevance.messages(each.relevance for each in runs):
         warn(note)
-    return result
+    for note in (note for each in runs for note in each.doubts):
+        warn(note)
+    return [each.result for each in runs]
 
 
 def run(
@@ -99,8 +118,8 @@ def run(
     settings: Settings,
     progress: bool = False,
     cancel: threading.Event | None = None,
-) -> tuple[Result, list[str]]:
-    """`simulate`, with its warnings returned, so that they can cross threads and be stored."""
+) -> Run:
+    """`simulate`, without issuing its warnings."""
     started, compiled_before = time.perf_counter(), compiling.clock.read()
     plan, engine = settings.plan(scenario), choose_engine(scenario, settings.engine)
     protocol, cell = prepare(protocol, scenario, engine)
@@ -142,7 +161,7 @@ def run(
         compile_seconds=compile_seconds,
         run_seconds=time.perf_counter() - started - compile_seconds,
     )
-    return result, _doubts(result, trials.totals, settings)
+    return Run(result, _doubts(result, trials.totals, settings), relevance.assess(protocol, scenario, cell))
 
 
 class _Trials:

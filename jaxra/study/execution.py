@@ -2,22 +2,33 @@
 
 import concurrent.futures
 import contextlib
+import dataclasses
 import threading
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import jax
 from tqdm import tqdm
 
-from jaxra.errors import InputError
-from jaxra.results.result import Result
+from jaxra.backend import compiling, devices
+from jaxra.errors import InputError, warn
 from jaxra.run import simulation
+from jaxra.study import clusters
 from jaxra.study.grid import Point
 
+Key = TypeVar("Key")
+Value = TypeVar("Value")
 
-def run_point(point: Point, cancel: threading.Event | None = None) -> tuple[Result, list[str]]:
+
+def run_point(point: Point, cancel: threading.Event | None = None) -> simulation.Run:
     with jax.enable_x64(point.x64):
         return simulation.run(point.protocol, point.scenario, point.settings, cancel=cancel)
+
+
+def record_of(point: Point, cancel: threading.Event | None = None) -> dict[str, Any]:
+    """A point as it is stored. It is made where the point runs, so the versions and the device are true."""
+    run = run_point(point, cancel)
+    return run.result.to_dict() | {"warnings": run.doubts, "settings": dataclasses.asdict(run.relevance)}
 
 
 def check_executor(executor: Any) -> None:
@@ -26,26 +37,39 @@ def check_executor(executor: Any) -> None:
 
 
 def run_points(
-    points: Iterable[Point],
-    on_result: Callable[[Point, Result, list[str]], object],
+    points: Mapping[Key, Point],
+    task: Callable[[Point, threading.Event | None], Value],
+    on_done: Callable[[Key, Value], object],
     *,
     executor: Any = None,
     progress: bool = False,
 ) -> None:
-    """Call `on_result` in this thread as each point finishes, in whatever order they do."""
+    """Call `on_done` in this thread as each point finishes, in whatever order they do."""
+    if clusters.would_fork(executor):
+        warn(
+            "JAX deadlocks in a forked process, so the points run here instead; to use the pool, "
+            'give it mp_context=multiprocessing.get_context("spawn")'
+        )
+        executor = None
+    if executor is None:
+        devices.warn_of_unused_gpu()
+    if executor is None and compiling.debugging():
+        for key, point in points.items():
+            on_done(key, task(point, None))
+        return
+
     cancel = threading.Event()
     with contextlib.ExitStack() as stack:
         if executor is None:
             # Two at a time, so that one can run while the other compiles or adds up.
             pool = stack.enter_context(concurrent.futures.ThreadPoolExecutor(2))
-            futures = {pool.submit(run_point, point, cancel): point for point in points}
+            futures = {pool.submit(task, point, cancel): key for key, point in points.items()}
         else:
-            pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-            futures = {pool.submit(run_point, point): point for point in points}
+            futures = dict(zip(clusters.submit(executor, task, points.values()), points, strict=True))
         bar = stack.enter_context(tqdm(total=len(futures), unit=" points", leave=False, disable=not progress))
         try:
-            for future in concurrent.futures.as_completed(futures):
-                on_result(futures.pop(future), *future.result())
+            for future in clusters.as_completed(executor, list(futures)):
+                on_done(futures.pop(future), future.result())
                 bar.update()
         finally:
             cancel.set()

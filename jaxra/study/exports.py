@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,17 +10,35 @@ import scipy.io
 import xarray as xr
 
 from jaxra.errors import InputError, warn
-from jaxra.io import writing
+from jaxra.io import display, writing
 from jaxra.study import folder
 from jaxra.study.dataset import assemble
 
 
 def write_all(study: xr.Dataset, out: Path) -> None:
     _write_csv(study, out / "results.csv")
+    plain = _with_plain_names(study)
     with writing.atomic(out / "results.nc") as partial:
         # As text, the seed keeps all its digits in a format without 64-bit integers.
-        partial.write_bytes(study.assign_attrs(seed=str(study.attrs["seed"])).to_netcdf(engine="scipy"))
-    _write_mat(study, out / "results.mat")
+        partial.write_bytes(plain.assign_attrs(seed=str(study.attrs["seed"])).to_netcdf(engine="scipy"))
+    _write_mat(plain, out / "results.mat")
+
+
+def _with_plain_names(study: xr.Dataset) -> xr.Dataset:
+    """netCDF and MATLAB take ASCII identifiers only. The attribute `renamed` leads back to the true names."""
+    names, renamed = [str(name) for name in study.variables], dict[str, str]()
+    for name in names:
+        if not re.fullmatch(r"[A-Za-z]\w{0,62}", name, re.ASCII):
+            plain = re.sub(r"\W", "_", display.encodable(name, "ascii"))[:56]
+            plain = plain if plain[0].isalpha() else f"x{plain}"
+            while plain in (*names, *renamed):
+                plain += "_"
+            renamed[plain] = name
+    if not renamed:
+        return study
+    return study.rename({name: plain for plain, name in renamed.items()}).assign_attrs(
+        renamed=json.dumps(renamed)
+    )
 
 
 def _write_csv(study: xr.Dataset, path: Path) -> None:
@@ -74,4 +93,5 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     except (ValueError, TypeError, KeyError, IndexError, OSError):
         raise InputError(f"{file} is not a jaxra study's netCDF file; give the study's folder") from None
     folder.check_version(version, file)
+    study = study.rename(json.loads(study.attrs.pop("renamed", "{}")))
     return study.assign_attrs(seed=seed, format_version=version)

@@ -1,47 +1,57 @@
-"""A study's folder: its manifest, its lock, and one file for each finished point."""
+"""A study's folder: its manifest, and one file for each finished point."""
 
-import contextlib
 import json
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
+from jaxra.model.scenario import Scenario
+from jaxra.parameters import specs
+from jaxra.run.simulation import Settings
 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"
 
 
-@contextlib.contextmanager
-def claim(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
-    """Hold the folder for one writer, if it is new or holds the same study. A dead writer's lock lapses."""
-    try:
-        lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
-    except filelock.Timeout:
-        raise InputError(f"out: another sweep is writing to {folder}") from None
-    with lock:
-        known = {}
-        if (folder / MANIFEST).exists():
-            stored = read_manifest(folder)
-            known = stored["all_protocols"]
-            if difference := _difference(stored, manifest):
-                raise InputError(f"out: {folder} holds a study with {difference}; choose another folder")
-        elif others := sorted(folder.glob("results.*")):
-            raise InputError(f"out: {others[0]} is not part of a jaxra study and would be overwritten")
-        extras = {"format_version": FORMAT_VERSION, "all_protocols": known | manifest["protocols"]}
-        writing.write_json(folder / MANIFEST, extras | manifest)
-        (folder / "points").mkdir(exist_ok=True)
-        yield
+def stored_manifest(folder: Path) -> dict[str, Any]:
+    """The manifest of the study in the folder; empty if the folder is free for a new one."""
+    if (folder / MANIFEST).exists():
+        return read_manifest(folder)
+    if others := sorted(folder.glob("results.*")):
+        raise InputError(f"out: {others[0]} is not part of a jaxra study and would be overwritten")
+    return {}
+
+
+def store_manifest(folder: Path, stored: dict[str, Any], manifest: dict[str, Any]) -> None:
+    """Replace the stored manifest, if the new one continues the same study."""
+    if stored and (difference := _difference(stored, manifest)):
+        raise InputError(f"out: {folder} holds a study with {difference}; choose another folder")
+    unchecked = manifest["rules"].keys() - stored.get("rules", {}).keys()
+    if count := sum((folder / "points" / f"{key}.json").exists() for key in unchecked):
+        warn(
+            f"{count} stored points identify their protocol by its source text alone; if a constant or a "
+            "helper that it reads has changed since, they are stale, and you need another folder"
+        )
+    kept = {
+        "format_version": FORMAT_VERSION,
+        "all_protocols": stored.get("all_protocols", {}) | manifest["protocols"],
+        "rules": stored.get("rules", {}) | manifest["rules"],
+        "unverified": stored.get("unverified", []),
+    }
+    writing.write_json(folder / MANIFEST, manifest | kept)
+    (folder / "points").mkdir(exist_ok=True)
 
 
 def _difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
     """What makes `new` another study. More values, protocols, or axes through the old values do not."""
     if dropped := [name for name in old["axes"] if name not in new["axes"]]:
         return f"an axis {dropped[0]}, which this sweep lacks"
-    pairs = [(old["scenario"], new["scenario"]), (old["settings"], new["settings"])]
+    # A parameter that is newer than the study stood at its default.
+    pairs = [
+        (_newer_defaults(owner, new[part], old["axes"]) | old[part], new[part])
+        for part, owner in (("scenario", Scenario), ("settings", Settings))
+    ]
     for label, protocol in new["protocols"].items():
         if (before := old["all_protocols"].get(label)) is not None:
             if before["code"] != protocol["code"]:
@@ -49,10 +59,15 @@ def _difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
             pairs.append((before["parameters"], protocol["parameters"]))
     for before, after in pairs:
         for name, value in before.items():
-            allowed = new["axes"].get(name, [after.get(name)])
+            allowed = [after[name]] if name in after else new["axes"].get(name, [None])
             if value not in allowed and not (allowed == [None] and "channel" in new["axes"]):
                 return f"{name}={str(value)[:60]}, not {', '.join(map(str, allowed))[:60]}"
     return None
+
+
+def _newer_defaults(owner: Any, now: dict[str, Any], axes: dict[str, Any]) -> dict[str, Any]:
+    names = [name for name, spec in specs(owner).items() if spec.newer and name in now and name not in axes]
+    return {name: owner.__dataclass_fields__[name].default for name in names}
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -68,6 +83,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not a jaxra study's manifest ({error!r})") from None
+    if "rules" not in manifest:  # its users' protocols are known by their source text
+        manifest["unverified"] = [protocol["code"] for protocol in manifest["all_protocols"].values()]
     return manifest
 
 

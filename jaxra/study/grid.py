@@ -1,9 +1,7 @@
 """The points of a sweep, and what identifies each of them."""
 
 import dataclasses
-import functools
 import hashlib
-import inspect
 import itertools
 import json
 import math
@@ -12,12 +10,13 @@ from typing import Any
 
 from jaxra.backend import compiling
 from jaxra.engine.pure import check_subjects
-from jaxra.errors import InputError
+from jaxra.errors import InputError, warn
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, check_names, specs
-from jaxra.protocols import BUILT_IN
+from jaxra.results.provenance import to_json
 from jaxra.run.simulation import Settings
+from jaxra.study import identity
 
 MAX_POINTS = 100_000
 Protocols = Protocol | Iterable[Protocol] | Mapping[str, Protocol]
@@ -32,17 +31,12 @@ class Point:
     settings: Settings
     x64: bool = dataclasses.field(default_factory=compiling.x64_enabled)
 
-    @functools.cached_property
-    def key(self) -> str:
-        """A digest of all that the numbers depend on.
+    def key(self, code: str) -> str:
+        """A digest of all that the numbers depend on. `code` stands for the protocol's rules.
 
         Parameters at their defaults are left out, so that a release with a new parameter finds the same keys.
         """
-        parts = [
-            code_of(self.protocol),
-            self.x64,
-            *map(_changed, (self.protocol, self.scenario, self.settings)),
-        ]
+        parts = [code, self.x64, *map(_changed, (self.protocol, self.scenario, self.settings))]
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
 
 
@@ -54,31 +48,63 @@ class Grid:
     scenario: Scenario
     settings: Settings
     axes: dict[str, list[Any]]
+    scenario_axes: frozenset[str]
+    """The axes that set the scenario."""
     points: list[Point]
 
-    def manifest(self) -> dict[str, Any]:
-        """The grid as JSON values. Swept parameters appear under `axes` only."""
+    def manifest(self, stored: Mapping[str, Any]) -> dict[str, Any]:
+        """The grid as JSON values. Swept parameters appear under `axes` only.
+
+        Args:
+            stored: the manifest of the study that this grid continues, or an empty mapping.
+        """
 
         def fixed(values: dict[str, Any]) -> dict[str, Any]:
             return {name: value for name, value in values.items() if name not in self.axes}
+
+        protocols, keys, rules = {}, [], dict[str, identity.Fingerprint]()
+        count = len(self.points) // len(self.protocols)
+        for index, (label, protocol) in enumerate(self.protocols.items()):
+            points, code, prints = self.points[index * count : (index + 1) * count], protocol.name, []
+            if identity.is_users(protocol):
+                prints = [identity.fingerprint(point.protocol, point.scenario) for point in points]
+                code = _stored_code(label, protocol, stored) or identity.new_code(protocol, prints)
+            own_keys = [point.key(code) for point in points]
+            for key, fingerprint in zip(own_keys, prints, strict=False):
+                before = rules.get(key) or stored.get("rules", {}).get(key) or fingerprint
+                if not identity.same_rules(before, fingerprint):
+                    raise InputError(
+                        f"out: the folder holds a study with other code for the protocol {label}: "
+                        "its rules now compute something else; choose another folder"
+                    )
+                rules[key] = fingerprint
+            parameters = fixed(to_json(protocol.to_dict()))
+            protocols[label] = {"code": code, "name": protocol.name, "parameters": parameters}
+            keys += own_keys
 
         scenario = self.scenario.to_dict()
         if "channel" in self.axes:
             scenario |= dict.fromkeys(self.scenario.left_to_channel)
         return {
-            "protocols": {
-                label: {
-                    "code": code_of(protocol),
-                    "name": protocol.name,
-                    "parameters": fixed(protocol.to_dict()),
-                }
-                for label, protocol in self.protocols.items()
-            },
-            "scenario": fixed(scenario),
+            "protocols": protocols,
+            "scenario": {name: value for name, value in scenario.items() if name not in self.scenario_axes},
             "settings": dataclasses.asdict(self.settings) | {"x64": self.points[0].x64},
             "axes": self.axes,
-            "points": [point.key for point in self.points],
+            "points": keys,
+            "rules": rules,
         }
+
+
+def _stored_code(label: str, protocol: Protocol, stored: Mapping[str, Any]) -> str | None:
+    """The code under which the study knows this user's protocol, if it does."""
+    known = stored.get("all_protocols", {})
+    unverified, source = stored.get("unverified", []), identity.source_code(protocol)
+    if source in unverified:
+        return source
+    code = known.get(label, {}).get("code")
+    if code is None or code in unverified or code.rpartition(" ")[0] != type(protocol).__qualname__:
+        return None  # if the label is known, the folder then refuses it as other code
+    return str(code)
 
 
 def make_grid(
@@ -87,10 +113,11 @@ def make_grid(
     """Check every point before any of them runs. A protocol that lacks an axis is constant along it."""
     labelled = _labelled(protocols)
     scenario = check_subjects(next(iter(labelled.values())), scenario)
-    scenario_specs = specs(Scenario)
-    known = {
-        name: spec for protocol in labelled.values() for name, spec in specs(protocol).items()
-    } | scenario_specs
+    own_specs = {name: spec for protocol in labelled.values() for name, spec in specs(protocol).items()}
+    scenario_specs = {
+        name: spec for name, spec in specs(Scenario).items() if not spec.yields_to(name, own_specs)
+    }
+    known = own_specs | scenario_specs
     check_names(axes, known, "this sweep")
     checked = {name: _axis(name, known[name], values) for name, values in axes.items()}
     if (size := len(labelled) * math.prod(map(len, checked.values()))) > MAX_POINTS:
@@ -101,13 +128,11 @@ def make_grid(
         changes = dict(zip(checked, values, strict=True))
         here = scenario.replace(**{name: value for name, value in changes.items() if name in scenario_specs})
         settings.plan(here)
-        own = {
-            name: value
-            for name, value in changes.items()
-            if hasattr(protocol, name) and name not in scenario_specs
-        }
+        own = {name: value for name, value in changes.items() if name in specs(protocol)}
         points.append(Point(protocol.replace(**own), here, settings))
-    return Grid(labelled, scenario, settings, checked, points)
+    for name in sorted(checked.keys() & own_specs.keys() & scenario_specs.keys()):
+        warn(f"{name} is a parameter of both a protocol and the scenario, and its axis sets both")
+    return Grid(labelled, scenario, settings, checked, frozenset(checked.keys() & scenario_specs), points)
 
 
 def _labelled(protocols: Protocols) -> dict[str, Protocol]:
@@ -138,30 +163,8 @@ def _axis(name: str, spec: Spec, values: Any) -> list[Any]:
 
 
 def _changed(owner: Any) -> dict[str, Any]:
-    values = owner.to_dict() if hasattr(owner, "to_dict") else dataclasses.asdict(owner)
+    values = to_json(owner.to_dict()) if hasattr(owner, "to_dict") else dataclasses.asdict(owner)
+    if isinstance(owner, Protocol) and identity.is_users(owner):
+        return values
     defaults = {field.name: field.default for field in dataclasses.fields(owner)}
-    return {name: value for name, value in values.items() if value != defaults[name] or _is_users(owner)}
-
-
-def _is_users(owner: Any) -> bool:
-    return isinstance(owner, Protocol) and type(owner) not in BUILT_IN.values()
-
-
-def code_of(protocol: Protocol) -> str:
-    """A built-in protocol's name, or a digest of a user's class, so that an edit starts a new study."""
-    return _digest(type(protocol)) if _is_users(protocol) else protocol.name
-
-
-@functools.cache
-def _digest(cls: type[Protocol]) -> str:
-    digest = hashlib.sha256()
-    for base in cls.__mro__:
-        if issubclass(base, Protocol) and base is not Protocol and base not in BUILT_IN.values():
-            methods = (value for name, value in vars(base).items() if not name.startswith("__"))
-            for method in filter(inspect.isfunction, methods):
-                try:
-                    digest.update(inspect.getsource(method).encode())
-                except OSError:  # typed at a prompt
-                    constants = [value for value in method.__code__.co_consts if not inspect.iscode(value)]
-                    digest.update(method.__code__.co_code + repr(constants).encode())
-    return f"{cls.__qualname__} {digest.hexdigest()[:16]}"
+    return {name: value for name, value in values.items() if value != defaults[name]}

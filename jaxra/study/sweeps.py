@@ -9,12 +9,13 @@ import xarray as xr
 
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
+from jaxra.io.locking import sole_writer
 from jaxra.model.scenario import Scenario
 from jaxra.plots.studies import study_chart
-from jaxra.results.result import Result
+from jaxra.run import relevance
 from jaxra.run.simulation import Settings
 from jaxra.study import dataset, execution, exports, folder
-from jaxra.study.grid import Point, Protocols, make_grid
+from jaxra.study.grid import Protocols, make_grid
 
 
 def sweep(
@@ -55,23 +56,31 @@ def sweep(
     grid = make_grid(protocols, scenario, settings, {**(over or {}), **axes})
     dataset.check_axes(grid.axes)
     execution.check_executor(executor)
-    manifest, place = grid.manifest(), None if out is None else writing.make_folder(out)
+    place = None if out is None else writing.make_folder(out)
 
-    with contextlib.nullcontext() if place is None else folder.claim(place, manifest):
-        records = {} if place is None else folder.read_points(place, manifest["points"])
+    with contextlib.nullcontext() if place is None else sole_writer(place, "sweep"):
+        stored = {} if place is None else folder.stored_manifest(place)
+        manifest, records = grid.manifest(stored), {}
+        if place is not None:
+            folder.store_manifest(place, stored, manifest)
+            records = folder.read_points(place, manifest["points"])
 
-        def keep(point: Point, result: Result, notes: list[str]) -> None:
-            records[point.key] = result.to_dict() | {"warnings": notes}
+        def keep(key: str, record: dict[str, Any]) -> None:
+            records[key] = record
             if place is not None:
-                folder.write_point(place, point.key, records[point.key])
+                folder.write_point(place, key, record)
 
-        missing = {point.key: point for point in grid.points if point.key not in records}
-        execution.run_points(missing.values(), keep, executor=executor, progress=progress)
+        points = dict(zip(manifest["points"], grid.points, strict=True))
+        missing = {key: point for key, point in points.items() if key not in records}
+        execution.run_points(missing, execution.record_of, keep, executor=executor, progress=progress)
         study = dataset.assemble(manifest, records)
         if place is not None:
             exports.write_all(study, place)
             study_chart(study).save_picture(place / "results.png")
 
+    assessed = (record["settings"] for record in records.values() if "settings" in record)
+    for note in relevance.messages(relevance.Relevance(**each) for each in assessed):
+        warn(note)
     if doubtful := [notes[0] for record in records.values() if (notes := record["warnings"])]:
         warn(f"{len(doubtful)} of {len(records)} points have a note in `warnings`, such as: {min(doubtful)}")
     return study

@@ -119,8 +119,8 @@ def tune(
     def measure(candidate: Protocol, **changes: Any) -> Score:
         fresh = (dataclasses.replace(settings, seed=int(rng.integers(2**48))) for _ in itertools.count())
         runs = [simulation.run(candidate, each.replace(**changes), next(fresh)) for each in scenarios]
-        notes.extend(note for _, doubts in runs for note in doubts if "drifts" in note)
-        return Score.of([result for result, _ in runs], weights)
+        notes.extend(note for run in runs for note in run.doubts if "drifts" in note)
+        return Score.of([run.result for run in runs], weights)
 
     start, samples = space.values_of(protocol), rng.integers(2**32, size=steps).tolist()
     notes += _check_slopes(problem, start, samples[0], named=params is not None)

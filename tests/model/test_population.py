@@ -61,7 +61,7 @@ def test_a_bad_file_names_its_line(tmp_path, content, message):
 def test_the_row_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(population, "MAX_ROWS", 100)
     for rows in (101, 1000):
-        with pytest.raises(jaxra.InputError, match="100"):
+        with pytest.raises(jaxra.InputError, match=r"ues\.csv .* 100 rows"):
             read(tmp_path, "gain_db\n" + "1\n" * rows)
 
 

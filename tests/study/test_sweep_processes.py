@@ -1,5 +1,8 @@
 """Sweeps that are interrupted, share a folder, or run on a cluster: all with real processes."""
 
+import concurrent.futures
+import json
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -13,6 +16,8 @@ from support import run_jaxra
 
 import jaxra
 from jaxra.cli import main
+from jaxra.results import provenance
+from jaxra.study import clusters
 
 POINTS = 16
 SWEEP = [
@@ -27,6 +32,14 @@ AT_A_TERMINAL = """
 import runpy, signal
 signal.signal(signal.SIGINT, signal.default_int_handler)
 runpy.run_module("jaxra", run_name="__main__")
+"""
+IN_A_PACKAGE = """
+import jaxra
+from lab import helpers
+
+class Mine(jaxra.ACBPC):
+    def power(self, ue):
+        return helpers.same(super().power(ue))
 """
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals and limits")
 
@@ -125,9 +138,37 @@ def test_a_cluster_runs_a_users_protocol(tmp_path, client):
     local = jaxra.sweep(Timid(), **arguments)
     xr.testing.assert_identical(jaxra.sweep(Timid(), executor=client, **arguments), local)
 
-    (tmp_path / "mine.py").write_text("import jaxra\nclass Mine(jaxra.ACBPC):\n    pass\n")
-    flags = ["--protocols=mine:Mine", "--out=study", f"--scheduler={client.scheduler.address}", *SWEEP[-2:]]
+    (tmp_path / "lab").mkdir()
+    (tmp_path / "lab" / "__init__.py").touch()
+    (tmp_path / "lab" / "helpers.py").write_text("def same(x):\n    return x\n")
+    (tmp_path / "lab" / "mine.py").write_text(IN_A_PACKAGE)
+    scheduler = f"--scheduler={client.scheduler.address}"
+    flags = ["--protocols=lab.mine:Mine", "--out=study", scheduler, *SWEEP[-2:]]
     done = run_jaxra("sweep", *flags, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     expected = jaxra.simulate(jaxra.ACBPC(), num_trials=64, num_blocks=64).failure_probability.value
     assert jaxra.load(tmp_path / "study").failure_probability.item() == expected
+
+
+def test_points_record_the_workers_versions(client, monkeypatch):
+    monkeypatch.setattr(provenance, "versions", lambda: {"jaxra": "the client's"})
+    study = jaxra.sweep(jaxra.ACBPC(), executor=client, num_trials=64, num_blocks=64)
+    assert json.loads(study.versions)[0]["jaxra"] == jaxra.__version__
+
+
+def test_a_forking_pool_does_not_deadlock(unbroken):
+    pool = concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with pool, pytest.warns(jaxra.JaxraWarning, match="spawn"):
+        study = jaxra.sweep(jaxra.ACBPC(target_snr_db=1), executor=pool, num_trials=64, num_blocks=64)
+    assert study.energy.item() == jaxra.load(unbroken).energy[0, 0]
+
+
+def test_a_cluster_without_workers_and_then_without_a_scheduler_says_so(monkeypatch):
+    cluster = distributed.LocalCluster(host="127.0.0.1", dashboard_address=None, n_workers=0)
+    notes = []
+    monkeypatch.setattr(clusters, "PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(clusters, "warn", lambda note: (notes.append(note), cluster.close()))
+    client = distributed.Client(cluster.scheduler_address, timeout=1)
+    with client, pytest.raises(ConnectionError, match="resumes"):
+        jaxra.sweep(jaxra.ACBPC(), executor=client)
+    assert "waiting for a worker" in notes[0]

@@ -1,0 +1,75 @@
+"""Whether a stored point belongs to the protocol that is given now.
+
+A built-in protocol is known by its name. A user's is known by what its rules compute at each point: by a
+digest of their operations, and by checksums of their outputs, which still tell after an upgrade.
+"""
+
+import functools
+import hashlib
+import inspect
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxra.backend import compiling
+from jaxra.engine import inspection
+from jaxra.engine.pure import prepare
+from jaxra.model.rules import Protocol
+from jaxra.model.scenario import Scenario
+from jaxra.protocols import BUILT_IN, SUCRIPA
+
+Fingerprint = dict[str, Any]
+
+
+def is_users(protocol: Protocol) -> bool:
+    return type(protocol) not in BUILT_IN.values()
+
+
+def fingerprint(protocol: Protocol, scenario: Scenario) -> Fingerprint:
+    with compiling.host_settings():
+        protocol, cell = prepare(protocol, scenario)
+        tracer = _tracer(compiling.x64_enabled())
+        return {"digest": cell.rules.digest, "tracer": tracer, "checksums": inspection.probe(protocol, cell)}
+
+
+def same_rules(old: Fingerprint, new: Fingerprint) -> bool:
+    if old["tracer"] == new["tracer"] and old["digest"] != new["digest"]:
+        return False
+    before, now = old["checksums"], new["checksums"]
+    return len(before) == len(now) and np.allclose(before, now, rtol=1e-4, atol=1e-6)
+
+
+def new_code(protocol: Protocol, fingerprints: Iterable[Fingerprint]) -> str:
+    """What stands for the protocol in the keys of its points, for as long as the study lives."""
+    return f"{type(protocol).__qualname__} {_digest(json.dumps(list(fingerprints)).encode())}"
+
+
+def source_code(protocol: Protocol) -> str:
+    """The code of a study that holds no fingerprints: a digest of the source text of the user's methods."""
+    text = b""
+    for base in type(protocol).__mro__:
+        if issubclass(base, Protocol) and base is not Protocol and base not in BUILT_IN.values():
+            methods = (value for name, value in vars(base).items() if not name.startswith("__"))
+            for method in filter(inspect.isfunction, methods):
+                try:
+                    text += inspect.getsource(method).encode()
+                except OSError:  # typed at a prompt
+                    constants = [value for value in method.__code__.co_consts if not inspect.iscode(value)]
+                    text += method.__code__.co_code + repr(constants).encode()
+    return f"{type(protocol).__qualname__} {_digest(text)}"
+
+
+@functools.cache
+def _tracer(x64: bool) -> str:
+    """Changes whenever an upgrade could change the digest of rules that the user left alone."""
+    package = [inspection, *(inspect.getmodule(cls) for cls in (Protocol, *BUILT_IN.values()))]
+    sources = "".join(inspect.getsource(module) for module in package if module)
+    digest = prepare(SUCRIPA(), Scenario())[1].rules.digest
+    return _digest(f"{jax.__version__}{digest}{sources}".encode())
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]

@@ -1,0 +1,66 @@
+"""What jaxra assumes of the machine that it runs on."""
+
+import os
+import time
+
+import pytest
+from support import run_jaxra
+
+import jaxra
+from jaxra.backend import devices
+from jaxra.io import locking
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "250000 100000"}, 3),
+        ({"cpu.max": "max 100000"}, 64),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+        ({}, 64),
+    ],
+)
+def test_the_core_count_heeds_a_quota(files, cores, tmp_path, monkeypatch):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(devices, "CGROUP", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert devices.num_cores() == cores
+
+
+def test_a_gpu_that_jax_does_not_see_is_reported(tmp_path, monkeypatch):
+    monkeypatch.setattr(devices, "NVIDIA_DEVICES", tmp_path)
+    monkeypatch.setattr("jax.default_backend", lambda: "cpu")
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    devices.warn_of_unused_gpu()
+    (tmp_path / "nvidia0").touch()
+    with pytest.warns(jaxra.JaxraWarning, match=r"jax\[cuda12\]"):
+        devices.warn_of_unused_gpu()
+
+
+def test_without_flock_a_dead_writers_lock_lapses(tmp_path, monkeypatch):
+    monkeypatch.setattr(locking, "_has_flock", lambda folder: False)
+    lock = tmp_path / ".lock"
+    lock.write_text("1\nanother-host\n")
+    with pytest.raises(jaxra.InputError, match=r"delete .*\.lock"), locking.sole_writer(tmp_path, "sweep"):
+        pass
+    os.utime(lock, (0, time.time() - 2 * locking.LAPSE_SECONDS))
+    with locking.sole_writer(tmp_path, "sweep"):
+        assert "another-host" not in lock.read_text()
+    assert not lock.exists()
+
+
+def test_a_legacy_code_page_and_a_truncated_cache_entry(tmp_path):
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252", "JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    options = {"env": environment, "encoding": "cp1252"}
+    command = ("simulate", "--protocol=baseline", "--max_attempts=1", "--num_trials=8")
+    assert "tau" in run_jaxra("simulate", "--help", **options).stdout
+    first = run_jaxra(*command, **options)
+    assert "rhomax" in first.stdout
+    entry = max(tmp_path.iterdir(), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    second = run_jaxra(*command, **options)
+    assert (second.stdout, second.stderr) == (first.stdout, "")
+    assert entry.stat().st_size > 100
