@@ -4,6 +4,7 @@ import csv
 import functools
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +35,11 @@ def mean_of(samples):
 
 @functools.cache
 def measured(protocol, *, engine=None, target_stderr=0.002, **scenario):
-    return jaxra.simulate(protocol, jaxra.Scenario(**scenario), engine=engine, target_stderr=target_stderr)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* no effect on protocol baseline")
+        return jaxra.simulate(
+            protocol, jaxra.Scenario(**scenario), engine=engine, target_stderr=target_stderr
+        )
 
 
 def rows_of(path):

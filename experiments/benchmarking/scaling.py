@@ -11,8 +11,9 @@ import numpy as np
 import jaxra
 from benchmarking.meters import fresh_process, peak_mb, timed, us_per_block
 from jaxra.backend import compiling, draws
+from jaxra.backend.planar import Complex
+from jaxra.engine import stages
 from jaxra.protocols import BUILT_IN
-from jaxra.run import batch
 
 Case = tuple[jaxra.Protocol, dict[str, Any], dict[str, Any]]
 """A protocol, changes to the paper's scenario, and arguments of `simulate`."""
@@ -75,7 +76,7 @@ def _only_draws(seed: draws.Seed, *, normals: int, words: int) -> tuple[jax.Arra
         new = draws.complex_normal(seed, label, normals), draws.words(seed, label + 1, words)[0]
         return jax.tree.map(jnp.add, sums, new), None
 
-    start = jnp.zeros(normals, complex), jnp.zeros(words, jnp.uint32)
+    start = Complex(jnp.zeros(normals), jnp.zeros(normals)), jnp.zeros(words, jnp.uint32)
     return jax.lax.scan(one_block, start, jnp.arange(0, 2048, 2, dtype=jnp.uint32))[0]
 
 
@@ -93,7 +94,7 @@ def floor(repeats: int) -> None:
     for engine in ("reduced", "antenna"):
         with mock.patch.object(compiling, "compile_for", wraps=compiling.compile_for) as spy:
             _run((jaxra.SUCRe(), {}, {"engine": engine, "num_blocks": 1, "warmup_blocks": 0}))
-        call = next(call for call in spy.call_args_list if call.args[0] is batch.advance)
+        call = next(call for call in spy.call_args_list if call.args[0] is stages.advance)
         stats: Any = compiling.compile_for(*call.args, **call.kwargs).memory_analysis()
         total = stats.argument_size_in_bytes + stats.output_size_in_bytes + stats.temp_size_in_bytes
         print(f"XLA's memory for one batch, {engine}: {total / 2**20:.0f} MB")

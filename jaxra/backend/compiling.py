@@ -65,6 +65,11 @@ def _program(*signature: Any) -> _Program:
 _lookup = threading.Lock()
 
 
+def forget_programs() -> None:
+    _program.cache_clear()
+    jax.clear_caches()
+
+
 def x64_enabled() -> bool:
     """Whether JAX works in 64 bits in this thread."""
     return bool(jax.enable_x64.value)
@@ -111,7 +116,8 @@ def compile_for(function: Callable[..., Any], *args: Any, **static: Any) -> jax.
 
 def call(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
     """Run `function` compiled. Keyword arguments are static."""
-    return compile_for(function, *args, **static)(*args)
+    with jax.disable_jit(False):
+        return compile_for(function, *args, **static)(*args)
 
 
 def call_rules(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
@@ -120,3 +126,23 @@ def call_rules(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
         return call(function, *args, **static)
     with usual_promotion(), forms.use(forms.ACCELERATOR):  # the forms with no tricks in them
         return function(*jax.device_put(args), **static)
+
+
+class Caller:
+    """`call` for a loop in which a function and its static arguments imply the types of the others.
+
+    It skips looking at those types, which would keep the interpreter's lock from the other threads.
+    """
+
+    def __init__(self) -> None:
+        self._programs: dict[Any, jax.stages.Compiled] = {}
+
+    def __call__(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
+        if debugging():
+            return call(function, *args, **static)
+        if (key := (function, *static.values())) not in self._programs:
+            self._programs[key] = compile_for(function, *args, **static)
+        return self._programs[key](*args)
+
+    def with_rules(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
+        return (call_rules if debugging() else self)(function, *args, **static)

@@ -3,8 +3,8 @@
 `jax.random` runs the rounds in a loop on CPU and keeps one of the two output words. Written out, they
 fuse with what follows, and both words are used.
 
-A draw is a function of (seed, label, position). It does not depend on the array's length, so a buffer can
-grow without changing any result.
+A draw is a function of (seed, label, owner). The owners are 0 to n − 1, or a list of numbers such as the UEs'
+rows, so neither the size of a buffer nor the order within it changes any draw.
 """
 
 import math
@@ -16,13 +16,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxra.backend.indexing import once
+from jaxra.backend import elementary, loops
+from jaxra.backend.indexing import take
+from jaxra.backend.packing import both_once, once
+from jaxra.backend.planar import Complex
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_SPLIT_LABEL = 0xFFFFFFFF
-# Taylor series in x², good to 6e-8 for |x| ≤ π/2.
-_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(7))
-_SINE_OVER_X = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(6))
+_BELOW_ONE = 1 - 2.0**-24
+
+
+Owners = int | Array
 
 
 class Seed(NamedTuple):
@@ -60,21 +63,23 @@ def threefry(seed: Seed, x: Array, y: Array) -> tuple[Array, Array]:
     return x, y
 
 
-@jax.jit(static_argnames="size", inline=True)
-def words(seed: Seed, label: ArrayLike, size: int) -> tuple[Array, Array]:
-    """Two independent uint32 arrays of shape [size]. Each use of one seed needs a label of its own."""
-    return threefry(seed, lax.iota(jnp.uint32, size), jnp.full(size, label, jnp.uint32))
+_inlined_threefry = jax.jit(threefry, inline=True)  # traced once for each shape
 
 
-def stored_words(seed: Seed, label: ArrayLike, size: int) -> tuple[Array, Array]:
-    """`words`, computed once. A kernel has one output, so the two words travel as one complex number."""
-    pair = once(lax.complex(*(word.view(jnp.float32) for word in words(seed, label, size))))
-    return pair.real.view(jnp.uint32), pair.imag.view(jnp.uint32)
+def words(seed: Seed, label: ArrayLike, owners: Owners) -> tuple[Array, Array]:
+    """Two independent uint32 for each owner. Each use of one seed needs a label of its own."""
+    counter = lax.iota(jnp.uint32, owners) if isinstance(owners, int) else owners.astype(jnp.uint32)
+    return _inlined_threefry(seed, counter, jnp.full(counter.shape, label, jnp.uint32))
 
 
-def split(seed: Seed, count: int) -> Seed:
-    """`count` independent seeds, stacked."""
-    return Seed(*words(seed, np.uint32(_SPLIT_LABEL), count))
+def branch(seed: Seed, index: ArrayLike) -> Seed:
+    """An independent seed for each index from 0. To the cipher, neighbouring keys are as good as any."""
+    return Seed(seed.high, seed.low + jnp.asarray(index).astype(jnp.uint32) + np.uint32(1))
+
+
+def sibling(seed: Seed) -> Seed:
+    """An independent seed that is no branch, for a user of many labels."""
+    return Seed(seed.high + np.uint32(1), seed.low)
 
 
 def to_uniform(word: Array) -> Array:
@@ -82,53 +87,124 @@ def to_uniform(word: Array) -> Array:
     return ((word >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
 
 
+def to_fine_uniform(word: Array) -> Array:
+    """Uniform on (0, 1), with steps of 2⁻³¹ near 0, for the sake of tails."""
+    return jnp.minimum(((word >> 1).astype(jnp.int32).astype(float) + 0.5) * 2.0**-31, _BELOW_ONE)
+
+
 def to_exponential(word: Array) -> Array:
-    """Exponential with mean 1. It takes 31 bits, so that the tail reaches 22."""
-    return -jnp.log(((word >> 1).astype(jnp.int32).astype(float) + 0.5) * 2.0**-31)
+    """Exponential with mean 1. Its tail reaches 22."""
+    return -elementary.log(to_fine_uniform(word))
 
 
-def to_phasor(word: Array, length: ArrayLike = 1.0) -> Array:
-    """length · e^{jθ} with θ uniform. XLA's sine costs more than the cipher, hence the polynomials."""
-    angle = (to_uniform(word) - 0.5) * math.pi
-    cosine, sine = _polynomial(_COSINE, angle * angle), angle * _polynomial(_SINE_OVER_X, angle * angle)
-    return lax.complex(length * jnp.where(word & 1, cosine, -cosine), length * sine)
+def to_phasor(word: Array) -> Complex:
+    """e^{jθ} with θ uniform."""
+    cosine, sine = elementary.cosine_and_sine((to_uniform(word) - 0.5) * math.pi)
+    return Complex(jnp.where(word & 1, cosine, -cosine), sine)
 
 
-def uniform(seed: Seed, label: ArrayLike, size: int) -> Array:
-    """Uniform on (0, 1), [size]."""
-    return once(to_uniform(words(seed, label, size)[0]))
+def uniform(seed: Seed, label: ArrayLike, owners: Owners) -> Array:
+    """Uniform on (0, 1)."""
+    return once(to_uniform(words(seed, label, owners)[0]))
 
 
-def complex_normal(seed: Seed, label: ArrayLike, size: int) -> Array:
-    """CN(0, 1) by Box and Muller's method, [size]. Its two parts are independent N(0, ½)."""
-    radius, angle = words(seed, label, size)
-    return once(to_phasor(angle, jnp.sqrt(to_exponential(radius))))
+def two_uniforms(seed: Seed, label: ArrayLike, owners: Owners) -> tuple[Array, Array]:
+    first, second = words(seed, label, owners)
+    return both_once(to_uniform(first), to_uniform(second))
+
+
+def choice_and_two_uniforms(
+    seed: Seed, label: int, owners: Owners, choices: int
+) -> tuple[Array, Array, Array]:
+    """An integer below `choices`, a fine uniform and a uniform, for the price of one draw.
+
+    The first two read one word's remainder and its magnitude, which are independent to `choices` / 2³².
+    """
+    first, second = both_once(*words(seed, label, owners))
+    return (first % np.uint32(choices)).astype(jnp.int32), to_fine_uniform(first), to_uniform(second)
+
+
+def index_below(seed: Seed, label: int, owners: Owners, limit: int) -> Array:
+    """A uniform integer below `limit`, from 64 bits. One word would favour some rows of a long table."""
+    high, low = words(seed, label, owners)
+    factor = jnp.full_like(high, limit)
+    carry = high * factor + lax.mulhi(low, factor) < high * factor
+    return (lax.mulhi(high, factor) + carry).astype(jnp.int32)
+
+
+def complex_normal(seed: Seed, label: ArrayLike, owners: Owners) -> Complex:
+    """CN(0, 1) by Box and Muller's method. Its two parts are independent N(0, ½)."""
+    radius, angle = words(seed, label, owners)
+    z = jnp.sqrt(to_exponential(radius)) * to_phasor(angle)
+    return Complex(*both_once(z.real, z.imag))
+
+
+def two_complex_normals(seed: Seed, label: int, owners: Owners) -> tuple[Complex, Complex]:
+    """Two CN(0, 1), on two labels. The real parts share a draw, so the other costs nothing unless read."""
+    real, imaginary = complex_normal(seed, label, owners), complex_normal(seed, label + 1, owners)
+    return Complex(real.real, imaginary.real), Complex(real.imag, imaginary.imag)
+
+
+def normals(seed: Seed, label: ArrayLike, count: int, size: int) -> list[Array]:
+    """An even `count` of N(0, 1) arrays, [size] each."""
+    z = math.sqrt(2) * complex_normal(seed, label, count // 2 * size)
+    return [row for part in (z.real, z.imag) for row in part.reshape(-1, size)]
 
 
 def gamma(seed: Seed, first_label: int, shape: Array, size: int) -> Array:
     """Gamma(shape, 1) for shape ≥ 1 by Marsaglia and Tsang's rejection method, [size].
 
-    It is exact at shape 1 too. It uses the labels from `first_label` upward, two for each pair of proposals.
+    It is exact at shape 1 too. It uses the labels from `first_label` upward, two for each round.
     """
-    d = shape - 1 / 3
+    d, count = shape - 1 / 3, size + size % 2
 
-    def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        label, value = state
-        normals = math.sqrt(2) * complex_normal(seed, label, size)
-        for x, word in zip((normals.real, normals.imag), stored_words(seed, label + 1, size), strict=True):
-            y = x * lax.rsqrt(9 * d)
-            # x²/2 + d − d v + d log v for v = (1 + y)³, with the terms of size d cancelled by hand.
-            log_chance = x * x / 2 + d * (3 * jnp.log1p(y) - y * (3 + y * (3 + y)))
-            accepted = (y > -1) & (-to_exponential(word) < log_chance)
-            value = jnp.where((value == 0) & accepted, d * (1 + y) ** 3, value)
-        return label + 2, value
+    def propose(label: Array, count: int) -> Array:
+        """0 where the proposal is refused."""
+        x = jnp.concatenate(normals(seed, label, 2, count // 2))
+        test = to_exponential(jnp.concatenate(both_once(*words(seed, label + 1, count // 2))))
+        y = jnp.maximum(x * lax.rsqrt(9 * d), -1)
+        # x²/2 + d − d v + d log v for v = (1 + y)³, with the terms of size d cancelled by hand.
+        log_chance = x * x / 2 + d * (3 * jnp.log1p(y) - y * (3 + y * (3 + y)))
+        return jnp.where(-test < log_chance, d * (1 + y) ** 3, 0)
 
-    start = (jnp.uint32(first_label), jnp.zeros(size))
-    return lax.while_loop(lambda state: jnp.any(state[1] == 0), propose, start)[1]
+    return loops.replace_zeros(lambda round, count: propose(first_label + 2 * round, count), count)[:size]
 
 
-def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    value = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        value = value * x + coefficient
-    return value
+def geometric(uniform: Array, log_miss: Array) -> Array:
+    """The misses before the first hit, for a miss with the chance e^log_miss."""
+    return once((elementary.log(uniform) * (1 / log_miss)).astype(jnp.int32))
+
+
+def binomial(uniform: Array, count: Array, chance: Array, width: int) -> Array:
+    """The Binomial(count, chance) whose upper tail is `uniform`. It never falls as `count` rises.
+
+    Args:
+        count: broadcasts against `uniform`.
+        width: the values around the mean that are considered, a power of 2 from `binomial_width`.
+    """
+    count = jnp.asarray(count, float)[..., None]
+    first = jnp.maximum(jnp.floor(count * chance) - width // 2, 0)
+    k = first + jnp.arange(width - 1, dtype=float)
+    odds = jnp.clip(chance, 1e-35) / jnp.clip(1 - chance, 1e-15)
+    log_ratios = jnp.where(k < count, jnp.log(jnp.maximum(count - k, 1) / (k + 1) * odds), -1e4)
+    log_chances = jnp.concatenate([jnp.zeros_like(first), jnp.cumsum(log_ratios, axis=-1)], axis=-1)
+    weights = jnp.exp(log_chances - log_chances.max(axis=-1, keepdims=True))
+    tails = lax.cumsum(weights, weights.ndim - 1, reverse=True)
+    tails = tails / tails[..., :1]
+    # A binary search for the last value whose upper tail is above the uniform.
+    start = jnp.broadcast_to(
+        jnp.arange(first.size, dtype=jnp.int32).reshape(first.shape[:-1]) * width, uniform.shape
+    )
+    found, flat = start, once(tails.reshape(-1))
+
+    def halve(power: Array, found: Array) -> Array:
+        further = found + (jnp.int32(width) >> power)
+        return jnp.where(take(flat, further) > uniform, further, found)
+
+    found = lax.fori_loop(jnp.int32(1), jnp.int32(width.bit_length()), halve, found)
+    return first[..., 0].astype(jnp.int32) + found - start
+
+
+def binomial_width(mean: float) -> int:
+    """Seven standard deviations on each side, rounded up so that most loads share one program."""
+    return 128 * 4 ** max(0, math.ceil(math.log((14 * math.sqrt(mean) + 16) / 128, 4)))

@@ -3,9 +3,10 @@
 Both forms give the same law, and either runs anywhere. They differ in speed alone.
 """
 
+import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import lax
@@ -24,10 +25,21 @@ def for_this_machine() -> str:
     return _chosen.value or (CPU if jax.default_backend() == "cpu" else ACCELERATOR)
 
 
-def choose(*operands: Any, cpu: Callable[..., Value], accelerator: Callable[..., Value]) -> Value:
-    """The form in use, applied to the operands. Under a user's own `jit`, the choice waits for lowering."""
-    if _chosen.value == ACCELERATOR or jax.debug_nans.value:  # the CPU's packed bits can look like NaN
-        return accelerator(*operands)
-    if _chosen.value == CPU:
-        return cpu(*operands)
-    return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
+def on_cpu() -> bool:
+    """Whether to trace the CPU's form. Where none was chosen, the accelerator's plain one serves."""
+    return _chosen.value == CPU
+
+
+def for_each_platform(function: Callable[[], Value]) -> Value:
+    """`function()` in the form of whichever platform a user's own `jit` is lowered for."""
+    if _chosen.value is not None:
+        return function()
+
+    def under(form: str) -> Value:
+        with use(form):
+            return function()
+
+    if jax.debug_nans.value:  # the CPU's packed random bits can look like NaN
+        return under(ACCELERATOR)
+    cpu, accelerator = (functools.partial(under, form) for form in (CPU, ACCELERATOR))
+    return lax.platform_dependent(cpu=cpu, default=accelerator)

@@ -11,6 +11,7 @@ from absl import flags
 from jaxra.cli.flagfiles import Argument, expand
 from jaxra.cli.loading import protocol_class
 from jaxra.errors import InputError
+from jaxra.model.presets import PRESETS
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, specs
@@ -18,6 +19,7 @@ from jaxra.protocols import BUILT_IN
 
 Flags = Mapping[str, tuple[Spec, Any]]
 """Name to Spec and default."""
+_PRESET_PROTOCOLS = {"tr37868": "baseline"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +36,8 @@ class Options:
 @dataclasses.dataclass(frozen=True)
 class Command:
     summary: str
-    run: Callable[[Options], None]
+    run: Callable[[Options], int | None]
+    """It may return an exit status."""
     flags: Flags
     """A default of () makes a flag that may be repeated."""
     protocols: str | None = None
@@ -64,12 +67,19 @@ def parse(name: str, command: Command, argv: Sequence[str]) -> Options | None:
     arguments = list(expand([Argument(text) for text in argv]))
     groups, classes = {"Flags": dict(command.flags)}, []
     if command.protocols is not None:
+        default = command.protocols
+        if "," in default:  # a preset has protocols of its own to compare
+            default = _PRESET_PROTOCOLS.get(_early(arguments, ("preset",), ""), default)
         classes = [
-            protocol_class(item.strip()) for item in _protocol_names(arguments, command.protocols).split(",")
+            protocol_class(item.strip())
+            for item in _early(arguments, ("protocol", "protocols"), default).split(",")
         ]
         help = f"One or more of {', '.join(BUILT_IN)} and module:Class, with commas. Also --protocols."
         groups["Flags"] = {"protocol": (Spec(help), command.protocols)} | groups["Flags"]
-        groups["Scenario"] = dict(flags_of(Scenario))
+        preset = Spec(
+            "A named scenario, which other flags change.", choices=tuple(PRESETS), kind=str, newer=True
+        )
+        groups["Scenario"] = {"preset": (preset, "acbpc"), **flags_of(Scenario)}
         groups["Protocol parameters"] = {
             n: f for c in (*BUILT_IN.values(), *classes) for n, f in flags_of(c).items()
         }
@@ -90,22 +100,23 @@ def parse(name: str, command: Command, argv: Sequence[str]) -> Options | None:
             raise InputError(
                 f"protocol {', '.join(cls.name for cls in classes)} has no parameter {parameter}"
             )
+    changes = {name: given[name] for name in groups.get("Scenario", {}) if name in given}
     return Options(
         values={
             name: given.get(name, default) if name in groups["Flags"] else default
             for name, (_, default) in command.flags.items()
         },
         protocols=[cls(**{name: given[name] for name in specs(cls) if name in given}) for cls in classes],
-        scenario=Scenario(**{name: given[name] for name in groups.get("Scenario", {}) if name in given}),
+        scenario=Scenario.preset(changes.pop("preset", "acbpc"), **changes),
         given=frozenset(given),
     )
 
 
-def _protocol_names(arguments: Sequence[Argument], default: str) -> str:
-    """Looked up before parsing, since a user's protocol brings flags of its own."""
+def _early(arguments: Sequence[Argument], names: tuple[str, ...], default: str) -> str:
+    """A flag's value, looked up before parsing, since a user's protocol brings flags of its own."""
     for argument, following in zip(arguments, [*arguments[1:], Argument("")], strict=False):
         name, equals, value = argument.text.partition("=")
-        if name.startswith("-") and name.lstrip("-") in ("protocol", "protocols"):
+        if name.startswith("-") and name.lstrip("-") in names:
             default = value if equals else following.text
     return default
 

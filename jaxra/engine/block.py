@@ -9,22 +9,27 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxra.backend import draws
-from jaxra.backend.indexing import count_both, take
+from jaxra.backend.indexing import bin_of, count_both, hand_out
+from jaxra.backend.planar import Complex
 from jaxra.model.cell import Cell
 from jaxra.model.channel import antenna, reduced
 from jaxra.model.channel.estimators import estimate_total
 from jaxra.model.channel.link import Uplink
-from jaxra.model.rules import Protocol
+from jaxra.model.rules import Protocol, overrides
 from jaxra.model.ues import UEs
-from jaxra.model.views import UE, Contest, Heard
+from jaxra.model.views import UE, Contest, Heard, Observation
 
 _LUCK_POINTS = 64
-_Label = enum.IntEnum("_Label", "CHOICE LUCK BACKOFF REAL IMAGINARY SECOND_LUCK SEED UPLINK W0 GAMMA")
+Label = enum.IntEnum(
+    "Label",
+    "CHOICE LUCK BACKOFF FADING FADING_ SECOND_LUCK BARRING HOLD PILOT GRANT MESSAGES WAIT MEMORY "
+    "NEW_MEMORY CLASS UPLINK W0 GAMMA",
+)
+"""The uses of a block's seed. FADING takes two labels, and GAMMA all from its own up to FREE_LABEL."""
 FREE_LABEL = 2**16
-"""The first label that the block leaves to other users of its seed."""
 
 
 class Senders(NamedTuple):
@@ -37,22 +42,43 @@ class Senders(NamedTuple):
     attempt: Array | None
     active: Array
     """False in the slots that hold no sender."""
+    memory: Any = None
+    access_class: Any = 0
+    waited: Any = 0
+
+    def view(self, cell: Cell, state: Any, luck: Array, second_luck: Any = 0.5) -> UE:
+        """What each of them knows. `state` is the BS's, [trials]."""
+        known = (self.memory, self.access_class, self.waited, second_luck)
+        broadcast = hand_out(state, self.trial)
+        gain = self.ues.gain_estimate
+        return UE(
+            gain, luck, cell.num_pilots, cell.num_antennas, broadcast, cell.tables, self.attempt, *known
+        )
 
 
 class Noise(NamedTuple):
     """The senders' random numbers. The compiler drops those that a protocol or an engine leaves unused."""
 
-    choice: Array
-    """A uint32 for the pilot and the wait before the next attempt, [senders]."""
+    pilot: Array
+    """Uniform over the pilots, [senders]."""
+    wait: Array
     luck: Array
     backoff: Array
-    real: Array
-    """Two N(0, ½) as one complex number: the real parts of w_k and of the receiver noise, [senders]."""
-    imaginary: Array
-    """Their imaginary parts, in the same way."""
+    fading: Complex
+    """w_k of the reduced engine, CN(0, 1)."""
+    receiver: Complex
+    """CN(0, 1)."""
     decision: Array
     second_luck: Array
-    antenna_seed: draws.Seed
+    seed: draws.Seed
+    """The block's, for further draws."""
+    owners: draws.Owners
+
+    def uniform(self, label: Any) -> Array:
+        return draws.uniform(self.seed, int(label), self.owners)
+
+    def two_uniforms(self, label: Any) -> tuple[Array, Array]:
+        return draws.two_uniforms(self.seed, int(label), self.owners)
 
 
 class Ambient(NamedTuple):
@@ -60,7 +86,7 @@ class Ambient(NamedTuple):
 
     uplink: Array
     """ω at full power, [trials]."""
-    w0: Array
+    w0: Complex
     """CN(0, 1), [trials × pilots]."""
     gamma: Array
     """Gamma(M, 1), [trials × pilots]."""
@@ -114,37 +140,70 @@ class Outcome(NamedTuple):
 def draw_ambient(seed: draws.Seed, cell: Cell, num_trials: int) -> Ambient:
     num_pilots = num_trials * cell.num_pilots
     return Ambient(
-        uplink=cell.uplink_at(draws.uniform(seed, _Label.UPLINK.value, num_trials)),
-        w0=draws.complex_normal(seed, _Label.W0.value, num_pilots),
-        gamma=draws.gamma(seed, _Label.GAMMA.value, cell.num_antennas, num_pilots),
+        uplink=cell.uplink_at(draws.uniform(seed, Label.UPLINK.value, num_trials)),
+        w0=draws.complex_normal(seed, Label.W0.value, num_pilots),
+        gamma=draws.gamma(seed, Label.GAMMA.value, cell.num_antennas, num_pilots),
     )
 
 
-def draw_noise(seed: draws.Seed, num_senders: int) -> Noise:
-    choice, decision = draws.stored_words(seed, _Label.CHOICE.value, num_senders)
-    return Noise(
-        choice=choice,
-        luck=draws.uniform(seed, _Label.LUCK.value, num_senders),
-        backoff=draws.uniform(seed, _Label.BACKOFF.value, num_senders),
-        real=draws.complex_normal(seed, _Label.REAL.value, num_senders),
-        imaginary=draws.complex_normal(seed, _Label.IMAGINARY.value, num_senders),
-        decision=draws.to_uniform(decision),
-        second_luck=draws.uniform(seed, _Label.SECOND_LUCK.value, num_senders),
-        antenna_seed=draws.Seed(*(word[0] for word in draws.words(seed, _Label.SEED.value, 1))),
+def draw_noise(seed: draws.Seed, owners: draws.Owners, num_pilots: int) -> Noise:
+    pilot, wait, decision = draws.choice_and_two_uniforms(seed, Label.CHOICE.value, owners, num_pilots)
+    fading, receiver = draws.two_complex_normals(seed, Label.FADING.value, owners)
+    luck, backoff, second_luck = (
+        draws.uniform(seed, label.value, owners) for label in (Label.LUCK, Label.BACKOFF, Label.SECOND_LUCK)
     )
+    return Noise(pilot, wait, luck, backoff, fading, receiver, decision, second_luck, seed, owners)
 
 
 def initial_state(protocol: Protocol, cell: Cell, num_trials: int) -> Any:
-    """The BS's state in an empty cell, [trials]."""
-    return jax.tree.map(
-        lambda x: jnp.full(num_trials, x, jnp.result_type(x)), protocol.initial_state(cell.tables)
-    )
+    """The BS's state in an empty cell, [trials, ...]."""
+    return for_each(protocol.initial_state(cell.tables), num_trials)
+
+
+def for_each(tree: Any, count: int) -> Any:
+    """Each leaf repeated along a new first axis."""
+    return jax.tree.map(lambda x: jnp.full((count, *jnp.shape(x)), x, jnp.result_type(x)), tree)
+
+
+def newcomers(
+    protocol: Protocol, cell: Cell, gain: Array, luck: Array, class_luck: Array
+) -> tuple[Any, Array | None]:
+    """The memory and the class of UEs that have just arrived; None where the run has no such thing."""
+    access_class = None if cell.class_edges is None else bin_of(class_luck, cell.class_edges)
+    if not overrides(protocol, "initial_memory"):
+        return None, access_class
+    known = (None, 0 if access_class is None else access_class)
+    ue = UE(gain, luck, cell.num_pilots, cell.num_antennas, None, cell.tables, jnp.int32(1), *known)
+    memory = protocol.initial_memory(ue)
+    return jax.tree.map(lambda x: jnp.full(gain.shape, x, jnp.result_type(x)), memory), access_class
+
+
+def fresh_senders(protocol: Protocol, cell: Cell, ues: UEs, trial: Array, noise: Noise) -> Senders:
+    """UEs at their first attempt, all on their trial's first pilot."""
+    lucks = noise.uniform(Label.NEW_MEMORY), noise.uniform(Label.CLASS)
+    memory, access_class = newcomers(protocol, cell, ues.gain_estimate, *lucks)
+    known = memory, 0 if access_class is None else access_class
+    return Senders(ues, trial, trial * cell.num_pilots, jnp.ones_like(trial), trial >= 0, *known)
+
+
+def choose_pilots(
+    protocol: Protocol, cell: Cell, senders: Senders, noise: Noise, state: Any
+) -> tuple[Array, Any]:
+    """Each UE's pilot within its trial, and whether the protocol's choice was in range."""
+    if not overrides(protocol, "choose_pilot"):
+        return noise.pilot, True
+    chosen = jnp.asarray(protocol.choose_pilot(senders.view(cell, state, noise.uniform(Label.PILOT))), float)
+    sound = (chosen >= 0) & (chosen < cell.num_pilots)
+    return jnp.where(sound, chosen, 0).astype(jnp.int32), sound
 
 
 def mean_power(protocol: Protocol, cell: Cell, state: Any = None) -> Array:
     """E[ρ] over fresh UEs, by the midpoint rule in gain and luck. The neighbour cells send at this power."""
-    luck = (jnp.arange(_LUCK_POINTS)[:, None] + 0.5) / _LUCK_POINTS
-    ue = UE(cell.gain_quantiles, luck, cell.num_pilots, cell.num_antennas, state, cell.tables, jnp.int32(1))
+    luck, gain = (jnp.arange(_LUCK_POINTS)[:, None] + 0.5) / _LUCK_POINTS, cell.gain_quantiles
+    spread = [(jnp.arange(gain.size) + 0.5) * step % 1 for step in (2**0.5, 3**0.5)]  # even, and unrelated
+    memory, access_class = newcomers(protocol, cell, gain, *spread)
+    known = (jnp.int32(1), memory, 0 if access_class is None else access_class)
+    ue = UE(gain, luck, cell.num_pilots, cell.num_antennas, state, cell.tables, *known)
     backoff = 1 if cell.log_backoff is None else -jnp.expm1(-cell.log_backoff) / cell.log_backoff
     return jnp.mean(jnp.minimum(protocol.power(ue), 1.0)) * backoff
 
@@ -166,46 +225,40 @@ def listen(
     state: Any = None,
     softness: float = 0.0,
 ) -> Listening:
-    """Steps 1 and 2: send the pilots, hear z = √(τp β) hᴴ y / ‖y‖ + noise, estimate α and apply the rule.
+    """Steps 1 and 2: send the pilots, hear z = √(q τp β) hᴴ y / ‖y‖ + noise, estimate α and apply the rule.
 
     Args:
         neighbours: the neighbour cells' power, [trials], or a scalar if all trials share it.
         softness: the relative width of the sigmoids that stand for comparisons; 0 is the hard simulator.
     """
-    ues, pilots = senders.ues, cell.num_pilots
-
-    def per_sender(value: Array) -> Array:
-        return take(value, senders.trial) if jnp.ndim(value) else value
-
-    broadcast = jax.tree.map(per_sender, state)
-    ue = UE(ues.gain_estimate, noise.luck, pilots, cell.num_antennas, broadcast, cell.tables, senders.attempt)
-    power = jnp.minimum(protocol.power(ue), 1.0)
+    ues, pilots, ue = senders.ues, cell.num_pilots, senders.view(cell, state, noise.luck)
+    power = jnp.broadcast_to(jnp.minimum(protocol.power(ue), 1.0), ues.gain.shape)
     if cell.log_backoff is not None:
         power = power * jnp.exp(-cell.log_backoff * noise.backoff)
-    power = jnp.where(senders.active, power, 0.0)
 
-    floor, link = 1 + neighbours * ambient.uplink, pilots * ues.gain
-    amplitude = jnp.sqrt(jnp.where(power == 0, 1.0, power) * link) * (power != 0)  # no infinite slope at 0
+    silent, floor = ~senders.active | (power == 0), 1 + neighbours * ambient.uplink
+    amplitude = jnp.where(
+        silent, 0, jnp.sqrt(jnp.where(silent, 1, power) * pilots * ues.gain)
+    )  # finite slope
     sent = Uplink(senders.pilot, amplitude, ues.direction, jnp.repeat(floor, pilots))
     if cell.antenna_axis is None:
-        w = lax.complex(noise.real.real, noise.imaginary.real)
-        reception = reduced.receive(sent, cell.num_antennas, w, ambient.w0, ambient.gamma)
+        reception = reduced.receive(sent, cell.num_antennas, noise.fading, ambient.w0, ambient.gamma)
     else:
-        reception = antenna.receive(sent, cell, noise.antenna_seed)
+        reception = antenna.receive(sent, cell, draws.sibling(noise.seed), noise.owners)
 
-    downlink, projection = 1 + pilots * ues.neighbour_gain, reception.projection
-    z_real = jnp.sqrt(link) * projection.real + jnp.sqrt(downlink) * noise.real.imag
-    z_imaginary = jnp.sqrt(link) * projection.imag + jnp.sqrt(downlink) * noise.imaginary.imag
-    own = power * pilots * ue.gain
-    total = estimate_total(cell, lax.complex(z_real, z_imaginary), own, pilots * ue.gain, downlink)
-    mean_uplink = neighbours * cell.mean_uplink
-    heard = Heard(own, total, per_sender(mean_uplink), softness)
+    answer = cell.bs_power * pilots
+    link, downlink = answer * ues.gain, 1 + answer * ues.neighbour_gain
+    z = jnp.sqrt(link) * reception.projection + jnp.sqrt(downlink) * noise.receiver
+    own, mean_uplink = power * pilots * ue.gain, neighbours * cell.mean_uplink
+    total = estimate_total(cell, z, own, answer * ue.gain, downlink)
+    heard = Heard(own, total, hand_out(mean_uplink, senders.trial), softness)
 
     decodable = jnp.array(True)
     if cell.min_sinr is not None:
-        decodable = heard.above(_step3_sinr(cell, power * ues.gain / per_sender(floor)), cell.min_sinr)
+        snr = power * ues.gain / hand_out(floor, senders.trial)
+        decodable = heard.above(_step3_sinr(cell, snr), cell.min_sinr)
     chance = jnp.broadcast_to(protocol.repeat(ue, heard), power.shape)
-    energy = reception.energy.reshape(-1, pilots)
+    power, energy = jnp.where(senders.active, power, 0.0), reception.energy.reshape(-1, pilots)
     return Listening(power, total, chance, decodable, energy, jnp.broadcast_to(mean_uplink, floor.shape))
 
 
@@ -223,7 +276,7 @@ def resolve(
     neighbours: Array,
     state: Any,
 ) -> Outcome:
-    """All four steps, with hard decisions. The arguments are those of `listen`."""
+    """All four steps, with hard decisions. The arguments are those of `listen`; `state` is not advanced."""
     step2 = listen(protocol, cell, senders, noise, ambient, neighbours, state)
     chance, energy = step2.repeat_chance, step2.energy
     repeats = senders.active & (chance if chance.dtype == bool else noise.decision < chance)
@@ -242,8 +295,6 @@ def resolve(
             num_antennas=cell.num_antennas,
         )
     )
-    if state is not None:
-        state = jax.vmap(lambda state, energy: protocol.observe(state, energy, cell.tables))(state, energy)
     return Outcome(
         admitted=verdict.admitted & senders.active,
         repeated=repeats,
@@ -258,3 +309,19 @@ def resolve(
         state=state,
         sound=(step2.power >= 0) & ~(jnp.isnan(chance) & senders.active),
     )
+
+
+def observation(outcome: Outcome, admitted: Array) -> Observation:
+    """What each BS saw, given the number of UEs that it admitted, [trials, ...]."""
+    idle, collided = (
+        (mask).sum(axis=1, dtype=jnp.int32) for mask in (outcome.contenders == 0, outcome.contenders > 1)
+    )
+    return Observation(outcome.energy, idle, collided, admitted)
+
+
+def next_state(protocol: Protocol, cell: Cell, state: Any, seen: Observation) -> Any:
+    """Each BS's state after it has seen a block, [trials, ...]."""
+    if state is None:
+        return None
+    following = jax.vmap(lambda state, seen: protocol.observe_block(state, seen, cell.tables))(state, seen)
+    return jax.tree.map(lambda new, old: new.astype(old.dtype), following, state)

@@ -4,6 +4,7 @@ It explains the mistakes that would otherwise surface deep inside the scan, and 
 and compute. Their source text cannot tell: a rule may close over a number, or read a global.
 """
 
+import dataclasses
 import functools
 import hashlib
 from typing import Any, NamedTuple
@@ -13,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxra.backend import compiling, forms
+from jaxra.backend import compiling, forms, tracing
+from jaxra.engine import block
 from jaxra.errors import ArgumentError, InputError
 from jaxra.model import fields
 from jaxra.model.cell import Cell
-from jaxra.model.rules import Protocol
-from jaxra.model.views import UE, Contest, Heard, Verdict
+from jaxra.model.rules import Protocol, overrides
+from jaxra.model.views import UE, Contest, Heard, Observation, Setback, Verdict
 
 _TRIALS, _UES = 64, 2048
 _ADVICE: dict[type[Exception], str] = {
@@ -47,10 +49,18 @@ class Reading(NamedTuple):
     """Traced parameters that no rule reads."""
 
 
+_BUILT_IN_READINGS: dict[Any, Reading] = {}
+
+
 def traceable(protocol: Protocol, cell: Cell) -> tuple[Protocol, Reading | None]:
     """The protocol in a form that runs under `jit`, and its Reading; None while `jit` is disabled."""
     if compiling.jit_disabled():
         return protocol, None
+    if type(protocol).__module__.startswith("jaxra.protocols."):  # these rules cannot change
+        key = jax.tree.structure((protocol, cell)), jax.numpy_dtype_promotion.value
+        if key not in _BUILT_IN_READINGS:
+            _BUILT_IN_READINGS[key] = _read(protocol, cell)
+        return protocol, _BUILT_IN_READINGS[key]
     try:
         return protocol, _read(protocol, cell)
     except InputError:
@@ -75,17 +85,13 @@ def probe(protocol: Protocol, cell: Cell) -> list[float]:
 
 def _read(protocol: Protocol, cell: Cell) -> Reading:
     made_up = _made_up(cell.num_pilots)
-    # A new function each time, or JAX would answer from its cache of traces.
     with forms.use(forms.ACCELERATOR):
-        traced = jax.jit(lambda *arguments: _dry_run(*arguments)).trace(protocol, cell, made_up)
-    graph = traced.jaxpr.jaxpr
-    used = {id(var) for var in (*graph.outvars, *(var for step in graph.eqns for var in step.invars))}
-    structure = jax.tree.structure((protocol, cell, made_up))
-    parameters, _, inputs = jax.tree.unflatten(structure, (id(var) in used for var in graph.invars))
+        parameters, _, inputs = tracing.inputs_read(_dry_run, protocol, cell, made_up)
+        text = jax.jit(lambda *given: _dry_run(*given)).lower(protocol, cell, made_up).as_text()
     reads = {name: jax.tree.leaves(getattr(parameters, name)) for name in fields.leaf_names(protocol)}
     return Reading(
-        hashlib.sha256(traced.lower().as_text().encode()).hexdigest()[:16],
-        frozenset(name for name, read in inputs.items() if read),
+        hashlib.sha256(text.encode()).hexdigest()[:16],
+        frozenset(name for name, read in inputs.items() if any(jax.tree.leaves(read))),
         tuple(name for name, read in reads.items() if read and not any(read)),
     )
 
@@ -110,16 +116,25 @@ def _made_up(num_pilots: int) -> dict[str, Any]:
         "second_luck": rng.uniform(1e-6, 1, _UES),
         "pilot": (trial * num_pilots + rng.randint(num_pilots, size=_UES)).astype(np.int32),
         "energy": 10 ** rng.uniform(0, 4, (_TRIALS, num_pilots)),
+        "access_class": rng.randint(720, size=_UES).astype(np.int32),
+        "waited": rng.geometric(0.02, _UES).astype(np.int32) - 1,
+        "counts": tuple(rng.randint(720, size=(3, _TRIALS)).astype(np.int32)),
     }
 
 
 def _dry_run(protocol: Protocol, cell: Cell, x: dict[str, Any]) -> dict[str, Any]:
     call = functools.partial(_call, protocol)
     state = jax.tree.map(jnp.asarray, call("initial_state", cell.tables))
-    if any(leaf.ndim for leaf in jax.tree.leaves(state)):
-        raise InputError(f"protocol {protocol.name}: initial_state must return a pytree of scalars")
-    broadcast = jax.tree.map(lambda leaf: jnp.full(_UES, leaf), state)
-    ue = UE(x["gain"], x["luck"], cell.num_pilots, x["num_antennas"], broadcast, cell.tables, x["attempt"])
+    known = {
+        "access_class": x["access_class"] % (1 if cell.class_edges is None else cell.class_edges.size + 1)
+    }
+    ue = UE(
+        x["gain"], x["luck"], cell.num_pilots, x["num_antennas"], None, cell.tables, x["attempt"], **known
+    )
+    memory = call("initial_memory", ue) if overrides(protocol, "initial_memory") else None
+    memory = jax.tree.map(lambda leaf: jnp.full(_UES, _per_ue(protocol, "initial_memory", leaf)), memory)
+    known = {"memory": memory, "waited": x["waited"], "second_luck": x["second_luck"]}
+    ue = dataclasses.replace(ue, broadcast=block.for_each(state, _UES), **known)
     heard, everyone = Heard(x["own"], x["total"], x["interference"], 0.0), jnp.ones(_UES, bool)
     contest = Contest(
         trial=x["trial"],
@@ -139,9 +154,23 @@ def _dry_run(protocol: Protocol, cell: Cell, x: dict[str, Any]) -> dict[str, Any
         "admit": _expect(protocol, "admit", call("admit", contest), Verdict),
         "report": _expect(protocol, "report", call("report", state), dict),
     }
+    setback = Setback(x["luck"], x["total"], x["repeats"], x["repeaters"] > 1)
+    for rule, arguments in (("hold_back", ()), ("choose_pilot", ()), ("choose_wait", (setback,))):
+        if overrides(protocol, rule):
+            outputs[rule] = _per_ue(protocol, rule, call(rule, ue, *arguments))
+    if overrides(protocol, "remember"):
+        if memory is None:
+            raise InputError(f"protocol {protocol.name}: its remember rule needs an initial_memory")
+        outputs["remember"] = _like(protocol, "remember", call("remember", ue, setback), memory)
     if state is not None:
-        observed = jax.vmap(lambda energy: call("observe", state, energy, cell.tables))(x["energy"])
-        outputs["observe"] = _like(protocol, "observe", observed, state)
+        rule = "observe_block" if overrides(protocol, "observe_block") else "observe"
+        seen = Observation(x["energy"], *(count % (cell.num_pilots + 1) for count in x["counts"]))
+        observed = jax.vmap(
+            lambda seen: call(rule, state, seen if "block" in rule else seen.energy, cell.tables)
+        )
+        outputs["observe"] = _like(protocol, rule, observed(seen), state)
+    elif overrides(protocol, "observe_block"):
+        raise InputError(f"protocol {protocol.name}: its observe_block rule needs an initial_state")
     return outputs
 
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxra.backend import compiling, draws
-from jaxra.engine import block, inspection, retries
-from jaxra.engine.tally import count_by_block
+from jaxra.backend import agenda, compiling, draws, forms
+from jaxra.backend.indexing import WORD, flat_index, sum_by
+from jaxra.engine import arrivals as arriving
+from jaxra.engine import block, inspection, retries, tally
 from jaxra.errors import InputError
 from jaxra.model import ues as ue_source
 from jaxra.model.cell import Cell, cell_of
@@ -60,7 +61,7 @@ def draw_ues(key: Array, cell: Cell, shape: int | tuple[int, ...]) -> UEs:
     """Independent UEs of the cell, each field of the given shape."""
     shape = (shape,) if isinstance(shape, int) else tuple(shape)
     count = check_number("the number of UEs in shape", math.prod(shape), 1, 2**28, whole=True)
-    ues = ue_source.draw(draws.from_key(key), cell.source, count, size=count)
+    ues = forms.for_each_platform(lambda: ue_source.draw(draws.from_key(key), cell.source, count, size=count))
     return jax.tree.map(lambda column: column.reshape(shape), ues)
 
 
@@ -76,7 +77,7 @@ def ra_block(
     attempt: ArrayLike = 1,
     state: Any = None,
 ) -> block.Outcome:
-    """One RA block, steps 1 to 4, in independent trials.
+    """One RA block, steps 1 to 4, in independent trials. Barring, the handshake and waits belong to the loop.
 
     Args:
         ues: the UEs that may send, [trials, UEs].
@@ -96,17 +97,28 @@ def ra_block(
     def flat(values: ArrayLike) -> Array:
         return jnp.broadcast_to(values, shape).reshape(-1)
 
-    seed, trial = draws.from_key(key), flat(jnp.arange(shape[0], dtype=jnp.int32)[:, None])
-    noise, ambient = block.draw_noise(seed, trial.size), block.draw_ambient(seed, cell, shape[0])
-    chosen = (noise.choice if pilots is None else flat(pilots)).astype(jnp.uint32)
-    pilot = trial * cell.num_pilots + (chosen % cell.num_pilots).astype(jnp.int32)
-    senders = block.Senders(jax.tree.map(flat, ues), trial, pilot, flat(attempt), flat(active).astype(bool))
+    def play(state: Any) -> block.Outcome:
+        seed, trial = draws.from_key(key), flat(jnp.arange(shape[0], dtype=jnp.int32)[:, None])
+        noise = block.draw_noise(seed, trial.size, cell.num_pilots)
+        senders = block.fresh_senders(protocol, cell, jax.tree.map(flat, ues), trial, noise)
+        senders = senders._replace(attempt=flat(attempt), active=flat(active).astype(bool))
+        chosen, in_range = block.choose_pilots(protocol, cell, senders, noise, state)
+        if pilots is not None:
+            chosen = flat(pilots).astype(jnp.int32)
+            chosen, in_range = chosen % cell.num_pilots, (chosen >= 0) & (chosen < cell.num_pilots)
+        senders = senders._replace(pilot=flat_index(trial, chosen, cell.num_pilots))
+        ambient, neighbours = (
+            block.draw_ambient(seed, cell, shape[0]),
+            block.neighbour_power(protocol, cell, state),
+        )
+        outcome = block.resolve(protocol, cell, senders, noise, ambient, neighbours, state)
+        seen = block.observation(outcome, sum_by(trial, outcome.admitted, shape[0]))
+        per_ue = {name: getattr(outcome, name).reshape(shape) for name in _PER_UE}
+        sound = (outcome.sound & in_range).reshape(shape)
+        return outcome._replace(**per_ue, sound=sound, state=block.next_state(protocol, cell, state, seen))
+
     state = block.initial_state(protocol, cell, shape[0]) if state is None else state
-    neighbours = block.neighbour_power(protocol, cell, state)
-    outcome = block.resolve(protocol, cell, senders, noise, ambient, neighbours, state)
-    in_range = pilots is None or chosen < cell.num_pilots
-    per_ue = {name: getattr(outcome, name).reshape(shape) for name in _PER_UE}
-    return outcome._replace(**per_ue, sound=(outcome.sound & in_range).reshape(shape))
+    return forms.for_each_platform(lambda: play(state))
 
 
 class Trajectory(NamedTuple):
@@ -138,29 +150,26 @@ def run_blocks(
         raise InputError(
             f"arrivals must be integers [blocks, trials], got {arrivals.dtype}{list(arrivals.shape)}"
         )
-    room = retries.Capacity.at_least(*[check_number("capacity", capacity, 1, 2**20, whole=True)] * 2)
-    num_blocks, num_trials = arrivals.shape
-    length = min(num_blocks, retries.MAX_SCAN_LENGTH)
-    size = room.senders * (1 + length // 10)
+    senders = WORD * math.ceil(check_number("capacity", capacity, 1, 2**20, whole=True) / WORD)
+    room, (num_blocks, num_trials) = agenda.Room(senders, 2 * senders, 0), arrivals.shape
+    length = min(num_blocks, 128)
+    size = senders * (1 + length // 10) + WORD
 
-    def stretch(carried: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (ue_key, block_key), new = inputs
-        fresh = ue_source.draw(draws.from_key(ue_key), cell.source, new.sum(), size=size)
-        origins = jnp.searchsorted(new.cumsum(), jnp.arange(size), side="right").astype(jnp.int32)
-        seed, blocks, (backlog, state) = draws.from_key(block_key), jnp.int32(length), carried
-        scanned = retries.scan_blocks(seed, protocol, cell, backlog, state, fresh, new, origins, blocks, room)
-        valid = (
-            (scanned.needed <= room.senders).all() & (new.sum() <= size) & (new >= 0).all() & scanned.sound
-        )
-        endings = count_by_block(scanned.table, length, num_trials)
-        return (scanned.backlog, scanned.state), (endings, scanned.record.contenders, valid)
+    def stretch(cells: retries.Cells, inputs: tuple[Array, Array]) -> tuple[retries.Cells, tuple]:
+        (ue_key, block_key), counts = inputs
+        new = arriving.listed(counts, size)
+        fresh = ue_source.draw(draws.from_key(ue_key), cell.source, new.total, size=size)
+        seed, blocks = draws.from_key(block_key), jnp.int32(length)
+        scanned = retries.scan_blocks(seed, protocol, cell, cells, new, fresh, blocks, room=room)
+        cells, flows, fault = tally.close_scan(scanned, cells.waiting, blocks, room=room.backlog)
+        valid = agenda.fits(scanned.needed, room) & (new.total < size) & (counts >= 0).all() & (fault == 0)
+        return cells, (flows, scanned.record.contenders, valid)
 
     # A table holds the UEs of one stretch of blocks, so its size does not grow with the run.
     padded = jnp.pad(arrivals.astype(jnp.int32), ((0, -num_blocks % length), (0, 0)))
     stretches = padded.reshape(-1, length, num_trials)
-    start = retries.empty_table(sum(room)), block.initial_state(protocol, cell, num_trials)
-    _, (*counts, valid) = lax.scan(stretch, start, (jax.random.split(key, (len(stretches), 2)), stretches))
-    endings, contenders = (jnp.concatenate(count)[:num_blocks] for count in counts)
-    failures, admissions = endings[..., 0], endings[..., 1]
-    backlog = jnp.cumsum(arrivals - admissions - failures, axis=0)
-    return Trajectory(admissions, failures, backlog, contenders, valid.all())
+    start = retries.empty_cells(protocol, cell, num_trials=num_trials, room=room.backlog)
+    inputs = jax.random.split(key, (len(stretches), 2)), stretches
+    *counts, valid = forms.for_each_platform(lambda: lax.scan(stretch, start, inputs)[1])
+    flows, contenders = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:num_blocks], counts)
+    return Trajectory(flows.admissions, flows.failures, flows.backlog, contenders, valid.all())

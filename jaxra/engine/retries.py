@@ -1,205 +1,189 @@
-"""The retry loop: a `lax.scan` over blocks.
+"""The retry loop: a scan over blocks.
 
-UEs are rows of a table, in order of arrival, and never move. A short list holds a ticket for each UE in the
-system: its row, and the block in which it sends next. Each block splits that list into those that send now
-and those that wait, so the costly steps see senders only, and finished UEs fall out.
+UEs are rows of a table, in order of arrival, and never move during a scan. An agenda gives the rows that are
+due in each block, so the costly steps see those UEs only.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxra.backend import draws
-from jaxra.backend.indexing import WORD, add, once, partition, put, take
-from jaxra.engine import block
+from jaxra.backend import agenda as agendas
+from jaxra.backend import draws, loops, tracing
+from jaxra.backend.agenda import Room
+from jaxra.backend.indexing import count_true, hand_out, sum_by, take
+from jaxra.engine import block, table, turn
+from jaxra.engine.arrivals import Arrivals, Pool
+from jaxra.engine.progress import MAX_COUNTED_BLOCKS, Progress
+from jaxra.engine.table import History, Table
 from jaxra.model.cell import Cell
 from jaxra.model.rules import Protocol
 from jaxra.model.ues import UEs
-
-WAITING, FAILED, ADMITTED_ALONE, WON_COLLISION = range(4)
-# A UE's two counters and its fate share one int32, so that one scatter updates all three.
-_COUNTER_BITS = 14
-_COUNTER_MASK = (1 << _COUNTER_BITS) - 1
-MAX_SCAN_LENGTH = 128
-_ROW_BITS = 24
+from jaxra.model.views import Observation
 
 
-class Capacity(NamedTuple):
-    """Static buffer sizes, each for all trials together. They do not affect the results."""
+class Cells(NamedTuple):
+    """Independent trials between two scans."""
 
-    senders: int
-    """UEs that send in one block."""
-    waiting: int
-    """UEs that sit out one block."""
-
-    @classmethod
-    def at_least(cls, *sizes: float) -> "Capacity":
-        return cls(*(WORD * max(1, math.ceil(size / WORD)) for size in sizes))
-
-
-class Table(NamedTuple):
-    """UEs in order of arrival, [rows]. Block numbers count from the start of the scan."""
-
-    ues: UEs
-    trial: Array
-    born: Array
-    due: Array
-    """The block of its next attempt, or of its last one if it has finished; −1 in an empty row."""
-    history: Array
-    energy: Array
-    """Σ ρ over its step-1 pilots, plus j times the same over its step-3 pilots."""
-
-    @property
-    def attempts(self) -> Array:
-        return self.history & _COUNTER_MASK
-
-    @property
-    def collisions(self) -> Array:
-        return (self.history >> _COUNTER_BITS) & _COUNTER_MASK
-
-    @property
-    def fate(self) -> Array:
-        return self.history >> 2 * _COUNTER_BITS
+    backlog: Table
+    """The UEs in the system, then empty rows, [room.backlog]."""
+    waiting: Array
+    """Their number, [trials]."""
+    station: turn.Station
 
 
 class Record(NamedTuple):
     """What the scan notes in each block, [blocks, trials, ...]."""
 
+    arrivals: Any
     contenders: Array
     repeaters: Array
     downlink_bits: Array | None
     reports: dict[str, Array]
+    seen: Observation | None
 
 
 class Scanned(NamedTuple):
     table: Table
-    """The old backlog, then the new arrivals."""
-    backlog: Table
-    """The UEs still in the system, among empty rows, renumbered for the next scan."""
-    state: Any
+    station: turn.Station
     record: Record
     needed: Array
-    """The largest counts met, in the order of Capacity. If one exceeds its capacity, the scan is void."""
-    sound: Array
+    """The largest counts met, in the order of Room. If one exceeds its room, the scan is void."""
 
 
-def empty_table(size: int) -> Table:
-    """Rows with no UE in them, on the host."""
-    ones: Any = np.ones(size, jnp.result_type(float))
-    zeros: Any = np.zeros(size, np.int32)
-    phasors = ones.astype(jnp.result_type(complex))
-    history = zeros + (FAILED << 2 * _COUNTER_BITS)
-    return Table(UEs(ones, ones, ones, ones, phasors), zeros, zeros, zeros - 1, history, 0 * phasors)
+def empty_cells(protocol: Protocol, cell: Cell, *, num_trials: int, room: int) -> Cells:
+    ones = jnp.ones(room)
+    filler = UEs(ones, ones, ones, ones, ones + 0j)
+    rows = _enrol(draws.from_integers(0), protocol, cell, filler, jnp.ones(room, jnp.int32), (1, 1))
+    return Cells(rows, jnp.zeros(num_trials, jnp.int32), turn.Station.empty(protocol, cell, num_trials))
 
 
 def scan_blocks(
     seed: draws.Seed,
     protocol: Protocol,
     cell: Cell,
-    backlog: Table,
-    state: Any,
+    cells: Cells,
+    arrivals: Arrivals,
     fresh: UEs,
-    arrivals: Array,
-    origins: Array,
     num_blocks: Array,
-    capacity: Capacity,
+    *,
+    room: Room,
+    jammed: Any = False,
+    finite_pool: tuple[Pool, int] | None = None,
+    keep_observations: bool = False,
 ) -> Scanned:
-    """Run `num_blocks` blocks, which may be fewer than the scan's length.
+    """Run `num_blocks` blocks, which may be fewer than `arrivals` covers.
 
     Args:
-        backlog: [capacity.senders + capacity.waiting], as the previous scan left it.
-        state: the BS's state, [trials].
-        fresh: at least as many UEs as arrive.
-        arrivals: new UEs, int32 [scan length, trials], and zero from `num_blocks` on.
-        origins: for each fresh UE, its flat index in `arrivals`, rising; `arrivals.size` for those left over.
+        fresh: a UE for each of the arrivals' slots.
+        finite_pool: the pool and its `draws.binomial_width`, if UEs in the system cannot arrive.
     """
-    length, num_trials = arrivals.shape
-    # Row 0 is empty, and the list's padding points to it. The callers keep the rows below 2²⁴.
-    table = jax.tree.map(
-        lambda *parts: jnp.concatenate(parts),
-        empty_table(1),
-        backlog,
-        _enrol(fresh, origins, length, num_trials),
+    (length, num_trials), num_old = arrivals.counts.shape, cells.waiting.sum(dtype=jnp.int32)
+    new_rows = _enrol(seed, protocol, cell, fresh, arrivals.origins, (length, num_trials))
+    rows = table.join(cells.backlog, new_rows)
+    first_fresh = rows.due.size - new_rows.due.size
+    ends = jnp.cumsum(arrivals.counts.reshape(-1), dtype=jnp.int32).reshape(length, num_trials)
+    first_new, num_new = first_fresh + ends - arrivals.counts, arrivals.counts.sum(axis=1, dtype=jnp.int32)
+    ambients = jax.tree.map(
+        lambda x: x.reshape(length, -1), block.draw_ambient(seed, cell, length * num_trials)
     )
-    num_new = arrivals.sum(axis=1, dtype=jnp.int32)
-    first_new = 1 + backlog.due.size + jnp.cumsum(num_new) - num_new
-    ambients = jax.tree.map(lambda x: x.reshape(length, -1), block.draw_ambient(seed, cell, arrivals.size))
-    fixed_power = block.mean_power(protocol, cell) if state is None else None
+    follows_state, powers = _what_power_follows(protocol, cell, rows, cells.station.state, length)
+    usual_neighbours = block.neighbour_power(protocol, cell, cells.station.state)
 
-    def step(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-        tickets, due, history, energy, state = carry
-        now, first_new, num_new, ambient, seed = inputs
-        running = now < num_blocks
-
-        sends = running & (tickets >> _ROW_BITS == now + 1)
-        tickets, counts = partition(tickets, sends, ~sends & (tickets > 0), capacity)
-        # New UEs send at once, and line up behind those that retry.
-        new = lax.iota(jnp.int32, capacity.senders) - counts[0]
-        row = (tickets[: capacity.senders] % 2**_ROW_BITS).astype(jnp.int32)
-        row = once(jnp.where((new >= 0) & (new < num_new), jnp.minimum(first_new + new, due.size - 1), row))
-        active = row > 0
-
-        noise = block.draw_noise(seed, capacity.senders)
-        ues, trial, past = jax.tree.map(lambda column: take(column, row), (table.ues, table.trial, history))
-        attempt = (past & _COUNTER_MASK) + 1
-        pilot = once(trial * cell.num_pilots + (noise.choice % cell.num_pilots).astype(jnp.int32))
-        senders = block.Senders(ues, trial, pilot, attempt, active)
-        power = block.neighbour_power(protocol, cell, state) if fixed_power is None else fixed_power
-        outcome = block.resolve(protocol, cell, senders, noise, ambient, power, state)
-
-        collided = outcome.collided.astype(jnp.int32)
-        fate = jnp.where(outcome.admitted, ADMITTED_ALONE + collided, FAILED * (attempt == cell.max_attempts))
-        next_due = jnp.where(fate == WAITING, now + _wait(cell, noise.choice), now)
-        # A NaN in the energy tells the host of an unsound rule, with no reduction in each block.
-        spent = jnp.where(outcome.sound, outcome.power, jnp.nan)
-        tickets = tickets.at[: capacity.senders].set(_ticket(row, next_due, active & (fate == WAITING)))
-        row = jnp.where(active, row, due.size)
-        carry = (
-            tickets,
-            put(due, row, next_due),
-            add(history, row, 1 + (collided << _COUNTER_BITS) + (fate << 2 * _COUNTER_BITS)),
-            add(energy, row, lax.complex(spent, spent * outcome.sent_again)),
-            jax.tree.map(lambda new, old: jnp.where(running, new, old), outcome.state, state),
+    def step(carry: tuple, now: Array, running: Array) -> tuple[tuple, tuple]:
+        agenda, progress, station, waiting = carry
+        agenda, row, num_due = agendas.due_rows(
+            agenda, now, running, first_new[now, 0], num_new[now], rows.due.size - 1, room
         )
-        reports = jax.vmap(protocol.report, axis_size=num_trials)(state)
-        record = Record(outcome.contenders, outcome.repeaters, outcome.downlink_bits, reports)
-        return carry, (record, counts.at[0].add(num_new))
+        due, arrived = _senders(cell, rows, progress, row, now, num_trials), arrivals.counts[now]
+        if finite_pool is not None:  # the same draw from a smaller pool picks those that really arrive
+            (pool_sizes, chance), width = finite_pool
+            idle = jnp.maximum(pool_sizes[now % pool_sizes.size] - waiting, 0)
+            arrived = jnp.minimum(
+                draws.binomial(jnp.asarray(arrivals.luck)[now], idle, chance, width), arrived
+            )
+            real = (due.waited > 0) | (row < hand_out(first_new[now] + arrived, due.trial))
+            due = due._replace(active=due.active & real)
 
-    tickets = _ticket(1 + lax.iota(jnp.int32, backlog.due.size), backlog.due, backlog.fate == WAITING)
-    carry = (tickets, table.due, table.history, table.energy, state)
-    inputs = (lax.iota(jnp.int32, length), first_new, num_new, ambients, draws.split(seed, length))
-    (tickets, due, history, energy, state), (record, counts) = lax.scan(step, carry, inputs)
+        noise = block.draw_noise(draws.branch(seed, now), table.identity(row, first_fresh), cell.num_pilots)
+        ambient = jax.tree.map(lambda x: x[now], ambients)
+        neighbours = (
+            block.neighbour_power(protocol, cell, station.state) if follows_state else usual_neighbours
+        )
+        played = turn.play(protocol, cell, due, noise, ambient, neighbours, station, jnp.asarray(jammed))
 
-    table = table._replace(due=due, history=history, energy=energy)
-    backlog = jax.tree.map(lambda column: take(column, tickets % 2**_ROW_BITS), table)
-    backlog = backlog._replace(born=backlog.born - num_blocks, due=jnp.maximum(backlog.due - num_blocks, -1))
-    return Scanned(table, backlog, state, record, counts.max(axis=0), jnp.isfinite(energy.real.sum()))
+        stays = due.active & (played.history.fate == table.WAITING)
+        agenda = agenda.push(row, now + played.wait, stays)
+        if finite_pool is not None:  # and the others' rows become empty
+            waiting = waiting + arrived - sum_by(due.trial, due.active & ~stays, num_trials)
+            history = played.history._replace(fate=jnp.where(real, played.history.fate, table.FAILED))
+            played = played._replace(history=history, wait=jnp.where(real, played.wait, -1 - now))
+        station = jax.tree.map(lambda new, old: jnp.where(running, new, old), played.station, station)
+        outcome = played.outcome
+        record = Record(
+            arrivals=None if finite_pool is None else arrived,
+            contenders=outcome.contenders,
+            repeaters=outcome.repeaters,
+            downlink_bits=outcome.downlink_bits,
+            reports=played.reports,
+            seen=played.seen if keep_observations else None,
+        )
+        return (agenda, progress.after(row, played), station, waiting), (record, num_due)
+
+    agenda = agendas.open_agenda(cells.backlog.due, num_old, room, length)
+    start = (agenda, Progress.open(rows, fixed_powers=powers is not None), cells.station, cells.waiting)
+    (agenda, progress, station, _), (record, num_due) = loops.scan_up_to(step, start, num_blocks, length)
+    rows = progress.close(rows, powers)
+    num_waiting = count_true(rows.history.fate == table.WAITING)
+    if finite_pool is None:
+        record = record._replace(arrivals=arrivals.counts)
+    return Scanned(rows, station, record, agendas.room_needed(agenda, num_due.max(), num_waiting))
 
 
-def _ticket(row: Array, due: Array, waits: Array) -> Array:
-    """A uint32 with 1 + `due` above the row, or 0. All blocks past the longest scan count as one."""
-    when = jnp.minimum(due, MAX_SCAN_LENGTH).astype(jnp.uint32) + 1
-    return jnp.where(waits, when << _ROW_BITS | row.astype(jnp.uint32), 0)
-
-
-def _enrol(fresh: UEs, origins: Array, length: int, num_trials: int) -> Table:
-    """Rows for the new UEs, in order of block and then of trial, and empty rows after them."""
-    born, trial = lax.div(origins, np.int32(num_trials)), lax.rem(origins, np.int32(num_trials))
-    history = jnp.where(born < length, jnp.int32(0), FAILED << 2 * _COUNTER_BITS)
-    return Table(
-        fresh, trial, born, jnp.where(born < length, born, -1), history, jnp.zeros(born.size, complex)
+def _senders(
+    cell: Cell, rows: Table, progress: Progress, row: Array, now: Array, num_trials: int
+) -> block.Senders:
+    """The UEs in these rows, with no pilot yet."""
+    columns = (rows.ues, rows.trial, rows.born, rows.access_class, progress.history, progress.memory)
+    ues, trial, born, access_class, history, memory = jax.tree.map(lambda column: take(column, row), columns)
+    estimate = loops.only_if(
+        cell.source.gain_error_std > 0, lambda: take(rows.ues.gain_estimate, row), ues.gain
+    )
+    # Empty slots would all meet on one pilot, where their sums would wait for each other.
+    trial = jnp.where(row > 0, trial, jnp.arange(row.size, dtype=jnp.int32) % num_trials)
+    attempt, known = History.unpack(history).attempts + 1, 0 if access_class is None else access_class
+    return block.Senders(
+        ues._replace(gain_estimate=estimate), trial, trial, attempt, row > 0, memory, known, now - born
     )
 
 
-def _wait(cell: Cell, word: Array) -> Array:
-    """Blocks until the next attempt: geometric, or uniform over the backoff window.
+def _what_power_follows(
+    protocol: Protocol, cell: Cell, rows: Table, state: Any, length: int
+) -> tuple[bool, Array | None]:
+    """Whether the power rule reads the BS's state, and each row's power if that never changes."""
 
-    It reads the word's magnitude, and the pilot its remainder, which are independent to τp / 2³².
-    """
-    if cell.backoff_window is not None:
-        return 1 + lax.mulhi(word, jnp.full_like(word, cell.backoff_window)).astype(jnp.int32)
-    return 1 + (draws.to_exponential(word) * (-1 / cell.log_wait_chance)).astype(jnp.int32)
+    def power(state: Any, luck: Array, count: Array, memory: Any) -> Array:
+        known = 0 if rows.access_class is None else rows.access_class
+        everyone = block.Senders(
+            rows.ues, rows.trial, rows.trial, count, rows.trial >= 0, memory, known, count
+        )
+        return jnp.minimum(protocol.power(everyone.view(cell, state, luck)), 1.0)
+
+    changing = (state, rows.energy, rows.trial, rows.memory)
+    reads = [any(jax.tree.leaves(each)) for each in tracing.inputs_read(power, *changing)]
+    fixed = not any(reads) and cell.log_backoff is None and length <= MAX_COUNTED_BLOCKS
+    return reads[0], jnp.nan_to_num(power(*changing)) if fixed else None
+
+
+def _enrol(
+    seed: draws.Seed, protocol: Protocol, cell: Cell, ues: UEs, origins: Array, shape: tuple[int, int]
+) -> Table:
+    lucks = (
+        draws.uniform(seed, int(label), origins.size) for label in (block.Label.NEW_MEMORY, block.Label.CLASS)
+    )
+    known = block.newcomers(protocol, cell, ues.gain_estimate, *lucks)
+    if cell.channel == "rayleigh":
+        ues = ues._replace(direction=None)  # type: ignore[arg-type]
+    return table.new_rows(ues, origins, shape, timed=cell.handshake.duration_ms is not None, known=known)

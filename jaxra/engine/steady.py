@@ -169,7 +169,7 @@ def _sample(
     ues = UEs(gain, estimate, take(neighbours, kind), ones, ones + 0j)
     senders = block.Senders(ues, pilot // cell.num_pilots, pilot, None, ones > 0)
     noise, ambient = (
-        block.draw_noise(seed, size),
+        block.draw_noise(seed, size, cell.num_pilots),
         block.draw_ambient(seed, cell, sizes.size // cell.num_pilots),
     )
     heard = block.listen(

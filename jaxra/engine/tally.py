@@ -1,68 +1,151 @@
-"""Sums over the UEs that finished in one scan, on the device."""
+"""Sums over one scan, on the device. The host reads them by group of trials, and adds them up in float64.
 
-from typing import NamedTuple
+A scan holds fewer than 2²⁴ rows, so no float32 count rounds.
+"""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxra.backend.indexing import once, sum_by
-from jaxra.engine import retries
-from jaxra.model.cell import NUM_DECILES, Cell
+from jaxra.backend.indexing import bin_of, flat_index, sum_by, sums_by
+from jaxra.engine import table
+from jaxra.engine.retries import Cells, Record, Scanned
+from jaxra.engine.table import Table
+from jaxra.model.cell import NUM_DECILES
 
-COLUMNS = ("finished", "failed", "attempts", "collisions", "wins", "delay", "energy", "step3_energy")
+NUM_GROUPS = 64
+"""Trial i of a batch adds to group i mod 64."""
+COLUMNS = ("finished", "attempts", "collisions", "delay", "energy", "step3_energy", "handshake_ms")
+FATES = (table.FAILED, table.ADMITTED_ALONE, table.WON_COLLISION)
+_EXACT_DELAYS, _BINS_PER_OCTAVE = 256, 128
+
+
+class Flows(NamedTuple):
+    """[blocks, trials] each."""
+
+    arrivals: Array
+    admissions: Array
+    failures: Array
+    backlog: Array
+    """After the block."""
+
+
+class Binning(NamedTuple):
+    """What the sums are split by."""
+
+    ring_edges_m: Any
+    decile_edges: Any
+    class_edges: Any
+    block_ms: Any
+
+
+class Bins(NamedTuple):
+    """Static lengths of the histograms."""
+
+    attempts: int
+    contenders: int
+    delays: int
 
 
 class Tally(NamedTuple):
+    """Each array is [groups, ...]."""
+
     by_place: Array
-    """The sums named in COLUMNS, [trials, rings, deciles, columns]. Delay counts admitted UEs only."""
+    """The sums named in COLUMNS over the UEs that finished, [groups, rings, deciles, FATES, columns]."""
+    by_class: Array | None
     by_attempts: Array
-    """Admitted UEs by the attempt that succeeded, [trials, attempt bins]."""
-    by_block: Array
-    """UEs that failed and UEs that were admitted, [blocks, trials, 2]."""
+    """UEs that finished by their attempts, from 0."""
+    by_delay: Array
+    """Admitted UEs, in the bins of `delay_edges`."""
+    by_contenders: Array
+    """Pilots by their contenders, and by whether none, one or several repeated, [groups, n, 3]."""
+    downlink_bits: Array | None
 
 
-def tally(table: retries.Table, cell: Cell, num_blocks: int, num_trials: int, attempt_bins: int) -> Tally:
-    """One scan holds too few UEs for a float32 count to round. The host adds scans up in float64."""
-    finished, admitted = _endings(table)
-    num_rings = cell.ring_edges_m.size + 1
-    ring = _bin_of(once(table.ues.distance_m), cell.ring_edges_m)
-    decile = _bin_of(table.ues.gain, cell.decile_edges)
-    columns = (
-        finished,
-        ~admitted,
-        table.attempts,
-        table.collisions,
-        table.fate == retries.WON_COLLISION,
-        admitted * (table.due - table.born),
-        table.energy.real,
-        table.energy.imag,
+def close_scan(
+    scanned: Scanned, waiting: Array, num_blocks: Array, *, room: int
+) -> tuple[Cells, Flows, Array]:
+    """The trials after a scan, their flows, and the fate that marks a faulty rule, or 0.
+
+    Args:
+        waiting: the UEs in the system before the scan, [trials].
+    """
+    rows, arrivals = scanned.table, scanned.record.arrivals
+    # One scatter counts each block's failures and admissions, and each kind of fault after them.
+    fate, size = rows.history.fate, 2 * arrivals.size
+    moment = (rows.due * arrivals.shape[1] + rows.trial) * 2 + rows.admitted
+    moment = jnp.where(fate > table.WON_COLLISION, size + fate, jnp.where(rows.finished, moment, 2**30))
+    counts = sum_by(moment, jnp.ones_like(moment), size + table.NUM_FATES)
+    failures, admissions = (counts[start:size:2].reshape(arrivals.shape) for start in (0, 1))
+    backlog = waiting + jnp.cumsum(arrivals - admissions - failures, axis=0, dtype=jnp.int32)
+    cells = Cells(table.backlog_of(rows, num_blocks, room), backlog[-1], scanned.station)
+    return cells, Flows(arrivals, admissions, failures, backlog), jnp.argmax(counts[size:])
+
+
+def tally(rows: Table, record: Record, live: Array, binning: Binning, *, bins: Bins) -> Tally:
+    """The sums. The last bin of a histogram takes all beyond it: if that is not empty, the sums are void.
+
+    Args:
+        live: the blocks of each trial that count toward the metrics per block, [blocks, trials].
+    """
+    num_trials, history, delay = live.shape[1], rows.history, rows.due - rows.born
+    groups = min(num_trials, NUM_GROUPS)
+    columns = [rows.finished, history.attempts, history.collisions, delay, rows.energy, rows.step3_energy]
+    columns += [] if rows.handshake_ms is None else [rows.handshake_ms]
+
+    def sums_over(kind: Array, num_kinds: int) -> Array:
+        # By trial first, so that an accelerator's threads seldom meet in one bin.
+        size = num_trials * num_kinds * len(FATES)
+        place = jnp.where(rows.finished, rows.trial * num_kinds + kind, size)
+        index = flat_index(place, history.fate - table.FAILED * rows.finished, len(FATES))
+        sums = jnp.stack(sums_by(index, [column.astype(float) for column in columns], size), axis=-1)
+        return by_group(sums.reshape(num_trials, num_kinds, len(FATES), -1))
+
+    def histogram(trial: Array, values: Array, counted: Array, size: int) -> Array:
+        index = trial % groups * size + jnp.clip(values, 0, size - 1)
+        return sum_by(index.reshape(-1), counted.reshape(-1), groups * size).reshape(groups, size)
+
+    ring, decile = (
+        bin_of(rows.ues.distance_m, binning.ring_edges_m),
+        bin_of(rows.ues.gain, binning.decile_edges),
     )
-    values, size = [column.astype(float) for column in columns], num_trials * num_rings * NUM_DECILES
-    place = once(jnp.where(finished, (table.trial * num_rings + ring) * NUM_DECILES + decile, size))
-    # One complex scatter makes two sums.
-    pairs = [sum_by(place, lax.complex(*pair), size) for pair in zip(values[::2], values[1::2], strict=True)]
-    by_place = jnp.stack([part for pair in pairs for part in (pair.real, pair.imag)], axis=-1)
-    attempt = table.trial * attempt_bins + jnp.where(admitted, table.attempts - 1, 0)
+    by_place = sums_over(ring * NUM_DECILES + decile, (binning.ring_edges_m.size + 1) * NUM_DECILES)
+    if rows.handshake_ms is not None:
+        delay = jnp.floor(delay * binning.block_ms + rows.handshake_ms + 0.5)
+    delay_bin, admitted = _delay_bin(delay.astype(float)), rows.admitted
+    counted = jnp.broadcast_to(live[..., None], record.contenders.shape)
+    outcome = 3 * record.contenders + jnp.minimum(record.repeaters, 2)
+    pilots = histogram(jnp.arange(num_trials)[:, None], outcome, counted, 3 * bins.contenders)
     return Tally(
-        by_place.reshape(num_trials, num_rings, NUM_DECILES, -1),
-        sum_by(attempt, admitted, num_trials * attempt_bins).reshape(num_trials, attempt_bins),
-        count_by_block(table, num_blocks, num_trials),
+        by_place.reshape(groups, -1, NUM_DECILES, *by_place.shape[2:]),
+        None if rows.access_class is None else sums_over(rows.access_class, binning.class_edges.size + 1),
+        histogram(rows.trial, history.attempts, rows.finished, bins.attempts),
+        histogram(rows.trial, delay_bin, admitted, bins.delays),
+        pilots.reshape(groups, -1, 3),
+        jax.tree.map(lambda bits: by_group(jnp.where(live, bits, 0).sum(axis=0)), record.downlink_bits),
     )
 
 
-def count_by_block(table: retries.Table, num_blocks: int, num_trials: int) -> Array:
-    """UEs that failed and UEs that were admitted, [blocks, trials, 2]."""
-    finished, admitted = _endings(table)
-    moment = (jnp.where(finished, table.due, 0) * num_trials + table.trial) * 2 + admitted
-    return sum_by(moment, finished, num_blocks * num_trials * 2).reshape(num_blocks, num_trials, 2)
+def by_group(values: Array) -> Array:
+    """[trials, ...] to [groups, ...]."""
+    if len(values) <= NUM_GROUPS:
+        return values
+    padded = jnp.pad(values, [(0, -len(values) % NUM_GROUPS)] + [(0, 0)] * (values.ndim - 1))
+    return padded.reshape(-1, NUM_GROUPS, *values.shape[1:]).sum(axis=0)
 
 
-def _endings(table: retries.Table) -> tuple[Array, Array]:
-    """Who finished in this scan, and who of them was admitted."""
-    finished = (table.fate != retries.WAITING) & (table.due >= 0)
-    return finished, finished & (table.fate != retries.FAILED)
+def delay_edges(count: int) -> np.ndarray:
+    """The least whole delay in each of `count` bins, and in the next. Past 256, bins are 0.4 to 0.8% wide."""
+    octave, step = np.divmod(np.arange(count + 1) - _EXACT_DELAYS, _BINS_PER_OCTAVE)
+    return np.where(
+        octave < 0, np.arange(count + 1), _EXACT_DELAYS * 2.0**octave * (1 + step / _BINS_PER_OCTAVE)
+    )
 
 
-def _bin_of(values: Array, edges: Array) -> Array:
-    """The number of edges below each value. A value on an edge belongs to the lower bin."""
-    return sum((values > edge for edge in edges), jnp.zeros(values.shape, jnp.int32))
+def _delay_bin(delay: Array) -> Array:
+    fraction, exponent = jnp.frexp(delay / _EXACT_DELAYS)
+    coarse = _EXACT_DELAYS + _BINS_PER_OCTAVE * (exponent - 2 + 2 * fraction)
+    return jnp.where(delay < _EXACT_DELAYS, delay, coarse).astype(jnp.int32)

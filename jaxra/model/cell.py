@@ -12,14 +12,16 @@ from jax import Array
 from scipy import special
 
 from jaxra.backend import compiling, draws
-from jaxra.backend.indexing import take
+from jaxra.backend.budget import PAGE
+from jaxra.backend.indexing import bin_of, take
 from jaxra.errors import InputError
 from jaxra.model import traffic, ues
+from jaxra.model.barring import Barring
+from jaxra.model.handshake import Handshake
 from jaxra.model.interference import uplink_law
 from jaxra.model.scenario import Scenario
 
 ENGINES = ("reduced", "antenna")
-PAGE = 65_536
 NUM_DECILES = 10
 _GAIN_QUANTILES = 512
 
@@ -54,6 +56,17 @@ class Cell:
     backoff_window: Any
     arrivals_per_pilot: Any
     """K0 Pa / τp; if the load varies, its mean over the UEs that arrive."""
+    bs_power: Any
+    """q."""
+    block_ms: Any
+    backoff_blocks: Any
+    """The dead time and the longest backoff in blocks, where the backoff is given in ms."""
+    dead_blocks: Any
+    deadline_blocks: Any
+    class_edges: Any
+    """The running sum of the classes' shares, without the last."""
+    barring: Barring | None
+    handshake: Handshake
 
     source: ues.Source
     uplink_levels: Any
@@ -71,7 +84,7 @@ class Cell:
 
     def uplink_at(self, quantile: Array) -> Array:
         """ω at full power, at quantiles in (0, 1)."""
-        return take(self.uplink_levels, jnp.searchsorted(self.uplink_cdf, quantile))
+        return take(self.uplink_levels, bin_of(quantile, jnp.asarray(self.uplink_cdf)))
 
 
 def choose_engine(scenario: Scenario, engine: str | None) -> str:
@@ -89,7 +102,7 @@ def cell_of(scenario: Scenario, engine: str | None = None) -> Cell:
     """The Cell of a scenario, without any protocol's tables."""
     antenna_axis = scenario.num_antennas if choose_engine(scenario, engine) == "antenna" else None
     law, sample = uplink_law(scenario), reference_ues(scenario)
-    midpoints = (np.arange(_GAIN_QUANTILES) + 0.5) / _GAIN_QUANTILES
+    backoff_ms, deadline_ms, block_ms = scenario.backoff_ms, scenario.deadline_ms, scenario.block_ms
     return Cell(
         num_pilots=scenario.num_pilots,
         channel=scenario.channel,
@@ -104,11 +117,21 @@ def cell_of(scenario: Scenario, engine: str | None = None) -> Cell:
         log_wait_chance=math.log1p(-p) if (p := scenario.retry_probability) < 1 else -math.inf,
         backoff_window=None if scenario.backoff_window is None else np.int32(scenario.backoff_window),
         arrivals_per_pilot=traffic.typical_rate(scenario) / scenario.num_pilots,
+        bs_power=10 ** (scenario.bs_power_db / 10),
+        block_ms=scenario.block_ms,
+        backoff_blocks=None
+        if backoff_ms is None
+        else np.array([scenario.dead_time_ms, backoff_ms]) / block_ms,
+        dead_blocks=np.int32(traffic.dead_blocks(scenario)),
+        deadline_blocks=None if deadline_ms is None else np.int32(deadline_ms / block_ms + 1e-9),
+        class_edges=None if scenario.class_shares is None else np.cumsum(scenario.class_shares)[:-1],
+        barring=Barring.of(scenario) if scenario.bars else None,
+        handshake=Handshake.of(scenario),
         source=ues.source_of(scenario),
         uplink_levels=law.values,
         uplink_cdf=np.cumsum(law.chances)[:-1],
         mean_uplink=float(law.values @ law.chances),
-        gain_quantiles=np.sort(sample.gain_estimate)[(midpoints * sample.gain.size).astype(int)],
+        gain_quantiles=_gain_quantiles(_reference_key(scenario), compiling.x64_enabled()),
         decile_edges=np.asarray(sample.gain)[np.arange(1, NUM_DECILES) * sample.gain.size // NUM_DECILES],
         ring_edges_m=ring_edges_m(scenario)[1:-1],
     )
@@ -138,22 +161,30 @@ def reference_ues(scenario: Scenario) -> ues.UEs:
 
     It stands for what the network knows about its cell. No simulated UE comes from it.
     """
+    return _reference_ues(_reference_key(scenario), compiling.x64_enabled())
+
+
+def _reference_key(scenario: Scenario) -> Scenario:
+    """The scenario with all that does not shape its UEs at the default."""
     names = ("cell_radius_m", "min_distance_m", "path_loss_exponent", "shadowing_db", "edge_snr_db")
-    kept = {
-        name: getattr(scenario, name) for name in (*names, "population", "interference", "gain_error_std")
-    }
-    return _reference_ues(Scenario(**kept), compiling.x64_enabled())
+    others = ("population", "interference", "neighbour_load", "gain_error_std")
+    return Scenario(**{name: getattr(scenario, name) for name in names + others})
+
+
+@functools.lru_cache(maxsize=64)
+def _gain_quantiles(scenario: Scenario, x64: bool) -> np.ndarray:
+    gains = np.sort(_reference_ues(scenario, x64).gain_estimate)
+    return gains[((np.arange(_GAIN_QUANTILES) + 0.5) / _GAIN_QUANTILES * gains.size).astype(int)]
 
 
 @functools.lru_cache(maxsize=8)
 def _reference_ues(scenario: Scenario, x64: bool) -> ues.UEs:
     source = ues.source_of(scenario)
-    pages = [draw_page(draws.from_integers(0, page), source, PAGE) for page in range(2)]
-    sample = jax.tree.map(lambda *columns: np.concatenate(columns), *pages)
+    sample = jax.device_get(draw_page(draws.from_integers(0), source, PAGE))
     order = np.argsort(sample.gain)
     return jax.tree.map(lambda column: column[order], sample)
 
 
 def draw_page(seed: draws.Seed, source: ues.Source, count: int) -> ues.UEs:
     """Up to PAGE fresh UEs. One fixed shape lets every run share one compiled sampler."""
-    return compiling.call(ues.draw, seed, source, np.int32(max(count, 0)), size=PAGE)
+    return compiling.call(ues.draw_page, seed, source, np.int32(count), np.int32(0), size=PAGE)

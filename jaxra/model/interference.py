@@ -24,10 +24,12 @@ class Law(NamedTuple):
 
 
 def uplink_law(scenario: Scenario) -> Law:
-    """The law of ω = Σ gain to the centre BS over 6 τp neighbour-cell UEs, or the user's constant."""
-    if scenario.interference and scenario.uplink_interference_db is None:
-        return _sum_law(hexagon_of(scenario), 6 * scenario.num_pilots)
-    level = 10 ** ((scenario.uplink_interference_db or 0) / 10) if scenario.interference else 0.0
+    """The law of ω = Σ gain to the centre BS over the neighbour cells' UEs, or the user's constant."""
+    count = round(6 * scenario.num_pilots * scenario.neighbour_load) * scenario.interference
+    if count and scenario.uplink_interference_db is None:
+        return _sum_law(hexagon_of(scenario), count)
+    constant = scenario.interference and scenario.uplink_interference_db is not None
+    level = 10 ** ((scenario.uplink_interference_db or 0) / 10) if constant else 0.0
     return Law(np.full(_POINTS, level), np.full(_POINTS, 1 / _POINTS))
 
 

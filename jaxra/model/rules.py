@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxra.model import fields
 from jaxra.model.cell import Cell
 from jaxra.model.scenario import Scenario
-from jaxra.model.views import UE, Contest, Heard, Verdict
+from jaxra.model.views import UE, Contest, Heard, Observation, Setback, Verdict
 from jaxra.parameters import check_fields, check_names, specs
 
 
@@ -59,12 +59,38 @@ class Protocol(abc.ABC):
         return None
 
     def initial_state(self, tables: Any) -> Any:
-        """The BS's state in an empty cell, as a pytree of scalars. UEs see it as `ue.broadcast`."""
+        """The BS's state in an empty cell, as a pytree. UEs see it as `ue.broadcast`."""
         return None
 
     def observe(self, state: Any, energy: Array, tables: Any) -> Any:
         """The BS's next state, from the energy ‖y‖² / M that it received on each pilot, [pilots]."""
         return state
+
+    def observe_block(self, state: Any, seen: Observation, tables: Any) -> Any:
+        """The same from all that it saw, counts included. By default it calls `observe`."""
+        return self.observe(state, seen.energy, tables)
+
+    def hold_back(self, ue: UE) -> ArrayLike:
+        """Blocks to wait before step 1, at no attempt or energy; 0 to send now. It is then asked again."""
+        return 0
+
+    def choose_pilot(self, ue: UE) -> ArrayLike:
+        """The UE's pilot, from 0 to τp − 1. Fractions are rounded down."""
+        return ue.luck * ue.num_pilots
+
+    def choose_wait(self, ue: UE, setback: Setback) -> ArrayLike:
+        """Blocks until the next attempt, at least 1 and rounded up, in place of the scenario's backoff."""
+        raise NotImplementedError(
+            "without a choose_wait of its own, a protocol leaves the wait to the scenario"
+        )
+
+    def initial_memory(self, ue: UE) -> Any:
+        """What a new UE remembers, as a pytree of numbers. Its rules read it as `ue.memory`."""
+        return None
+
+    def remember(self, ue: UE, setback: Setback) -> Any:
+        """Its memory after a failed attempt."""
+        return ue.memory
 
     def report(self, state: Any) -> dict[str, Array]:
         """Named scalars of the BS's state. Their means appear in `Result.reports`."""
@@ -78,3 +104,9 @@ class Protocol(abc.ABC):
     def to_dict(self) -> dict[str, Any]:
         """The parameters as plain Python values."""
         return {name: spec.check(name, getattr(self, name)) for name, spec in specs(self).items()}
+
+
+def overrides(protocol: Protocol, rule: str) -> bool:
+    """Whether the protocol has its own `rule`. A parameter that merely shares the name does not count."""
+    found = getattr(type(protocol), rule)
+    return callable(found) and found is not getattr(Protocol, rule)

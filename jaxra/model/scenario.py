@@ -4,12 +4,26 @@ import dataclasses
 import math
 from typing import Any
 
+import numpy as np
+
 from jaxra.errors import InputError
+from jaxra.model import presets
 from jaxra.model.population import MAX_GAIN_DB, Population
-from jaxra.parameters import check_fields, check_names, check_number, explain_keywords, parameter, specs
+from jaxra.model.traces import Trace
+from jaxra.parameters import (
+    check_fields,
+    check_names,
+    check_number,
+    explain_keywords,
+    newer,
+    parameter,
+    specs,
+)
 
 MAX_ATTEMPTS = 10_000
 MAX_PROFILE_BLOCKS = 50_000
+MAX_WAIT_BLOCKS = 1_000_000
+MAX_CLASSES = 16
 _MAX_UES = 10**12
 _BY_CHANNEL: Any = None
 _SCATTERED = {"path_loss_exponent": 3.8, "shadowing_db": 8.0, "edge_snr_db": 0.0}
@@ -56,17 +70,68 @@ class Scenario:
     min_sinr_db: float | None = parameter(None, "SINR that step 3 needs, in dB.", low=-100, high=100)
 
     max_attempts: int = parameter(10, "Attempts before a UE gives up.", low=1, high=MAX_ATTEMPTS)
-    retry_probability: float = parameter(0.5, "Chance that a waiting UE tries in a block.", low=1e-4, high=1)
+    retry_probability: float = parameter(
+        0.5, "Chance that a waiting UE tries in a block.", low=1e-4, high=1, search=(0.02, 1)
+    )
     backoff_window: int | None = parameter(
         None, "Wait a uniform 1 to this many blocks, in place of retry_probability.", low=1, high=100_000
     )
     burst_blocks: int | None = parameter(
-        None, "All UEs arrive once, Beta(3, 4) over this many blocks.", low=1, high=MAX_PROFILE_BLOCKS
+        None, "All UEs arrive once, over this many blocks.", low=1, high=MAX_PROFILE_BLOCKS
     )
     num_ues_per_block: tuple[int, ...] | None = parameter(
         None, "K0 in each block, in place of num_ues. 5000x300,20000x300 holds each for 300 blocks."
     )
     num_rings: int = parameter(9, "Distance rings of equal width in the results.", low=1, high=100)
+
+    bs_power_db: float = newer(0.0, "The BS's power q over a UE's full power, in dB.", low=-100, high=100)
+    neighbour_load: float = newer(1.0, "Active UEs in each neighbour cell, over τp.", low=0, high=100)
+
+    burst_shape: str = newer("beta", "The law of a burst's arrival times.", choices=("beta", "uniform"))
+    arrivals_per_block: Trace | None = newer(None, "A file with the exact number of arrivals in each block.")
+    finite_pool: bool = newer(False, "A UE that is in the system does not arrive again.")
+    class_shares: tuple[float, ...] | None = newer(None, "Each class's share of the UEs, as in 0.1,0.9.")
+
+    block_ms: float = newer(10.0, "Time from one RA block to the next, in ms.", low=1e-3, high=1e6)
+    backoff_ms: float | None = newer(
+        None, "Wait a uniform 0 to this many ms, in place of retry_probability.", low=0, high=1e9, scale=20
+    )
+    dead_time_ms: float = newer(0.0, "Time until a UE knows that an attempt failed, in ms.", low=0, high=1e9)
+    deadline_ms: float | None = newer(None, "A UE fails once it has waited longer, in ms.", low=0, high=1e12)
+
+    barring: str = newer(
+        "static",
+        "Who sets the barring factor: you, the BS from what it observes, or a genie (a bound).",
+        choices=("static", "dynamic", "ideal"),
+    )
+    barring_factor: float = newer(1.0, "Chance of passing static barring.", low=0, high=1, search=(0.05, 1))
+    class_barring_factors: tuple[float, ...] | None = newer(
+        None, "Each class's chance of passing. It multiplies the common factor."
+    )
+    barring_time_ms: float | None = newer(
+        None, "A barred UE waits 0.7 to 1.3 times this, in ms (default: one block).", low=0, high=1e9
+    )
+    bar_retries: bool | None = newer(None, "Bar retries too (default: unless barring is static).")
+    barring_load: float = newer(
+        1.0, "Senders per pilot that dynamic and ideal barring aim at.", low=0.01, high=100, scale=1
+    )
+
+    miss_probability: float = newer(
+        0.0, "Chance m of missing a lone first preamble; the i-th is missed with m^i.", low=0, high=1
+    )
+    max_grants: int | None = newer(None, "Most UEs that one block admits.", low=1, high=10**9)
+    grants_per_ms: int | None = newer(
+        None, "Grants in each 1 ms subframe; adds to the delay.", low=1, high=10**9
+    )
+    handshake_ms: float = newer(
+        0.0, "From preamble to connection if nothing is lost, in ms.", low=0, high=1e6
+    )
+    msg3_loss: float = newer(0.0, "Chance that a copy of Msg3 is lost.", low=0, high=0.999)
+    msg4_loss: float = newer(0.0, "Chance that a copy of Msg4 is lost.", low=0, high=0.999)
+    max_message_sends: int = newer(5, "Most copies of Msg3, and of Msg4.", low=1, high=1000)
+    msg3_round_trip_ms: float = newer(8.0, "Time lost with a copy of Msg3, in ms.", low=0, high=1e6)
+    msg4_round_trip_ms: float = newer(5.0, "Time lost with a copy of Msg4, in ms.", low=0, high=1e6)
+    contention_timer_ms: float = newer(48.0, "Longest time from Msg3 to Msg4, in ms.", low=6, high=1e9)
 
     # The very objects that stand for the channel's defaults. `dataclasses.replace` hands them back, and
     # they are then told from a user's equal numbers by identity.
@@ -84,11 +149,20 @@ class Scenario:
         check_fields(self)
         if self.num_ues_per_block is not None:
             object.__setattr__(self, "num_ues_per_block", _check_profile(self.num_ues_per_block))
-            if self.burst_blocks is not None:
-                raise InputError("give burst_blocks or num_ues_per_block, not both")
+        if not isinstance(self.arrivals_per_block, Trace | None):
+            object.__setattr__(self, "arrivals_per_block", Trace(self.arrivals_per_block))
+        if len(loads := [name for name in presets.LOADS if getattr(self, name) is not None]) > 1:
+            raise InputError(f"give {loads[0]} or {loads[1]}, not both")
         if self.population is not None and not isinstance(self.population, Population):
             object.__setattr__(self, "population", Population.from_csv(self.population))
         self._check_geometry()
+        self._check_classes()
+        self._check_waits()
+
+    @classmethod
+    def preset(cls, name: str, **changes: Any) -> "Scenario":
+        """A named scenario, with some parameters changed: "acbpc" (the defaults), "tr37868" and others."""
+        return cls(**presets.parameters(name, changes))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state | state["_channel_defaults"])  # pickle does not keep a float's identity
@@ -112,10 +186,43 @@ class Scenario:
                 f"limit of {MAX_GAIN_DB} dB"
             )
 
+    def _check_classes(self) -> None:
+        for name in ("class_shares", "class_barring_factors"):
+            if (values := getattr(self, name)) is not None:
+                items = values.split(",") if isinstance(values, str) else np.atleast_1d(values).tolist()
+                object.__setattr__(self, name, tuple(check_number(name, item, 0, 1) for item in items))
+        shares, factors = self.class_shares, self.class_barring_factors
+        if shares is not None and (abs(sum(shares) - 1) > 1e-6 or len(shares) > MAX_CLASSES):
+            raise InputError(f"class_shares must be up to {MAX_CLASSES} numbers that sum to 1, got {shares}")
+        if factors is not None and len(factors) != len(shares or ()):
+            raise InputError("class_barring_factors needs one value for each of class_shares")
+
+    def _check_waits(self) -> None:
+        for name in ("backoff_ms", "dead_time_ms", "barring_time_ms", "deadline_ms"):
+            limit = MAX_WAIT_BLOCKS * (100 if name == "deadline_ms" else 1)
+            if (getattr(self, name) or 0) > limit * self.block_ms:
+                raise InputError(f"{name} may span at most {limit} blocks of block_ms={self.block_ms:g}")
+        if self.deadline_ms is None and self.lowest_barring_factor == 0:
+            raise InputError("a barring_factor of 0 bars for ever; set deadline_ms")
+
+    @property
+    def lowest_barring_factor(self) -> float:
+        """Over the classes, and leaving out a factor that the BS sets."""
+        common = self.barring_factor if self.barring == "static" else 1.0
+        return common * min(self.class_barring_factors or [1.0])
+
+    @property
+    def bars(self) -> bool:
+        return self.barring != "static" or self.lowest_barring_factor < 1
+
+    @property
+    def bars_retries(self) -> bool:
+        return self.bars and (self.barring != "static" if self.bar_retries is None else self.bar_retries)
+
     @property
     def is_steady(self) -> bool:
         """Whether the load is the same in every block."""
-        return self.burst_blocks is None and self.num_ues_per_block is None
+        return all(getattr(self, name) is None for name in presets.LOADS)
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some parameters changed. Those left to the channel's defaults follow the channel."""
@@ -134,13 +241,13 @@ class Scenario:
         return self.replace(**{name: self.__dataclass_fields__[name].default})
 
     def to_dict(self) -> dict[str, Any]:
-        """The parameters as JSON values. A population appears as its size and digest."""
+        """The parameters as JSON values. A population or a trace appears as its size and digest."""
         values = {name: getattr(self, name) for name in specs(self)}
         if self.population is not None:
             values["population"] = self.population.fingerprint
-        if self.num_ues_per_block is not None:
-            values["num_ues_per_block"] = list(self.num_ues_per_block)
-        return values
+        if self.arrivals_per_block is not None:
+            values["arrivals_per_block"] = self.arrivals_per_block.fingerprint
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
 
 
 explain_keywords(Scenario, "Scenario")

@@ -1,5 +1,6 @@
-"""When UEs arrive, and how long they wait between attempts."""
+"""When UEs arrive, and how many of them a run must be ready for."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -7,47 +8,16 @@ from scipy import special
 
 from jaxra.model.scenario import Scenario
 
-
-class Arrivals:
-    """Draws the new UEs of some trials, block after block, on the host, where the laws are exact."""
-
-    def __init__(self, scenario: Scenario, num_trials: int, rng: np.random.Generator) -> None:
-        self._scenario, self._num_trials, self._rng = scenario, num_trials, rng
-        if scenario.burst_blocks is not None:
-            self._burst = rng.multinomial(
-                scenario.num_ues, _burst_shares(scenario.burst_blocks), num_trials
-            ).T
-
-    def draw(self, blocks: np.ndarray) -> np.ndarray:
-        """Counts [blocks, trials]. Negative block numbers are the warm-up."""
-        scenario = self._scenario
-        if scenario.burst_blocks is not None:
-            within = (blocks >= 0) & (blocks < scenario.burst_blocks)
-            return self._burst.take(blocks, axis=0, mode="clip") * within[:, None]
-        shape = (len(blocks), self._num_trials)
-        return self._rng.binomial(
-            num_ues_at(scenario, blocks)[:, None], scenario.activation_probability, shape
-        )
-
-
-def num_ues_at(scenario: Scenario, blocks: np.ndarray) -> np.ndarray:
-    """K0 in the given blocks. A profile keeps its first value before it starts and its last after it ends."""
-    if scenario.burst_blocks is not None:
-        shares = np.pad(_burst_shares(scenario.burst_blocks), 1).take(blocks + 1, mode="clip")
-        return scenario.num_ues * shares / max(scenario.activation_probability, 1e-12)
-    return np.asarray(scenario.num_ues_per_block or [scenario.num_ues]).take(blocks, mode="clip")
+_USUAL_ATTEMPTS, _MANY_ATTEMPTS = 10, 40
 
 
 def rates(scenario: Scenario) -> np.ndarray:
-    """The mean number of arrivals in each block of a burst or a profile; one value for a steady load."""
+    """The mean number of arrivals in each block of a load that varies; one value for a steady load."""
     if scenario.burst_blocks is not None:
-        return scenario.num_ues * _burst_shares(scenario.burst_blocks)
+        return scenario.num_ues * burst_shares(scenario)
+    if scenario.arrivals_per_block is not None:
+        return scenario.arrivals_per_block.counts.astype(float)
     return np.array(scenario.num_ues_per_block or [scenario.num_ues]) * scenario.activation_probability
-
-
-def peak_rate(scenario: Scenario) -> float:
-    """The mean number of arrivals in the busiest block."""
-    return float(rates(scenario).max())
 
 
 def typical_rate(scenario: Scenario) -> float:
@@ -56,23 +26,80 @@ def typical_rate(scenario: Scenario) -> float:
     return float(rate[0] if rate.size == 1 else rate @ rate / max(rate.sum(), 1e-300))
 
 
-def mean_stay(scenario: Scenario, attempts: int) -> float:
-    """The mean number of blocks that a UE needs for this many attempts."""
-    window = scenario.backoff_window
-    return 1 + (attempts - 1) * (1 / scenario.retry_probability if window is None else (window + 1) / 2)
+def burst_shares(scenario: Scenario) -> np.ndarray:
+    """The share of a burst in each block: Beta(3, 4) or uniform, the traffic models of 3GPP TR 37.868."""
+    edges = np.linspace(0, 1, (scenario.burst_blocks or 1) + 1)
+    return np.diff(special.betainc(3, 4, edges) if scenario.burst_shape == "beta" else edges)
 
 
-def longest_stay(scenario: Scenario) -> int:
-    """A number of blocks within which all but one UE in 10⁹ have made their last attempt."""
-    attempts = scenario.max_attempts
-    if scenario.backoff_window is not None or attempts == 1:
-        return 1 + (attempts - 1) * (scenario.backoff_window or 1)
-    blocks = attempts
-    while special.bdtr(attempts - 2, blocks - 1, scenario.retry_probability) > 1e-9:
-        blocks = math.ceil(blocks * 1.01)
-    return blocks
+@dataclasses.dataclass(frozen=True)
+class Demand:
+    """What one trial of a scenario asks of the simulator. Times are in blocks."""
+
+    peak_rate: float
+    load_blocks: int | None
+    """The length of a burst, a profile or a trace; None for a steady load."""
+    total_arrivals: float
+    senders: float
+    """UEs due in one block, if all use their attempts; up to 40, unless overload is sure to take more."""
+    backlog: float
+    """UEs in the system in that case."""
+    wait: float
+    """The mean time between two attempts."""
+    stay: float
+    """The mean stay of a UE that fails."""
+    usual_stay: float
+    """The same with at most ten attempts."""
+
+    @classmethod
+    def of(cls, scenario: Scenario, *, own_waits: bool = False) -> "Demand":
+        """Args: own_waits: the protocol sets waits, which are then guessed to be longish."""
+        rate, attempts = rates(scenario), scenario.max_attempts
+        peak, wait = max(float(rate.max()), 1e-9), max(_mean_wait(scenario), 5 * own_waits)
+        total = math.inf if scenario.is_steady else float(rate.sum())
+        if scenario.finite_pool and scenario.burst_blocks is None and scenario.arrivals_per_block is None:
+            total = min(total, max(scenario.num_ues_per_block or [scenario.num_ues]))
+        deadline = math.inf if scenario.deadline_ms is None else scenario.deadline_ms / scenario.block_ms + 2
+        barring_time = max((scenario.barring_time_ms or 0) / scenario.block_ms, 1)
+        refusals = 1 / max(scenario.lowest_barring_factor, 1e-9) - 1
+        if scenario.bars_retries:
+            wait += refusals * barring_time
+        barred = refusals * barring_time
+
+        def stay(attempts: float) -> float:
+            return min(1 + barred + (attempts - 1) * wait, deadline)
+
+        # A block admits about τp UEs at most, and each of the others makes all its attempts.
+        sure = attempts * (1 - scenario.num_pilots / peak) if scenario.barring == "static" else 0
+        tries = max(min(attempts, _MANY_ATTEMPTS), _USUAL_ATTEMPTS, sure)
+        draws = tries + refusals * (tries if scenario.bars_retries else 1)
+        senders = peak * max(min(draws, deadline), _USUAL_ATTEMPTS)
+        backlog = peak * max(stay(tries), 1 + 2 * (_USUAL_ATTEMPTS - 1))
+        if scenario.barring != "static":  # what the cell cannot serve piles up
+            excess = np.cumsum(rate - min(scenario.num_pilots / 3, scenario.max_grants or math.inf))
+            pile = max(excess.max(), 0) * (min(deadline, 1000) if scenario.is_steady else 1)
+            senders, backlog = max(senders, pile / barring_time), max(backlog, pile)
+        most = max(total, 1.0)
+        return cls(
+            peak_rate=peak,
+            load_blocks=None if scenario.is_steady else rate.size,
+            total_arrivals=math.inf if scenario.is_steady else max(float(rate.sum()), 1.0),
+            senders=min(senders, most),
+            backlog=min(backlog, most),
+            wait=min(wait, deadline),
+            stay=stay(attempts),
+            usual_stay=stay(min(attempts, _USUAL_ATTEMPTS)),
+        )
 
 
-def _burst_shares(num_blocks: int) -> np.ndarray:
-    """The share of a Beta(3, 4) burst (3GPP TR 37.868, traffic model 2) that falls in each block."""
-    return np.diff(special.betainc(3, 4, np.linspace(0, 1, num_blocks + 1)))
+def dead_blocks(scenario: Scenario) -> int:
+    """The blocks that a UE sits out before it knows that its attempt has failed."""
+    return max(math.ceil(scenario.dead_time_ms / scenario.block_ms - 1e-9) - 1, 0)
+
+
+def _mean_wait(scenario: Scenario) -> float:
+    if scenario.backoff_window is not None:
+        return dead_blocks(scenario) + (scenario.backoff_window + 1) / 2
+    if scenario.backoff_ms is not None:
+        return max((scenario.dead_time_ms + scenario.backoff_ms / 2) / scenario.block_ms + 0.5, 1)
+    return dead_blocks(scenario) + 1 / scenario.retry_probability

@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxra.backend import draws
-from jaxra.backend.indexing import once, put, take
+from jaxra.backend import draws, elementary, loops
+from jaxra.backend.indexing import take
+from jaxra.backend.planar import Complex
 from jaxra.model.scenario import Scenario
 
 NEPER_PER_DB = math.log(10) / 10
 HALF_WIDTH = math.sqrt(3) / 2
 _STATIONS = (0j, *(cmath.rect(2 * HALF_WIDTH, math.pi / 3 * side) for side in range(6)))
-_LANES = 512
+_FIRST_ROUND_LABEL = 3
 
 
 class UEs(NamedTuple):
@@ -71,7 +72,7 @@ def source_of(scenario: Scenario) -> Source:
         distance_m = zeros if population.distance_m is None else population.distance_m
         direction = np.sign(columns.get("x_m", zeros) + 1j * columns.get("y_m", zeros))
         layout = UEs(*jax.device_put((gain, gain, neighbour_gain, distance_m, direction)))
-    return Source(layout, scenario.gain_error_std, float(scenario.interference))
+    return Source(layout, scenario.gain_error_std, scenario.interference * scenario.neighbour_load)
 
 
 def draw(seed: draws.Seed, source: Source, count: ArrayLike, *, size: int) -> UEs:
@@ -79,9 +80,9 @@ def draw(seed: draws.Seed, source: Source, count: ArrayLike, *, size: int) -> UE
     if isinstance(source.layout, Hexagon):
         ues = _draw_in_hexagon(seed, source.layout, count, size)
     else:
-        row = _below(draws.words(seed, 0, size), source.layout.gain.size)
+        row = draws.index_below(seed, 0, size, source.layout.gain.size)
         ues = jax.tree.map(lambda column: take(column, row), source.layout)
-        any_direction = draws.to_phasor(draws.words(seed, 1, size)[0])
+        any_direction = jnp.exp(2j * jnp.pi * draws.uniform(seed, 1, size))
         ues = ues._replace(direction=jnp.where(ues.direction == 0, any_direction, ues.direction))
     return ues._replace(
         gain_estimate=blur_gain(seed, 2, ues.gain, source.gain_error_std),
@@ -89,56 +90,42 @@ def draw(seed: draws.Seed, source: Source, count: ArrayLike, *, size: int) -> UE
     )
 
 
+def draw_page(seed: draws.Seed, source: Source, total: Array, page: Array, *, size: int) -> UEs:
+    """Page number `page` of `total` UEs."""
+    return draw(draws.branch(seed, page), source, jnp.maximum(total - page * size, 0), size=size)
+
+
 def blur_gain(seed: draws.Seed, label: int, gain: Array, std: float) -> Array:
     """β' = φ β, with φ ~ N(1, std²) and floored just above 0."""
 
     def blurred() -> Array:
-        return gain * jnp.maximum(1 + 2**0.5 * std * draws.complex_normal(seed, label, gain.size).real, 1e-3)
+        return gain * jnp.maximum(1 + std * draws.normals(seed, label, 2, gain.size)[0], 1e-3)
 
-    return lax.cond(std > 0, blurred, lambda: gain)
-
-
-def _below(words: tuple[Array, Array], limit: int) -> Array:
-    """⌊limit · (high, low) / 2⁶⁴⌋. One word alone would favour some rows of a long table."""
-    high, low = words
-    factor = jnp.full_like(high, limit)
-    carry = high * factor + lax.mulhi(low, factor) < high * factor
-    return lax.mulhi(high, factor) + carry
+    return loops.only_if(std > 0, blurred, gain)
 
 
 def _draw_in_hexagon(seed: draws.Seed, hexagon: Hexagon, count: ArrayLike, size: int) -> UEs:
-    """β = edge · d^−κ · shadowing, with the shadowing redrawn, position kept, until the own BS is strongest.
+    """β = edge · d^−κ · shadowing, whose shadowing is redrawn, place kept, until the own BS is strongest."""
 
-    Each lane fills its column of the output one UE after another, so that a UE in a corner, which needs
-    many redraws, delays its own lane only.
-    """
-    lanes = min(_LANES, size)
-    lane, rows_wanted = lax.iota(jnp.int32, lanes), (jnp.minimum(count, size) + lanes - 1) // lanes
+    def place(number: Array, size: int) -> Complex:
+        return _uniform_position(seed, _FIRST_ROUND_LABEL + 2 * number, size)
 
-    def try_once(state: tuple) -> tuple:
-        label, row, position, found = state
-        normals = draws.complex_normal(seed, label, 4 * lanes).reshape(4, lanes)
-        shadows = [2**0.5 * hexagon.shadowing * part for pair in normals for part in (pair.real, pair.imag)]
-        squares = [(position.real - at.real) ** 2 + (position.imag - at.imag) ** 2 for at in _STATIONS]
-        own, *others = _try_gains(hexagon, squares, shadows)
+    def far_enough(position: Complex) -> Array:
+        return position.squared_abs() >= jnp.square(hexagon.nearest)
+
+    def associate(number: Array, position: Complex) -> tuple[Array, Array, Array]:
+        normals = draws.normals(seed, _FIRST_ROUND_LABEL + 2 * number + 1, 8, position.real.size)
+        squares = [(position + Complex.of(-station)).squared_abs() for station in _STATIONS]
+        own, *others = _try_gains(hexagon, squares, [hexagon.shadowing * x for x in normals])
         # The slack lets a UE on the border pass when there is no shadowing to redraw.
-        associated = own * 1.0001 >= jax.tree.reduce(jnp.maximum, others)
-        gains = once(lax.complex(jnp.where(associated, own, -1), sum(others)))
-        too_near = squares[0] < jnp.square(hexagon.nearest)
-        accepted = ~too_near & (gains.real >= 0)
-        # A refused try is written too, and then overwritten: that is faster than a branch.
-        slot = jnp.where(row < rows_wanted, row * lanes + lane, size)
-        found = (put(found[0], slot, position), put(found[1], slot, gains))
-        position = jnp.where(accepted | too_near, _uniform_position(seed, label + 1, lanes), position)
-        return label + 2, row + accepted, position, found
+        return own * 1.0001 >= jax.tree.reduce(jnp.maximum, others), own, sum(others[1:], others[0])
 
-    filler = jnp.ones(size, complex)
-    # Lanes start on top of the BS, which is too near, so the first round draws their first position.
-    start = (jnp.uint32(3), jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes, complex), (filler, filler))
-    position, gains = lax.while_loop(lambda state: state[1].min() < rows_wanted, try_once, start)[-1]
-    distance = jnp.sqrt(position.real**2 + position.imag**2)
+    position, gain, neighbour_gain = loops.redraw_until_accepted(
+        place, far_enough, associate, jnp.asarray(count), size
+    )
+    distance = jnp.sqrt(position.squared_abs())
     direction = lax.complex(position.real / distance, position.imag / distance)
-    return UEs(gains.real, gains.real, gains.imag, distance * hexagon.radius_m, direction)
+    return UEs(gain, gain, neighbour_gain, distance * hexagon.radius_m, direction)
 
 
 def _try_gains(hexagon: Hexagon, squares: list[Array], shadows: list[Array]) -> list[Array]:
@@ -150,16 +137,19 @@ def _try_gains(hexagon: Hexagon, squares: list[Array], shadows: list[Array]) -> 
     own, nearest, *rest = squares
     for index, square in enumerate(rest):
         nearest, rest[index] = jnp.minimum(nearest, square), jnp.maximum(nearest, square)
-    paths = [hexagon.edge_gain - hexagon.exponent / 2 * jnp.log(square) for square in (own, nearest, *rest)]
+    paths = [
+        hexagon.edge_gain - hexagon.exponent / 2 * elementary.log(square + 1e-30)
+        for square in (own, nearest, *rest)
+    ]
     common, first, second = (shadow / math.sqrt(2) for shadow in shadows[:3])
     half_gap = jnp.where(paths[0] + first >= paths[1] - first, first, second)
     shadows = [common + half_gap, common - half_gap, *shadows[3:]]
     return [jnp.exp(path + shadow) for path, shadow in zip(paths, shadows, strict=True)]
 
 
-def _uniform_position(seed: draws.Seed, label: Array, size: int) -> Array:
+def _uniform_position(seed: draws.Seed, label: Array, size: int) -> Complex:
     """x + jy uniform in the unit hexagon: a rectangle of equal area, its two top corners moved below."""
-    u, v = map(draws.to_uniform, draws.words(seed, label, size))
+    u, v = draws.two_uniforms(seed, label, size)
     x, y = (2 * u - 1) * HALF_WIDTH, 1.5 * v - 0.5
     outside = y > 1 - jnp.abs(x) / math.sqrt(3)
-    return lax.complex(jnp.where(outside, x - jnp.sign(x) * HALF_WIDTH, x), jnp.where(outside, y - 1.5, y))
+    return Complex(jnp.where(outside, x - jnp.sign(x) * HALF_WIDTH, x), jnp.where(outside, y - 1.5, y))

@@ -19,7 +19,7 @@ class UE:
     gain: Array
     """Its estimate β' of its SNR per antenna at full power."""
     luck: Array
-    """Uniform on (0, 1), and new at each attempt."""
+    """Uniform on (0, 1), new at each attempt. `power` and `repeat` share one; other rules have their own."""
     num_pilots: int
     num_antennas: Array
     broadcast: Any
@@ -27,6 +27,14 @@ class UE:
     tables: Any
     """What the protocol's `prepare` returned."""
     _attempt: Array | None
+    memory: Any = None
+    """What `initial_memory` or `remember` last returned for this UE."""
+    access_class: Any = 0
+    """Its index in the scenario's `class_shares`."""
+    waited: Any = 0
+    """Blocks since it arrived."""
+    second_luck: Any = 0.5
+    """Another uniform, for `hold_back`."""
 
     @property
     def attempt(self) -> Array:
@@ -55,6 +63,37 @@ class Heard:
         if not self._softness:
             return jnp.greater(a, b)
         return jax.nn.sigmoid(jnp.subtract(a, b) / (self._softness * (jnp.abs(a) + jnp.abs(b)) + 1e-12))
+
+
+@dataclasses.dataclass(frozen=True)
+class Setback:
+    """How an attempt ended that did not admit the UE."""
+
+    power: Array
+    """The ρ that it sent with."""
+    total: Array
+    """Its estimate α̂ of the strength on its pilot."""
+    repeated: Array
+    """Whether it sent again in step 3."""
+    collided: Array
+    """Whether another UE chose its pilot. A real UE can only infer that."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Observation:
+    """What one BS knows at the end of a block. The counts are exact."""
+
+    energy: Array
+    """‖y‖² / M, [pilots]."""
+    idle: Array
+    """Pilots that nobody chose."""
+    collided: Array
+    """Pilots that several UEs chose."""
+    admitted: Array
+    """UEs that it admitted."""
+
+
+jax.tree_util.register_dataclass(Observation)
 
 
 class Contest(NamedTuple):

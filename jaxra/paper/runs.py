@@ -42,7 +42,7 @@ class Runs:
     def finish(self) -> None:
         def keep(subjects: tuple[Protocol, Scenario], run: Run) -> None:
             self._results[subjects] = run.result
-            self.notes += [f"K0 = {subjects[1].num_ues}, {note}" for note in run.doubts if "drifts" in note]
+            self.notes += [f"K0 = {subjects[1].num_ues}, {note}" for note in run.unsettled]
 
         # Taking the protocols in turn lets one compile while another runs.
         turns: dict[str, list[Point]] = {}

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxra.backend.indexing import once, put, take
+from jaxra.backend.indexing import hand_out, put, take
 from jaxra.model.views import Contest
 
 _MARGIN = 2.5
@@ -31,7 +31,7 @@ def pick_idle(contest: Contest, idle: Array, uniform: Array) -> Array:
     )
     place = jnp.where(idle, first[:, None] + rank - 1, idle.size).reshape(-1)
     listed = put(jnp.zeros(idle.size, jnp.int32), place, jnp.arange(idle.size, dtype=jnp.int32))
-    count = take(once(rank[:, -1]), contest.trial)
+    count = hand_out(rank[:, -1], contest.trial)
     choice = jnp.clip((uniform * count.astype(float)).astype(jnp.int32), 0, jnp.maximum(count - 1, 0))
     return take(listed, contest.trial * num_pilots + choice)
 

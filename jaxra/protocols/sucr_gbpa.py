@@ -1,9 +1,10 @@
 """SUCRe with graph-based pilot access, rebuilt from the ACBPC paper's summary of it."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxra.backend.indexing import once, take
+from jaxra.backend import loops
+from jaxra.backend.indexing import hand_out
 from jaxra.model.views import Contest, Verdict
 from jaxra.protocols.idle_pilots import find_idle, list_bits, pick_idle
 from jaxra.protocols.sucre import SUCRe
@@ -20,8 +21,8 @@ class SUCRGBPA(SUCRe):
 
     def admit(self, contest: Contest) -> Verdict:
         idle = find_idle(contest)
-        sends = contest.repeats | (contest.active & take(once(idle.any(axis=1)), contest.trial))
-        second = once(jnp.where(contest.repeats, contest.pilot, pick_idle(contest, idle, contest.luck)))
+        sends = contest.repeats | (contest.active & hand_out(idle.any(axis=1), contest.trial))
+        second = jnp.where(contest.repeats, contest.pilot, pick_idle(contest, idle, contest.luck))
 
         def peel(state: tuple[Array, Array]) -> tuple[Array, Array]:
             unresolved, _ = state
@@ -30,5 +31,5 @@ class SUCRGBPA(SUCRe):
             # Each half-round empties the pilots it reads, so only UEs freed in step 1 can help step 3 on.
             return unresolved & ~freed, freed.any()
 
-        unresolved, _ = lax.while_loop(lambda state: state[1], peel, (contest.active, jnp.array(True)))
+        unresolved, _ = loops.until_done(lambda state: state[1], peel, (contest.active, jnp.array(True)), 4)
         return Verdict(sends, contest.active & ~unresolved, list_bits(idle))

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxra.backend.indexing import once, sum_by, take
+from jaxra.backend.indexing import hand_out, sum_by
 from jaxra.model.views import Contest, Verdict
 from jaxra.protocols.idle_pilots import find_idle, list_bits, pick_idle
 from jaxra.protocols.sucre import SUCRe
@@ -23,10 +23,8 @@ class SUCRIPA(SUCRe):
         idle = find_idle(contest)
         num_idle, (num_trials, num_pilots) = idle.sum(axis=1), idle.shape
         losers = sum_by(contest.trial, contest.active, num_trials) - (num_pilots - num_idle)
-        barring = take(
-            once(jnp.minimum(num_idle.astype(float) / jnp.maximum(losers, 1).astype(float), 1.0)),
-            contest.trial,
-        )
+        factor = jnp.minimum(num_idle.astype(float) / jnp.maximum(losers, 1).astype(float), 1.0)
+        barring = hand_out(factor, contest.trial)
         moves = contest.active & ~contest.repeats & (contest.luck < barring)
         second = pick_idle(contest, idle, contest.luck / jnp.maximum(barring, 1e-9))
         sends = contest.repeats | moves

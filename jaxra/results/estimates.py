@@ -3,20 +3,31 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
+if TYPE_CHECKING:
+    import pandas
+
 _Z = float(special.ndtri(0.975))
 _FEW_EVENTS = 10
+_SMOOTH = {
+    np.add, np.subtract, np.multiply, np.true_divide, np.negative, np.positive, np.absolute, np.power,
+    np.square, np.sqrt, np.reciprocal, np.exp, np.expm1, np.log, np.log2, np.log10, np.log1p, np.hypot,
+}  # fmt: skip
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Estimate:
+class Estimate(np.lib.mixins.NDArrayOperatorsMixin):
     """A measured number, or an array of them, with its standard error and the ends of its 95% interval.
 
     All four are NaN where there was nothing to measure, as in a ring without UEs.
+
+    Arithmetic and NumPy's elementwise functions carry the error along. Two estimates count as independent,
+    which results of one seed are not: `jaxra.difference` is for those. Comparisons, `round` and NumPy's other
+    functions see the value alone.
     """
 
     value: Any
@@ -39,6 +50,56 @@ class Estimate:
             np.array_equal(values, getattr(other, name), equal_nan=True)
             for name, values in vars(self).items()
         )
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.value, dtype)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return np.round(self.value, digits or 0) if np.ndim(self.value) else round(self.value, digits)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        def at(estimate: Estimate | None = None, moved: Any = None) -> Any:
+            """The function of the values, with one estimate moved, wherever it occurs among the inputs."""
+            values = (
+                moved if x is estimate and x is not None else x.value if isinstance(x, Estimate) else x
+                for x in inputs
+            )
+            return getattr(ufunc, method)(*values, **options)
+
+        if any(isinstance(target, Estimate) for target in options.get("out", ())):  # as in x += 1
+            del options["out"]
+        value = at()
+        if method != "__call__" or "out" in options or ufunc not in _SMOOTH:
+            return value
+        uncertain = list({id(x): x for x in inputs if isinstance(x, Estimate)}.values())
+        with np.errstate(all="ignore"):
+            # A central difference over a thousandth of the error stands for the slope times the error.
+            shifts = [
+                (at(x, x.value + 1e-3 * x.stderr) - at(x, x.value - 1e-3 * x.stderr)) / 2e-3
+                for x in uncertain
+            ]
+            stderr = np.sqrt(sum(np.square(np.where(np.isfinite(shift), shift, np.inf)) for shift in shifts))
+            stderr = np.where(np.isnan(value), np.nan, stderr)
+            if len(uncertain) > 1:
+                return normal(value, stderr)
+            # One estimate keeps its interval, which matters for rare events.
+            ends = np.array(
+                [at(uncertain[0], end) for end in (uncertain[0].low, uncertain[0].value, uncertain[0].high)]
+            )
+        low, high = np.fmin.reduce(ends), np.fmax.reduce(ends)
+        if ufunc in (np.true_divide, np.reciprocal):  # a pole inside the interval leaves it open
+            pole = (ends[0] - ends[1]) * (ends[1] - ends[2]) < 0
+            low, high = np.where(pole, -np.inf, low), np.where(pole, np.inf, high)
+        return Estimate(value, stderr, low, high)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each number, with the columns value, stderr, low and high."""
+        import pandas
+
+        return pandas.DataFrame({name: np.atleast_1d(values) for name, values in vars(self).items()})
 
     def __format__(self, spec: str) -> str:
         return f"{self.value:{spec}} ± {self.stderr:{spec}}" if spec else repr(self)
@@ -96,6 +157,26 @@ def binomial(share: np.ndarray, cases: np.ndarray | int) -> Estimate:
         high = np.where(share == 1, 1, special.betaincinv(events + 1, others, 0.975))
         stderr = np.where(share * (1 - share) == 0, (high - low) / _Z, np.sqrt(share * (1 - share) / cases))
     return Estimate(share, stderr, low, high)
+
+
+def quantiles(least: np.ndarray, most: np.ndarray, cdf: Estimate, shares: np.ndarray) -> Estimate:
+    """Quantiles of a binned law, with Woodruff's interval: the quantiles at the ends of the cdf's interval.
+
+    Args:
+        least, most: the smallest and the largest value in each bin; `cdf` is taken at `most`.
+    """
+    if not least.size:
+        return Estimate(*[np.full(shares.shape, math.nan)] * 4)
+    below = np.append(0, cdf.value[:-1])
+
+    def inverse(share: np.ndarray) -> np.ndarray:
+        index = np.minimum(np.searchsorted(cdf.value, share - 1e-12), least.size - 1)
+        within = np.clip((share - below[index]) / (cdf.value - below)[index], 0, 1)
+        return least[index] + within * (most - least)[index]
+
+    half_width = np.interp(shares, cdf.value, cdf.high - cdf.value)
+    low, high = inverse(shares - half_width), inverse(shares + half_width)
+    return Estimate(inverse(shares), (high - low) / (2 * _Z), low, high)
 
 
 def stack(estimates: Sequence[Estimate]) -> Estimate:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-NUM_GROUPS = 64
+from jaxra.engine.tally import NUM_GROUPS
 
 
-class Totals:
+class GroupSums:
     """Named float64 sums, [groups, ...]. Trial i adds to group i mod 64, so the groups are independent."""
 
     def __init__(self) -> None:
@@ -15,23 +15,28 @@ class Totals:
     def __getitem__(self, name: str) -> np.ndarray:
         return self._sums[name][: self.num_trials]
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._sums
+
     def names(self, prefix: str) -> list[str]:
         """The rest of each name that starts with `prefix`."""
         return [name.removeprefix(prefix) for name in self._sums if name.startswith(prefix)]
 
     def add_trials(self, sums: dict[str, np.ndarray], count: int) -> None:
-        """Fold in the sums of `count` further trials, [count, ...]."""
-        groups = (self.num_trials + np.arange(count)) % NUM_GROUPS
+        """Fold in `count` further trials, whose sums are by group already, [min(count, 64), ...]."""
+        groups = (self.num_trials + np.arange(min(count, NUM_GROUPS))) % NUM_GROUPS
         for name, values in sums.items():
             grouped = np.zeros((NUM_GROUPS, *values.shape[1:]))
-            np.add.at(grouped, groups, values)
+            grouped[groups] = values
             accumulate(self._sums, name, grouped)
         self.num_trials += count
 
 
 def accumulate(sums: dict[str, np.ndarray], name: str, values: np.ndarray) -> None:
     """sums[name] += values, in float64. A histogram along axis 1 widens to hold the longer of the two."""
-    total = sums.setdefault(name, np.zeros(values.shape))
+    if name not in sums:
+        sums[name] = np.zeros(values.shape)
+    total = sums[name]
     if values.shape == total.shape:
         total += values
         return

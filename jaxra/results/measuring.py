@@ -4,86 +4,142 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from jaxra.engine.tally import COLUMNS
+from jaxra.engine.tally import COLUMNS, delay_edges
 from jaxra.model.cell import Cell, has_distances, reference_ues, ring_edges_m
 from jaxra.model.scenario import Scenario
-from jaxra.results.estimates import Estimate, jackknife, proportion, ratio
-from jaxra.results.group_sums import Totals
-from jaxra.results.result import ByContenders, ByDistance, ByGain, Counts
+from jaxra.results.estimates import Estimate, jackknife, proportion, quantiles, ratio
+from jaxra.results.group_sums import GroupSums
+from jaxra.results.result import ByClass, ByContenders, ByDistance, ByGain, Counts, DelayDistribution
 
-_FINISHED, _FAILED = COLUMNS.index("finished"), COLUMNS.index("failed")
+_FLOWS = ("arrivals", "admissions", "failures", "backlog")
 
 
-def measure(totals: Totals, scenario: Scenario, cell: Cell) -> dict[str, Any]:
-    """The measured fields of a Result."""
-    place, blocks, pilots = totals["by_place"], totals["blocks"], totals["by_contenders"]
-    rings, deciles, overall = place.sum(axis=2), place.sum(axis=1), place.sum(axis=(1, 2))
-    finished, attempts = overall[:, _FINISHED, None], _attempt_counts(totals)
-    clustering = _clustering(attempts)
+def measure(sums: GroupSums, scenario: Scenario, cell: Cell, num_blocks: int, step: int) -> dict[str, Any]:
+    """The measured fields of a Result. Args: step: the blocks in one point of a series, if there is one."""
+    place, blocks = sums["by_place"], sums["blocks"]
+    rings, deciles = place.sum(axis=2), place.sum(axis=1)
+    overall, attempts = rings.sum(axis=1), _attempt_counts(sums, scenario.max_attempts)
+    finished, clustering = _finished(overall)[:, None], _clustering(attempts)
 
-    def binned(sums: np.ndarray) -> dict[str, Any]:
-        return _per_ue(sums, scenario, clustering) | {"share": ratio(sums[..., _FINISHED], finished)}
+    def binned(bins: np.ndarray) -> dict[str, Any]:
+        return _per_ue(bins, scenario, clustering) | {"share": ratio(_finished(bins), finished)}
 
-    by_distance = (
-        ByDistance(**binned(rings), edges_m=ring_edges_m(scenario)) if has_distances(scenario) else None
-    )
+    by_distance = None
+    if has_distances(scenario):
+        by_distance = ByDistance(**binned(rings), edges_m=ring_edges_m(scenario))
     gains = reference_ues(scenario).gain
     edges_db = 10 * np.log10(np.concatenate([gains[:1], cell.decile_edges, gains[-1:]]).astype(float))
-    trials = (blocks / blocks.sum() * totals.num_trials)[:, None]
-    return _per_ue(overall, scenario, clustering) | {
-        "admissions_per_block": ratio(overall[:, _FINISHED] - overall[:, _FAILED], blocks),
-        "contenders_per_pilot": ratio(
-            pilots.sum(axis=2) @ np.arange(pilots.shape[1]), pilots.sum(axis=(1, 2))
+    by_gain, delays = ByGain(**binned(deciles), edges_db=edges_db), _delays(sums["by_delay"], scenario, cell)
+    arrivals, admitted, failed = sums["ever"].sum(axis=0).astype(int).tolist()
+    cleared = scenario.burst_blocks is not None and admitted + failed == scenario.num_ues * sums.num_trials
+    return {
+        **_per_ue(overall, scenario, clustering),
+        **_per_pilot(sums, scenario, num_blocks),
+        **{f"delay_p{p}_ms": delays.percentiles_ms[p - 1] for p in (10, 50, 90, 99)},
+        "delay_distribution": delays,
+        "admissions_per_block": ratio(sums["admissions"], blocks),
+        "downlink_bits_per_block": ratio(
+            sums["downlink_bits"] if "downlink_bits" in sums else 0 * blocks, blocks
         ),
-        "downlink_bits_per_block": ratio(totals["downlink_bits"], blocks),
+        "clearing_blocks": ratio(blocks, sums["trials"]) if cleared else None,
+        "clearing_time_ms": ratio(blocks * scenario.block_ms, sums["trials"]) if cleared else None,
         "worst_ring_failure": _worst(by_distance),
-        "jain_index": jackknife(_jain_index, deciles if by_distance is None else rings),
-        "attempts_histogram": proportion(attempts, finished, clustering),
+        "worst_decile_failure": _worst(by_gain),
+        "jain_index": jackknife(_jain_index, (deciles if by_distance is None else rings)[..., 0]),
+        "attempts_histogram": proportion(attempts[:, 1:], finished, clustering),
         "by_distance": by_distance,
-        "by_gain": ByGain(**binned(deciles), edges_db=edges_db),
-        "by_contenders": _by_contenders(pilots),
-        "reports": {name: ratio(totals[f"report/{name}"], blocks) for name in totals.names("report/")},
-        "series": {name: ratio(totals[f"series/{name}"], trials) for name in totals.names("series/")},
-        "counts": Counts(
-            *(int(totals[f"all/{n}"].sum()) for n in ("arrivals", "admissions", "failures", "waiting"))
-        ),
+        "by_gain": by_gain,
+        "by_class": ByClass(**binned(sums["by_class"])) if "by_class" in sums else None,
+        "reports": {name: ratio(sums[f"report/{name}"], blocks) for name in sums.names("report/")},
+        "series": _series(sums, num_blocks, step) if step else {},
+        "series_step": step or 1,
+        "counts": Counts(arrivals, admitted, failed, arrivals - admitted - failed),
     }
 
 
-def failure_probability(totals: Totals) -> Estimate:
-    overall = totals["by_place"].sum(axis=(1, 2))
-    return proportion(overall[:, _FAILED], overall[:, _FINISHED], _clustering(_attempt_counts(totals)))
+def measured_blocks(sums: GroupSums, scenario: Scenario, window: int, step: int) -> int:
+    """The window, and in a burst as far beyond it as the slowest trial ran."""
+    if scenario.burst_blocks is None:
+        return window
+    return max(window, step * int(np.flatnonzero(sums["series/_live"].any(axis=0))[-1]) + 1)
 
 
-def drift(totals: Totals) -> float:
-    """The backlog's relative change from the window's first third to its last; 0 if noise explains it."""
-    early, late = totals["early_backlog"], totals["late_backlog"]
-    change = ratio(late - early, (late + early) / 2)
-    threshold = max(special.stdtrit(len(early) - 1, 1 - 5e-5) * change.stderr, 0.005)
-    return change.value if abs(change.value) > threshold else 0.0
+def failure_probability(sums: GroupSums) -> Estimate:
+    overall = sums["by_place"].sum(axis=(1, 2))
+    return proportion(overall[:, 0, 0], _finished(overall), _clustering(sums["by_attempts"]))
 
 
-def _per_ue(sums: np.ndarray, scenario: Scenario, clustering: float) -> dict[str, Any]:
-    total = dict(zip(COLUMNS, np.moveaxis(sums, -1, 0), strict=True))
+def _finished(bins: np.ndarray) -> np.ndarray:
+    """From sums [..., fates, columns]."""
+    return bins[..., 0].sum(axis=-1)
+
+
+def _per_ue(bins: np.ndarray, scenario: Scenario, clustering: float) -> dict[str, Any]:
+    """From sums [groups, ..., fates, columns]. The first fate is failure, and the last a won collision."""
+    total, admitted = (
+        dict(zip(COLUMNS, np.moveaxis(part.sum(axis=-2), -1, 0), strict=False))
+        for part in (bins, bins[..., 1:, :])
+    )
     finished, pilot_length = total["finished"], scenario.num_pilots
+    delay_ms = admitted["delay"] * scenario.block_ms + admitted.get("handshake_ms", 0)
     return {
-        "failure_probability": proportion(total["failed"], finished, clustering),
+        "failure_probability": proportion(bins[..., 0, 0], finished, clustering),
         "mean_attempts": ratio(total["attempts"], finished),
-        "mean_delay_blocks": ratio(total["delay"], finished - total["failed"]),
-        "win_probability": proportion(total["wins"], total["collisions"]),
+        "mean_attempts_admitted": ratio(admitted["attempts"], admitted["finished"]),
+        "mean_delay_blocks": ratio(admitted["delay"], admitted["finished"]),
+        "mean_delay_ms": ratio(delay_ms, admitted["finished"]),
+        "win_probability": proportion(bins[..., -1, 0], total["collisions"]),
         "mean_power": ratio(total["energy"], total["attempts"]),
         "energy": ratio(pilot_length * total["energy"], finished),
         "energy_with_step3": ratio(pilot_length * (total["energy"] + total["step3_energy"]), finished),
     }
 
 
-def _attempt_counts(totals: Totals) -> np.ndarray:
-    """Finished UEs by their number of attempts, [groups, max_attempts]."""
-    counts = totals["by_attempts"].copy()
-    counts[:, -1] += totals["by_place"][..., _FAILED].sum(axis=(1, 2))
-    return counts
+def _per_pilot(sums: GroupSums, scenario: Scenario, num_blocks: int) -> dict[str, Any]:
+    pilots = sums["by_contenders"].sum(axis=2)
+    senders, collided = pilots @ np.arange(pilots.shape[1]), pilots[:, 2:].sum(axis=1)
+    if scenario.burst_blocks is None:
+        collision = proportion(collided, pilots.sum(axis=1))
+    else:  # as in 3GPP TR 37.868, whose quotient can exceed 1
+        collision = ratio(
+            collided, sums["trials"] * scenario.num_pilots * min(scenario.burst_blocks, num_blocks)
+        )
+    return {
+        "contenders_per_pilot": ratio(senders, pilots.sum(axis=1)),
+        "collision_probability": collision,
+        "collision_probability_per_attempt": proportion(senders - pilots[:, 1], senders),
+        "by_contenders": _by_contenders(sums["by_contenders"]),
+    }
+
+
+def _attempt_counts(sums: GroupSums, max_attempts: int) -> np.ndarray:
+    """Finished UEs by their number of attempts from 0, [groups, max_attempts + 1]."""
+    counts = sums["by_attempts"][:, : max_attempts + 1]
+    return np.pad(counts, ((0, 0), (0, max_attempts + 1 - counts.shape[1])))
+
+
+def _delays(counts: np.ndarray, scenario: Scenario, cell: Cell) -> DelayDistribution:
+    unit_ms = scenario.block_ms if cell.handshake.duration_ms is None else 1.0
+    edges, seen = delay_edges(counts.shape[1]), np.flatnonzero(counts.any(axis=0))
+    least, most = unit_ms * edges[seen], unit_ms * (edges[seen + 1] - 1)
+    cdf = ratio(counts[:, seen].cumsum(axis=1), counts.sum(axis=1, keepdims=True))
+    return DelayDistribution(most, cdf, quantiles(least, most, cdf, np.arange(1, 100) / 100))
+
+
+def _series(sums: GroupSums, num_blocks: int, step: int) -> dict[str, Estimate]:
+    """A batch that has cleared its burst stops, and from then on has no UEs and no reports."""
+    points = math.ceil(num_blocks / step)
+    running = sums["series/_running"][:, :points]
+    widths = (running / sums["trials"][:, None]).max(axis=0)
+    return {
+        name: ratio(
+            sums[f"series/{name}"][:, :points],
+            sums["trials"][:, None] * widths if name in _FLOWS else running,
+        )
+        for name in sums.names("series/")
+        if not name.startswith("_")
+    }
 
 
 def _clustering(counts: np.ndarray) -> float:
@@ -91,21 +147,22 @@ def _clustering(counts: np.ndarray) -> float:
 
     UEs that share a backlog fail together. Where failures are too rare to show by how much, attempts do.
     """
-    attempts, total = np.arange(1, counts.shape[1] + 1), counts.sum(axis=0)
+    attempts, total = np.arange(counts.shape[1]), counts.sum(axis=0)
     mean = ratio(counts @ attempts, counts.sum(axis=1))
     spread = total @ np.square(attempts - mean.value)
     return max(1.0, (mean.stderr * total.sum()) ** 2 / spread) if spread > 0 else 1.0
 
 
-def _worst(by_distance: ByDistance | None) -> Estimate:
-    if by_distance is None or np.isnan(by_distance.failure_probability.value).all():
+def _worst(bins: ByDistance | ByGain | None) -> Estimate:
+    if bins is None or np.isnan(bins.failure_probability.value).all():
         return Estimate(*[math.nan] * 4)
-    return by_distance.failure_probability[np.nanargmax(by_distance.failure_probability.value)]
+    return bins.failure_probability[np.nanargmax(bins.failure_probability.value)]
 
 
-def _jain_index(bins: np.ndarray) -> float:
-    bins = bins[bins[:, _FINISHED] > 0]
-    success = 1 - bins[:, _FAILED] / bins[:, _FINISHED]
+def _jain_index(counts: np.ndarray) -> float:
+    """From the UEs in each bin by fate, [bins, fates]."""
+    counts = counts[counts.any(axis=1)]
+    success = 1 - counts[:, 0] / counts.sum(axis=1)
     if success.size and not success.any():
         return 1.0  # all are treated alike
     return success.sum() ** 2 / (success.size * np.square(success).sum())

@@ -1,6 +1,7 @@
 """What `simulate` returns."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,16 @@ METRICS = {
     "failure_probability": ("Failure probability", ""),
     "mean_attempts": ("Mean attempts", ""),
     "mean_delay_blocks": ("Mean delay of admitted UEs", "blocks"),
+    "mean_attempts_admitted": ("Mean attempts of admitted UEs", ""),
+    "mean_delay_ms": ("Mean delay of admitted UEs", "ms"),
+    "delay_p10_ms": ("Delay, 10th percentile", "ms"),
+    "delay_p50_ms": ("Delay, median", "ms"),
+    "delay_p90_ms": ("Delay, 90th percentile", "ms"),
+    "delay_p99_ms": ("Delay, 99th percentile", "ms"),
+    "clearing_blocks": ("Time to clear the burst", "blocks"),
+    "clearing_time_ms": ("Time to clear the burst", "ms"),
+    "collision_probability": ("Collision probability per pilot", ""),
+    "collision_probability_per_attempt": ("Collision probability per attempt", ""),
     "admissions_per_block": ("Admissions", "UEs per block"),
     "contenders_per_pilot": ("Contenders per pilot", ""),
     "win_probability": ("Chance of winning a collision", ""),
@@ -24,9 +35,18 @@ METRICS = {
     "energy_with_step3": ("Energy per UE, with step 3", ENERGY_UNIT),
     "downlink_bits_per_block": ("Extra downlink", "bits per block"),
     "worst_ring_failure": ("Failure in the worst ring", ""),
+    "worst_decile_failure": ("Failure in the worst decile of β", ""),
     "jain_index": ("Jain's index", ""),
 }
 """The scalar metrics of a Result, with their labels and units."""
+FIRST_METRICS = (
+    "failure_probability", "mean_attempts", "mean_delay_blocks", "admissions_per_block",
+    "contenders_per_pilot", "win_probability", "mean_power", "energy", "energy_with_step3",
+    "downlink_bits_per_block", "worst_ring_failure", "jain_index",
+)  # fmt: skip
+"""Those that every stored study holds."""
+_UNSET: Any = None
+"""The default of fields that came after the first release, and so are optional in a constructor."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -45,6 +65,9 @@ class PerUE:
     energy: Estimate
     """Σ ρ τp over a UE's step-1 pilots. Times 0.1 W, it is the ACBPC paper's energy × bandwidth."""
     energy_with_step3: Estimate
+    mean_attempts_admitted: Estimate = dataclasses.field(default=_UNSET, kw_only=True)
+    mean_delay_ms: Estimate = dataclasses.field(default=_UNSET, kw_only=True)
+    """From the block in which it arrived to the end of its handshake, for admitted UEs."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -52,11 +75,10 @@ class _Binned(PerUE, Tabular):
     share: Estimate
     """Of all finished UEs, [bins]."""
 
-    def _table(self, title: str, edges: np.ndarray) -> TextTable:
+    def _table(self, title: str, labels: list[str]) -> TextTable:
         names = ("share", "failure_probability", "mean_attempts", "win_probability", "mean_power", "energy")
         rows = [
-            [f"{edges[index]:.4g} to {edges[index + 1]:.4g}", *(getattr(self, name)[index] for name in names)]
-            for index in range(len(edges) - 1)
+            [label, *(getattr(self, name)[index] for name in names)] for index, label in enumerate(labels)
         ]
         return TextTable([title, *names], rows)
 
@@ -72,7 +94,7 @@ class ByDistance(_Binned):
         return (self.edges_m[:-1] + self.edges_m[1:]) / 2
 
     def table(self) -> TextTable:
-        return self._table("distance (m)", self.edges_m)
+        return self._table("distance (m)", _ranges(self.edges_m))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -82,7 +104,37 @@ class ByGain(_Binned):
     edges_db: np.ndarray
 
     def table(self) -> TextTable:
-        return self._table("gain (dB)", self.edges_db)
+        return self._table("gain (dB)", _ranges(self.edges_db))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ByClass(_Binned):
+    """The per-UE metrics in each class, [classes]."""
+
+    def table(self) -> TextTable:
+        names = ("share", "failure_probability", "mean_attempts_admitted", "mean_delay_ms", "energy")
+        rows = [[index, *(getattr(self, n)[index] for n in names)] for index in range(len(self.share.value))]
+        return TextTable(["class", *names], rows)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class DelayDistribution(Tabular):
+    """The delay of admitted UEs. Only the delays that occurred are listed."""
+
+    delay_ms: np.ndarray
+    """Exact up to 256 blocks, or 256 ms if a handshake takes time; beyond, ends of bins under 1% wide."""
+    cdf: Estimate
+    """The share of admitted UEs with at most that delay."""
+    percentiles_ms: Estimate
+    """The 1st to the 99th, with Woodruff's intervals, [99]."""
+
+    def table(self) -> TextTable:
+        rows = [[f"{delay:g}", self.cdf[index]] for index, delay in enumerate(self.delay_ms)]
+        return TextTable(["delay (ms)", "cdf"], rows)
+
+
+def _ranges(edges: np.ndarray) -> list[str]:
+    return [f"{low:.4g} to {high:.4g}" for low, high in itertools.pairwise(edges)]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -125,7 +177,7 @@ class Result(PerUE, Tabular):
     jain_index: Estimate
     """(Σ s)² / (n Σ s²) over the rings' chances of admission s; over the deciles if distances are unknown."""
     attempts_histogram: Estimate
-    """The share of UEs that made 1, 2, … attempts, [max_attempts]."""
+    """The share of UEs that made 1, 2, … attempts, [max_attempts]. A deadline can leave some with none."""
     by_distance: ByDistance | None
     """None for a population without distances."""
     by_gain: ByGain
@@ -148,8 +200,27 @@ class Result(PerUE, Tabular):
     compile_seconds: float = dataclasses.field(compare=False)
     run_seconds: float = dataclasses.field(compare=False)
 
+    start: str = dataclasses.field(default="empty", kw_only=True)
+    delay_p10_ms: Estimate = dataclasses.field(default=_UNSET, kw_only=True)
+    delay_p50_ms: Estimate = dataclasses.field(default=_UNSET, kw_only=True)
+    delay_p90_ms: Estimate = dataclasses.field(default=_UNSET, kw_only=True)
+    delay_p99_ms: Estimate = dataclasses.field(default=_UNSET, kw_only=True)
+    delay_distribution: DelayDistribution = dataclasses.field(default=_UNSET, kw_only=True)
+    collision_probability: Estimate = dataclasses.field(default=_UNSET, kw_only=True)
+    """Pilots that several UEs chose, over all pilots; in a burst, over those of the `burst_blocks`."""
+    collision_probability_per_attempt: Estimate = dataclasses.field(default=_UNSET, kw_only=True)
+    """The share of attempts that met another UE on their pilot."""
+    worst_decile_failure: Estimate = dataclasses.field(default=_UNSET, kw_only=True)
+    clearing_blocks: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
+    """From the start of a burst to the end of the block in which its last UE finished; else None."""
+    clearing_time_ms: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
+    by_class: ByClass | None = dataclasses.field(default=_UNSET, kw_only=True)
+    series_step: int = dataclasses.field(default=1, kw_only=True)
+    """Blocks in one point of `series`, which holds their mean. It exceeds 1 in runs past 100000 blocks."""
+
     def table(self) -> TextTable:
         rows = [[label, getattr(self, name), unit] for name, (label, unit) in METRICS.items()]
+        rows = [row for row in rows if row[1] is not None]
         rows += [[name, value, ""] for name, value in self.reports.items()]
         return TextTable([self.protocol.name, "value ± standard error", "unit"], rows)
 

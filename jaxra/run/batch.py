@@ -1,27 +1,38 @@
-"""One batch of trials from start to end: the host's loop around the compiled scan."""
+"""One batch of trials: the host's loop around the compiled scans."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxra.backend import compiling, draws
-from jaxra.engine import block, retries
-from jaxra.engine.tally import Tally, tally
+from jaxra.engine import arrivals, retries, stages, table, tally
 from jaxra.errors import InputError
-from jaxra.model import traffic
-from jaxra.model.cell import PAGE, Cell, draw_page
+from jaxra.model import traffic, ues
+from jaxra.model.cell import Cell
 from jaxra.model.rules import Protocol
-from jaxra.model.scenario import Scenario
-from jaxra.model.ues import UEs
-from jaxra.results.group_sums import accumulate
+from jaxra.model.scenario import MAX_WAIT_BLOCKS, Scenario
+from jaxra.model.traffic import Demand
 from jaxra.run import sizing
+from jaxra.run.ledger import Ledger
 
-_ARRIVALS, _UES, _BLOCKS = range(3)
+_ARRIVALS, _UES, _BLOCKS, _BURST = range(4)
+_FAULTS = {
+    table.BAD_POWER: "its power rule gave NaN or a negative power",
+    table.BAD_REPEAT: "its repeat rule gave NaN",
+    table.BAD_PILOT: "its choose_pilot rule gave NaN or a pilot outside 0 to num_pilots − 1",
+    table.BAD_WAIT: (
+        "its choose_wait or hold_back rule gave NaN, "
+        f"or a wait outside 1 (0 for hold_back) to {MAX_WAIT_BLOCKS} blocks"
+    ),
+}
+
+
+def unsound(protocol: Protocol, fate: int) -> InputError:
+    return InputError(f"protocol {protocol.name}: {_FAULTS[fate]}; under jax.debug_nans, JAX shows the line")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,166 +42,168 @@ class Job:
     protocol: Protocol
     scenario: Scenario
     cell: Cell
-    engine: str
+    demand: Demand
     seed: int
     plan: sizing.Plan
-    warmup_blocks: int
-    num_blocks: int
+    window: int
+    """The measured blocks, unless a target precision or a drain adds more."""
+    series_step: int
+    """Blocks in one point of a series."""
+    on_blocks: Callable[[int], None] = lambda blocks: None
+    """Told of the trials × blocks of each scan. It may raise to stop the run."""
+
+    @property
+    def memory_blocks(self) -> float:
+        """How far back a trial's recent state reaches."""
+        return 5 * self.demand.stay
 
 
-class Summary(NamedTuple):
-    """What the host reads after a scan."""
+class Batch:
+    """Some trials, which can be advanced again and again. All that they hold stays on one device."""
 
-    tally: Tally
-    outcomes: Array
-    """3 · contenders + min(repeaters, 2), [blocks, trials, pilots]."""
-    downlink_bits: Array | None
-    reports: dict[str, Array]
-    needed: Array
-    sound: Array
+    def __init__(self, job: Job, index: int, count: int) -> None:
+        self.job, self.count, self.ledger = job, count, Ledger(count, job.window, job.series_step)
+        self._index, self._scans, self._shape, self._bins = index, 0, job.plan.shape, job.plan.bins
+        self._device, self._call = jax.default_device.value, compiling.Caller()
+        self._protocol, self._cell = jax.device_put((job.protocol, job.cell))
+        cell, scenario, slots = self._cell, job.scenario, self._shape.trials
+        self._binning = tally.Binning(cell.ring_edges_m, cell.decile_edges, cell.class_edges, cell.block_ms)
+        self._cells: Any = self._call.with_rules(
+            retries.empty_cells, self._protocol, cell, num_trials=slots, room=self._shape.room.backlog
+        )
+        self._profile = np.array(scenario.num_ues_per_block or [scenario.num_ues], float)
+        self._rates = traffic.rates(scenario)
+        self._burst = self._unfinished = None
+        if scenario.burst_blocks is not None:
+            seed, edges = (
+                draws.from_integers(job.seed, index, _BURST),
+                arrivals.burst_edges(traffic.burst_shares(scenario)),
+            )
+            page = max(1, (job.plan.budget.page or 2**22) // slots)
+            self._burst = self._call(
+                arrivals.draw_burst, seed, edges, np.int32(scenario.num_ues), num_trials=slots, page=page
+            )
+            self._unfinished = np.full(slots, scenario.num_ues, np.int32)
 
+    def warm_up(self, num_blocks: int, *, jammed: bool = False) -> None:
+        """Run blocks that are not measured, and forget those that were."""
+        self.ledger.forget()
+        for start in range(-num_blocks, 0, self._shape.length):
+            self._scan(start, min(self._shape.length, -start), measured=False, jammed=jammed)
 
-def advance(
-    seed: draws.Seed,
-    protocol: Protocol,
-    cell: Cell,
-    carried: tuple[retries.Table, Any],
-    pages: tuple[UEs, ...],
-    arrivals: Array,
-    origins: Array,
-    num_blocks: Array,
-    *,
-    shape: sizing.Shape,
-) -> tuple[tuple[retries.Table, Any], Summary]:
-    """One scan and its tally: the program that the time goes into."""
-    fresh = jax.tree.map(lambda *parts: jnp.concatenate(parts)[: shape.fresh], *pages)
-    scanned = retries.scan_blocks(
-        seed, protocol, cell, *carried, fresh, arrivals, origins, num_blocks, shape.capacity
-    )
-    record = scanned.record
-    return (scanned.backlog, scanned.state), Summary(
-        tally(scanned.table, cell, shape.length, shape.trials, shape.attempt_bins),
-        3 * record.contenders + jnp.minimum(record.repeaters, 2),
-        record.downlink_bits,
-        record.reports,
-        scanned.needed,
-        scanned.sound,
-    )
+    def measure(self, num_blocks: int) -> None:
+        end = self.ledger.num_blocks + num_blocks
+        for start in range(self.ledger.num_blocks, end, self._shape.length):
+            self._scan(start, min(self._shape.length, end - start))
 
+    def drain(self, most_blocks: int) -> None:
+        """Measure on, with no more arrivals, until the last UE has finished."""
+        step = min(self._shape.length, max(16, math.ceil(self.job.demand.stay)))
+        end = self.ledger.num_blocks + most_blocks
+        while self.ledger.waiting and self.ledger.num_blocks < end:
+            self._scan(self.ledger.num_blocks, step, draining=True)
 
-def run_batch(job: Job, index: int, count: int, on_blocks: Callable[[int], None]) -> dict[str, np.ndarray]:
-    """Simulate batch number `index`, of `count` trials, and return its sums, [count, ...]."""
-    shape, cell = job.plan.shape, jax.device_put(job.cell)
-    rng = np.random.default_rng(np.random.SeedSequence(job.seed, spawn_key=(index, _ARRIVALS)))
-    source, ledger = traffic.Arrivals(job.scenario, count, rng), _Ledger(job, count)
-    backlog, state = retries.empty_table(0), block.initial_state(job.protocol, cell, shape.trials)
+    def _scan(
+        self,
+        start: int,
+        num_blocks: int,
+        *,
+        measured: bool = True,
+        jammed: bool = False,
+        draining: bool = False,
+    ) -> None:
+        job = self.job
+        with jax.default_device(self._device):
+            while True:
+                scanned, closed, summary = self._try_scan(start, num_blocks, jammed, draining)
+                shape = sizing.grown(job.plan, self._shape, summary.needed.tolist(), int(summary.arriving))
+                if shape == self._shape:
+                    break
+                self._reshape(shape)  # and run the same random numbers again, so no UE is lost
+            if summary.fault:
+                if jax.debug_nans.value and not compiling.jit_disabled():
+                    with jax.disable_jit():  # one operation at a time, so that JAX stops at the guilty one
+                        self._try_scan(start, num_blocks, jammed, draining)
+                raise unsound(job.protocol, int(summary.fault))
+            sums = self._tally(scanned, closed.live) if measured else None
+            self._cells, self._unfinished, self._scans = closed.cells, closed.unfinished, self._scans + 1
+            self.ledger.enter(num_blocks, summary, sums, math.exp(-num_blocks / job.memory_blocks), draining)
+            self._consider_shrinking(start + num_blocks, summary.needed.tolist(), draining)
+        job.on_blocks(num_blocks * self.count)
 
-    for number, blocks in enumerate(_scans(job)):
-        arrivals = np.zeros((shape.length, shape.trials), np.int32)
-        arrivals[: len(blocks), :count] = source.draw(blocks)
-        total = int(arrivals.sum())
-        shape = sizing.hold_arrivals(shape, total)
+    def _try_scan(self, start: int, num_blocks: int, jammed: bool, draining: bool) -> tuple[Any, Any, Any]:
+        """The scan's programs, which queue on the device while the host waits for the summary alone."""
+        job, shape, call, blocks = self.job, self._shape, self._call, np.int32(num_blocks)
+        seeds = [
+            draws.from_integers(job.seed, self._index, use, self._scans) for use in (_ARRIVALS, _UES, _BLOCKS)
+        ]
+        source, true_num_ues = self._source(start)
+        new = call(
+            arrivals.arrive, seeds[0], source, np.int32(0 if draining else num_blocks), np.int32(self.count),
+            shape=(shape.length, shape.trials), size=shape.fresh, width=job.plan.binomial_width,
+        )  # fmt: skip
+        size = job.plan.budget.page or shape.fresh
         pages = tuple(
-            draw_page(draws.from_integers(job.seed, index, _UES, number, first), cell.source, total - first)
-            for first in range(0, shape.fresh, PAGE)
+            call(ues.draw_page, seeds[1], self._cell.source, new.total, np.int32(page), size=size)
+            for page in range(math.ceil(shape.fresh / size))
         )
-        origins = np.arange(arrivals.size + 1, dtype=np.int32).repeat(
-            np.append(arrivals, shape.fresh - total)
+        pool = source if job.scenario.finite_pool and isinstance(source, arrivals.Pool) else None
+        scanned = call.with_rules(
+            stages.advance, seeds[2], self._protocol, self._cell, self._cells, new, pages, blocks,
+            np.bool_(jammed), pool, room=shape.room, width=0 if pool is None else job.plan.binomial_width,
+        )  # fmt: skip
+        counted = np.int32(0 if draining and self._burst is None else num_blocks)
+        frame = stages.Frame(
+            blocks, counted, np.int32(self.count), np.float32(job.memory_blocks), true_num_ues
         )
-        seed = draws.from_integers(job.seed, index, _BLOCKS, number)
+        closed, summary = call(
+            stages.close,
+            scanned,
+            self._cells.waiting,
+            self._unfinished,
+            new.total,
+            frame,
+            room=shape.room.backlog,
+        )
+        return scanned, closed, jax.device_get(summary)
+
+    def _source(self, start: int) -> tuple[Any, np.ndarray]:
+        """Where the arrivals come from, and the K0 that they amount to in each block of the scan."""
+        scenario, blocks = self.job.scenario, start + np.arange(self._shape.length)
+        if self._burst is None and scenario.arrivals_per_block is None:
+            # A profile keeps its first value before it starts, and its last after it ends.
+            num_ues = self._profile.take(blocks, mode="clip")
+            return arrivals.Pool(
+                self._profile if scenario.is_steady else num_ues, np.float64(scenario.activation_probability)
+            ), num_ues
+        rates = self._rates.take(blocks, mode="clip") * (blocks >= 0) * (blocks < self._rates.size)
+        source = arrivals.Schedule(self._burst, np.int32(start))
+        if self._burst is None:
+            source = arrivals.Schedule(rates.astype(np.int32)[:, None], np.int32(0))
+        return source, rates / max(scenario.activation_probability, 1e-12)
+
+    def _tally(self, scanned: retries.Scanned, live: jax.Array) -> tally.Tally:
+        rows, record = scanned.table._replace(memory=None), scanned.record._replace(reports={})
         while True:
-            carried = (_padded(backlog, shape.capacity.senders + shape.capacity.waiting), state)
-            arguments = (seed, job.protocol, cell, carried, pages, arrivals, origins, np.int32(len(blocks)))
-            carried, summary = compiling.call(advance, *arguments, shape=shape)
-            summary = jax.device_get(summary)
-            grown = sizing.grow(shape.capacity, summary.needed.tolist(), job.plan.worst_case)
-            if grown == shape.capacity:
-                break
-            # The same random numbers in larger buffers: overflow changes no result.
-            sizing.check_memory(job.scenario, job.engine, shape := shape._replace(capacity=grown))
-        if not summary.sound:
-            raise unsound(job.protocol)
-        backlog, state = carried
-        ledger.enter(blocks, arrivals, summary)
-        on_blocks(len(blocks) * count)
-    return ledger.close(jax.device_get(backlog))
+            sums = jax.device_get(self._call(tally.tally, rows, record, live, self._binning, bins=self._bins))
+            if (bins := sizing.wider(self._bins, sums)) == self._bins:
+                return sums
+            self._bins = bins
 
-
-def unsound(protocol: Protocol) -> InputError:
-    return InputError(f"protocol {protocol.name}: its rules gave NaN, or its power rule a negative power")
-
-
-def _scans(job: Job) -> Iterator[np.ndarray]:
-    """The block numbers of each scan. The warm-up's are negative, and no scan spans its end."""
-    length = job.plan.shape.length
-    for first, end in ((-job.warmup_blocks, 0), (0, job.num_blocks)):
-        for start in range(first, end, length):
-            yield np.arange(start, min(start + length, end))
-
-
-def _padded(table: retries.Table, size: int) -> retries.Table:
-    if table.due.size == size:
-        return table
-    return jax.tree.map(
-        lambda *parts: np.concatenate(parts), table, retries.empty_table(size - table.due.size)
-    )
-
-
-class _Ledger:
-    """Adds up a batch's scans, trial by trial."""
-
-    def __init__(self, job: Job, count: int) -> None:
-        self._job, self._count = job, count
-        self._sums: dict[str, np.ndarray] = {}
-        self._backlog = np.zeros(count)
-
-    def enter(self, blocks: np.ndarray, arrivals: np.ndarray, summary: Any) -> None:
-        """Add a scan, whose Summary is on the host."""
-        job, count, used = self._job, self._count, np.s_[: len(blocks), : self._count]
-        failed, admitted = np.moveaxis(summary.tally.by_block[used], -1, 0)
-        backlog = self._backlog + np.cumsum(arrivals[used] - admitted - failed, axis=0)
-        self._backlog = backlog[-1]
-        flows = {"arrivals": arrivals[used], "admissions": admitted, "failures": failed}
-        for name, values in flows.items():
-            self._add(f"all/{name}", values.sum(axis=0))
-        if blocks[0] < 0:
+    def _consider_shrinking(self, now: int, needed: list[int], draining: bool) -> None:
+        job, demand = self.job, self.job.demand
+        if draining:
+            ahead = 10 * demand.usual_stay
+        elif demand.load_blocks is None and now > 0:
+            ahead = job.window - now
+        else:
             return
+        batches = job.plan.num_trials / job.plan.trials_per_batch
+        self._reshape(sizing.shrunk(self._shape, needed, batches * ahead, more_arrivals=not draining))
 
-        self._add("blocks", np.full(count, len(blocks)))
-        self._add("by_place", summary.tally.by_place[:count])
-        self._add("by_attempts", summary.tally.by_attempts[:count, : job.scenario.max_attempts])
-        self._add("by_contenders", _histogram(summary.outcomes[used]))
-        self._add(
-            "downlink_bits", np.zeros(count) if (bits := summary.downlink_bits) is None else bits[used].sum(0)
-        )
-        third = job.num_blocks // 3
-        self._add("early_backlog", backlog[blocks < third].sum(axis=0))
-        self._add("late_backlog", backlog[blocks >= job.num_blocks - third].sum(axis=0))
-
-        reports = {name: values[used].astype(float) for name, values in summary.reports.items()}
-        if "num_ues_estimate" in reports:
-            error = reports["num_ues_estimate"] - traffic.num_ues_at(job.scenario, blocks)[:, None]
-            reports["num_ues_absolute_error"] = np.abs(error)
-        for name, values in reports.items():
-            self._add(f"report/{name}", values.sum(axis=0))
-        if not job.scenario.is_steady:
-            for name, values in (flows | {"backlog": backlog} | reports).items():
-                self._sums.setdefault(f"series/{name}", np.zeros((count, job.num_blocks)))[:, blocks] = (
-                    values.T
-                )
-
-    def close(self, backlog: retries.Table) -> dict[str, np.ndarray]:
-        self._add(
-            "all/waiting", np.bincount(backlog.trial[backlog.fate == retries.WAITING], minlength=self._count)
-        )
-        return self._sums
-
-    def _add(self, name: str, values: np.ndarray) -> None:
-        accumulate(self._sums, name, values)
-
-
-def _histogram(outcomes: np.ndarray) -> np.ndarray:
-    """Pilots by trial, by contenders, and by whether none, one or several repeated: [trials, n, 3]."""
-    count, width = outcomes.shape[1], 3 * (outcomes.max() // 3 + 1)
-    codes = outcomes + width * np.arange(count)[:, None]
-    return np.bincount(codes.ravel(), minlength=count * width).reshape(count, -1, 3)
+    def _reshape(self, shape: sizing.Shape) -> None:
+        if shape.room.backlog != self._shape.room.backlog:
+            backlog = table.resized(jax.device_get(self._cells.backlog), shape.room.backlog)
+            self._cells = self._cells._replace(backlog=jax.device_put(backlog))
+        if shape != self._shape:
+            self._shape, self._call = shape, compiling.Caller()

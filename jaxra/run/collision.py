@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxra.backend import compiling, devices, draws
+from jaxra.backend.budget import MAX_BATCH_BYTES
 from jaxra.backend.indexing import sum_by
-from jaxra.engine import block
+from jaxra.engine import block, table
 from jaxra.engine.pure import check_subjects, keyword_homes, prepare
 from jaxra.errors import InputError, warn
 from jaxra.io.display import TextTable
-from jaxra.model.cell import PAGE, Cell, choose_engine, draw_page
+from jaxra.model.cell import Cell, choose_engine, draw_page
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
 from jaxra.model.ues import UEs
@@ -28,10 +29,9 @@ from jaxra.results.result import ByContenders
 from jaxra.run import relevance
 from jaxra.run.batch import unsound
 from jaxra.run.simulation import Settings
-from jaxra.run.sizing import MAX_BATCH_BYTES
 
 DEFAULT_TRIALS = 100_000
-_SENDERS = PAGE // 4
+_SENDERS = 16_384
 _PILOT_ANTENNAS = 2**22
 
 
@@ -117,11 +117,11 @@ def _measure(
             wanted = min(per_call, total - call * per_call)
             ues = draw_page(draws.from_integers(settings.seed, size, call, 0), cell.source, wanted * size)
             seed = draws.from_integers(settings.seed, size, call, 1)
-            *counts, sound = compiling.call_rules(
+            *counts, fault = compiling.call_rules(
                 _collide, seed, protocol, cell, ues, np.int32(size), room=room
             )
-            if not sound:
-                raise unsound(protocol)
+            if fault:
+                raise unsound(protocol, int(fault))
             repeaters, admitted = (np.asarray(count, int)[:wanted] for count in counts)
             sums += [*np.bincount(np.minimum(repeaters, 2), minlength=3), admitted.sum(), admitted @ admitted]
         return sums
@@ -143,9 +143,10 @@ def _collide(
     trial = jnp.arange(_SENDERS, dtype=jnp.int32) // size
     active, trial = trial < room, jnp.minimum(trial, room - 1)
     ues = jax.tree.map(lambda column: column[:_SENDERS], page)
-    senders = block.Senders(ues, trial, trial * cell.num_pilots, jnp.ones_like(trial), active)
+    noise, ambient = block.draw_noise(seed, _SENDERS, cell.num_pilots), block.draw_ambient(seed, cell, room)
+    senders = block.fresh_senders(protocol, cell, ues, trial, noise)._replace(active=active)
     state = block.initial_state(protocol, cell, room)
-    noise, ambient = block.draw_noise(seed, _SENDERS), block.draw_ambient(seed, cell, room)
     neighbours = block.neighbour_power(protocol, cell, state)
     outcome = block.resolve(protocol, cell, senders, noise, ambient, neighbours, state)
-    return outcome.repeaters[:, 0], sum_by(trial, outcome.admitted, room), outcome.sound.all()
+    fault = jnp.where((outcome.power >= 0).all(), table.BAD_REPEAT * ~outcome.sound.all(), table.BAD_POWER)
+    return outcome.repeaters[:, 0], sum_by(trial, outcome.admitted, room), fault

@@ -2,18 +2,29 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxra.engine.pure import prepare
 from jaxra.model.cell import Cell, has_distances
-from jaxra.model.rules import Protocol
+from jaxra.model.rules import Protocol, overrides
 from jaxra.model.scenario import Scenario
 
 _HEXAGON = ("cell_radius_m", "min_distance_m", "path_loss_exponent", "shadowing_db", "edge_snr_db")
-_WAITS = ("retry_probability", "backoff_window")
-_LOAD = ("num_ues", "activation_probability", "burst_blocks", "num_ues_per_block")
+_WAITS = ("retry_probability", "backoff_window", "backoff_ms")
+_BARRING = (
+    "barring",
+    "barring_factor",
+    "class_barring_factors",
+    "barring_time_ms",
+    "bar_retries",
+    "barring_load",
+)
+_MESSAGES = ("max_message_sends", "msg3_round_trip_ms", "msg4_round_trip_ms", "contention_timer_ms")
+_HANDSHAKE = ("miss_probability", "max_grants", "grants_per_ms", "handshake_ms", "msg3_loss", "msg4_loss")
+_LOAD = ("num_ues", "activation_probability", "burst_blocks", "num_ues_per_block", "arrivals_per_block")
 _Reasons = Iterator[tuple[Iterable[str], str]]
 
 
@@ -29,7 +40,12 @@ class Relevance:
 def assess(protocol: Protocol, scenario: Scenario, cell: Cell, *, retries: bool = True) -> Relevance:
     """Args: retries: false for single collisions, in which the traffic plays no part."""
     given, idle = scenario.given() | _given_parameters(protocol), dict[str, str]()
-    reasons = [*(() if retries else _without_retries()), *_in_scenario(scenario), *_in_rules(protocol, cell)]
+    reasons = [
+        *(() if retries else _without_retries(cell)),
+        *_in_cell(scenario),
+        *_in_traffic(scenario),
+        *_in_rules(protocol, cell),
+    ]
     for names, reason in reasons:
         for name in given.intersection(names).difference(idle):
             if not _changes_tables(name, protocol, scenario, cell):
@@ -50,37 +66,79 @@ def messages(runs: Iterable[Relevance]) -> list[str]:
     ]
 
 
-def _without_retries() -> _Reasons:
-    yield (*_LOAD, *_WAITS, "max_attempts", "num_rings"), "on single collisions of fresh UEs"
+def _without_retries(cell: Cell) -> _Reasons:
+    others = (
+        "max_attempts",
+        "num_rings",
+        "burst_shape",
+        "finite_pool",
+        "block_ms",
+        "dead_time_ms",
+        "deadline_ms",
+    )
+    yield (*_LOAD, *_WAITS, *_BARRING, *_MESSAGES, *_HANDSHAKE, *others), "on single collisions of fresh UEs"
+    if "access_class" not in (cell.rules.inputs if cell.rules else ["access_class"]):
+        yield ["class_shares"], "on single collisions, unless the rules read ue.access_class"
 
 
-def _in_scenario(scenario: Scenario) -> _Reasons:
+def _in_cell(scenario: Scenario) -> _Reasons:
     if scenario.channel != "correlated":
         yield ["correlation"], "unless channel=correlated"
     if not scenario.interference:
-        yield ["uplink_interference_db"], "with interference off"
+        yield ["uplink_interference_db", "neighbour_load"], "with interference off"
     if scenario.population is not None:
         if not scenario.interference or scenario.uplink_interference_db is not None:
             yield _HEXAGON, "with a population, unless the interference comes from the hexagons"
+        if (
+            scenario.uplink_interference_db is not None
+            and "downlink_interference_db" not in scenario.population.columns
+        ):
+            yield ["neighbour_load"], "on a population with a constant interference"
         if not has_distances(scenario):
             yield ["num_rings"], "on a population without distances"
+
+
+def _in_traffic(scenario: Scenario) -> _Reasons:
     if scenario.max_attempts == 1:
-        yield _WAITS, "with max_attempts=1"
+        yield (*_WAITS, "dead_time_ms", "bar_retries"), "with max_attempts=1"
     if scenario.backoff_window is not None:
-        yield ["retry_probability"], "with a backoff_window"
+        yield ["retry_probability", "backoff_ms"], "with a backoff_window"
+    if scenario.backoff_ms is not None:
+        yield ["retry_probability"], "with a backoff_ms"
+    if (
+        scenario.backoff_ms is None or scenario.backoff_window
+    ) and scenario.dead_time_ms <= scenario.block_ms:
+        yield ["dead_time_ms"], "while it is no longer than block_ms"
     if scenario.num_ues_per_block is not None:
         yield ["num_ues"], "under num_ues_per_block"
     if scenario.burst_blocks is not None:
-        yield ["activation_probability"], "on the arrivals of a burst"
+        yield ["activation_probability", "finite_pool"], "on the arrivals of a burst"
+    else:
+        yield ["burst_shape"], "without burst_blocks"
+    if scenario.arrivals_per_block is not None:
+        yield ["num_ues", "activation_probability", "finite_pool"], "under arrivals_per_block"
+    if not scenario.bars:
+        yield _BARRING, "while nobody is barred"
+    if scenario.barring == "static":
+        yield ["barring_load"], "on static barring"
+    else:
+        yield ["barring_factor"], f"with barring={scenario.barring}"
+    if not (scenario.msg3_loss or scenario.msg4_loss):
+        yield _MESSAGES, "while no message is lost"
+    for message in ("msg3", "msg4"):
+        if not getattr(scenario, f"{message}_loss"):
+            yield [f"{message}_round_trip_ms"], f"without a {message}_loss"
 
 
 def _in_rules(protocol: Protocol, cell: Cell) -> _Reasons:
+    if overrides(protocol, "choose_wait"):
+        yield _WAITS, f"on protocol {protocol.name}, which chooses its own waits"
     if cell.rules is None:
         return
     reads, unread = cell.rules.inputs, f"on protocol {protocol.name}, whose rules do not read"
     yield cell.rules.idle_parameters, f"on protocol {protocol.name}: no rule reads it"
     if "total" not in reads:
-        yield ["estimator"], f"{unread} heard.total"
+        yield ["estimator", "bs_power_db"], f"{unread} heard.total"
     if not reads & {"gain", "own", "total"}:
         yield ["gain_error_std"], f"{unread} the gain"
     if not reads & {"total", "energy"}:
@@ -88,14 +146,15 @@ def _in_rules(protocol: Protocol, cell: Cell) -> _Reasons:
         if cell.min_sinr is None:
             idle += [] if "num_antennas" in reads else ["num_antennas"]
             idle += (
-                [] if reads & {"interference", "mean_uplink"} else ["interference", "uplink_interference_db"]
+                []
+                if reads & {"interference", "mean_uplink"}
+                else ["interference", "uplink_interference_db", "neighbour_load"]
             )
         yield idle, f"{unread} what is received"
 
 
-def _defaults(protocol: Protocol) -> dict[str, object]:
-    plain = (field for field in dataclasses.fields(protocol) if isinstance(field.default, float | None))  # type: ignore[arg-type]
-    return {field.name: field.default for field in plain}
+def _defaults(protocol: Any) -> dict[str, Any]:
+    return {f.name: f.default for f in dataclasses.fields(protocol) if isinstance(f.default, float | None)}
 
 
 def _given_parameters(protocol: Protocol) -> set[str]:

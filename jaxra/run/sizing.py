@@ -3,90 +3,122 @@
 import math
 from typing import NamedTuple
 
-import jax
-
-from jaxra.engine.retries import MAX_SCAN_LENGTH, Capacity
+from jaxra.backend import draws
+from jaxra.backend.agenda import MAX_ROWS, USUAL_DEPTH, Room
+from jaxra.backend.budget import MAX_BATCH_BYTES, Budget, of_this_machine
+from jaxra.backend.indexing import WORD
+from jaxra.engine.tally import Bins, Tally
 from jaxra.errors import InputError
-from jaxra.model import traffic
-from jaxra.model.scenario import Scenario
+from jaxra.model.traffic import Demand
 
-MAX_BATCH_BYTES = 2 * 2**30
-# A CPU batch pools trials until they bring this many arrivals per block: enough to hide the cost of
-# starting a kernel, and few enough to stay in a core's cache. Lighter batches fall into smaller classes.
-_LOAD_CLASSES = (16, 64, 240, 480, 960)
-_BATCH_PILOTS, _BATCH_TRIALS = 640, 64
-_ACCELERATOR_FACTOR = 16
+MAX_SERIES_POINTS = 100_000
+_ROW_BYTES, _PILOT_BYTES = 200, 48
+_SHORT_WAIT = 4
+_USUAL_WARMUP = 4096
 
 
 class Shape(NamedTuple):
-    """The static sizes of a batch. Runs that share them share a compiled program."""
+    """The static sizes of a batch. Runs that share them share their compiled programs."""
 
     trials: int
     """Room for this many trials. Those that are not used get no arrivals."""
     length: int
     """Blocks in one scan."""
-    capacity: Capacity
+    room: Room
     fresh: int
-    """UEs that may arrive in one scan."""
-    attempt_bins: int
+    """Slots for the UEs that arrive in one scan."""
+
+
+class Footprint(NamedTuple):
+    """What the network adds to the size of a batch."""
+
+    pilots: int
+    antennas: int
+    """0 under the reduced engine."""
 
 
 class Plan(NamedTuple):
     num_trials: int
     trials_per_batch: int
     shape: Shape
-    worst_case: Capacity
+    worst_case: Room
     """Room for UEs that use all their attempts. Buffers that start smaller grow to this first."""
+    bins: Bins
+    binomial_width: int
+    footprint: Footprint
+    budget: Budget
 
 
-def plan(scenario: Scenario, engine: str, num_trials: int | None, *, few: bool = False) -> Plan:
-    """Split the trials into batches. The split ignores the number of cores, so results do too.
+def plan(demand: Demand, footprint: Footprint, num_trials: int | None, *, few: bool = False) -> Plan:
+    """Split the trials into batches. Given their number, the split ignores the cores, so results do too.
 
     Args:
         few: default to a small number of trials, as the first round toward a target precision.
     """
-    factor = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
-    rate, few = max(traffic.peak_rate(scenario), 1e-9), few or engine == "antenna"
-    room = factor * max(1, min(_BATCH_PILOTS // scenario.num_pilots, _BATCH_TRIALS))
-    # The largest class pays only in a long run that nearly fills it.
-    full = not few and room * rate > 0.75 * factor * _LOAD_CLASSES[-1]
-    fit = max(1, min(room, int(factor * _LOAD_CLASSES[-1 if full else -2] / rate + 1e-6)))
+    budget, long_waits = of_this_machine(), demand.wait > _SHORT_WAIT or demand.backlog > 5 * demand.senders
+    length = _scan_length(demand, budget, long_waits)
+    arriving = min(length * demand.peak_rate, demand.total_arrivals)
+    rows, full = demand.backlog + arriving, budget.sender_classes[-1]
+    slots = max(1, min(budget.trials, budget.pilots // footprint.pilots))
+    limits = (
+        (budget.short_run_senders if few else full) / demand.senders,
+        budget.trials / (2 if few else 1),
+        budget.rows / rows,
+        budget.memory_bytes / _bytes(footprint, budget, 1, length, demand.senders, rows),
+    )
+    fit = max(1, min(slots, int(min(limits) + 1e-6)))
     if num_trials is None:
-        num_trials = max(16, min(2 * fit, 64) if few else min(8 * fit, 256))
-        if num_trials > 2 * fit and num_trials % fit:
-            num_trials += -num_trials % (2 * fit)
-    num_batches = max(math.ceil(num_trials / fit), 2 if factor == 1 else 1)
-    per_batch = math.ceil(num_trials / num_batches)
-    load = _load_class(per_batch * rate)
-    shape = worst = _shape(scenario, min(room, max(_BATCH_TRIALS, per_batch)), load)
-    check_memory(scenario, engine, worst)
-    if load >= _LOAD_CLASSES[-1] and rate <= 1.6 * scenario.num_pilots:
+        num_trials = _default_trials(demand, footprint, budget, fit, few)
+    per_batch = math.ceil(num_trials / max(math.ceil(num_trials / fit), min(budget.min_batches, num_trials)))
+
+    senders = per_batch * demand.senders
+    classes = (budget.short_run_senders,) if few and not long_waits else budget.sender_classes
+    size = next((size for size in classes if senders <= size + 1e-6), _round_up(senders, full, 2**0.25))
+    scale = per_batch * (1 if long_waits or footprint.antennas else size / senders)
+    if footprint.antennas and budget.bytes_per_antenna:
+        size = _round_up(senders, 300, 2**0.25)
+    waiting = max(scale * (demand.backlog - demand.senders), 0.9 * size)
+    waiting, fresh = _round_up(waiting, 0.9 * size, 2**0.5), _round_up(scale * arriving, size / 10, 2**0.25)
+    if not long_waits:
+        fresh = max(fresh, _round_up(length * size / 10, 1, 1.01) if demand.load_blocks is None else 0)
+    room = worst = _room(_with_margin(size), _with_margin(waiting), USUAL_DEPTH * long_waits)
+    if size == full and not long_waits and demand.peak_rate <= 1.6 * footprint.pilots:
         # At such a load a protocol that resolves collisions saves a tenth of the attempts, or more.
-        shape = worst._replace(capacity=Capacity.at_least(*(0.9 * size for size in worst.capacity)))
-    return Plan(num_trials, per_batch, shape, worst.capacity)
+        room = _room(0.88 * room.senders, 0.88 * (room.backlog - room.senders), 0)
+    if long_waits or few or slots * footprint.pilots > 640:
+        slots = min(slots, int(_round_up(per_batch, 1 if long_waits else 32, 2)))
+    shape = Shape(slots, length, room, _whole_words(_with_margin(fresh)))
+    contenders = int(_round_up(_with_margin(demand.senders / footprint.pilots), 64, 4))
+    bins = Bins(16, contenders, 256 if demand.stay < 25 else 2048)
+    found = Plan(
+        num_trials, per_batch, shape, worst, bins, draws.binomial_width(demand.peak_rate), footprint, budget
+    )
+    check_memory(found, shape._replace(room=worst))
+    return found
 
 
-def _load_class(load: float) -> float:
-    for size in _LOAD_CLASSES:
-        if load <= size + 1e-6:
-            return size
-    # Up here running costs more than compiling, so the classes are close together.
-    return _LOAD_CLASSES[-1] * 2 ** (math.ceil(4 * math.log2(load / _LOAD_CLASSES[-1])) / 4)
+def _scan_length(demand: Demand, budget: Budget, long_waits: bool) -> int:
+    """Each scan passes once over the whole backlog, so it must last about as long as a UE stays."""
+    short, least, most = budget.scan_blocks
+    length = min(max(2 ** int(math.log2(demand.usual_stay)), least), most) if long_waits else short
+    while length > 4 and min(length * demand.peak_rate, demand.total_arrivals) > max(
+        budget.rows / 3, demand.backlog
+    ):
+        length //= 2
+    return length
 
 
-def _shape(scenario: Scenario, trials: int, load: float) -> Shape:
-    """Buffers for the worst case, in which every UE uses all its attempts. Very long stays grow them."""
-    attempts = min(scenario.max_attempts, 40)
-    waits = traffic.mean_stay(scenario, attempts) - attempts
-    senders, waiting = load * _round_up(attempts, 10, 2), load * min(_round_up(waits, 9, 4), 144)
-    length = max(4, min(MAX_SCAN_LENGTH, 2 ** int(math.log2(2**18 / load))))
-    capacity = Capacity.at_least(*map(_with_margin, (senders, waiting)))
-    fresh = math.ceil(_with_margin(length * load))
-    return Shape(trials, length, capacity, fresh, _round_up(scenario.max_attempts, 16, 4))
+def _default_trials(demand: Demand, footprint: Footprint, budget: Budget, fit: int, few: bool) -> int:
+    if few or (footprint.antennas and not budget.bytes_per_antenna):
+        return max(16, min(budget.min_batches * fit, budget.trials))
+    if default_warmup(demand) > _USUAL_WARMUP:
+        return max(8, budget.min_batches * fit)
+    return max(16, budget.default_batches * fit)
 
 
-def _round_up(value: float, first: int, ratio: int) -> int:
-    return first if value <= first else first * ratio ** math.ceil(math.log(value / first, ratio) - 1e-9)
+def _round_up(value: float, first: float, ratio: float) -> float:
+    """The least first · ratio^n, n ≥ 0, that reaches `value`."""
+    return first if value <= first else first * ratio ** math.ceil(math.log(value / first, ratio) - 1e-6)
 
 
 def _with_margin(mean: float) -> float:
@@ -94,48 +126,97 @@ def _with_margin(mean: float) -> float:
     return mean + 6 * math.sqrt(mean) + 8
 
 
-def grow(capacity: Capacity, needed: list[int], worst_case: Capacity) -> Capacity:
-    """The same capacity if it held what was needed; else the worst case, doubled until it holds that."""
-    if all(need <= size for need, size in zip(needed, capacity, strict=True)):
-        return capacity
-    sizes = zip(needed, capacity, worst_case, strict=True)
-    return Capacity(*(_round_up(max(need, size), worst, 2) for need, size, worst in sizes))
+def _whole_words(size: float) -> int:
+    return WORD * max(1, math.ceil(size / WORD))
 
 
-def hold_arrivals(shape: Shape, count: int) -> Shape:
-    return shape._replace(fresh=_round_up(count, shape.fresh, 2))
+def _room(senders: float, waiting: float, depth: int) -> Room:
+    return Room(_whole_words(senders), _whole_words(senders) + _whole_words(waiting), depth)
 
 
-def check_memory(scenario: Scenario, engine: str, shape: Shape) -> None:
-    """Refuse a batch above the limit, which also keeps its float32 counts below 2²⁴, where they are exact."""
-    pilots = shape.trials * scenario.num_pilots
-    for_ues = 200 * (sum(shape.capacity) + shape.fresh)
-    for_antennas = 16 * pilots * scenario.num_antennas * (engine == "antenna")
-    total = for_ues + for_antennas + 48 * pilots * shape.length
-    if total > MAX_BATCH_BYTES:
+def grown(found: Plan, shape: Shape, needed: list[int], arrivals: int) -> Shape:
+    """The same shape if it held what was needed; else the worst case, doubled until it holds that."""
+    room, worst, (senders, backlog, depth) = shape.room, found.worst_case, needed
+    if arrivals >= shape.fresh:
+        shape = shape._replace(fresh=int(_round_up(arrivals + 1, max(shape.fresh, found.shape.fresh), 2)))
+    elif depth > (room.depth or USUAL_DEPTH) and senders <= room.senders:
+        shape = shape._replace(room=room._replace(depth=int(_round_up(depth, USUAL_DEPTH, 2))))
+    elif senders > room.senders or backlog > room.backlog:
+        senders = int(_round_up(max(senders, room.senders), worst.senders, 2))
+        waiting = _round_up(max(backlog, room.backlog) - room.senders, worst.backlog - worst.senders, 2)
+        shape = shape._replace(room=_room(senders, waiting, room.depth))
+    else:
+        return shape
+    check_memory(found, shape)
+    return shape
+
+
+def shrunk(shape: Shape, needed: list[int], blocks_ahead: float, more_arrivals: bool) -> Shape:
+    """A quarter of the room, if that is plenty, and if it saves more than about a second of compiling.
+
+    Args:
+        blocks_ahead: of all batches together.
+    """
+    room = shape.room
+    quarter = _room(room.senders / 4, (room.backlog - room.senders) / 4, room.depth)
+    waiting = needed[1] - (0 if room.depth else room.senders)
+    fits = (
+        1.3 * _with_margin(needed[0]) < quarter.senders and 1.3 * waiting < quarter.backlog - quarter.senders
+    )
+    slots = room.senders + (room.backlog + shape.fresh) / shape.length
+    if not fits or slots * blocks_ahead < 5e7:
+        return shape
+    return shape._replace(room=quarter, fresh=shape.fresh if more_arrivals else WORD)
+
+
+def wider(bins: Bins, sums: Tally) -> Bins:
+    """The same bins, with each histogram that has reached its end made longer."""
+    histograms = (sums.by_attempts, sums.by_contenders, sums.by_delay)
+    return Bins(
+        *(4 * size if counts[:, -1].any() else size for size, counts in zip(bins, histograms, strict=True))
+    )
+
+
+def _bytes(
+    footprint: Footprint, budget: Budget, trials: int, length: int, senders: float, rows: float
+) -> float:
+    pilots = trials * footprint.pilots
+    antennas = footprint.antennas * (16 * pilots + budget.bytes_per_antenna * senders)
+    return _ROW_BYTES * rows + antennas + _PILOT_BYTES * pilots * length + 10 * senders * length
+
+
+def check_memory(found: Plan, shape: Shape) -> None:
+    """Refuse a batch above the limit, which also keeps its rows below 2²⁴."""
+    rows = shape.room.backlog + shape.fresh
+    sizes = (shape.trials, shape.length, shape.room.senders, rows)
+    total = _bytes(found.footprint, found.budget, *sizes)
+    if (
+        total > 1.5 * MAX_BATCH_BYTES
+        or (found.trials_per_batch == 1 and total > MAX_BATCH_BYTES)
+        or rows >= MAX_ROWS - WORD
+    ):
+        by_antennas = total > 2 * _bytes(found.footprint._replace(antennas=0), found.budget, *sizes)
         cause = (
             "num_pilots × num_antennas"
-            if for_antennas > for_ues
+            if by_antennas
             else "num_ues × activation_probability (or max_attempts, or the wait between them)"
         )
         raise InputError(
-            f"{cause} is too large: one trial needs about {total / 2**30:,.1f} GiB of memory, "
+            f"{cause} is too large: a batch of trials needs about {total / 2**30:,.1f} GiB of memory, "
             f"and the limit is {MAX_BATCH_BYTES / 2**30:g} GiB"
         )
 
 
-def default_warmup(scenario: Scenario) -> int:
-    """Twenty stays of a UE that fails. A load that varies starts from an empty cell."""
-    if not scenario.is_steady:
+def default_warmup(demand: Demand) -> int:
+    """Twenty stays of a UE that fails; past 4096 blocks, of one with ten attempts. 0 if the load varies."""
+    if demand.load_blocks is not None:
         return 0
-    blocks = min(max(20 * traffic.mean_stay(scenario, scenario.max_attempts), 256), 4096)
-    return MAX_SCAN_LENGTH * math.ceil(blocks / MAX_SCAN_LENGTH)
+    blocks = max(min(20 * demand.stay, _USUAL_WARMUP), 20 * demand.usual_stay, 256)
+    return 128 * math.ceil(blocks / 128)
 
 
-def default_num_blocks(scenario: Scenario) -> int:
-    """Twice the warm-up; the whole of a load profile; or a burst and the time that it takes to clear."""
-    if scenario.num_ues_per_block is not None:
-        return len(scenario.num_ues_per_block)
-    if scenario.burst_blocks is not None:
-        return scenario.burst_blocks + min(traffic.longest_stay(scenario), 10_000)
-    return 2 * default_warmup(scenario)
+def default_window(demand: Demand) -> int:
+    """Twice the warm-up, and no more than 8192 blocks or four stays; or the whole of a load that varies."""
+    if demand.load_blocks is not None:
+        return demand.load_blocks
+    return min(2 * default_warmup(demand), max(2 * _USUAL_WARMUP, math.ceil(4 * demand.usual_stay)))

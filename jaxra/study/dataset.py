@@ -8,43 +8,50 @@ import numpy as np
 import xarray as xr
 
 from jaxra.errors import InputError, warn
-from jaxra.results.result import METRICS
+from jaxra.results.result import FIRST_METRICS, METRICS
 from jaxra.study.folder import FORMAT_VERSION
 
-_BINNED = ("failure_probability", "mean_attempts", "win_probability", "mean_power", "energy")
-_BREAKDOWNS = {"ring": "by_distance", "decile": "by_gain"}
+_BINNED = (
+    "failure_probability",
+    "mean_attempts",
+    "win_probability",
+    "mean_power",
+    "energy",
+    "mean_attempts_admitted",
+    "mean_delay_ms",
+)
+_BREAKDOWNS = {"ring": "by_distance", "decile": "by_gain", "access_class": "by_class"}
 _SIZES = {"num_trials": "Trials", "num_blocks": "Measured blocks", "warmup_blocks": "Warm-up blocks"}
-_UNITS = {"db": "dB", "m": "m", "blocks": "blocks"}
-_OWN_NAMES = {
-    "protocol",
-    "warnings",
-    "ring_centre_m",
-    "metadata",
-    "dimensions",
-    *METRICS,
-    *_BREAKDOWNS,
-    *_SIZES,
-}
+_UNITS = {"db": "dB", "m": "m", "blocks": "blocks", "ms": "ms"}
+_FIRST_NAMES = {"protocol", "warnings", "ring_centre_m", "metadata", "dimensions", "ring", "decile", *_SIZES}
 
 
 def check_axes(axes: Mapping[str, Any]) -> None:
-    if taken := _OWN_NAMES & set(axes):
+    if taken := {*_FIRST_NAMES, *FIRST_METRICS} & set(axes):
         raise InputError(f"{taken.pop()} cannot be an axis: the results use that name; rename the parameter")
 
 
 def assemble(manifest: dict[str, Any], records: Mapping[str, dict[str, Any]]) -> xr.Dataset:
-    """Dimensions are `protocol` and the axes, then `ring` or `decile`. Points not yet finished are NaN."""
+    """Dimensions are `protocol` and the axes, then those of a breakdown. Points not yet finished are NaN."""
     axes = {"protocol": list(manifest["protocols"])} | manifest["axes"]
     shape, points = tuple(map(len, axes.values())), [records.get(key, {}) for key in manifest["points"]]
     study = xr.Dataset(coords={name: _coordinate(name, values) for name, values in axes.items()})
 
     def add(name: str, values: list[Any], label: str, unit: str = "", *inner: str) -> None:
-        present: Any = next((value for value in values if value is not None), None)
-        if present is not None or not inner:
-            blank = np.full(np.shape(present), np.nan)
-            array = np.array([blank if value is None else value for value in values], float)
-            attrs = {"long_name": label, "units": unit or "1"}
-            study[name] = ((*axes, *inner), array.reshape(shape + blank.shape), attrs)
+        shapes = [np.shape(value) for value in values if value is not None]
+        if {name, *inner} & set(axes) or not (
+            shapes or (name.startswith((*FIRST_METRICS, *_SIZES)) and not inner)
+        ):
+            return  # a protocol's parameter keeps a name that it had before the metric
+        array = np.full((len(values), *max(shapes, default=())), np.nan)
+        for index, value in enumerate(values):
+            if value is not None:
+                array[index : index + 1, *map(slice, np.shape(value))] = np.array(value, float)
+        study[name] = (
+            (*axes, *inner),
+            array.reshape(shape + array.shape[1:]),
+            {"long_name": label, "units": unit or "1"},
+        )
 
     def add_estimate(name: str, metric: str, sources: list[dict], label: str, unit: str, *inner: str) -> None:
         add(name, [source.get(metric) for source in sources], label, unit, *inner)
@@ -69,6 +76,20 @@ def assemble(manifest: dict[str, Any], records: Mapping[str, dict[str, Any]]) ->
         for metric in _BINNED:
             sources = [point.get(breakdown) or {} for point in points]
             add_estimate(f"{metric}_by_{inner}", metric, sources, *METRICS[metric], inner)
+    delays = [point.get("delay_distribution") or {} for point in points]
+    add_estimate("delay_ms_by_percentile", "percentiles_ms", delays, "Delay", "ms", "percentile")
+    if "delay_ms_by_percentile" in study:
+        study.coords["percentile"] = (
+            "percentile",
+            np.arange(1, 100),
+            {"long_name": "Percentile", "units": "%"},
+        )
+    step = max(point.get("series_step", 1) for point in points)
+    series = [_resampled(point, step) for point in points]
+    for name in sorted({name for each in series for name in each if f"{name}_stderr" in each}):
+        add_estimate(f"{name}_by_block", name, series, name.replace("_", " ").capitalize(), "", "block")
+    if "arrivals_by_block" in study:
+        study.coords["block"] = ("block", step * np.arange(study.sizes["block"]), {"long_name": "Block"})
     edges = [(point.get("by_distance") or {}).get("edges_m") for point in points]
     add(
         "ring_centre_m",
@@ -92,6 +113,15 @@ def assemble(manifest: dict[str, Any], records: Mapping[str, dict[str, Any]]) ->
         "versions": f"[{', '.join(sorted(made_with))}]",
     }
     return study
+
+
+def _resampled(point: dict[str, Any], step: int) -> dict[str, list[Any]]:
+    """A point's series, read every `step` blocks. Those of a very long run are coarser than others."""
+    own = point.get("series_step", 1)
+    return {
+        name: [values[block // own] for block in range(0, own * len(values), step)]
+        for name, values in point.get("series", {}).items()
+    }
 
 
 def _coordinate(name: str, values: list[Any]) -> tuple[str, np.ndarray, dict[str, str]]:

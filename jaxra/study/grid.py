@@ -127,7 +127,7 @@ def make_grid(
     for protocol, *values in itertools.product(labelled.values(), *checked.values()):
         changes = dict(zip(checked, values, strict=True))
         here = scenario.replace(**{name: value for name, value in changes.items() if name in scenario_specs})
-        settings.plan(here)
+        settings.plan(protocol, here)
         own = {name: value for name, value in changes.items() if name in specs(protocol)}
         points.append(Point(protocol.replace(**own), here, settings))
     for name in sorted(checked.keys() & own_specs.keys() & scenario_specs.keys()):

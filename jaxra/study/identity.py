@@ -14,12 +14,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxra.backend import compiling
+from jaxra.backend import compiling, indexing
 from jaxra.engine import inspection
 from jaxra.engine.pure import prepare
+from jaxra.model import views
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
-from jaxra.protocols import BUILT_IN, SUCRIPA
+from jaxra.protocols import BUILT_IN
 
 Fingerprint = dict[str, Any]
 
@@ -65,10 +66,9 @@ def source_code(protocol: Protocol) -> str:
 @functools.cache
 def _tracer(x64: bool) -> str:
     """Changes whenever an upgrade could change the digest of rules that the user left alone."""
-    package = [inspection, *(inspect.getmodule(cls) for cls in (Protocol, *BUILT_IN.values()))]
-    sources = "".join(inspect.getsource(module) for module in package if module)
-    digest = prepare(SUCRIPA(), Scenario())[1].rules.digest
-    return _digest(f"{jax.__version__}{digest}{sources}".encode())
+    modules = [inspection, views, indexing, *map(inspect.getmodule, (Protocol, *BUILT_IN.values()))]
+    sources = "".join(inspect.getsource(module) for module in modules if module)
+    return _digest(f"{jax.__version__}{x64}{sources}".encode())
 
 
 def _digest(data: bytes) -> str:

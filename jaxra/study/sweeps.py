@@ -31,6 +31,7 @@ def sweep(
     num_blocks: int | None = None,
     warmup_blocks: int | None = None,
     target_stderr: float | None = None,
+    start: str = "empty",
     progress: bool = False,
     **axes: Iterable[Any],
 ) -> xr.Dataset:
@@ -52,7 +53,7 @@ def sweep(
     """
     if twice := set(over or {}) & set(axes):
         raise InputError(f"the axis {twice.pop()} is given twice")
-    settings = Settings(seed, engine, num_trials, num_blocks, warmup_blocks, target_stderr)
+    settings = Settings(seed, engine, num_trials, num_blocks, warmup_blocks, target_stderr, start)
     grid = make_grid(protocols, scenario, settings, {**(over or {}), **axes})
     dataset.check_axes(grid.axes)
     execution.check_executor(executor)

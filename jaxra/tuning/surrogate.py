@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxra.backend import compiling, draws
+from jaxra.backend import compiling, draws, forms
 from jaxra.engine import steady
 from jaxra.engine.pure import build_cell, check_subjects
 from jaxra.errors import InputError
@@ -34,7 +34,9 @@ class Surrogate:
     def __call__(self, protocol: Protocol, key: Array | None = None) -> steady.SteadyState:
         """The key picks the sample of pilots. With a fixed key the metrics are smooth in the parameters."""
         seed = draws.from_integers(0) if key is None else draws.from_key(key)
-        return _solve(seed, protocol, self.cell, self.design, softness=self.softness)
+        return forms.for_each_platform(
+            lambda: _solve(seed, protocol, self.cell, self.design, softness=self.softness)
+        )
 
 
 _solve = jax.jit(steady.solve, static_argnames="softness")

@@ -106,7 +106,7 @@ def tune(
     default_steps = min(60 + 40 * (len(space.names) - 1), 400)
     steps = check_number("num_steps", default_steps if num_steps is None else num_steps, 2, 10**6, whole=True)
     settings = simulation.Settings(seed=seed, num_trials=num_trials)
-    scenarios = _scenarios(scenario, loads, weights, settings)
+    scenarios = _scenarios(protocol, scenario, loads, weights, settings)
 
     # One design, made for the heaviest load, serves them all, so the loads share one compiled program.
     surrogates = [make_surrogate(protocol, each) for each in scenarios]
@@ -119,7 +119,7 @@ def tune(
     def measure(candidate: Protocol, **changes: Any) -> Score:
         fresh = (dataclasses.replace(settings, seed=int(rng.integers(2**48))) for _ in itertools.count())
         runs = [simulation.run(candidate, each.replace(**changes), next(fresh)) for each in scenarios]
-        notes.extend(note for run in runs for note in run.doubts if "drifts" in note)
+        notes.extend(note for run in runs for note in run.unsettled)
         return Score.of([run.result for run in runs], weights)
 
     start, samples = space.values_of(protocol), rng.integers(2**32, size=steps).tolist()
@@ -172,6 +172,7 @@ def tune(
 
 
 def _scenarios(
+    protocol: Protocol,
     scenario: Scenario,
     loads: Iterable[int] | None,
     weights: Mapping[str, float],
@@ -186,7 +187,7 @@ def _scenarios(
     scenarios = [scenario.replace(num_ues=load) for load in loads]
     for each in scenarios:
         check_scenario(each)
-        settings.plan(each)
+        settings.plan(protocol, each)
     return scenarios
 
 

@@ -5,10 +5,20 @@ import pytest
 from scipy import stats
 from support import SIGMAS
 
-from jaxra.backend import draws, indexing
+from jaxra.backend import draws, elementary, forms, indexing
 
 SEED = draws.from_integers(7)
 LEVEL = 1e-4
+
+
+@pytest.fixture(autouse=True, params=[forms.CPU, forms.ACCELERATOR])
+def each_form(request):
+    with forms.use(request.param):
+        yield
+
+
+def as_numpy(z):
+    return np.asarray(z.real) + 1j * np.asarray(z.imag)
 
 
 @pytest.mark.parametrize(
@@ -25,7 +35,7 @@ def test_the_cipher_is_the_published_threefry(key, counter, expected):
 
 
 def test_complex_normals_have_the_right_law():
-    z = np.asarray(draws.complex_normal(SEED, 0, 400_000))
+    z = as_numpy(draws.complex_normal(SEED, 0, 400_000))
     for part in (z.real, z.imag, (z.real + z.imag) / np.sqrt(2)):
         assert stats.kstest(part, "norm", args=(0, np.sqrt(0.5))).pvalue > LEVEL
     assert stats.kstest(np.angle(z), "uniform", args=(-np.pi, 2 * np.pi)).pvalue > LEVEL
@@ -41,17 +51,18 @@ def test_extreme_words_give_finite_numbers():
     words = jnp.array([0, 0xFFFFFFFF], jnp.uint32)
     assert np.all((draws.to_uniform(words) > 0) & (draws.to_uniform(words) < 1))
     assert np.all(np.isfinite(draws.to_exponential(words)) & (draws.to_exponential(words) >= 0))
-    np.testing.assert_allclose(np.abs(draws.to_phasor(words)), 1, atol=1e-6)
+    np.testing.assert_allclose(np.abs(as_numpy(draws.to_phasor(words))), 1, atol=1e-6)
 
 
 @pytest.mark.parametrize("axis", range(4), ids=["batches", "blocks", "labels", "slots and trials"])
 @pytest.mark.parametrize("lag", [1, 2, 5])
 def test_draws_are_independent_along_every_axis(axis, lag):
     def batch(index):
-        blocks = draws.split(draws.from_integers(0, index), 16)
-        return jax.vmap(lambda s: jax.vmap(lambda label: draws.uniform(s, label, 256))(jnp.arange(10)))(
-            blocks
-        )
+        def block(number):
+            seed = draws.branch(draws.from_integers(0, index), number)
+            return jax.vmap(lambda label: draws.uniform(seed, label, 256))(jnp.arange(10))
+
+        return jax.vmap(block)(jnp.arange(16))
 
     values = np.moveaxis(np.array([batch(index) for index in range(10)]), axis, 0)
     first, second = values[: -lag : 2 * lag].ravel(), values[lag :: 2 * lag].ravel()
@@ -67,7 +78,9 @@ def test_a_longer_draw_starts_with_the_shorter_one():
 def test_partition_keeps_every_value_in_order(seed):
     rng = np.random.default_rng(seed)
     values, kind = rng.integers(1, 10**6, 2048, np.int32), rng.choice(3, 2048, p=rng.dirichlet([0.4] * 3))
-    packed, counts = jax.jit(indexing.partition, static_argnums=3)(values, kind == 0, kind == 1, (2048, 2048))
+    packed, counts = jax.jit(indexing.partition, static_argnums=2)(
+        values, (kind == 0, kind == 1), (2048, 2048)
+    )
     for index, part in enumerate(np.split(np.asarray(packed), 2)):
         assert counts[index] == np.sum(kind == index)
         assert np.array_equal(part, np.pad(values[kind == index], (0, 2048 - counts[index])))
@@ -79,3 +92,29 @@ def test_counts_do_not_wrap_when_everyone_shares_a_bin(size):
     by_bin, own = indexing.count_both(jnp.zeros(size, jnp.int32), everyone, everyone, 2)
     assert np.array_equal(by_bin, [[size, 0]] * 2)
     assert np.all(np.array(own) == size)
+
+
+def test_the_fast_logarithm_is_as_good_as_a_float():
+    x = np.append(np.geomspace(1e-30, 1e30, 100_001), 1 - 2.0 ** -np.arange(1, 25)).astype(np.float32)
+    np.testing.assert_allclose(elementary.log(jnp.asarray(x)), np.log(x.astype(float)), rtol=4e-7)
+
+
+@pytest.mark.parametrize(
+    ("count", "chance"),
+    [(15_000, 0.001), (10, 0.05), (20, 0.75), (7, 1), (10**12, 0), (10**12, 1e-8), (1, 1e-4)],
+)
+def test_binomial_quantiles_are_scipys(count, chance):
+    tails = np.append(np.geomspace(1e-9, 0.01, 500), np.linspace(0.01, 0.9999, 2000))
+    width = draws.binomial_width(count * chance)
+    ours = jax.jit(draws.binomial, static_argnums=3)(tails, float(count), float(chance), width)
+    low, high = (
+        stats.binom.isf(np.minimum(tails * slack, 1 - 1e-9), count, chance) for slack in (1.003, 0.997)
+    )
+    assert np.all((low <= ours) & (ours <= high))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_owners_are_numpys_repeat(seed):
+    counts = np.random.default_rng(seed).poisson([0.1, 1, 5, 40][seed], 50).astype(np.int32)
+    expected = np.append(np.repeat(np.arange(50), counts), np.full(1024, 50))[:1024]
+    assert np.array_equal(jax.jit(indexing.owners, static_argnums=1)(counts, 1024), expected)

@@ -11,6 +11,7 @@ from scipy import integrate, optimize, stats
 from support import DATA, assert_agrees, mean_of, rows_of, ues_with
 
 import jaxra
+from jaxra.backend.planar import Complex
 from jaxra.model.channel.estimators import estimate_total
 
 TRIALS = 20_000
@@ -104,6 +105,7 @@ def test_the_chance_of_repeating_is_the_closed_form(num_antennas, bias):
 @pytest.mark.parametrize(
     "row", rows_of(DATA / "matlab-collisions.csv"), ids=lambda r: "-".join([*r.values()][:3])
 )
+@pytest.mark.filterwarnings("ignore:shadowing_db has no effect")
 def test_collisions_match_the_sucre_authors_script(row):
     scenario = jaxra.Scenario(
         channel=row["channel"],
@@ -124,7 +126,7 @@ def test_collisions_match_the_sucre_authors_script(row):
 def test_the_ml_estimate_maximises_the_exact_likelihood(num_antennas):
     own, z = 30.0, np.sqrt(num_antennas) * np.array([2.0 + 1j, 3.5 - 4j, 1.5])
     cell = jaxra.build_cell(jaxra.SUCRe(), jaxra.Scenario(estimator="ml", num_antennas=num_antennas))
-    ours = jax.jit(estimate_total)(cell, z, jnp.full(3, own), own, 1.0)
+    ours = jax.jit(estimate_total)(cell, Complex.of(z), jnp.full(3, own), own, 1.0)
     gammas = stats.gamma.ppf(np.linspace(1e-7, 1 - 1e-7, 20_001), num_antennas)
 
     def log_likelihood(total, z):
@@ -143,7 +145,7 @@ def test_the_ml_estimate_maximises_the_exact_likelihood(num_antennas):
 
 def test_the_simple_estimator_has_m_for_the_gamma_ratio():
     cell = jaxra.build_cell(jaxra.SUCRe(), jaxra.Scenario(estimator="simple", num_antennas=4))
-    estimates = estimate_total(cell, jnp.array([2 + 1j, 50, 0]), 10.0, 20.0, 1.0)
+    estimates = estimate_total(cell, Complex.of(jnp.array([2 + 1j, 50, 0])), 10.0, 20.0, 1.0)
     assert estimates[:2].tolist() == pytest.approx([4 * 10 * 20 / 4 - 1, 10])
     assert np.isfinite(estimates[2])
 

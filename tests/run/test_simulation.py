@@ -17,10 +17,10 @@ from support import DATA, assert_agrees, mean_of, measured, rows_of
 
 import jaxra
 from jaxra.backend import compiling, devices
-from jaxra.engine.retries import Capacity
+from jaxra.engine.tally import Bins
 from jaxra.protocols import BUILT_IN
 from jaxra.results import estimates
-from jaxra.results.group_sums import Totals
+from jaxra.results.group_sums import GroupSums
 from jaxra.run import sizing
 
 SHORT = {"num_trials": 64, "num_blocks": 128, "warmup_blocks": 256}
@@ -181,20 +181,30 @@ def test_the_seed_alone_decides_the_numbers(monkeypatch):
     assert other.counts != first.counts
 
 
-def test_overflow_grows_the_buffers_and_changes_no_result(monkeypatch):
-    expected, shape = jaxra.simulate(jaxra.SUCRe(), **SHORT), sizing._shape
-    monkeypatch.setattr(sizing, "_shape", lambda *a: shape(*a)._replace(capacity=Capacity(3200, 3200)))
-    grown = jaxra.simulate(jaxra.SUCRe(), **SHORT)
+@pytest.mark.parametrize("changes", [{}, {"backoff_window": 12}], ids=["list", "calendar"])
+def test_overflow_grows_the_buffers_and_changes_no_result(changes, monkeypatch):
+    scenario, plan = jaxra.Scenario(**changes), sizing.plan
+    sizes = {"num_trials": 4, "num_blocks": 100, "warmup_blocks": 600}
+    expected = jaxra.simulate(jaxra.ACBPC(), scenario, **sizes)
+
+    def cramped(*arguments, **options):
+        found = plan(*arguments, **options)
+        room = found.shape.room._replace(senders=224, backlog=448, depth=found.shape.room.depth and 16)
+        return found._replace(shape=found.shape._replace(room=room, fresh=2048), bins=Bins(4, 4, 4))
+
+    monkeypatch.setattr(sizing, "plan", cramped)
+    grown = jaxra.simulate(jaxra.ACBPC(), scenario, **sizes)
+    assert grown.delay_distribution.cdf == expected.delay_distribution.cdf
     assert grown.counts == expected.counts
     assert grown.by_distance.failure_probability == expected.by_distance.failure_probability
 
 
 def test_sums_stay_exact_and_small_on_long_runs():
-    totals = Totals()
+    totals = GroupSums()
     for _ in range(300):
-        totals.add_trials({"count": np.full(100, 2**31 - 1, np.int32)}, 100)
+        totals.add_trials({"count": np.full(64, 2**31 - 1, np.int32)}, 100)
     assert totals["count"].shape == (64,)
-    assert totals["count"].sum() == 30_000 * (2**31 - 1)
+    assert totals["count"].sum() == 19_200 * (2**31 - 1)
 
 
 def test_a_short_warmup_is_noticed():
@@ -202,7 +212,7 @@ def test_a_short_warmup_is_noticed():
         jaxra.simulate(jaxra.SUCRe(), num_trials=64, num_blocks=200, warmup_blocks=0)
 
 
-def test_target_stderr_adds_trials():
+def test_target_stderr_is_reached():
     loose, tight = (measured(jaxra.SUCRe(), target_stderr=target) for target in (0.002, 0.0003))
     assert tight.failure_probability.stderr <= 0.0003 < loose.failure_probability.stderr <= 0.002
 

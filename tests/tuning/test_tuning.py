@@ -6,6 +6,7 @@ from support import SIGMAS, assert_agrees, mean_of, measured
 
 import jaxra
 from jaxra import ACBPC, Lottery, Scenario, SUCRe
+from jaxra.backend.planar import Complex
 from jaxra.model.channel.estimators import estimate_total
 
 SURROGATE_BIAS = 0.02
@@ -67,7 +68,7 @@ def test_gradients_are_finite_at_the_extremes(protocol, changes):
 
 def test_the_estimate_has_a_finite_gradient_at_z_equal_to_0():
     cell = jaxra.build_cell(SUCRe())
-    slopes = jax.grad(lambda z, own: estimate_total(cell, z + 0j, own, 10.0, 1.0), (0, 1))(0.0, 5.0)
+    slopes = jax.grad(lambda z, own: estimate_total(cell, Complex(z, 0.0), own, 10.0, 1.0), (0, 1))(0.0, 5.0)
     assert np.isfinite(slopes).all()
 
 

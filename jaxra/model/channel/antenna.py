@@ -3,45 +3,40 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxra.backend import draws
-from jaxra.backend.indexing import once, sum_by, take
+from jaxra.backend import draws, loops
+from jaxra.backend.indexing import hand_out, sums_by
+from jaxra.backend.planar import Complex
 from jaxra.model.cell import Cell
 from jaxra.model.channel.link import Reception, Uplink
 
 
-def receive(uplink: Uplink, cell: Cell, seed: draws.Seed) -> Reception:
-    """Form y = Σ a_k h_k + CN(0, (1 + ω) I), of shape [antennas, trials × pilots], and project on it.
+def receive(uplink: Uplink, cell: Cell, seed: draws.Seed, owners: draws.Owners) -> Reception:
+    """Form y = Σ a_k h_k + CN(0, (1 + ω) I) for every pilot and antenna, and project on it.
 
-    All three channels are first-order recursions along the array, so a scan over the antennas makes them
-    with no matrix root, and holds one antenna's channels at a time:
+    All three channels are first-order recursions along the array, so they need no matrix root:
 
         rayleigh      h_m = w_m
-        correlated    h_m = r e^{−jθ} h_{m−1} + √(1 − r²) w_m
+        correlated    h_m = r e^{−jθ} h_{m−1} + √(1 − r²) w_m,  h_0 = w_0
         los           h_m = e^{−jπ sin θ} h_{m−1},  h_0 = 1
     """
-    num_senders, num_pilots = uplink.pilot.size, uplink.noise.size
-    turn = jnp.exp(-1j * jnp.pi * uplink.direction.imag) if cell.channel == "los" else uplink.direction.conj()
+    pilot, a, num_pilots = uplink.pilot, uplink.amplitude, uplink.noise.size
+    factor = None
+    if cell.channel == "correlated":
+        factor = cell.correlation * Complex.of(uplink.direction).conj()
+    elif cell.channel == "los":
+        factor = Complex(jnp.cos(jnp.pi * uplink.direction.imag), -jnp.sin(jnp.pi * uplink.direction.imag))
 
-    def innovation(antenna: Array) -> Array:
-        return draws.complex_normal(seed, 2 * antenna, num_senders)
-
-    def next_channel(h: Array, antenna: Array) -> Array:
+    def innovation(m: Array) -> Complex:
         if cell.channel == "los":
-            return turn * h
-        if cell.channel == "correlated":
-            return cell.correlation * turn * h + jnp.sqrt(1 - cell.correlation**2) * innovation(antenna)
-        return innovation(antenna)
+            return Complex(jnp.ones_like(a), jnp.zeros_like(a)) * (m == 0)
+        w = draws.complex_normal(seed, 2 * m, owners)
+        return w if factor is None else jnp.where(m == 0, 1, jnp.sqrt(1 - cell.correlation**2)) * w
 
-    def one_antenna(state: tuple[Array, Array], antenna: Array) -> tuple[tuple[Array, Array], Array]:
-        h, inner = state
-        noise = jnp.sqrt(uplink.noise) * draws.complex_normal(seed, 2 * antenna + 1, num_pilots)
-        y = sum_by(uplink.pilot, uplink.amplitude * h, num_pilots) + noise
-        return (next_channel(h, antenna + 1), inner + h.conj() * take(once(y), uplink.pilot)), y
+    def at_antenna(m: Array, h: Complex) -> tuple[Complex, Array]:
+        noise = jnp.sqrt(uplink.noise) * draws.complex_normal(seed, 2 * m + 1, num_pilots)
+        y = sums_by(pilot, a * h, num_pilots) + noise
+        return h.conj() * hand_out(y, pilot), y.squared_abs()
 
-    first = jnp.ones(num_senders, complex) if cell.channel == "los" else innovation(jnp.uint32(0))
-    antennas = jnp.arange(cell.antenna_axis, dtype=jnp.uint32)
-    (_, inner), y = lax.scan(one_antenna, (first, jnp.zeros_like(first)), antennas)
-    squared_norm = (y.real**2 + y.imag**2).sum(axis=0)
-    return Reception(
-        inner * take(once(lax.rsqrt(squared_norm)), uplink.pilot), squared_norm / cell.num_antennas
-    )
+    assert cell.antenna_axis is not None
+    inner, squared_norm = loops.sum_along_recursion(factor, innovation, at_antenna, cell.antenna_axis)
+    return Reception(inner * hand_out(lax.rsqrt(squared_norm), pilot), squared_norm / cell.num_antennas)

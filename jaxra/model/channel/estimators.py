@@ -4,15 +4,17 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxra.backend import loops
+from jaxra.backend.planar import Complex
 from jaxra.model.cell import Cell
 
 _GRID = np.linspace(0, 20, 9)
 _HALVINGS = 10
 
 
-def estimate_total(cell: Cell, z: Array, own: Array, link: Array, noise: Array) -> Array:
+def estimate_total(cell: Cell, z: Complex, own: Array, link: Array, noise: Array) -> Array:
     """α̂ ≥ a², elementwise.
 
         gamma     α̂ = (Γ(M + ½) / Γ(M))² a² τp β / Re(z)² − 1
@@ -21,7 +23,7 @@ def estimate_total(cell: Cell, z: Array, own: Array, link: Array, noise: Array) 
 
     Args:
         own: a² = ρ β τp.
-        link: τp β.
+        link: q τp β.
         noise: the variance of the UE's receiver noise and downlink interference.
     """
     if cell.estimator == "ml":
@@ -31,23 +33,20 @@ def estimate_total(cell: Cell, z: Array, own: Array, link: Array, noise: Array) 
     return jnp.maximum(factor * own / jnp.maximum(z.real**2 / link, 1e-6) - 1, own)
 
 
-def _maximum_likelihood(z: Array, own: Array, noise: Array, num_antennas: Array) -> Array:
+def _maximum_likelihood(z: Complex, own: Array, noise: Array, num_antennas: Array) -> Array:
     """Search t = log((α + 1) / (a² + 1)) ≥ 0 on a grid, and then in halving steps around the best point."""
 
-    # One trial point at a time keeps this elementwise, and XLA vectorises that but not an argmax.
-    def try_point(best: Array, move: tuple) -> tuple[Array, None]:
+    def propose(best: Array, move: tuple) -> tuple[Array, Array]:
         relative, step = move
-        t = jnp.maximum(relative * best.real + step, 0)
-        value = _log_likelihood(z, own / (own + 1) * jnp.exp(-t), noise, num_antennas)
-        return jnp.where(value > best.imag, lax.complex(t, value), best), None
+        t = jnp.maximum(relative * best + step, 0)
+        return t, _log_likelihood(z, own / (own + 1) * jnp.exp(-t), noise, num_antennas)
 
     steps = np.outer(_GRID[1] / 2 ** np.arange(1, _HALVINGS + 1), [1, -1]).ravel()
     moves = np.arange(_GRID.size + steps.size) >= _GRID.size, np.append(_GRID, steps).astype(own.dtype)
-    best, _ = lax.scan(try_point, lax.complex(jnp.zeros_like(own), jnp.full_like(own, -jnp.inf)), moves)
-    return own + (own + 1) * jnp.expm1(best.real)
+    return own + (own + 1) * jnp.expm1(loops.best_of(moves, propose, own))
 
 
-def _log_likelihood(z: Array, share: Array, noise: Array, num_antennas: Array) -> Array:
+def _log_likelihood(z: Complex, share: Array, noise: Array, num_antennas: Array) -> Array:
     """Up to a constant, for z = √(share · G) + CN(0, 1 − share + noise) with G ~ Gamma(M, 1).
 
     The integral over x = √G is Laplace's expansion in log x to second order, good to 0.5% at M = 1.

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxra.backend.planar import Complex
+
 
 class Uplink(NamedTuple):
     """Step 1. The pilots of all trials are numbered through, so that `pilot` indexes `noise`."""
@@ -19,7 +21,7 @@ class Uplink(NamedTuple):
 
 
 class Reception(NamedTuple):
-    projection: Array
-    """hᴴ y / ‖y‖, complex, [senders]."""
+    projection: Complex
+    """hᴴ y / ‖y‖, [senders]."""
     energy: Array
     """‖y‖² / M, [pilots]."""

@@ -1,13 +1,14 @@
 """The exact joint law of the projections under uncorrelated Rayleigh fading, without the antenna axis."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxra.backend.indexing import once, sum_by, take
+from jaxra.backend.indexing import hand_out, sums_by
+from jaxra.backend.planar import Complex
 from jaxra.model.channel.link import Reception, Uplink
 
 
-def receive(uplink: Uplink, num_antennas: Array, w: Array, w0: Array, gamma: Array) -> Reception:
+def receive(uplink: Uplink, num_antennas: Array, w: Complex, w0: Complex, gamma: Array) -> Reception:
     """Condition the channels on y, then project them on y / ‖y‖.
 
     With S = Σ a_k² + 1 + ω and m = √(1 + ω) w0 + Σ a_k w_k,
@@ -21,12 +22,8 @@ def receive(uplink: Uplink, num_antennas: Array, w: Array, w0: Array, gamma: Arr
         w0: CN(0, 1), [pilots].
         gamma: G ~ Gamma(M, 1), [pilots].
     """
-    pilot, a, size = uplink.pilot, uplink.amplitude, uplink.noise.size
-    # One complex scatter makes both sums for the price of one.
-    sums = sum_by(pilot, lax.complex(a * a, a * w.real), size)
-    total, spread = sums.real + uplink.noise, jnp.sqrt(uplink.noise)
-    real = jnp.sqrt(gamma / total) - (sums.imag + spread * w0.real) / total
-    # The compiler drops the imaginary part unless the estimator reads it.
-    imaginary = -(sum_by(pilot, a * w.imag, size) + spread * w0.imag) / total
-    projection = lax.complex(a * take(once(real), pilot) + w.real, a * take(once(imaginary), pilot) + w.imag)
+    pilot, a = uplink.pilot, uplink.amplitude
+    strength, mixture = sums_by(pilot, (a * a, a * w), uplink.noise.size)
+    total, m = strength + uplink.noise, mixture + jnp.sqrt(uplink.noise) * w0
+    projection = a * hand_out(jnp.sqrt(gamma / total) - m / total, pilot) + w
     return Reception(projection, total * gamma / num_antennas)

@@ -1,0 +1,154 @@
+"""Loops. On an accelerator, one of unknown length waits for the host in every round, so these avoid that."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxra.backend import forms
+from jaxra.backend.indexing import WORD, as_words, put
+from jaxra.backend.packing import both_once, pair, unpair
+from jaxra.backend.planar import Complex
+
+_CPU_LANES, _ACCELERATOR_ROWS = 512, 16
+
+
+def scan_up_to(
+    step: Callable[[Any, Array, Any], tuple[Any, Any]], carry: Any, count: Array, length: int
+) -> tuple[Any, Any]:
+    """`lax.scan` of step(carry, index, running) for `count` ≤ `length` rounds. Later outputs are void.
+
+    An accelerator runs all `length` rounds, so a step must change nothing once `running` is false.
+    """
+    if not forms.on_cpu():
+        return lax.scan(lambda carry, i: step(carry, i, i < count), carry, lax.iota(jnp.int32, length))
+
+    # Traced once, although the outputs' shapes must be known before the loop.
+    body = jax.jit(lambda carry, index: step(carry, index, True), inline=True)
+    shapes = body.eval_shape(carry, jnp.int32(0))[1]
+
+    def one_round(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry, output = body(state[0], index)
+        store = lambda all, one: lax.dynamic_update_index_in_dim(all, one, index, 0)  # noqa: E731
+        return carry, jax.tree.map(store, state[1], output)
+
+    outputs = jax.tree.map(lambda one: jnp.zeros((length, *one.shape), one.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), one_round, (carry, outputs))
+
+
+def only_if(needed: Any, compute: Callable[[], Array], otherwise: Array) -> Array:
+    """`compute()`, which equals `otherwise` unless `needed`. Only a CPU gains by the branch."""
+    return lax.cond(needed, compute, lambda: otherwise) if forms.on_cpu() else compute()
+
+
+def until_done(busy: Callable[[Any], Array], step: Callable[[Any], Any], state: Any, stride: int) -> Any:
+    """`lax.while_loop`, for a step that is harmless once done. An accelerator asks every `stride` rounds."""
+    stride = max(1, stride // 4) if forms.on_cpu() else stride
+    with jax.named_scope(f"until_done_{step.__name__}"):
+        return lax.while_loop(busy, lambda s: lax.fori_loop(0, stride, lambda _, s: step(s), s), state)
+
+
+def replace_zeros(draw: Callable[[Array, int], Array], size: int) -> Array:
+    """[size] values from draw(round, an even count), which gives 0 for a refusal, and does so seldom."""
+    first = draw(jnp.uint32(0), size)
+    if not forms.on_cpu() or size < 1024:
+
+        def redraw_all(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return state[0] + 1, jnp.where(state[1] == 0, draw(state[0], size), state[1])
+
+        return until_done(lambda state: jnp.any(state[1] == 0), redraw_all, (jnp.uint32(1), first), 2)[1]
+
+    # Each round mends the first refusal in every group of 32.
+    def redraw_some(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, values, refused = state
+        lowest, new = refused & -refused, draw(number, refused.size)
+        slot = WORD * lax.iota(jnp.int32, refused.size) + lax.population_count(lowest - 1).astype(jnp.int32)
+        return number + 1, put(values, jnp.where(refused > 0, slot, size), new), refused ^ lowest * (new != 0)
+
+    refused = as_words(jnp.pad(first == 0, (0, -size % (2 * WORD))))
+    return lax.while_loop(lambda state: state[2].any(), redraw_some, (jnp.uint32(1), first, refused))[1]
+
+
+def redraw_until_accepted(
+    place: Callable[[Array, int], Complex],
+    allowed: Callable[[Complex], Array],
+    attempt: Callable[[Array, Complex], tuple[Array, Array, Array]],
+    count: Array,
+    size: int,
+) -> tuple[Complex, Array, Array]:
+    """For each of `count` ≤ `size` items, draw an allowed place, and then values there until they pass.
+
+    Each lane fills its column of the output one item after another, so that a place that needs many
+    attempts delays its own lane only. Items past `count` hold ones.
+
+    Args:
+        place: (round, lanes) to places. The origin must not be allowed.
+        attempt: (round, places) to whether it passes, a positive value and a second value.
+    """
+    lanes = min(_CPU_LANES, size) if forms.on_cpu() else -(-size // _ACCELERATOR_ROWS)
+    lane, rows_wanted = lax.iota(jnp.int32, lanes), (jnp.minimum(count, size) + lanes - 1) // lanes
+
+    def try_once(state: tuple) -> tuple:
+        number, row, places, found = state
+        here = Complex(*unpair(places))
+        passes, first, second = attempt(number, here)
+        first, second = both_once(jnp.where(passes, first, -1), second)
+        accepted = allowed(here) & (first >= 0)
+        # A refused try is written too, and then overwritten: that is faster than a branch.
+        slot = jnp.where(row < rows_wanted, row * lanes + lane, size)
+        found = (put(found[0], slot, places), put(found[1], slot, pair(first, second)))
+        moves, there = accepted | ~allowed(here), place(number, lanes)
+        places = pair(jnp.where(moves, there.real, here.real), jnp.where(moves, there.imag, here.imag))
+        return number + 1, row + accepted, places, found
+
+    filler, origin = pair(jnp.ones(size), jnp.ones(size)), pair(jnp.zeros(lanes), jnp.zeros(lanes))
+    start = (jnp.uint32(0), jnp.zeros(lanes, jnp.int32), origin, (filler, filler))
+    places, values = until_done(lambda state: state[1].min() < rows_wanted, try_once, start, 16)[-1]
+    return Complex(*unpair(places)), *unpair(values)
+
+
+def sum_along_recursion(
+    factor: Complex | None,
+    innovation: Callable[[Array], Complex],
+    term: Callable[[Array, Complex], Any],
+    n: int,
+) -> Any:
+    """Σ term(m, h_m) over m < n, for h_m = factor · h_{m−1} + innovation(m) and h_0 = innovation(0).
+
+    A CPU holds one h_m at a time, in its cache. An accelerator forms them all at once, by doubling.
+    """
+    index = jnp.arange(n, dtype=jnp.uint32)
+    if forms.on_cpu():
+
+        def one(state: tuple[Complex, Any], m: Array) -> tuple[tuple[Complex, Any], None]:
+            h, total = state
+            following = innovation(m + 1) if factor is None else factor * h + innovation(m + 1)
+            return (following, jax.tree.map(jnp.add, total, term(m, h))), None
+
+        first = innovation(index[0])
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, index[0], first))
+        return lax.scan(one, (first, zeros), index)[0][1]
+
+    h, span = jax.vmap(innovation, out_axes=1)(index), 1
+    while factor is not None and span < n:
+        earlier = jax.tree.map(lambda x, span=span: jnp.pad(x[:, :-span], ((0, 0), (span, 0))), h)
+        h = h + jax.tree.map(lambda x: x[:, None], factor) * earlier
+        factor, span = factor * factor, 2 * span
+    terms = jax.vmap(term, in_axes=(0, 1), out_axes=1)(index, h)
+    return jax.tree.map(lambda x: x.sum(axis=1), terms)
+
+
+def best_of(moves: Any, propose: Callable[[Array, Any], tuple[Array, Array]], like: Array) -> Array:
+    """Elementwise search: each move proposes a point and its value from the best point so far, first 0."""
+
+    def try_move(best: Array, move: Any) -> tuple[Array, None]:
+        point, value = unpair(best)
+        new_point, new_value = propose(point, move)
+        better = new_value > value
+        return pair(jnp.where(better, new_point, point), jnp.where(better, new_value, value)), None
+
+    # One trial point at a time keeps this elementwise, and XLA vectorises that but not an argmax.
+    start = pair(jnp.zeros_like(like), jnp.full_like(like, -jnp.inf))
+    return unpair(lax.scan(try_move, start, moves)[0])[0]

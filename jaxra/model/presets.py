@@ -1,0 +1,40 @@
+"""Named scenarios, as changes to the ACBPC paper's."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from jaxra.errors import InputError
+
+LOADS = ("burst_blocks", "num_ues_per_block", "arrivals_per_block")
+_WAITS = ("backoff_ms", "backoff_window", "retry_probability")
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "acbpc": {},
+    # Traffic model 2 of 3GPP TR 37.868, with the timing of Tello-Oquendo's simulator.
+    "tr37868": {
+        "num_ues": 30_000,
+        "burst_blocks": 2000,
+        "block_ms": 5.0,
+        "num_pilots": 54,
+        "miss_probability": 1 / math.e,
+        "max_grants": 15,
+        "grants_per_ms": 3,
+        "backoff_ms": 20.0,
+        "dead_time_ms": 8.0,
+        "handshake_ms": 14.0,
+        "msg3_loss": 0.1,
+        "msg4_loss": 0.1,
+    },
+}
+
+
+def parameters(name: str, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A preset's parameters, changed. Another kind of load or of wait takes the place of the preset's."""
+    if name not in PRESETS:
+        raise InputError(f"preset must be one of {', '.join(PRESETS)}, got {name!r}")
+    chosen = {key for key, value in changes.items() if value is not None}
+    replaced = {key for rivals in (LOADS, _WAITS) if chosen.intersection(rivals) for key in rivals}
+    if chosen.intersection(LOADS[1:]):
+        replaced.add("num_ues")
+    return {key: value for key, value in PRESETS[name].items() if key not in replaced} | dict(changes)

@@ -1,0 +1,77 @@
+"""The warnings that a result deserves. A sound one gets none."""
+
+import math
+
+from jaxra.results.result import Result
+from jaxra.run import settling
+from jaxra.run.trials import MAX_TRIALS, Trials
+
+_POOL_SHARE = 0.2
+_LONGEST_PROBED_STAY = 400
+_BOTH_STARTS = "compare start=empty with start=overload"
+
+
+def unsettled(result: Result, trials: Trials) -> list[str]:
+    """Why the result may not stand for the long run."""
+    scenario, sums, demand = result.scenario, trials.sums, trials.job.demand
+    if not scenario.is_steady:
+        waiting, arrivals = result.counts.waiting, result.counts.arrivals
+        if scenario.burst_blocks is not None and arrivals - waiting < scenario.num_ues * result.num_trials:
+            return [f"the burst has not cleared, and {waiting} UEs wait; raise num_blocks"]
+        if waiting > 0.002 * arrivals:
+            return [
+                f"{waiting / arrivals:.1%} of the UEs had not finished, and the per-UE metrics leave them "
+                "out; leave num_blocks unset to follow them to their end"
+            ]
+        return []
+
+    regimes = settling.Regimes.of(sums)
+    if regimes.split:
+        return [
+            f"two regimes: {regimes.collapsed} of {result.num_trials} trials have collapsed into overload "
+            f"and {regimes.flowing} flow freely, so the mean depends on the run's length; {_BOTH_STARTS}"
+        ]
+    if change := settling.drift(sums):
+        unbounded = change > 0 and scenario.bars and scenario.deadline_ms is None
+        return [
+            f"the backlog still drifts, by {change:+.1%} over the measured blocks; raise warmup_blocks above "
+            f"{result.warmup_blocks}"
+            + ", or set deadline_ms if barring holds back more than can ever pass"
+            * unbounded
+        ]
+    if settling.is_short(sums, demand, result.warmup_blocks, result.num_blocks):
+        needed = math.ceil(4 * settling.warmup_needed(sums, demand))
+        return [f"the backlog drifts at first, for longer than the warm-up; raise warmup_blocks to {needed}"]
+    could_jam = demand.peak_rate * scenario.max_attempts >= 4 * scenario.num_pilots
+    all_flow = regimes.flowing > 2 * regimes.between and not regimes.collapsed
+    if all_flow and could_jam and result.start == "empty" and demand.stay <= _LONGEST_PROBED_STAY:
+        probed = trials.probe_from_overload()
+        if probed.collapsed == sum(probed) > 0:
+            return [
+                f"two regimes: 0 of {result.num_trials} trials have collapsed, but the cell stays in "
+                f"overload once it is there; {_BOTH_STARTS}"
+            ]
+    return []
+
+
+def others(result: Result, trials: Trials, target_stderr: float | None) -> list[str]:
+    scenario, sums, failure, notes = result.scenario, trials.sums, result.failure_probability, []
+    if math.isnan(failure.value):
+        notes.append("no UE finished in the measured blocks, so the per-UE metrics are undefined")
+    elif failure.value == 1:
+        notes.append("no UE was admitted, so the mean delay is undefined")
+    if not scenario.finite_pool and scenario.burst_blocks is None and scenario.arrivals_per_block is None:
+        pool = max(scenario.num_ues_per_block or [scenario.num_ues])
+        backlog = (
+            max(result.series["backlog"].value)
+            if result.series
+            else sums["backlog"].sum() / sums["blocks"].sum()
+        )
+        if backlog > _POOL_SHARE * pool:
+            notes.append(
+                f"{backlog:.3g} UEs are in the system, against a pool of {pool}, yet the model lets the "
+                "whole pool arrive in every block; set finite_pool to count them out"
+            )
+    if target_stderr is not None and failure.stderr > target_stderr:
+        notes.append(f"target_stderr was not reached within the limit of {MAX_TRIALS} trials")
+    return notes

@@ -1,0 +1,64 @@
+"""Whether a steady load has settled: drift, too short a warm-up, and two regimes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxra.model.traffic import Demand
+from jaxra.results.estimates import ratio
+from jaxra.results.group_sums import GroupSums
+from jaxra.run.ledger import SATURATION_BINS
+
+_FALSE_ALARM = 5e-5
+_SMALLEST_DRIFT = 0.005
+# The backlog's variance reaches about 20 times its mean, at SUCRe's knee. This is five such deviations.
+_POISSON_DEVIATIONS = 25
+_STAYS_TO_SETTLE = 5
+_FLOWING, _COLLAPSED = 0.25, 0.75
+
+
+class Regimes(NamedTuple):
+    """Trials by their recent attempts per UE, as a share of `max_attempts`."""
+
+    flowing: int
+    """Under a quarter."""
+    between: int
+    collapsed: int
+    """Over three quarters."""
+
+    @classmethod
+    def of(cls, sums: GroupSums) -> "Regimes":
+        cuts = [0, round(_FLOWING * SATURATION_BINS), round(_COLLAPSED * SATURATION_BINS)]
+        return cls(*np.add.reduceat(sums["saturation"].sum(axis=0), cuts).astype(int).tolist())
+
+    @property
+    def split(self) -> bool:
+        """Trials that only fluctuate are mostly in between."""
+        return min(self.flowing, self.collapsed) > 0 and 2 * self.between < sum(self)
+
+
+def drift(sums: GroupSums) -> float:
+    """The backlog's relative change from the window's first third to its last; 0 if noise explains it.
+
+    Student's test needs many trials. With few, the change must exceed what a settled backlog can show.
+    """
+    early, late = sums["early_backlog"], sums["late_backlog"]
+    change = ratio(late - early, (late + early) / 2)
+    by_spread = special.stdtrit(len(early) - 1, 1 - _FALSE_ALARM) * change.stderr
+    by_size = _POISSON_DEVIATIONS * math.sqrt(4 / max(early.sum() + late.sum(), 1e-9))
+    # Backlogs of a few UEs can agree exactly by chance, which would leave no spread at all.
+    threshold = max(min(max(by_spread, by_size / 25), by_size), _SMALLEST_DRIFT)
+    return change.value if abs(change.value) > threshold else 0.0
+
+
+def warmup_needed(sums: GroupSums, demand: Demand) -> float:
+    """Five times a wait and a stay, the latter by Little's law from the backlog that was seen."""
+    backlog = sums["late_backlog"].sum() / sums.num_trials
+    return _STAYS_TO_SETTLE * (backlog / demand.peak_rate + demand.wait) if backlog else 0.0
+
+
+def is_short(sums: GroupSums, demand: Demand, warmup_blocks: int, num_blocks: int) -> bool:
+    """Whether more than a fiftieth of the window falls in the start-up, which needs no statistics to tell."""
+    return warmup_needed(sums, demand) - warmup_blocks > num_blocks / 50

@@ -1,0 +1,136 @@
+"""The trials of one run: adding more, running them longer, and letting them settle."""
+
+import concurrent.futures
+import dataclasses
+import math
+import threading
+from typing import Any
+
+from jaxra.backend import devices
+from jaxra.results import measuring
+from jaxra.results.group_sums import GroupSums
+from jaxra.run import settling
+from jaxra.run.batch import Batch, Job
+
+MAX_TRIALS = 10_000_000
+_KEPT_BATCHES = 8
+_WARMUP_RETRIES = 2
+_LONGEST_WINDOWS = 8
+_PROBE_INDEX = 2**40
+
+
+class Trials:
+    """The first few batches are kept, so that they can run on. Later ones leave only their sums."""
+
+    def __init__(
+        self,
+        job: Job,
+        warmup_blocks: int,
+        *,
+        from_overload: bool,
+        drain_blocks: int,
+        cancel: threading.Event,
+        bar: Any,
+    ) -> None:
+        self.warmup_blocks, self.num_blocks, self.sums = warmup_blocks, job.window, GroupSums()
+        self._from_overload, self._drain_blocks, self._bar = from_overload, drain_blocks, bar
+        self._kept: list[Batch] = []
+        self._num_batches = self._blocks_of_others = 0
+        self._stop = threading.Event()
+
+        def on_blocks(blocks: int) -> None:
+            if self._stop.is_set() or cancel.is_set():
+                raise concurrent.futures.CancelledError
+            bar.update(blocks)
+
+        self.job = dataclasses.replace(job, on_blocks=on_blocks)
+
+    @property
+    def blocks_simulated(self) -> int:
+        return self._blocks_of_others + sum(batch.ledger.blocks_simulated for batch in self._kept)
+
+    def run(self, count: int, *, settle: bool) -> None:
+        """The first trials. Args: settle: lengthen the warm-up, if those that are kept show a need."""
+        first = min(count, _KEPT_BATCHES * self.job.plan.trials_per_batch)
+        self._add(first, keep=True)
+        for _ in range(_WARMUP_RETRIES if settle else 0):
+            if not self._is_worth_more_warmup():
+                break
+            needed = settling.warmup_needed(self.sums, self.job.demand)
+            done = self.warmup_blocks + self.num_blocks
+            self.warmup_blocks = max(4 * self.warmup_blocks, math.ceil(4 * needed), done)
+            self._run_on(self.warmup_blocks - done, self.num_blocks)
+        self._add(count - first)
+
+    def reach(self, target: float, *, lengthen: bool) -> None:
+        """The error falls as 1 / √(trials × blocks). Each round aims a little past the target.
+
+        Args:
+            lengthen: first run the same trials longer, which needs no further warm-up.
+        """
+        longest, step = _LONGEST_WINDOWS * self.job.window, 2 * self.job.plan.trials_per_batch
+        while (stderr := measuring.failure_probability(self.sums).stderr) > target:
+            done, factor = self.sums.num_trials, min(1.1 * (stderr / target) ** 2, 8)
+            if lengthen and self.num_blocks < longest and len(self._kept) == self._num_batches:
+                extra = min(32 * math.ceil(self.num_blocks * (factor - 1) / 32), longest - self.num_blocks)
+                self.num_blocks += extra
+                self._run_on(None, extra)
+            elif done < MAX_TRIALS:
+                self._add(min(step * math.ceil(done * (factor - 1) / step), MAX_TRIALS - done))
+            else:
+                return
+
+    def probe_from_overload(self) -> settling.Regimes:
+        """What becomes of a few further trials that start from overload."""
+        batch, sums = Batch(self.job, _PROBE_INDEX, min(self.job.plan.trials_per_batch, 8)), GroupSums()
+        batch.warm_up(self._jam_blocks, jammed=True)
+        batch.warm_up(math.ceil(3 * self.job.memory_blocks))
+        sums.add_trials(batch.ledger.sums(self.job.scenario.max_attempts), batch.count)
+        return settling.Regimes.of(sums)
+
+    @property
+    def _jam_blocks(self) -> int:
+        return math.ceil(2 * self.job.demand.stay)
+
+    def _is_worth_more_warmup(self) -> bool:
+        change = settling.drift(self.sums)
+        if settling.Regimes.of(self.sums).split or (change > 0.2 and self.job.scenario.barring != "static"):
+            return False  # no warm-up would do
+        return bool(change) or settling.is_short(
+            self.sums, self.job.demand, self.warmup_blocks, self.num_blocks
+        )
+
+    def _add(self, count: int, *, keep: bool = False) -> None:
+        per_batch, first = self.job.plan.trials_per_batch, self._num_batches
+        self._num_batches += math.ceil(count / per_batch)
+        self._bar.total += count * (self.warmup_blocks + self.num_blocks)
+
+        def start(index: int) -> Batch:
+            batch = Batch(self.job, index, min(per_batch, count - (index - first) * per_batch))
+            if self._from_overload:
+                batch.warm_up(self._jam_blocks, jammed=True)
+            batch.warm_up(self.warmup_blocks)
+            batch.measure(self.num_blocks)
+            batch.drain(self._drain_blocks)
+            return batch
+
+        for batch in devices.spread(start, range(first, self._num_batches), self._stop):
+            self.sums.add_trials(batch.ledger.sums(self.job.scenario.max_attempts), batch.count)
+            if keep:
+                self._kept.append(batch)
+            else:
+                self._blocks_of_others += batch.ledger.blocks_simulated
+
+    def _run_on(self, warmup_blocks: int | None, num_blocks: int) -> None:
+        """Advance the kept batches. After a warm-up, even of 0 blocks, they measure anew."""
+        self._bar.total += self.sums.num_trials * ((warmup_blocks or 0) + num_blocks)
+
+        def advance(batch: Batch) -> Batch:
+            if warmup_blocks is not None:
+                batch.warm_up(warmup_blocks)
+            batch.measure(num_blocks)
+            return batch
+
+        self.sums = GroupSums()
+        for batch in devices.spread(advance, self._kept, self._stop):
+            self.sums.add_trials(batch.ledger.sums(self.job.scenario.max_attempts), batch.count)
