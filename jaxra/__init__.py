@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from jaxra import theory
 from jaxra.engine.pure import build_cell, draw_ues, ra_block, run_blocks
+from jaxra.engine.stepping import State, Step, init, step
 from jaxra.errors import InputError, JaxraWarning
 from jaxra.model.population import Population
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
-from jaxra.model.views import UE, Contest, Heard, Verdict
+from jaxra.model.views import UE, Contest, Heard, Observation, Setback, Verdict
 from jaxra.parameters import parameter
 from jaxra.protocols import (
     ACBPC,
@@ -57,11 +58,53 @@ _LAZY = {
 }
 
 __all__ = [
-    "ACBPC", "SUCRGBPA", "SUCRIPA", "UE", "Baseline", "Collisions", "Contest", "Estimate", "Heard", "Hybrid",
-    "InputError", "JaxraWarning", "Lottery", "Population", "Protocol", "Result", "SUCRe", "Scenario",
-    "ShapedLottery", "SoftSUCRe", "Tuned", "Verdict", "__version__", "build_cell", "collisions", "draw_ues",
-    "load", "make_surrogate", "parameter", "plot", "plot_curve", "plot_front", "plot_path", "plot_surrogate",
-    "ra_block", "reproduce", "run_blocks", "simulate", "sweep", "theory", "tune",
+    "ACBPC",
+    "SUCRGBPA",
+    "SUCRIPA",
+    "UE",
+    "Baseline",
+    "Collisions",
+    "Contest",
+    "Estimate",
+    "Heard",
+    "Hybrid",
+    "InputError",
+    "JaxraWarning",
+    "Lottery",
+    "Observation",
+    "Population",
+    "Protocol",
+    "Result",
+    "SUCRe",
+    "Scenario",
+    "Setback",
+    "ShapedLottery",
+    "SoftSUCRe",
+    "State",
+    "Step",
+    "Tuned",
+    "Verdict",
+    "__version__",
+    "build_cell",
+    "collisions",
+    "draw_ues",
+    "init",
+    "load",
+    "make_surrogate",
+    "parameter",
+    "plot",
+    "plot_curve",
+    "plot_front",
+    "plot_path",
+    "plot_surrogate",
+    "ra_block",
+    "reproduce",
+    "run_blocks",
+    "simulate",
+    "step",
+    "sweep",
+    "theory",
+    "tune",
 ]  # fmt: skip
 
 
