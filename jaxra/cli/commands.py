@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxra
+from jaxra.backend import devices
 from jaxra.cli.parsing import Command, Options, flags_of
 from jaxra.cli.values import listed, named
 from jaxra.errors import InputError
@@ -27,7 +28,7 @@ def _simulate(options: Options) -> None:
     if options.values["format"] == "json":
         _print_json(results)
     elif len(results) == 1:
-        extras = (results[0].by_distance or results[0].by_gain,)
+        extras = filter(None, (results[0].by_class, results[0].by_distance or results[0].by_gain))
         print(results[0], *extras, sep="\n\n")
     else:
         names = ("failure_probability", "worst_ring_failure", "mean_attempts", "energy")
@@ -136,6 +137,14 @@ def _reproduce(options: Options) -> None:
     print(report, f"\nFigures, their data, report.md and claims.json are in {out}", sep="\n")
 
 
+def _check(options: Options) -> int:
+    from jaxra.paper.device_check import check
+
+    devices.warn_of_unused_gpu()
+    print(checked := check(options.values["seed"]))
+    return 0 if checked.passed else 1
+
+
 def _required(options: Options, name: str) -> str:
     if not options.values[name]:
         raise InputError(f"--{name} is required")
@@ -221,9 +230,12 @@ COMMANDS = {
         _reproduce,
         {
             "out": (Spec("The folder to write to."), "out"),
-            "paper": (Spec("The paper.", choices=("acbpc", "sucre"), kind=str), "acbpc"),
+            "paper": (Spec("The paper.", choices=("acbpc", "sucre", "tr37868"), kind=str), "acbpc"),
             "quick": (Spec("Fewer points and trials.", kind=bool), False),
             **flags_of(Settings, "seed"),
         },
+    ),
+    "check": Command(
+        "Test both engines on this machine's device, and time them.", _check, flags_of(Settings, "seed")
     ),
 }

@@ -8,13 +8,14 @@ from pathlib import Path
 from jaxra.errors import warn
 from jaxra.io import writing
 from jaxra.io.display import Tabular, TextTable
-from jaxra.paper import acbpc_claims, acbpc_figures, acbpc_runs, sucre_studies
+from jaxra.paper import acbpc_claims, acbpc_figures, acbpc_runs, rach_studies, sucre_studies
 from jaxra.paper.claims import Claim
 from jaxra.paper.runs import Effort, Runs
 from jaxra.parameters import Spec
 from jaxra.results import provenance
 from jaxra.run.simulation import Settings
 
+_STUDIES = {"sucre": sucre_studies, "tr37868": rach_studies}
 _VERDICTS = """\
 The tolerance allows for the source's own sampling error, or for reading a number off its plot. A claim is
 *reproduced* if our value is within it, *not reproduced* if our whole 95% interval is outside, and otherwise
@@ -53,10 +54,10 @@ def reproduce(
     """Write a paper's figures as PNG, PDF and CSV, with report.md and claims.json.
 
     Args:
-        paper: "acbpc" or "sucre".
+        paper: "acbpc", "sucre" or "tr37868".
         quick: fewer points and trials.
     """
-    paper = Spec(kind=str, choices=("acbpc", "sucre")).check("paper", paper)
+    paper = Spec(kind=str, choices=("acbpc", *_STUDIES)).check("paper", paper)
     effort, folder = Effort(Settings(seed).seed, quick, progress), writing.make_folder(out)
     if paper == "acbpc":
         study = acbpc_runs.run(effort)
@@ -68,12 +69,12 @@ def reproduce(
         source, notes = acbpc_claims.SOURCE, acbpc_claims.NOTES
     else:
         runs = Runs(effort)
-        parts = list(sucre_studies.studies(effort, runs))
+        parts = list(_STUDIES[paper].studies(effort, runs))
         charts, claims = (
             {name: chart for name, chart, _ in parts},
             [claim for *_, some in parts for claim in some],
         )
-        source, notes = sucre_studies.SOURCE, sucre_studies.NOTES
+        source, notes = _STUDIES[paper].SOURCE, _STUDIES[paper].NOTES
 
     for name, chart in charts.items():
         chart.save(folder / name)

@@ -149,3 +149,19 @@ def test_a_users_protocol_and_population_in_simulate_sweep_and_tune(capsys, tmp_
     assert tuned["params"] == {"chance": pytest.approx(0.2, abs=0.01)}
     assert tuned["after"]["failure_probability"] < tuned["before"]["failure_probability"]
     assert tuned["after"]["failure_probability_stderr"] > 0
+
+
+def test_check_passes_here_and_fails_on_wrong_numbers(capsys, monkeypatch):
+    assert output(capsys, "check").endswith("PASS: all agree\n")
+    monkeypatch.setattr("jaxra.paper.device_check._PAPER_FAILURE", 0.79)
+    assert main(["check"]) == 1
+    assert "FAIL" in capsys.readouterr().out
+
+
+def test_a_preset_with_a_flag_over_it(capsys):
+    text = output(
+        capsys, "simulate", "--preset=tr37868", "--num_ues=5000", "--num_trials=16", "--format=json"
+    )
+    printed = strict_json(text)
+    assert (printed["protocol"], printed["failure_probability"]) == ("baseline", 0)
+    assert abs(printed["mean_delay_ms"] - 28.132) < 4.5 * (printed["mean_delay_ms_stderr"] + 0.05)
