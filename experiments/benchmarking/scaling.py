@@ -71,7 +71,7 @@ def protocols(repeats: int) -> None:
             print(f"{label:28}{ratio:15.2f}")
 
 
-def _only_draws(seed: draws.Seed, *, normals: int, words: int) -> tuple[jax.Array, jax.Array]:
+def _only_draws(seed: draws.Seed, *, normals: int, words: int) -> tuple[Complex, jax.Array]:
     def one_block(sums: tuple, label: jax.Array) -> tuple[tuple, None]:
         new = draws.complex_normal(seed, label, normals), draws.words(seed, label + 1, words)[0]
         return jax.tree.map(jnp.add, sums, new), None

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxra.backend import forms, loops
 from jaxra.backend.indexing import WORD, add, partition, put, take
-from jaxra.backend.packing import once
+from jaxra.backend.packing import in_each_lane, once
 
 MAX_LIST_BLOCKS = 254
 MAX_ROWS = 2**24
@@ -112,11 +112,15 @@ def open_agenda(due: Array, count: Array, room: Room, length: int) -> Agenda:
 def due_rows(
     agenda: Agenda, now: Array, running: Array, first_new: Array, num_new: Array, last_row: int, room: Room
 ) -> tuple[Agenda, Array, Array]:
-    """The rows due now, then `num_new` consecutive ones, then zeros, [room.senders]; and their number."""
+    """The rows due now, then the new ones, then zeros, [room.senders]; and their number.
+
+    Args:
+        first_new, num_new: of each block's new rows, which are consecutive, [blocks].
+    """
     agenda, rows, count = agenda.pop(now, running, room._replace(depth=_depth(room)))
-    new = lax.iota(jnp.int32, room.senders) - count
-    rows = jnp.where((new >= 0) & (new < num_new), first_new + new, rows)
-    return agenda, once(jnp.clip(rows, 0, last_row)), count + num_new  # void rows must still be in range
+    new, block = lax.iota(jnp.int32, room.senders) - count, in_each_lane(now, room.senders)
+    rows = jnp.where((new >= 0) & (new < take(num_new, block)), take(first_new, block) + new, rows)
+    return agenda, once(jnp.clip(rows, 0, last_row)), count + num_new[now]  # void rows stay in range
 
 
 def room_needed(agenda: Agenda, senders: Array, backlog: Array) -> Array:

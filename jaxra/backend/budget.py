@@ -60,5 +60,5 @@ def of_this_machine() -> Budget:
         page=None,
         min_batches=len(local),
         default_batches=len(local),
-        bytes_per_antenna=32,
+        bytes_per_antenna=20,
     )

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxra.backend import elementary, loops
 from jaxra.backend.indexing import take
-from jaxra.backend.packing import both_once, once
+from jaxra.backend.packing import both_once, in_each_lane, once
 from jaxra.backend.planar import Complex
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -69,6 +69,7 @@ _inlined_threefry = jax.jit(threefry, inline=True)  # traced once for each shape
 def words(seed: Seed, label: ArrayLike, owners: Owners) -> tuple[Array, Array]:
     """Two independent uint32 for each owner. Each use of one seed needs a label of its own."""
     counter = lax.iota(jnp.uint32, owners) if isinstance(owners, int) else owners.astype(jnp.uint32)
+    seed = Seed(*(in_each_lane(word, counter.size) for word in seed))
     return _inlined_threefry(seed, counter, jnp.full(counter.shape, label, jnp.uint32))
 
 
@@ -172,7 +173,7 @@ def gamma(seed: Seed, first_label: int, shape: Array, size: int) -> Array:
 
 def geometric(uniform: Array, log_miss: Array) -> Array:
     """The misses before the first hit, for a miss with the chance e^log_miss."""
-    return once((elementary.log(uniform) * (1 / log_miss)).astype(jnp.int32))
+    return once((elementary.log(uniform) * (1 / in_each_lane(log_miss, uniform.size))).astype(jnp.int32))
 
 
 def binomial(uniform: Array, count: Array, chance: Array, width: int) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxra.backend import forms
+from jaxra.backend import compiling, forms
 from jaxra.backend.indexing import WORD, as_words, put
 from jaxra.backend.packing import both_once, pair, unpair
 from jaxra.backend.planar import Complex
@@ -22,6 +22,9 @@ def scan_up_to(
 
     An accelerator runs all `length` rounds, so a step must change nothing once `running` is false.
     """
+    if compiling.jit_disabled():  # one operation at a time is slow, and the rules should see real blocks only
+        carry, outputs = lax.scan(lambda carry, i: step(carry, i, True), carry, jnp.arange(max(count, 1)))
+        return carry, jax.tree.map(lambda x: jnp.resize(x, (length, *x.shape[1:])), outputs)
     if not forms.on_cpu():
         return lax.scan(lambda carry, i: step(carry, i, i < count), carry, lax.iota(jnp.int32, length))
 

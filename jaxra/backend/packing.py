@@ -24,6 +24,17 @@ def once(values: Array) -> Array:
     return lax.scatter(values, nowhere, np.array([1, 0], values.dtype), axes, mode="drop")
 
 
+def in_each_lane(scalar: Array, size: int) -> Array:
+    """A scalar that a kernel over `size` lanes reads.
+
+    An accelerator gives arithmetic on scalars launches of its own. Adding a 0 that XLA does not foresee
+    moves that arithmetic into the kernel.
+    """
+    if forms.on_cpu():
+        return scalar
+    return scalar + (lax.iota(jnp.uint32, size) >> 31).astype(jnp.result_type(scalar))
+
+
 def pair(first: Array, second: Array) -> Array:
     """Two float arrays as one, which one scatter moves for the price of either."""
     return lax.complex(first, second) if forms.on_cpu() else jnp.stack([first, second], axis=-1)

@@ -86,6 +86,7 @@ def scan_blocks(
     first_fresh = rows.due.size - new_rows.due.size
     ends = jnp.cumsum(arrivals.counts.reshape(-1), dtype=jnp.int32).reshape(length, num_trials)
     first_new, num_new = first_fresh + ends - arrivals.counts, arrivals.counts.sum(axis=1, dtype=jnp.int32)
+    first_of_block = first_new[:, 0]
     ambients = jax.tree.map(
         lambda x: x.reshape(length, -1), block.draw_ambient(seed, cell, length * num_trials)
     )
@@ -95,7 +96,7 @@ def scan_blocks(
     def step(carry: tuple, now: Array, running: Array) -> tuple[tuple, tuple]:
         agenda, progress, station, waiting = carry
         agenda, row, num_due = agendas.due_rows(
-            agenda, now, running, first_new[now, 0], num_new[now], rows.due.size - 1, room
+            agenda, now, running, first_of_block, num_new, rows.due.size - 1, room
         )
         due, arrived = _senders(cell, rows, progress, row, now, num_trials), arrivals.counts[now]
         if finite_pool is not None:  # the same draw from a smaller pool picks those that really arrive

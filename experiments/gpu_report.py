@@ -1,0 +1,149 @@
+"""What XLA's CUDA compiler makes of jaxra: kernel launches and waits for the host. Nothing is timed.
+
+It needs no GPU, only the `cuda-compiler` extra. It exits with 1 if a limit is passed.
+"""
+
+import collections
+import concurrent.futures
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import jax
+import numpy as np
+from absl import app, flags
+from benchmarking import cuda
+
+import jaxra
+from jaxra.backend import compiling, forms, loops
+from jaxra.engine import tally
+from jaxra.protocols import BUILT_IN
+from jaxra.run.batch import Batch
+from jaxra.run.simulation import Settings, job_of
+
+EVERYTHING = flags.DEFINE_bool(
+    "everything", False, "Every protocol and channel, x64 and the tuner's gradient."
+)
+LAUNCHES, WAITS, STEP = 0.02, 0.001, {"reduced": 34, "antenna": 80}
+Case = collections.namedtuple(
+    "Case", "label protocol scenario engine x64 slack", defaults=("reduced", False, 1)
+)
+"""`slack` widens the limits, for a protocol or a network that has more to do in a step than SUCRe's cell."""
+
+
+def cases() -> Iterator[Case]:
+    paper, sucre = jaxra.Scenario(), jaxra.SUCRe()
+    yield Case("sucre", sucre, paper)
+    yield Case("sucre, antenna", sucre, paper, "antenna")
+    if EVERYTHING.value:
+        for name in sorted(BUILT_IN.keys() - {"sucre"}):
+            yield Case(
+                name, BUILT_IN[name](), paper, slack={"sucr_ipa": 2, "hybrid": 2, "sucr_gbpa": 3}.get(name, 1)
+            )
+        for channel in ("correlated", "los"):
+            yield Case(f"sucre, {channel}", sucre, jaxra.Scenario(channel=channel), "antenna")
+        yield Case("sucre, x64", sucre, paper, x64=True)
+
+
+class Recorder:
+    """Stands in for `compiling.Caller`: it notes each program, and returns the shapes of its outputs."""
+
+    def __init__(self, programs: list[tuple]) -> None:
+        self._programs = programs
+
+    def __call__(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+        self._programs.append((function, arguments, static))
+        return jax.eval_shape(functools.partial(function, **static), *arguments)
+
+    with_rules = __call__
+
+
+def programs_of_a_scan(case: Case) -> tuple[list[tuple], int]:
+    """Those of a default run on an accelerator, and the blocks that they simulate."""
+    job, programs = job_of(case.protocol, case.scenario, Settings(engine=case.engine)), list[tuple]()
+    with mock.patch.object(compiling, "Caller", lambda: Recorder(programs)):
+        batch = Batch(job, 0, job.plan.trials_per_batch)
+    programs.clear()
+    scanned, closed, _ = batch._try_scan(0, job.plan.shape.length, jammed=False, draining=False)
+    batch._call(tally.tally, scanned.table, scanned.record, closed.live, batch._binning, bins=job.plan.bins)
+    return programs, job.plan.trials_per_batch * job.plan.shape.length
+
+
+@contextlib.contextmanager
+def counting_rounds(rounds: dict[str, list[int]]) -> Iterator[None]:
+    until_done = loops.until_done
+
+    def counted(busy: Callable, step: Callable, state: Any, stride: int) -> Any:
+        state, steps = until_done(
+            lambda both: busy(both[0]), lambda both: (step(both[0]), both[1] + 1), (state, 0), stride
+        )
+        jax.debug.callback(lambda steps: rounds[step.__name__].append(int(steps) // stride), steps)
+        return state
+
+    compiling.forget_programs()
+    with mock.patch.object(loops, "until_done", counted):
+        yield
+    compiling.forget_programs()
+
+
+def real_rounds() -> dict[str, float]:
+    """The mean rounds of each loop of unknown length, in a full scan of the accelerator's forms."""
+    rounds = collections.defaultdict[str, list[int]](list)
+    job = job_of(jaxra.SUCRGBPA() if EVERYTHING.value else jaxra.SUCRe(), jaxra.Scenario(), Settings())
+    with counting_rounds(rounds):
+        Batch(job, 0, job.plan.trials_per_batch).warm_up(job.plan.shape.length)
+    return {name: float(np.mean(counts)) for name, counts in rounds.items()}
+
+
+def main(_: list[str]) -> int:
+    with forms.use(forms.ACCELERATOR), concurrent.futures.ThreadPoolExecutor(2) as pool:
+        rounds, costs, rows = real_rounds(), dict[tuple[str, str], concurrent.futures.Future](), []
+        print("rounds of the loops of unknown length:", rounds)
+
+        def cost(gpu: str, function: Callable, arguments: Any, static: Any) -> concurrent.futures.Future:
+            lowered = cuda.lower(gpu, function, arguments, static)
+            if (key := (gpu, lowered.as_text())) not in costs:
+                costs[key] = pool.submit(cuda.cost, lowered, rounds)
+            return costs[key]
+
+        for case in cases():
+            with jax.enable_x64(case.x64):
+                programs, blocks = programs_of_a_scan(case)
+                rows += [
+                    (case, gpu, blocks, {p[0].__name__: cost(gpu, *p) for p in programs}) for gpu in cuda.GPUS
+                ]
+        gradient = jax.grad(lambda protocol, surrogate: surrogate(protocol).energy)
+        arguments = (jaxra.ACBPC(), jaxra.make_surrogate(jaxra.ACBPC()))
+        gradients = {gpu: cost(gpu, gradient, arguments, {}) for gpu in cuda.GPUS if EVERYTHING.value}
+
+    print(f"{'':26}{'launches':>10}{'waits':>10}{'launches':>10}{'bad':>10}{'largest':>9}")
+    print(f"{'':26}{'per block':>10}{'per block':>10}{'per step':>10}{'scatters':>10}{'MB':>9}")
+    passed = True
+    for case, gpu, blocks, futures in rows:
+        parts = [future.result() for future in futures.values()]
+        launches, step = (
+            sum(part.launches for part in parts) / blocks,
+            futures["advance"].result().longest_body,
+        )
+        waits = (sum(part.waits for part in parts) + 2) / blocks  # the host also reads two summaries
+        bad, megabytes = sum(part.bad_scatters for part in parts), max(part.megabytes for part in parts)
+        limits = case.slack * np.array([LAUNCHES, WAITS, STEP[case.engine]])
+        passed &= (fine := not bad and bool(np.all([launches, waits, step] <= limits)))
+        figures = f"{launches:10.4f}{waits:10.5f}{step:10.0f}{bad:10}{megabytes:9.0f}"
+        print(f"{case.label:20}{gpu:6}{figures}{'' if fine else '  past a limit'}")
+    for gpu, future in gradients.items():
+        found = future.result()
+        print(
+            f"the tuner's gradient, {gpu}: {found.launches:.0f} launches, {found.bad_scatters} bad scatters"
+        )
+        passed &= not found.bad_scatters
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    app.run(main)
