@@ -21,12 +21,14 @@ from jaxra.protocols import (
     SUCRIPA,
     Baseline,
     Hybrid,
+    Learned,
     Lottery,
     ShapedLottery,
     SoftSUCRe,
     SUCRe,
 )
 from jaxra.results.estimates import Estimate
+from jaxra.results.protocol_files import load_protocol, save_protocol
 from jaxra.results.provenance import VERSION as __version__
 from jaxra.results.result import Result
 from jaxra.run.collision import Collisions, collisions
@@ -40,7 +42,8 @@ if TYPE_CHECKING:
     from jaxra.study.exports import load
     from jaxra.study.sweeps import sweep
     from jaxra.tuning.surrogate import make_surrogate
-    from jaxra.tuning.tuner import Tuned, tune
+    from jaxra.tuning.tuned import Tuned
+    from jaxra.tuning.tuner import tune
 
 # These bring in xarray, Matplotlib or optax, so they are imported on first use.
 _LAZY = {
@@ -53,7 +56,7 @@ _LAZY = {
     "load": "study.exports",
     "sweep": "study.sweeps",
     "make_surrogate": "tuning.surrogate",
-    "Tuned": "tuning.tuner",
+    "Tuned": "tuning.tuned",
     "tune": "tuning.tuner",
 }
 
@@ -70,6 +73,7 @@ __all__ = [
     "Hybrid",
     "InputError",
     "JaxraWarning",
+    "Learned",
     "Lottery",
     "Observation",
     "Population",
@@ -90,6 +94,7 @@ __all__ = [
     "draw_ues",
     "init",
     "load",
+    "load_protocol",
     "make_surrogate",
     "parameter",
     "plot",
@@ -100,6 +105,7 @@ __all__ = [
     "ra_block",
     "reproduce",
     "run_blocks",
+    "save_protocol",
     "simulate",
     "step",
     "sweep",

@@ -81,3 +81,19 @@ def spread(
             stop.set()
             pool.shutdown(cancel_futures=True)
             raise
+
+
+@contextlib.contextmanager
+def beside(stop: threading.Event) -> Iterator[Callable[..., concurrent.futures.Future]]:
+    """Yield `submit` for a second thread with this one's settings. `stop` is set on leaving."""
+    x64, form = compiling.x64_enabled(), forms.for_this_machine()
+
+    def run(function: Callable[..., Any], *arguments: Any) -> Any:
+        with jax.enable_x64(x64), forms.use(form):
+            return function(*arguments)
+
+    with concurrent.futures.ThreadPoolExecutor(1, "jaxra") as pool:
+        try:
+            yield lambda *call: pool.submit(run, *call)
+        finally:
+            stop.set()

@@ -19,3 +19,15 @@ def inputs_read(function: Callable[..., Any], *arguments: Any) -> Any:
         if step.effects or any(id(variable) in used for variable in step.outvars):
             used.update(map(id, step.invars))
     return jax.tree.unflatten(jax.tree.structure(arguments), (id(each) in used for each in graph.invars))
+
+
+def compares(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether the function itself applies <, ≤, > or ≥ to anything that follows from its arguments."""
+    graph = jax.make_jaxpr(lambda *given: function(*given))(*arguments).jaxpr
+    following = {id(variable) for variable in graph.invars}
+    for step in graph.eqns:
+        if any(id(variable) in following for variable in step.invars):
+            if step.primitive.name in ("lt", "le", "gt", "ge"):
+                return True
+            following.update(map(id, step.outvars))
+    return False

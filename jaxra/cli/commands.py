@@ -105,7 +105,7 @@ def _tune(options: Options) -> None:
     values = options.values
     if len(options.protocols) != 1:
         raise InputError("protocol: tune takes one protocol at a time")
-    out = None if values["out"] is None else writing.make_folder(values["out"])
+    caps: Any = {name: text.split(",") for name, text in named("caps", values["caps"], "energy=10").items()}
     bounds: Any = {
         name: text.split(":") for name, text in named("bounds", values["bounds"], "bias=-50:0").items()
     }
@@ -116,16 +116,21 @@ def _tune(options: Options) -> None:
         params=None if values["params"] is None else [name.strip() for name in values["params"].split(",")],
         loads=loads,
         bounds=bounds,
+        caps=caps,
         progress=sys.stderr.isatty(),
-        **{name: values[name] for name in ("objective", "max_failure", "num_steps", "num_trials", "seed")},
+        **{
+            name: values[name]
+            for name in ("objective", "max_failure", "method", "num_steps", "num_trials", "seed", "out")
+        },
     )
     _print_json([tuned]) if values["format"] == "json" else print(tuned)
-    if out is not None:
+    if values["out"] is not None:
         from jaxra.plots import tunings
 
-        writing.write_json(out / "tuned.json", tuned.to_dict())
+        out = writing.make_folder(values["out"])
         tunings.path_chart(tuned).save(out / "path")
-        tunings.surrogate_chart(tuned).save(out / "surrogate")
+        if tunings.surrogate_parameters(tuned):
+            tunings.surrogate_chart(tuned).save(out / "surrogate")
 
 
 def _reproduce(options: Options) -> None:
@@ -201,26 +206,45 @@ COMMANDS = {
         positional="study",
     ),
     "tune": Command(
-        "Tune a protocol by gradient, and confirm on the hard simulator.",
+        "Tune by gradient or by evolution, and confirm on the hard simulator.",
         _tune,
         {
             **_FORMAT,
             "params": (
-                Spec("Parameters to tune, with commas (default: all). Their flags set the start."),
+                Spec(
+                    "Parameters to tune, with commas (default: all the protocol's). Their flags set the start."
+                ),
                 None,
             ),
             "objective": (
-                Spec("failure, attempts, worst_ring, energy, or a mix: failure:1,energy:0.01."),
+                Spec(
+                    "failure, attempts, worst_ring, worst_decile, energy, delay, or a mix: "
+                    "failure:1,energy:0.01."
+                ),
                 None,
             ),
             "max_failure": (
                 Spec("Cap on the failure probability. The objective then defaults to energy."),
                 None,
             ),
+            "caps": (
+                Spec("METRIC=limit, or one for each load with commas. Repeat for more.", newer=True),
+                (),
+            ),
+            "method": (
+                Spec("How to search.", choices=("auto", "gradient", "evolution"), kind=str, newer=True),
+                "auto",
+            ),
             "loads": (Spec("Values of num_ues to average over: a list, or start:stop:step."), None),
             "bounds": (Spec("NAME=low:high, in the parameter's unit. Repeat for more."), ()),
-            "num_steps": (Spec("Gradient steps (default: from the number of parameters)."), None),
-            "out": (Spec("A folder for the result as JSON, and for its plots."), None),
+            "num_steps": (
+                Spec("Gradient steps or generations (default: from the number of parameters)."),
+                None,
+            ),
+            "out": (
+                Spec("A folder for protocol.json, the result and its plots. A tuning resumes there."),
+                None,
+            ),
             **flags_of(Settings, "seed", "num_trials"),
         },
         protocols="sucre",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import json
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -9,13 +10,15 @@ from typing import Any
 from absl import flags
 
 from jaxra.cli.flagfiles import Argument, expand
-from jaxra.cli.loading import protocol_class
 from jaxra.errors import InputError
+from jaxra.model import fields
 from jaxra.model.presets import PRESETS
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, specs
 from jaxra.protocols import BUILT_IN
+from jaxra.protocols.naming import protocol_class
+from jaxra.results import protocol_files
 
 Flags = Mapping[str, tuple[Spec, Any]]
 """Name to Spec and default."""
@@ -48,11 +51,10 @@ class Command:
 
 def flags_of(owner: Any, *names: str) -> Flags:
     """The flags for a dataclass's fields, or for some of them."""
-    fields = dataclasses.fields(owner)
-    defaults = {
-        field.name: None if field.default is dataclasses.MISSING else field.default for field in fields
+    defaults = {name: None if fields.holds_arrays(x) else x for name, x in fields.defaults(owner).items()}
+    return {
+        name: (spec, defaults.get(name)) for name, spec in specs(owner).items() if not names or name in names
     }
-    return {name: (spec, defaults[name]) for name, spec in specs(owner).items() if not names or name in names}
 
 
 def usage(commands: Mapping[str, Command]) -> str:
@@ -65,16 +67,16 @@ def usage(commands: Mapping[str, Command]) -> str:
 def parse(name: str, command: Command, argv: Sequence[str]) -> Options | None:
     """The options, or None if the help was asked for and printed."""
     arguments = list(expand([Argument(text) for text in argv]))
-    groups, classes = {"Flags": dict(command.flags)}, []
+    groups, chosen, classes = {"Flags": dict(command.flags)}, [], []
     if command.protocols is not None:
         default = command.protocols
         if "," in default:  # a preset has protocols of its own to compare
             default = _PRESET_PROTOCOLS.get(_early(arguments, ("preset",), ""), default)
-        classes = [
-            protocol_class(item.strip())
-            for item in _early(arguments, ("protocol", "protocols"), default).split(",")
+        chosen = [
+            _chosen(item.strip()) for item in _early(arguments, ("protocol", "protocols"), default).split(",")
         ]
-        help = f"One or more of {', '.join(BUILT_IN)} and module:Class, with commas. Also --protocols."
+        classes = [each.cls for each in chosen]
+        help = f"Any of {', '.join(BUILT_IN)}, module:Class and FILE.json, with commas. Also --protocols."
         groups["Flags"] = {"protocol": (Spec(help), command.protocols)} | groups["Flags"]
         preset = Spec(
             "A named scenario, which other flags change.", choices=tuple(PRESETS), kind=str, newer=True
@@ -101,15 +103,48 @@ def parse(name: str, command: Command, argv: Sequence[str]) -> Options | None:
                 f"protocol {', '.join(cls.name for cls in classes)} has no parameter {parameter}"
             )
     changes = {name: given[name] for name in groups.get("Scenario", {}) if name in given}
+    for each in chosen:
+        for parameter in each.scenario.keys() - changes.keys():
+            if len(chosen) > 1:
+                raise InputError(
+                    f"a protocol was tuned with its own {parameter}; run it alone, or set --{parameter}"
+                )
+            changes[parameter] = each.scenario[parameter]
     return Options(
         values={
             name: given.get(name, default) if name in groups["Flags"] else default
             for name, (_, default) in command.flags.items()
         },
-        protocols=[cls(**{name: given[name] for name in specs(cls) if name in given}) for cls in classes],
+        protocols=[each.build(given) for each in chosen],
         scenario=Scenario.preset(changes.pop("preset", "acbpc"), **changes),
         given=frozenset(given),
     )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Chosen:
+    """An item of --protocol, with what its file sets."""
+
+    cls: type[Protocol]
+    parameters: dict[str, Any]
+    scenario: dict[str, float]
+
+    def build(self, given: Mapping[str, Any]) -> Protocol:
+        values = {name: given[name] for name in specs(self.cls) if name in given}
+        for name, default in fields.defaults(self.cls).items():
+            if name in values and fields.holds_arrays(default):
+                try:
+                    values[name] = fields.restored(name, json.loads(values[name]), default)
+                except json.JSONDecodeError:
+                    raise InputError(f"{name} must be written as JSON, as in [0.5,1.5]") from None
+        return self.cls(**self.parameters | values)
+
+
+def _chosen(item: str) -> _Chosen:
+    if not item.lower().endswith(".json"):
+        return _Chosen(protocol_class(item), {}, {})
+    protocol, changes = protocol_files.read(item)
+    return _Chosen(type(protocol), protocol.to_dict(), changes)
 
 
 def _early(arguments: Sequence[Argument], names: tuple[str, ...], default: str) -> str:

@@ -14,6 +14,7 @@ from jaxra.backend.indexing import WORD, flat_index, sum_by
 from jaxra.engine import arrivals as arriving
 from jaxra.engine import block, inspection, retries, tally
 from jaxra.errors import InputError
+from jaxra.model import fields
 from jaxra.model import ues as ue_source
 from jaxra.model.cell import Cell, cell_of
 from jaxra.model.rules import Protocol
@@ -40,12 +41,23 @@ def build_cell(protocol: Protocol, scenario: Scenario | None = None, engine: str
     return prepare(protocol, check_subjects(protocol, scenario), engine)[1]
 
 
-def prepare(protocol: Protocol, scenario: Scenario, engine: str | None = None) -> tuple[Protocol, Cell]:
-    """What a run needs of its two subjects: the protocol, checked and fit for `jit`, and the Cell."""
+def prepare(
+    protocol: Protocol,
+    scenario: Scenario,
+    engine: str | None = None,
+    like: tuple[Protocol, Cell] | None = None,
+) -> tuple[Protocol, Cell]:
+    """What a run needs of its two subjects: the protocol, checked and fit for `jit`, and the Cell.
+
+    Args:
+        like: the same for rules that differ in their numbers alone, which saves the dry run.
+    """
     protocol = protocol.replace()  # arrays from an optimiser become checked floats
     with compiling.host_settings():
         cell = cell_of(scenario, engine)
         cell = dataclasses.replace(cell, tables=protocol.prepare(scenario, cell))
+    if like is not None and fields.leaf_names(like[0]) == fields.leaf_names(protocol):
+        return protocol, dataclasses.replace(cell, rules=like[1].rules)
     protocol, reading = inspection.traceable(protocol, cell)
     return protocol, dataclasses.replace(cell, rules=reading)
 

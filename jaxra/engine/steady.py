@@ -4,6 +4,8 @@ A UE of gain rank x that succeeds with chance s(x) per attempt makes A(x) = (1 �
 So a pilot holds Poisson(Λ) contenders, Λ = K0 Pa E[A] / τp, whose ranks have a density ∝ A. Sample pilots
 from that law go through steps 1 and 2 of the real block, and contender k succeeds with chance
 r_k Π_{j≠k} (1 − r_j). That gives s again. docs/tuning.md says what this leaves out.
+
+If the rules read the attempt's number l, there is an s_l(x) for each, and A_l(x) = Π_{j<l} (1 − s_j(x)).
 """
 
 import dataclasses
@@ -17,9 +19,9 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jaxra.backend import draws
-from jaxra.backend.indexing import sum_by, take
+from jaxra.backend.indexing import sum_by, sums_by, take
 from jaxra.engine import block
-from jaxra.model.cell import Cell, reference_ues
+from jaxra.model.cell import NUM_DECILES, Cell, reference_ues
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
 from jaxra.model.ues import UEs, blur_gain
@@ -29,6 +31,8 @@ _LEVELS = 1024
 _DOWNLINK_LEVELS = 16
 _MIX_ROUNDS = 8
 _LOAD_ROUNDS = 24
+_EVEN_SHARE = 0.15
+_POOLED_NODES, _POOLED_WEIGHT = 6, 0.5
 
 
 class Design(NamedTuple):
@@ -46,6 +50,9 @@ class Design(NamedTuple):
     """[nodes, equally likely values]."""
     ring_mix: ArrayLike
     """The share of each ring's UEs at each node, [rings that hold UEs, nodes]."""
+    decile_mix: ArrayLike
+    attempt_numbers: ArrayLike | None
+    """1 to L if the rules tell them apart. Otherwise the arrays over [attempts] have one entry for all."""
 
 
 class SteadyState(NamedTuple):
@@ -61,7 +68,7 @@ class SteadyState(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """Sums over the sample's contenders, [nodes, pilot size], and over its pilots, [pilot size]."""
+    """Sums over the sample's contenders, [nodes, attempts, pilot size], and its pilots, [pilot size]."""
 
     weight: Array
     success: Array
@@ -69,7 +76,9 @@ class _Sums(NamedTuple):
     log_energy: Array
 
 
-def design(scenario: Scenario, cell: Cell, max_load: float, num_contenders: int) -> Design:
+def design(
+    scenario: Scenario, cell: Cell, max_load: float, num_contenders: int, *, by_attempt: bool = False
+) -> Design:
     """Sample pilots that cover every Λ up to `max_load`. Their sizes are even in √n, as Poisson laws are."""
     largest = math.ceil(max_load + 4 * math.sqrt(max_load) + 4)
     sizes = np.arange(largest + 1)
@@ -86,6 +95,8 @@ def design(scenario: Scenario, cell: Cell, max_load: float, num_contenders: int)
     ring_mix = np.zeros((cell.ring_edges_m.size + 1, _NODES))
     np.add.at(ring_mix, (np.searchsorted(cell.ring_edges_m, sample.distance_m), node), 1)
     ring_mix = ring_mix[ring_mix.any(axis=1)]
+    decile_mix = np.zeros((NUM_DECILES, _NODES))
+    np.add.at(decile_mix, ((rank * NUM_DECILES).astype(int), node), NUM_DECILES / rank.size)
     return Design(
         sizes=sizes,
         pilot=np.repeat(np.arange(sizes.size, dtype=np.int32), sizes),
@@ -93,11 +104,15 @@ def design(scenario: Scenario, cell: Cell, max_load: float, num_contenders: int)
         log_gain=np.interp(np.linspace(0.0005, 0.9995, 257), rank, np.log(sample.gain)),
         log_neighbour_gain=np.log(np.array(neighbours, float) + 1e-9),
         ring_mix=ring_mix / ring_mix.sum(axis=1, keepdims=True),
+        decile_mix=decile_mix,
+        attempt_numbers=np.arange(1, scenario.max_attempts + 1, dtype=np.int32) if by_attempt else None,
     )
 
 
-def solve(seed: draws.Seed, protocol: Protocol, cell: Cell, design: Design, softness: float) -> SteadyState:
-    """Iterate from overload to the fixed point. Gradients flow through every round."""
+def solve(
+    seed: draws.Seed, protocol: Protocol, cell: Cell, design: Design, softness: float
+) -> dict[str, Array]:
+    """Iterate from overload to the fixed point, and name its metrics. Gradients flow through every round."""
 
     def one_round(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         attempts, load = state
@@ -115,15 +130,24 @@ def solve(seed: draws.Seed, protocol: Protocol, cell: Cell, design: Design, soft
     # A mix that is short of strong UEs starts near the answer for SUCRe, whose mix settles slowly.
     # Under power control the mix hardly matters, and one round forgets the start.
     mix = 1 + (cell.max_attempts - 1) * (1 - jnp.linspace(0, 1, _NODES) ** 3) ** 2
+    mix = jnp.outer(mix, jnp.ones(1 if design.attempt_numbers is None else jnp.size(design.attempt_numbers)))
     start = (mix, jnp.asarray(cell.arrivals_per_pilot * cell.max_attempts, float))
     (attempts, load), (success, power) = lax.scan(one_round, start, length=_MIX_ROUNDS)
     failure, spent = jnp.exp(_log_failure(success[-1], cell)), _mean(power[-1] * attempts)
-    by_ring = jnp.matmul(design.ring_mix, failure, precision="highest")
-    mean_attempts = _mean(attempts)
-    energy = spent * cell.num_pilots
-    return SteadyState(
-        _mean(failure), mean_attempts, load, spent / mean_attempts, energy, by_ring.max(), by_ring
+    by_ring, by_decile = (
+        jnp.matmul(mix, failure[:, 0], precision="highest") for mix in (design.ring_mix, design.decile_mix)
     )
+    return {
+        "failure_probability": _mean(failure),
+        "mean_attempts": _mean(attempts),
+        "contenders_per_pilot": load,
+        "mean_power": spent / _mean(attempts),
+        "energy": spent * cell.num_pilots,
+        "worst_ring_failure": by_ring.max(),
+        "failure_by_ring": by_ring,
+        "worst_decile_failure": by_decile.max(),
+        "failure_by_decile": by_decile,
+    }
 
 
 def load_curve(
@@ -139,7 +163,7 @@ def load_curve(
         return attempts, (load / _mean(attempts), log_energy)
 
     # The loads rise, so each one starts from the mix of the one before, and needs few rounds.
-    _, curves = lax.scan(one_round, jnp.ones(_NODES), jnp.repeat(loads, 3))
+    _, curves = lax.scan(one_round, jnp.ones((_NODES, 1)), jnp.repeat(loads, 3))
     return curves[0][2::3], curves[1][2::3]
 
 
@@ -155,7 +179,8 @@ def _sample(
     size, num_sizes = pilot.size, jnp.size(design.size_counts)
 
     # A contender keeps its quantile in the mix, so its rank and gain move smoothly with the attempts.
-    cdf = jnp.concatenate([jnp.zeros(1), jnp.cumsum(attempts[:-1] + attempts[1:])])
+    density, num_attempts = attempts.sum(axis=1), attempts.shape[1]
+    cdf = jnp.concatenate([jnp.zeros(1), jnp.cumsum(density[:-1] + density[1:])])
     rank = jnp.interp((jnp.arange(_LEVELS) + 0.5) / _LEVELS, cdf / cdf[-1], jnp.linspace(0, 1, _NODES))
     hats = jnp.maximum(1 - jnp.abs(rank * (_NODES - 1) - jnp.arange(_NODES)[:, None]), 0)
     log_gain = jnp.asarray(design.log_gain)
@@ -167,7 +192,15 @@ def _sample(
     gain = take(gains, level)
     estimate = blur_gain(seed, block.FREE_LABEL + 1, gain, cell.source.gain_error_std)
     ues = UEs(gain, estimate, take(neighbours, kind), ones, ones + 0j)
-    senders = block.Senders(ues, pilot // cell.num_pilots, pilot, None, ones > 0)
+    position = take(rank, level) * (_NODES - 1)
+    place = jnp.minimum(position.astype(jnp.int32), _NODES - 2)
+    attempt, weight, upper = None, ones, position - place
+    if design.attempt_numbers is not None:
+        mix = jnp.matmul(hats.T, attempts, precision="highest")
+        attempt, log_ratio = _draw_attempts(seed, mix / mix.sum(axis=1, keepdims=True), level)
+        weight = jnp.exp(take(sum_by(pilot, log_ratio, sizes.size), pilot) - log_ratio)
+        place = place * num_attempts + attempt - 1
+    senders = block.Senders(ues, pilot // cell.num_pilots, pilot, attempt, ones > 0)
     noise, ambient = (
         block.draw_noise(seed, size, cell.num_pilots),
         block.draw_ambient(seed, cell, sizes.size // cell.num_pilots),
@@ -181,21 +214,44 @@ def _sample(
     success = (
         repeats * jnp.exp(take(sum_by(pilot, log_quiet, sizes.size), pilot) - log_quiet) * heard.decodable
     )
-    place = level * num_sizes + take(sizes, pilot)
+    place = place * num_sizes + take(sizes, pilot)
 
     def by_node(values: Array) -> Array:
-        sums = sum_by(place, values, _LEVELS * num_sizes).reshape(_LEVELS, num_sizes)
-        return jnp.matmul(hats, sums, precision="highest")
+        shares = (weight * values * (1 - upper), weight * values * upper)
+        below, above = sums_by(place, shares, _NODES * num_attempts * num_sizes)
+        return (below + jnp.roll(above, num_attempts * num_sizes)).reshape(_NODES, num_attempts, num_sizes)
 
     log_energy = sum_by(sizes, jnp.log(heard.energy).reshape(-1), num_sizes)
     return _Sums(by_node(ones), by_node(success), by_node(heard.power), log_energy)
 
 
+def _draw_attempts(seed: draws.Seed, chances: Array, level: Array) -> tuple[Array, Array]:
+    """Each contender's attempt number, and the log of its true chance over the chance it was drawn with.
+
+    A count has no slope, so the gradient goes through that ratio. Mixing in an even law keeps late attempts
+    in the sample when few UEs reach them.
+
+    Args:
+        chances: [levels of gain, attempts].
+    """
+    count = chances.shape[1]
+    proposal = lax.stop_gradient((1 - _EVEN_SHARE) * chances + _EVEN_SHARE / count)
+    luck = draws.uniform(seed, block.FREE_LABEL + 2, level.size)
+    index = (luck[:, None] > take(jnp.cumsum(proposal, axis=1)[:, :-1], level)).sum(axis=1, dtype=jnp.int32)
+    return index + 1, take(jnp.log(chances / proposal + 1e-9).reshape(-1), level * count + index)
+
+
 def _at_load(values: Array, sums: _Sums, design: Design, load: Array) -> Array:
-    """The mean per attempt at each node, when pilots hold Poisson(load) contenders."""
-    weights = _poisson(load, values.shape[1]) / design.size_counts
+    """The mean per attempt, [nodes, attempts], when pilots hold Poisson(load) contenders."""
+    weights = _poisson(load, values.shape[2]) / design.size_counts
     weights = weights / weights[1:].max()
-    return (values * weights).sum(axis=1) / ((sums.weight * weights).sum(axis=1) + 1e-12)
+    total, count = ((each * weights).sum(axis=2) for each in (values, sums.weight))
+    if design.attempt_numbers is None:
+        return total / (count + 1e-12)
+    # Split by attempt, a node may hold next to no contenders. It then leans on the nodes around it.
+    near = np.maximum(1 - np.abs(np.subtract.outer(range(_NODES), range(_NODES))) / _POOLED_NODES, 1e-3)
+    wide_total, wide_count = (jnp.matmul(near, each, precision="highest") for each in (total, count))
+    return (total + _POOLED_WEIGHT * wide_total / (wide_count + 1e-12)) / (count + _POOLED_WEIGHT)
 
 
 def _poisson(mean: Array, count: int) -> Array:
@@ -204,11 +260,14 @@ def _poisson(mean: Array, count: int) -> Array:
 
 
 def _log_failure(success: Array, cell: Cell) -> Array:
-    return cell.max_attempts * jnp.log1p(-_inside(success))
+    return cell.max_attempts * jnp.log1p(-_inside(success)).mean(axis=1, keepdims=True)
 
 
 def _attempts(success: Array, cell: Cell) -> Array:
-    return -jnp.expm1(_log_failure(success, cell)) / _inside(success)
+    if success.shape[1] == 1:
+        return -jnp.expm1(_log_failure(success, cell)) / _inside(success)
+    log_misses = jnp.log1p(-_inside(success))
+    return jnp.exp(jnp.cumsum(log_misses, axis=1) - log_misses)
 
 
 def _inside(chance: Array) -> Array:
@@ -217,4 +276,5 @@ def _inside(chance: Array) -> Array:
 
 
 def _mean(at_nodes: Array) -> Array:
-    return jnp.trapezoid(at_nodes, dx=1 / (_NODES - 1))
+    """Over the UEs, of the sum over the attempts."""
+    return jnp.trapezoid(at_nodes.sum(axis=1), dx=1 / (_NODES - 1))

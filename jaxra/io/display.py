@@ -15,6 +15,8 @@ class TextTable:
 
     header: Sequence[object]
     rows: Sequence[Sequence[object]]
+    note: str = ""
+    """A line below the table."""
 
     def _cells(self) -> list[list[str]]:
         return [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
@@ -22,14 +24,15 @@ class TextTable:
     def __str__(self) -> str:
         cells = [[encodable(cell) for cell in row] for row in self._cells()]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+        return "\n".join(lines + [encodable(printable(self.note))] * bool(self.note))
 
     def html(self) -> str:
         rows = (
             "".join(f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in row)
             for tag, row in zip(["th"] + ["td"] * len(self.rows), self._cells(), strict=True)
         )
-        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + f"</table>{html.escape(self.note)}"
 
     def markdown(self) -> str:
         header, *rows = ([re.sub(r"([\\|`*<\[])", r"\\\1", cell) for cell in row] for row in self._cells())

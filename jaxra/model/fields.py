@@ -1,5 +1,6 @@
 """How a protocol's class becomes a frozen dataclass and a pytree."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -15,6 +16,8 @@ from jaxra.parameters import explain_keywords, specs
 
 _STATIC_ARRAYS = "_static_arrays"
 _LEAF_NAMES = "_leaf_names"
+REGISTERED: list[Any] = []
+"""Every protocol class, oldest first."""
 
 
 def register(cls: Any) -> None:
@@ -25,6 +28,7 @@ def register(cls: Any) -> None:
     if not own_initialiser and all(field.kw_only for field in dataclasses.fields(cls)):
         explain_keywords(cls, f"protocol {cls.name}")
     jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
+    REGISTERED.append(cls)
 
 
 def _adopt_new_defaults(cls: Any) -> None:
@@ -59,6 +63,15 @@ def _same(value: Any) -> Any:
     return value
 
 
+def defaults(owner: Any) -> dict[str, Any]:
+    """Of those parameters of a protocol, or of its class, that have one."""
+    listed = (field for field in dataclasses.fields(owner) if field.init)
+    found = {
+        f.name: f.default if f.default_factory is dataclasses.MISSING else f.default_factory() for f in listed
+    }
+    return {name: value for name, value in found.items() if value is not dataclasses.MISSING}
+
+
 def holds_arrays(value: Any) -> bool:
     """Whether `value` is an array of numbers, or a pytree of such arrays and plain floats."""
     leaves = jax.tree.leaves(value)
@@ -75,6 +88,9 @@ def check_arrays(protocol: Any) -> None:
             return leaf
         if np.isnan(leaf).any():
             raise InputError(f"{name} must hold no NaN")
+        low, high = specs(protocol)[name].low, specs(protocol)[name].high
+        if not np.iscomplexobj(leaf) and not np.all((np.asarray(leaf) >= low) & (np.asarray(leaf) <= high)):
+            raise InputError(f"{name} must hold numbers between {low:g} and {high:g}")
         if isinstance(leaf, np.ndarray):
             leaf = leaf.copy()
             leaf.flags.writeable = False
@@ -83,6 +99,32 @@ def check_arrays(protocol: Any) -> None:
     for name, spec in specs(protocol).items():
         if spec.kind is None and holds_arrays(value := getattr(protocol, name)):
             object.__setattr__(protocol, name, jax.tree.map(functools.partial(checked, name), value))
+
+
+def restored(name: str, value: Any, like: Any) -> Any:
+    """A parameter from JSON's lists and objects, with the arrays and containers that `like` has."""
+    try:
+        return _restored(value, like)
+    except (TypeError, ValueError, KeyError, AttributeError) as error:
+        raise InputError(f"{name} must have the form of its default: {error}") from None
+
+
+def _restored(value: Any, like: Any) -> Any:
+    if isinstance(like, np.ndarray | jax.Array):
+        return np.array(value, like.dtype if like.dtype.kind == "f" else None) + np.zeros((), like.dtype)
+    if isinstance(value, dict):
+        known = {} if like is None else like if isinstance(like, dict) else vars(like)
+        keys = {str(key): key for key in known}
+        items: Any = {keys.get(k, k): _restored(item, known.get(keys.get(k))) for k, item in value.items()}
+        return items if isinstance(like, dict | None) else type(like)(**items)
+    if not isinstance(value, list):
+        return value
+    if like is None:  # nothing to go by, so whatever is rectangular is an array
+        with contextlib.suppress(ValueError, TypeError):
+            return np.array(value, float)
+        return [_restored(item, None) for item in value]
+    parts = [_restored(item, like[min(i, len(like) - 1)] if like else None) for i, item in enumerate(value)]
+    return type(like)(*parts) if hasattr(like, "_fields") else type(like)(parts)
 
 
 def with_static_arrays(protocol: Any) -> Any:

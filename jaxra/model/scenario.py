@@ -113,7 +113,12 @@ class Scenario:
     )
     bar_retries: bool | None = newer(None, "Bar retries too (default: unless barring is static).")
     barring_load: float = newer(
-        1.0, "Senders per pilot that dynamic and ideal barring aim at.", low=0.01, high=100, scale=1
+        1.0,
+        "Senders per pilot that dynamic and ideal barring aim at.",
+        low=0.01,
+        high=100,
+        scale=1,
+        search=(0.1, 10),
     )
 
     miss_probability: float = newer(

@@ -40,9 +40,7 @@ class UE:
     def attempt(self) -> Array:
         """The number of this attempt, from 1."""
         if self._attempt is None:
-            raise InputError(
-                "a protocol that reads ue.attempt cannot be tuned: the surrogate has no such count"
-            )
+            raise InputError("a rule reads ue.attempt, but this steady state was made for rules that do not")
         return self._attempt
 
 

@@ -142,7 +142,7 @@ def _all_protocols(study: Study) -> Chart:
         return Panel(LOAD, metric_label(metric), curves, options=options)
 
     panels = [panel("failure_probability"), panel("worst_ring_failure"), panel("energy", yscale="log")]
-    return Chart("All protocols in the ACBPC paper's cell, at their default parameters", panels)
+    return Chart("Nine protocols in the ACBPC paper's cell, at their default parameters", panels)
 
 
 def _by_ring(

@@ -5,7 +5,17 @@ import dataclasses
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
 from jaxra.paper.runs import Effort, Runs
-from jaxra.protocols import ACBPC, BUILT_IN, SUCRIPA, Baseline, SoftSUCRe, SUCRe
+from jaxra.protocols import (
+    ACBPC,
+    SUCRGBPA,
+    SUCRIPA,
+    Baseline,
+    Hybrid,
+    Lottery,
+    ShapedLottery,
+    SoftSUCRe,
+    SUCRe,
+)
 from jaxra.results.result import ByDistance
 
 PAPER = Scenario()
@@ -15,7 +25,16 @@ BURST = Scenario(num_ues=2000, burst_blocks=100, num_pilots=60, num_antennas=50,
 """The burst of the SUCR-IPA paper, in the ACBPC paper's cell."""
 QUIET_BURST = BURST.replace(interference=False)
 RIVALS = (SUCRe(), ACBPC())
-ALL_PROTOCOLS = tuple(protocol() for protocol in BUILT_IN.values())
+ALL_PROTOCOLS = (
+    Baseline(),
+    *RIVALS,
+    SoftSUCRe(),
+    SUCRIPA(),
+    SUCRGBPA(),
+    Hybrid(),
+    Lottery(),
+    ShapedLottery(),
+)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -29,6 +29,7 @@ STYLES = {
     "hybrid": Style("Hybrid", "#E69F00", (0, (9, 3)), "D"),
     "lottery": Style("Lottery", "#CC79A7", (0, (9, 1.5, 2, 1.5)), "P"),
     "shaped_lottery": Style("Shaped lottery", "#661100", (0, (1, 0.7)), "*"),
+    "learned": Style("Learned", "#000000", "solid", "X"),
     "theory": Style("Theory", "#000000", "solid", ""),
 }
 _SPARE = ("#000000", "#117733", "#882255", "#999933", "#44AA99", "#AA4499", "#6699CC")

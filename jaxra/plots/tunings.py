@@ -7,19 +7,19 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxra.errors import InputError
-from jaxra.parameters import check_names
+from jaxra.parameters import check_names, specs
 from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
 from jaxra.results.estimates import Estimate, ratio, stack
 from jaxra.run.simulation import Settings, run
-from jaxra.tuning.descent import space_of
+from jaxra.tuning.space import space_of
 from jaxra.tuning.surrogate import make_surrogate
-from jaxra.tuning.tuner import Tuned
+from jaxra.tuning.tuned import Tuned
 
 _SAMPLES = 4
 
 
 def plot_path(tuned: Tuned) -> Figure:
-    """The objective on the surrogate, and each parameter, against the optimiser's step."""
+    """The objective, and each parameter, against the optimiser's step."""
     return path_chart(tuned).show()
 
 
@@ -36,30 +36,38 @@ def plot_front(tunings: Sequence[Tuned]) -> Figure:
 def path_chart(tuned: Tuned) -> Chart:
     steps = np.arange(len(tuned.path.objective))
     objective = Curve(steps, exact(tuned.path.objective), tuned.protocol.name, "objective")
-    params = [
-        Curve(steps, exact(tuned.path.values[:, i]), i, name=name) for i, name in enumerate(tuned.params)
-    ]
+    owners, params = space_of(tuned.protocol, tuned.scenario, list(tuned.params), {}).owners, []
+    for style, name in enumerate(tuned.params):
+        columns = tuned.path.values[:, owners == name]
+        moved = np.linalg.norm(columns - columns[0], axis=1)
+        y, label = (columns[:, 0], name) if columns.shape[1] == 1 else (moved, f"{name}, distance moved")
+        params.append(Curve(steps, exact(y), style, name=label))
+    where = "the surrogate" if tuned.method == "gradient" else "the simulator"
     goal = " + ".join(
         name if weight == 1 else f"{weight:g} {name}" for name, weight in tuned.objective.items()
     )
     panels = [
-        Panel("Step", "Objective on the surrogate", [objective], goal),
+        Panel("Step", f"Objective on {where}", [objective], goal),
         Panel("Step", "Parameter value", params),
     ]
     return Chart("The optimiser's path", panels)
 
 
+def surrogate_parameters(tuned: Tuned) -> list[str]:
+    """Those that `plot_surrogate` can draw."""
+    return [n for n in tuned.params if tuned.method == "gradient" and specs(tuned.protocol)[n].kind is float]
+
+
 def surrogate_chart(tuned: Tuned, param: str | None = None, values: Sequence[float] | None = None) -> Chart:
-    param = param or next(iter(tuned.params))
-    check_names([param], tuned.params, "this tuning")
+    if not (floats := surrogate_parameters(tuned)):
+        raise InputError("plot_surrogate needs a float parameter that was tuned by gradient")
+    param = param or floats[0]
+    check_names([param], floats, "this plot")
     scenario = tuned.after.results[0].scenario
     if values is None:
-        _, (low,), (high,), (scale,) = space_of(tuned.protocol, [param], {})
-        ends = (
-            getattr(tuned.start, param),
-            tuned.params[param] - 0.7 * scale,
-            tuned.params[param] + 0.7 * scale,
-        )
+        space = space_of(tuned.protocol, scenario, [param], {})
+        (low,), (high,), (scale,) = space.low, space.high, space.scale
+        ends = (getattr(tuned.start, param), *(tuned.params[param] + side * scale for side in (-0.7, 0.7)))
         values = np.linspace(max(min(ends), low), min(max(ends), high), 13).tolist()
     protocols = [tuned.protocol.replace(**{param: value}) for value in values]
     surrogate = make_surrogate(tuned.protocol, scenario)

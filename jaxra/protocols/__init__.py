@@ -4,6 +4,7 @@ from jaxra.model.rules import Protocol
 from jaxra.protocols.acbpc import ACBPC
 from jaxra.protocols.baseline import Baseline
 from jaxra.protocols.hybrid import Hybrid
+from jaxra.protocols.learned import Learned
 from jaxra.protocols.lottery import Lottery
 from jaxra.protocols.shaped_lottery import ShapedLottery
 from jaxra.protocols.soft_sucre import SoftSUCRe
@@ -11,5 +12,5 @@ from jaxra.protocols.sucr_gbpa import SUCRGBPA
 from jaxra.protocols.sucr_ipa import SUCRIPA
 from jaxra.protocols.sucre import SUCRe
 
-_ALL = (Baseline, SUCRe, ACBPC, SoftSUCRe, SUCRIPA, SUCRGBPA, Hybrid, Lottery, ShapedLottery)
+_ALL = (Baseline, SUCRe, ACBPC, SoftSUCRe, SUCRIPA, SUCRGBPA, Hybrid, Lottery, ShapedLottery, Learned)
 BUILT_IN: dict[str, type[Protocol]] = {protocol.name: protocol for protocol in _ALL}

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
+from jaxra.protocols import naming
 from jaxra.results.estimates import Estimate
 
 VERSION = "0.2.0"
@@ -29,6 +30,7 @@ def origin(protocol: Protocol, scenario: Scenario) -> dict[str, Any]:
     return {
         "format_version": JSON_FORMAT_VERSION,
         "protocol": protocol.name,
+        "protocol_class": naming.full_name(protocol),
         "parameters": {"protocol": protocol.to_dict(), "scenario": scenario.to_dict()},
         "versions": dict(versions()),
         "device": jax.local_devices()[0].device_kind,
@@ -47,7 +49,7 @@ def to_json(value: Any) -> Any:
                 flat |= {name: item.value, f"{name}_stderr": item.stderr, f"{name}_interval": interval}
             else:
                 flat[name] = item
-        return {name: to_json(item) for name, item in flat.items()}
+        return {str(name): to_json(item) for name, item in flat.items()}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()
     if isinstance(value, list | tuple):

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxra.engine.pure import prepare
+from jaxra.model import fields
 from jaxra.model.cell import Cell, has_distances
 from jaxra.model.rules import Protocol, overrides
 from jaxra.model.scenario import Scenario
@@ -153,13 +153,12 @@ def _in_rules(protocol: Protocol, cell: Cell) -> _Reasons:
         yield idle, f"{unread} what is received"
 
 
-def _defaults(protocol: Any) -> dict[str, Any]:
-    return {f.name: f.default for f in dataclasses.fields(protocol) if isinstance(f.default, float | None)}
-
-
 def _given_parameters(protocol: Protocol) -> set[str]:
+    """The floats and arrays that differ from their defaults."""
+    defaults = fields.defaults(protocol).items()
+    numbers = {name: x for name, x in defaults if isinstance(x, float | None) or fields.holds_arrays(x)}
     return {
-        name for name, default in _defaults(protocol).items() if np.any(getattr(protocol, name) != default)
+        name for name, x in numbers.items() if fields.content(getattr(protocol, name)) != fields.content(x)
     }
 
 
@@ -168,7 +167,7 @@ def _changes_tables(name: str, protocol: Protocol, scenario: Scenario, cell: Cel
     if cell.tables is None:
         return False
     if name in _given_parameters(protocol):
-        protocol = protocol.replace(**{name: _defaults(protocol)[name]})
+        protocol = protocol.replace(**{name: fields.defaults(protocol)[name]})
     else:
         scenario = scenario.reset(name)
     ours, others = (jax.tree.leaves(each.tables) for each in (cell, prepare(protocol, scenario)[1]))

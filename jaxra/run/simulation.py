@@ -129,16 +129,22 @@ def simulate_each(
     return [each.result for each in runs]
 
 
-def job_of(protocol: Protocol, scenario: Scenario, settings: Settings) -> Job:
-    """The scenario, turned once into all that a run needs of it."""
+def job_of(protocol: Protocol, scenario: Scenario, settings: Settings, like: Job | None = None) -> Job:
+    """The scenario, turned once into all that a run needs of it.
+
+    Args:
+        like: a job with the same rules, whose sizes to take.
+    """
     demand, plan = settings.plan(protocol, scenario)
-    protocol, cell = prepare(protocol, scenario, settings.engine)
+    protocol, cell = prepare(
+        protocol, scenario, settings.engine, (like.protocol, like.cell) if like else None
+    )
     window, step = settings.num_blocks or sizing.default_window(demand), 0
     if not scenario.is_steady:
         step = math.ceil((settings.num_blocks or window + 2 * demand.stay) / sizing.MAX_SERIES_POINTS)
     elif settings.num_blocks is None and settings.target_stderr is not None:
         window //= 2  # it is lengthened as needed
-    return Job(protocol, scenario, cell, demand, settings.seed, plan, window, step)
+    return Job(protocol, scenario, cell, demand, settings.seed, like.plan if like else plan, window, step)
 
 
 def run(
@@ -150,43 +156,12 @@ def run(
 ) -> Run:
     """`simulate`, without issuing its warnings."""
     started, compiled_before = time.perf_counter(), compiling.clock.read()
-    job, steady, own_window = (
-        job_of(protocol, scenario, settings),
-        scenario.is_steady,
-        settings.num_blocks is None,
-    )
-    protocol, cell, demand, step = job.protocol, job.cell, job.demand, job.series_step
+    job = job_of(protocol, scenario, settings)
+    protocol, cell = job.protocol, job.cell
     with tqdm(
         total=0, desc=protocol.name, unit=" blocks", unit_scale=True, leave=False, disable=not progress
     ) as bar:
-        trials = Trials(
-            job,
-            sizing.default_warmup(demand) if settings.warmup_blocks is None else settings.warmup_blocks,
-            from_overload=settings.start == "overload",
-            drain_blocks=(own_window and not steady)
-            * min(max(100_000, math.ceil(100 * demand.stay)), _MOST_DRAIN_BLOCKS),
-            cancel=cancel or threading.Event(),
-            bar=bar,
-        )
-        trials.run(job.plan.num_trials, settle=steady and settings.warmup_blocks is None)
-        if settings.target_stderr is not None:
-            trials.reach(settings.target_stderr, lengthen=steady and own_window)
-
-        num_blocks = measuring.measured_blocks(trials.sums, scenario, trials.num_blocks, step)
-        result = Result(
-            **measuring.measure(trials.sums, scenario, cell, num_blocks, step),
-            protocol=protocol,
-            scenario=scenario,
-            seed=settings.seed,
-            engine=choose_engine(scenario, settings.engine),
-            start=settings.start,
-            num_trials=trials.sums.num_trials,
-            num_blocks=num_blocks,
-            warmup_blocks=trials.warmup_blocks,
-            blocks_simulated=trials.blocks_simulated,
-            compile_seconds=0.0,
-            run_seconds=0.0,
-        )
+        result, trials = _run_job(job, settings, cancel or threading.Event(), bar)
         unsettled = [f"{protocol.name}: {note}" for note in doubts.unsettled(result, trials)]
     others = [f"{protocol.name}: {note}" for note in doubts.others(result, trials, settings.target_stderr)]
     assessed = relevance.assess(protocol, scenario, cell)
@@ -197,3 +172,45 @@ def run(
     run_seconds = time.perf_counter() - started - compile_seconds
     result = dataclasses.replace(result, compile_seconds=compile_seconds, run_seconds=run_seconds)
     return Run(result, unsettled + others, unsettled, assessed)
+
+
+def run_like(job: Job, protocol: Protocol, scenario: Scenario, seed: int) -> Result:
+    """Other numbers in a job's sizes, with no checks: for a search, which runs many candidates."""
+    blocks, warmup = job.window if scenario.is_steady else None, sizing.default_warmup(job.demand)
+    settings = Settings(seed, num_trials=job.plan.num_trials, num_blocks=blocks, warmup_blocks=warmup)
+    bar = tqdm(total=0, disable=True)
+    return _run_job(job_of(protocol, scenario, settings, job), settings, threading.Event(), bar)[0]
+
+
+def _run_job(job: Job, settings: Settings, cancel: threading.Event, bar: tqdm) -> tuple[Result, Trials]:
+    scenario, demand, step = job.scenario, job.demand, job.series_step
+    steady, own_window = scenario.is_steady, settings.num_blocks is None
+    drain_blocks = min(max(100_000, math.ceil(100 * demand.stay)), _MOST_DRAIN_BLOCKS)
+    trials = Trials(
+        job,
+        sizing.default_warmup(demand) if settings.warmup_blocks is None else settings.warmup_blocks,
+        from_overload=settings.start == "overload",
+        drain_blocks=drain_blocks if own_window and not steady else 0,
+        cancel=cancel,
+        bar=bar,
+    )
+    trials.run(job.plan.num_trials, settle=steady and settings.warmup_blocks is None)
+    if settings.target_stderr is not None:
+        trials.reach(settings.target_stderr, lengthen=steady and own_window)
+
+    num_blocks = measuring.measured_blocks(trials.sums, scenario, trials.num_blocks, step)
+    result = Result(
+        **measuring.measure(trials.sums, scenario, job.cell, num_blocks, step),
+        protocol=job.protocol,
+        scenario=scenario,
+        seed=settings.seed,
+        engine=choose_engine(scenario, settings.engine),
+        start=settings.start,
+        num_trials=trials.sums.num_trials,
+        num_blocks=num_blocks,
+        warmup_blocks=trials.warmup_blocks,
+        blocks_simulated=trials.blocks_simulated,
+        compile_seconds=0.0,
+        run_seconds=0.0,
+    )
+    return result, trials

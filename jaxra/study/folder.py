@@ -60,6 +60,8 @@ def _difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
     for before, after in pairs:
         for name, value in before.items():
             allowed = [after[name]] if name in after else new["axes"].get(name, [None])
+            if isinstance(value, list | dict) and name in new["axes"]:
+                continue  # an array's axis holds labels, and the points' own keys tell the arrays apart
             if value not in allowed and not (allowed == [None] and "channel" in new["axes"]):
                 return f"{name}={str(value)[:60]}, not {', '.join(map(str, allowed))[:60]}"
     return None

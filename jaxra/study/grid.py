@@ -11,6 +11,7 @@ from typing import Any
 from jaxra.backend import compiling
 from jaxra.engine.pure import check_subjects
 from jaxra.errors import InputError, warn
+from jaxra.model import fields
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, check_names, specs
@@ -119,7 +120,12 @@ def make_grid(
     }
     known = own_specs | scenario_specs
     check_names(axes, known, "this sweep")
-    checked = {name: _axis(name, known[name], values) for name, values in axes.items()}
+    arrays = {n for p in labelled.values() for n in specs(p) if fields.holds_arrays(getattr(p, n))}
+    arrays -= scenario_specs.keys()
+    checked = {
+        name: _array_axis(name, values) if name in arrays else _axis(name, known[name], values)
+        for name, values in axes.items()
+    }
     if (size := len(labelled) * math.prod(map(len, checked.values()))) > MAX_POINTS:
         raise InputError(f"the sweep has {size} points, and the limit is {MAX_POINTS}")
 
@@ -132,7 +138,11 @@ def make_grid(
         points.append(Point(protocol.replace(**own), here, settings))
     for name in sorted(checked.keys() & own_specs.keys() & scenario_specs.keys()):
         warn(f"{name} is a parameter of both a protocol and the scenario, and its axis sets both")
-    return Grid(labelled, scenario, settings, checked, frozenset(checked.keys() & scenario_specs), points)
+    shown = {
+        name: list(map(_array_label, values)) if name in arrays else values
+        for name, values in checked.items()
+    }
+    return Grid(labelled, scenario, settings, shown, frozenset(checked.keys() & scenario_specs), points)
 
 
 def _labelled(protocols: Protocols) -> dict[str, Protocol]:
@@ -160,6 +170,21 @@ def _axis(name: str, spec: Spec, values: Any) -> list[Any]:
     if not checked or len(set(checked)) < len(checked):
         raise InputError(f"{name} must list one or more values, each of them once")
     return checked
+
+
+def _array_axis(name: str, values: Any) -> list[Any]:
+    listed = list(itertools.islice(values, MAX_POINTS + 1)) if isinstance(values, Iterable) else []
+    if not listed or not all(map(fields.holds_arrays, listed)):
+        raise InputError(f"{name} must be a list of arrays to sweep over")
+    if len(set(map(_array_label, listed))) < len(listed):
+        raise InputError(f"{name} must list each of its arrays once")
+    return listed
+
+
+def _array_label(value: Any) -> str:
+    """The numbers if they are few, and else their digest. Each point's file has them in full."""
+    text = json.dumps(to_json(value))
+    return text if len(text) <= 40 else f"sha256 {hashlib.sha256(text.encode()).hexdigest()[:10]}"
 
 
 def _changed(owner: Any) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""Tuning by gradient: the surrogate, the objectives and the optimiser."""
+"""Tuning: by gradient on the surrogate, or by evolution on the hard simulator."""

@@ -1,7 +1,9 @@
 """Projected Adam on the surrogate, in units of each parameter's scale."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,132 +14,136 @@ from jax import Array
 from jaxra.backend import compiling
 from jaxra.errors import InputError
 from jaxra.model.rules import Protocol
-from jaxra.parameters import check_names, check_number, specs
-from jaxra.tuning.objectives import OBJECTIVES
+from jaxra.tuning import surrogate
+from jaxra.tuning.judge import Judge
 from jaxra.tuning.surrogate import Surrogate
 
 _STEP = 0.08
-_CAP_WIDTH = 0.004
+_CAP_WIDTH = 0.005
+_SCOUTS = 4
 # A short memory of the gradient's size lets the steps recover after a steep stretch.
 _ADAM = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-12)
-
-
-class Space(NamedTuple):
-    """The parameters being tuned. The arrays are [parameters]."""
-
-    names: tuple[str, ...]
-    low: np.ndarray
-    high: np.ndarray
-    scale: np.ndarray
-
-    def values_of(self, protocol: Protocol) -> np.ndarray:
-        return np.array([getattr(protocol, name) for name in self.names], float)
-
-    def named(self, values: Any) -> dict[str, float]:
-        return dict(
-            zip(self.names, np.clip(np.asarray(values, float), self.low, self.high).tolist(), strict=True)
-        )
-
-
-def space_of(
-    protocol: Protocol, names: Sequence[str] | None, bounds: Mapping[str, tuple[float, float]]
-) -> Space:
-    """The named parameters, or all that can be tuned, with `bounds` in place of their own ranges."""
-    known = specs(protocol)
-    tunable = [
-        n
-        for n, spec in known.items()
-        if spec.kind is float and spec.tunable and getattr(protocol, n) is not None
-    ]
-    names = tuple(dict.fromkeys(tunable if names is None else [names] if isinstance(names, str) else names))
-    check_names(names, known, f"protocol {protocol.name}")
-    for name in names:
-        if name not in tunable:
-            raise InputError(f"the parameter {name} of protocol {protocol.name} cannot be tuned")
-    if not names:
-        raise InputError(f"protocol {protocol.name} has no parameter that can be tuned")
-    check_names(bounds, names, "bounds: this tuning")
-    rows = []
-    for name in names:
-        spec, start = known[name], getattr(protocol, name)
-        low, high = spec.low, spec.high
-        if name in bounds:
-            if np.shape(bounds[name]) != (2,):
-                raise InputError(f"the bounds of {name} must be a low and a high value, got {bounds[name]!r}")
-            low, high = (check_number(f"a bound of {name}", end, low, high) for end in bounds[name])
-            if not low <= start <= high or low == high:
-                raise InputError(f"the bounds of {name}, {low:g} to {high:g}, must hold its start, {start:g}")
-        elif spec.search is not None:
-            low, high = max(min(spec.search[0], start), low), min(max(spec.search[1], start), high)
-        rows.append((low, high, min(spec.scale or 2 * (abs(start) or 5), high - low)))
-    return Space(names, *np.array(rows, float).T)
 
 
 class Path(NamedTuple):
     """The optimiser's steps."""
 
     values: np.ndarray
-    """[steps, parameters]."""
+    """[steps, numbers]."""
     objective: np.ndarray
-    """On the surrogate, [steps]."""
+    """On the surrogate, or under evolution the median of a generation, [steps]."""
 
 
-class Problem:
-    """Minimise log(objective), averaged over loads, plus a penalty where failure exceeds a cap."""
+def default_steps(size: int) -> int:
+    return min(50 + 45 * (size - 1), 400)
 
-    def __init__(
-        self, protocol: Protocol, surrogates: Sequence[Surrogate], weights: Mapping[str, float], space: Space
-    ) -> None:
-        self.protocol, self.space = protocol, space
-        self._surrogates = jax.tree.map(lambda *leaves: jnp.stack(leaves), *surrogates)
-        self._weights = {metric: weights.get(metric, 0.0) for metric in OBJECTIVES.values()}
 
-    def evaluate(self, values: np.ndarray, sample: int, cap: float = 2.0) -> tuple[float, float, np.ndarray]:
-        """The objective, the highest failure and the loss's gradient, on the numbered sample of pilots."""
-        protocol = self.protocol.replace(**self.space.named(values))
-        arguments = (protocol, self._surrogates, self._weights, cap, np.uint32(sample))
-        gradient, (objective, failure) = jax.device_get(compiling.call(_gradient, *arguments))
-        slopes = self.space.values_of(gradient)
-        if not np.isfinite([objective, *slopes]).all():
-            raise InputError(
-                f"protocol {protocol.name}: its rules or their gradients gave NaN at {protocol!r}"
+class Descent:
+    """Minimises log(objective), averaged over loads, plus a penalty where a metric exceeds its cap."""
+
+    def __init__(self, judge: Judge) -> None:
+        self._judge, self._space, goal = judge, judge.space, judge.goal
+        # With one number to find, the steps average out the noise of a smaller sample.
+        samples = surrogate.DEFAULT_SAMPLES // (2 if judge.space.start.size == 1 else 1)
+        each = [surrogate.make_surrogate(judge.protocol, s, num_samples=samples) for s in judge.scenarios]
+        # One design, made for the heaviest load, serves them all, so the loads share one compiled program.
+        design = max(each, key=lambda one: one.cell.arrivals_per_pilot).design
+        shared = [dataclasses.replace(one, design=design) for one in each]
+        self._surrogates = jax.tree.map(lambda *leaves: np.stack(leaves), *shared)
+        self._weights = np.tile([goal.weights.get(name, 0.0) for name in surrogate.METRICS], (len(each), 1))
+        uncapped = np.full(len(each), 1e30)
+        self._caps = np.stack([goal.caps.get(name, uncapped) for name in surrogate.METRICS], axis=1)
+
+    def slopes(self, values: np.ndarray, sample: int) -> np.ndarray:
+        """Of the loss, on the numbered sample of pilots."""
+        return self._evaluate(values, sample, self._weights, self._caps)[1]
+
+    def run(
+        self, steps: int, rng: np.random.Generator, on_step: Callable[[], object]
+    ) -> tuple[Path, np.ndarray]:
+        """The path, and the direction in which the metric nearest its cap falls fastest at the end."""
+        samples, start = rng.integers(2**32, size=steps).tolist(), self._space.start
+        paths = [self._scout(samples[: steps // 8 + 1], rng)] if start.size > 1 else []
+        paths.append(self._descend(paths[0].values[-1] if paths else start, samples, on_step))
+        path, safer = Path(*map(np.concatenate, zip(*paths, strict=True))), np.zeros(start.size)
+        if self._judge.goal.caps:
+            shares = self._evaluate(path.values[-1], samples[-1], self._weights, self._caps)[0] / (
+                self._caps + 1e-9
             )
-        return float(objective), float(failure), slopes
+            nearest, uncapped = 1.0 * (shares == shares.max()), np.full_like(self._caps, 1e30)
+            for sample in samples[:8]:
+                safer -= self._evaluate(path.values[-1], sample, nearest, uncapped)[1] * self._space.scale
+        return path, safer
 
-    def descend(
-        self,
-        start: np.ndarray,
-        samples: Sequence[int],
-        on_step: Callable[[], object],
-        *,
-        cap: float = 2.0,
-        pace: float = 1.0,
+    def _evaluate(
+        self, values: np.ndarray, sample: int, weights: np.ndarray, caps: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The metrics, [loads, metrics], and the loss's gradient."""
+
+        def compute() -> np.ndarray:
+            protocol = self._space.protocol_at(values, self._judge.protocol)
+            arguments = (protocol, self._surrogates, weights, caps, np.uint32(sample))
+            gradient, metrics = jax.device_get(compiling.call(_gradient, *arguments))
+            found = np.append(metrics, self._space.values_of(gradient))
+            if not np.isfinite(found).all():
+                raise InputError(
+                    f"protocol {protocol.name}: its rules or their gradients gave NaN at {protocol!r}"
+                )
+            return found
+
+        found = self._judge.journal.recall([values, sample, weights, caps], compute)
+        return found[: caps.size].reshape(caps.shape), found[caps.size :]
+
+    def _descend(
+        self, start: np.ndarray, samples: Sequence[int], on_step: Callable[[], object], pace: float = 1.0
     ) -> Path:
         """One step for each sample. The step shrinks to nothing, which averages the samples' noise away."""
-        space, num_steps = self.space, len(samples)
-        state = _ADAM.init(np.zeros(len(start), np.float32))
+        space, state = self._space, _ADAM.init(np.zeros(len(start), np.float32))
         values, visited, objectives = start, [], []
         for index, sample in enumerate(samples):
-            objective, _, slopes = self.evaluate(values, sample, cap)
+            metrics, slopes = self._evaluate(values, sample, self._weights, self._caps)
             visited.append(values)
-            objectives.append(objective)
+            objectives.append((metrics * self._weights).sum(axis=1).mean())
             direction, state = compiling.call(_ADAM.update, slopes * space.scale, state)
-            step = _STEP * pace * (1 + np.cos(np.pi * index / num_steps)) / 2
-            values = np.clip(values - step * np.asarray(direction) * space.scale, space.low, space.high)
+            step = _STEP * pace * (1 + math.cos(math.pi * index / len(samples))) / 2
+            values = space.inside(values - step * np.asarray(direction) * space.scale / _crowding(start.size))
             on_step()
         return Path(np.array(visited), np.array(objectives))
 
+    def _scout(self, samples: list[int], rng: np.random.Generator) -> Path:
+        """The best of a few short descents, from the start and from random points within a scale of it.
+
+        With several parameters there are local optima: the lottery has one in which noise does the drawing.
+        """
+        space, start = self._space, self._space.start
+        reach = space.scale / _crowding(start.size)
+        others = rng.uniform(space.inside(start - reach), space.inside(start + reach), (_SCOUTS, start.size))
+
+        def rank(path: Path) -> tuple[float, float]:
+            metrics = self._evaluate(path.values[-1], samples[0], self._weights, self._caps)[0]
+            excess, objective = self._judge.goal.rank(dict(zip(surrogate.METRICS, metrics.T, strict=True)))
+            return max(excess - 0.015, 0), objective
+
+        return min((self._descend(each, samples, lambda: None, 1.5) for each in (start, *others)), key=rank)
+
+
+def _crowding(size: int) -> float:
+    """Adam moves each number by a full step. Past ten numbers, the whole move is kept from growing."""
+    return math.sqrt(max(size / 10, 1))
+
 
 def _gradient(
-    protocol: Protocol, surrogates: Surrogate, weights: dict[str, Array], cap: Array, sample: Array
-) -> tuple[Protocol, tuple[Array, Array]]:
-    def loss(protocol: Protocol) -> tuple[Array, tuple[Array, Array]]:
+    protocol: Protocol, surrogates: Surrogate, weights: Array, caps: Array, sample: Array
+) -> tuple[Protocol, Array]:
+    def loss(protocol: Protocol) -> tuple[Array, Array]:
         key = jax.random.wrap_key_data(jnp.stack([sample, sample]), impl="threefry2x32")
-        states = jax.lax.map(lambda surrogate: surrogate(protocol, key), surrogates)
-        objective = jnp.mean(sum(weight * getattr(states, metric) for metric, weight in weights.items()))
-        excess = jnp.maximum(states.failure_probability - cap, 0) / _CAP_WIDTH
+        found = jax.lax.map(lambda each: each.metrics(protocol, key), surrogates)
+        metrics = jnp.stack([found[name] for name in surrogate.METRICS], axis=1)
+        # The surrogate's relative error grows as a chance gets rarer, and so does the penalty's width.
+        width = _CAP_WIDTH / jnp.sqrt(jnp.clip(caps, 1e-4, 1))
+        excess = jnp.maximum(jnp.log(metrics + 1e-9) - jnp.log(caps + 1e-9), 0) / width
         # Quadratic near the cap and linear beyond, so that a start far outside does not swamp the steps.
         penalty = optax.huber_loss(excess, delta=2.0).sum()
-        return jnp.log(objective + 1e-12) + penalty, (objective, states.failure_probability.max())
+        return jnp.log((weights * metrics).sum() + 1e-12) + penalty, metrics
 
-    return jax.grad(loss, has_aux=True)(protocol)
+    return jax.grad(loss, has_aux=True, allow_int=True)(protocol)

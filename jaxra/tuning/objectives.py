@@ -1,22 +1,84 @@
-"""What tuning minimises, on the surrogate and on the hard simulator."""
+"""What a tuning minimises, the caps that it keeps to, and a setting's score on the hard simulator."""
 
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxra.errors import InputError
 from jaxra.parameters import check_number
 from jaxra.results.estimates import Estimate, normal
-from jaxra.results.result import Result
+from jaxra.results.result import METRICS, Result
 
 OBJECTIVES = {
     "failure": "failure_probability",
     "attempts": "mean_attempts",
     "worst_ring": "worst_ring_failure",
+    "worst_decile": "worst_decile_failure",
     "energy": "energy",
+    "delay": "mean_delay_ms",
 }
-_METRICS = (*OBJECTIVES.values(), "mean_power")
+USUAL_METRICS = ("failure_probability", "mean_attempts", "worst_ring_failure", "energy", "mean_power")
+_BETTER_WHEN_HIGH = ("admissions_per_block", "win_probability", "jain_index")
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    weights: dict[str, float]
+    """Of the metrics, whose weighted sum is averaged over the loads."""
+    caps: dict[str, np.ndarray]
+    """The most that each metric may be, [loads]."""
+
+    @property
+    def metrics(self) -> list[str]:
+        return list(self.weights | self.caps)
+
+    def objective(self, values: Mapping[str, np.ndarray]) -> float:
+        """From each metric's values, [loads]. One that is undefined makes it infinite."""
+        total = sum(weight * np.mean(values[name]) for name, weight in self.weights.items() if weight)
+        return math.inf if math.isnan(total) else float(total)
+
+    def excess(self, values: Mapping[str, np.ndarray]) -> float:
+        """The largest relative excess over a cap; below 0 if all are met."""
+        shares = [(values[name] - caps) / np.maximum(caps, 1e-9) for name, caps in self.caps.items()]
+        return float(np.max(np.where(np.isnan(shares), math.inf, shares), initial=-math.inf))
+
+    def rank(self, values: Mapping[str, np.ndarray]) -> tuple[float, float]:
+        """Lower is better. Meeting the caps comes first."""
+        return max(self.excess(values), 0.0), self.objective(values)
+
+
+def goal_of(objective: Any, max_failure: Any, caps: Mapping[str, Any] | None, num_loads: int) -> Goal:
+    if not isinstance(caps, Mapping | None):
+        raise InputError(f'caps must map metrics to their limits, as in {{"energy": 10}}, got {caps!r}')
+    given = [(_metric("caps", name), f"the cap on {name}", value) for name, value in (caps or {}).items()]
+    if max_failure is not None:
+        given.append(("failure_probability", "max_failure", max_failure))
+    checked: dict[str, np.ndarray] = {}
+    for metric, label, value in given:
+        highest = 1 if "failure" in metric else math.inf
+        limits = [check_number(label, each, 0, highest) for each in np.atleast_1d(value).tolist()]
+        if len(limits) not in (1, num_loads) or metric in checked:
+            raise InputError(f"{label} must be given once, as one number or one for each of the loads")
+        checked[metric] = np.broadcast_to(limits, num_loads)
+    default = "energy" if "failure_probability" in checked else "failure"
+    return Goal(weights_of(default if objective is None else objective), checked)
+
+
+def _metric(argument: str, name: str) -> str:
+    if (metric := OBJECTIVES.get(name, name)) not in METRICS:
+        raise InputError(
+            f"{argument} must name {', '.join(OBJECTIVES)} or a metric of a Result, got {name!r}"
+        )
+    return metric
+
+
+def metric_of(result: Result, name: str) -> Estimate:
+    """NaN where the result has no such metric."""
+    found = getattr(result, name)
+    return Estimate(*[math.nan] * 4) if found is None else found
 
 
 def weights_of(objective: str | Mapping[str, float]) -> dict[str, float]:
@@ -29,11 +91,8 @@ def weights_of(objective: str | Mapping[str, float]) -> dict[str, float]:
         pairs = [(name.strip(), weight or 1) for name, _, weight in parts]
     weights: dict[str, float] = {}
     for name, weight in pairs:
-        metric = OBJECTIVES.get(name, name)
-        if metric not in OBJECTIVES.values():
-            raise InputError(
-                f"objective must be one of {', '.join(OBJECTIVES)}, or a mix of them, got {name!r}"
-            )
+        if (metric := _metric("objective", name)) in _BETTER_WHEN_HIGH:
+            raise InputError(f"objective is minimised, but {name} is better when high")
         weights[metric] = weights.get(metric, 0) + check_number(
             f"the objective's weight of {name}", weight, 0
         )
@@ -58,23 +117,35 @@ class Score:
 
     @classmethod
     def of(cls, results: Sequence[Result], weights: Mapping[str, float]) -> "Score":
-        means = {name: _mean([getattr(result, name) for result in results]) for name in _METRICS}
-        value = sum(weight * means[name].value for name, weight in weights.items())
-        stderr = sum(weight * means[name].stderr for name, weight in weights.items())
-        return cls(normal(value, stderr), **means, results=tuple(results))
+        means = {
+            name: _mean([metric_of(result, name) for result in results])
+            for name in (*USUAL_METRICS, *weights)
+        }
+        value = sum(weight * means[name].value for name, weight in weights.items() if weight)
+        stderr = sum(weight * means[name].stderr for name, weight in weights.items() if weight)
+        return cls(
+            normal(value, stderr), **{name: means[name] for name in USUAL_METRICS}, results=tuple(results)
+        )
+
+    def mean(self, metric: str) -> Estimate:
+        """Of any scalar metric of a Result."""
+        return _mean([metric_of(result, metric) for result in self.results])
 
     @property
     def highest_failure(self) -> Estimate:
         """The failure at the load where it is highest, which is what a cap applies to."""
         return max((result.failure_probability for result in self.results), key=float)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self, more: Sequence[str] = ()) -> dict[str, Any]:
+        names = (*USUAL_METRICS, *more)
         by_load = [
             {"num_ues": result.scenario.num_ues, "seed": result.seed}
-            | {n: getattr(result, n) for n in _METRICS}
+            | {n: metric_of(result, n) for n in names}
             for result in self.results
         ]
-        return {name: getattr(self, name) for name in ("objective", *_METRICS)} | {"by_load": by_load}
+        return (
+            {"objective": self.objective} | {name: self.mean(name) for name in names} | {"by_load": by_load}
+        )
 
 
 def _mean(estimates: Sequence[Estimate]) -> Estimate:

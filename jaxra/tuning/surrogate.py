@@ -1,4 +1,4 @@
-"""The differentiable surrogate of `simulate`, and the cases that it refuses."""
+"""The differentiable surrogate of `simulate`, and the cases that it does not cover."""
 
 import dataclasses
 
@@ -6,19 +6,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxra.backend import compiling, draws, forms
+from jaxra.backend import compiling, draws, forms, tracing
 from jaxra.engine import steady
-from jaxra.engine.pure import build_cell, check_subjects
+from jaxra.engine.pure import check_subjects, prepare
 from jaxra.errors import InputError
 from jaxra.model.cell import Cell
-from jaxra.model.rules import Protocol
+from jaxra.model.rules import Protocol, overrides
 from jaxra.model.scenario import Scenario
 from jaxra.model.views import UE, Heard
 from jaxra.parameters import check_number
 
 MAX_CONTENDERS = 400
+MAX_ATTEMPT_NUMBERS = 32
 DEFAULT_SAMPLES = 2**16
 DEFAULT_SOFTNESS = 0.02
+METRICS = (*steady.SteadyState._fields[:-1], "worst_decile_failure")
+"""Its scalar metrics."""
+_LEFT_OUT = (
+    "burst_blocks", "num_ues_per_block", "arrivals_per_block", "finite_pool", "deadline_ms",
+    "miss_probability", "max_grants", "msg3_loss", "msg4_loss",
+)  # fmt: skip
+_RULES_LEFT_OUT = ("initial_state", "admit", "hold_back", "choose_pilot", "choose_wait", "initial_memory")
 
 
 @jax.tree_util.register_dataclass
@@ -30,9 +38,17 @@ class Surrogate:
     design: steady.Design
     softness: float = dataclasses.field(metadata={"static": True})
 
-    @compiling.usual_promotion()
     def __call__(self, protocol: Protocol, key: Array | None = None) -> steady.SteadyState:
-        """The key picks the sample of pilots. With a fixed key the metrics are smooth in the parameters."""
+        """The key picks the sample of pilots. With a fixed key the metrics are smooth in the parameters.
+
+        If the rules read `ue.attempt`, they also have small steps, and the gradient is right on average.
+        """
+        metrics = self.metrics(protocol, key)
+        return steady.SteadyState(*(metrics[name] for name in steady.SteadyState._fields))
+
+    @compiling.usual_promotion()
+    def metrics(self, protocol: Protocol, key: Array | None = None) -> dict[str, Array]:
+        """The same by name, and with `failure_by_decile` and `worst_decile_failure`."""
         seed = draws.from_integers(0) if key is None else draws.from_key(key)
         return forms.for_each_platform(
             lambda: _solve(seed, protocol, self.cell, self.design, softness=self.softness)
@@ -61,49 +77,56 @@ def make_surrogate(
     scenario = check_subjects(protocol, scenario)
     num_samples = check_number("num_samples", num_samples, 2**12, 2**22, whole=True)
     softness = check_number("softness", softness, 1e-4, 1)
-    check_scenario(scenario)
-    check_protocol(protocol)
-    cell = build_cell(protocol, scenario)
-    _check_rules(protocol, cell)
-    design = steady.design(scenario, cell, _most_contenders(scenario), num_samples)
+    if not (reason := _in_setting(protocol, scenario)):
+        protocol, cell = prepare(protocol, scenario)
+        reason = _in_rules(protocol, scenario, cell)
+    if reason:
+        raise InputError(f"protocol {protocol.name} has no surrogate here, which does not cover {reason}")
+    by_attempt = cell.rules is None or "attempt" in cell.rules.inputs
+    design = steady.design(scenario, cell, _most_contenders(scenario), num_samples, by_attempt=by_attempt)
     return Surrogate(cell, jax.device_put(design), softness)
 
 
-def check_scenario(scenario: Scenario) -> None:
+def obstacle(protocol: Protocol, scenario: Scenario, *, strict: bool) -> str | None:
+    """What keeps the surrogate from giving true gradients here, if anything does."""
+    if reason := _in_setting(protocol, scenario):
+        return reason
+    protocol, cell = prepare(protocol, scenario)
+    return _in_rules(protocol, scenario, cell, strict=strict)
+
+
+def _in_setting(protocol: Protocol, scenario: Scenario) -> str | None:
     if scenario.channel != "rayleigh":
-        raise InputError(f"channel={scenario.channel} cannot be tuned: the surrogate needs channel=rayleigh")
+        return f"channel={scenario.channel}"
     if scenario.estimator == "ml":
-        raise InputError("estimator=ml cannot be tuned: its search has no gradient")
-    if not scenario.is_steady:
-        raise InputError(
-            "burst_blocks and num_ues_per_block cannot be tuned for: the surrogate is a steady state"
-        )
+        return "estimator=ml"
+    if scenario.bars:
+        return "barring"
     if not 0 < _most_contenders(scenario) <= MAX_CONTENDERS:
-        raise InputError(
-            "tuning needs num_ues × activation_probability × max_attempts / num_pilots above 0 and at most "
-            f"{MAX_CONTENDERS}, got {_most_contenders(scenario):g}"
-        )
+        return f"num_ues at which a pilot may hold no contenders, or more than {MAX_CONTENDERS}"
+    found = [name for name in _LEFT_OUT if getattr(scenario, name)]
+    found += [f"the {rule} rule" for rule in _RULES_LEFT_OUT if overrides(protocol, rule)]
+    return found[0] if found else None
 
 
-def check_protocol(protocol: Protocol) -> None:
-    if type(protocol).initial_state is not Protocol.initial_state:
-        raise InputError(f"protocol {protocol.name} cannot be tuned: the surrogate has no state at the BS")
-    if type(protocol).admit is not Protocol.admit:
-        raise InputError(f"protocol {protocol.name} cannot be tuned: the surrogate has only the usual step 3")
+def _in_rules(protocol: Protocol, scenario: Scenario, cell: Cell, *, strict: bool = False) -> str | None:
+    """Args: strict: also count a comparison whose result is only part of a rule, and may well be smooth."""
+    reads = cell.rules.inputs if cell.rules else frozenset()
+    for name in sorted(reads & {"waited", "access_class"}):
+        return f"rules that read ue.{name}"
+    if "attempt" in reads and scenario.max_attempts > MAX_ATTEMPT_NUMBERS:
+        return f"rules that read ue.attempt, with max_attempts above {MAX_ATTEMPT_NUMBERS}"
 
+    def rules(protocol: Protocol, x: Array) -> tuple[Array, Array]:
+        fixed = jnp.ones(2)
+        ue = UE(fixed, fixed, cell.num_pilots, cell.num_antennas, None, cell.tables, fixed.astype(jnp.int32))
+        chance = protocol.repeat(ue, Heard(x, x, x, DEFAULT_SOFTNESS))
+        return jnp.asarray(protocol.power(ue)), jnp.asarray(chance)
 
-def _check_rules(protocol: Protocol, cell: Cell) -> None:
-    def rules(x: Array) -> Array:
-        ue = UE(x, x, cell.num_pilots, cell.num_antennas, None, cell.tables, None)
-        protocol.power(ue)
-        return jnp.asarray(protocol.repeat(ue, Heard(x, x, x, DEFAULT_SOFTNESS)))
-
-    chance = jax.eval_shape(rules, jax.ShapeDtypeStruct((2,), jnp.float32))
-    if chance.ndim and chance.dtype == bool:
-        raise InputError(
-            f"protocol {protocol.name} cannot be tuned: a plain comparison has no gradient, "
-            "so write heard.above(a, b) for a > b in its repeat rule"
-        )
+    chance = jax.eval_shape(rules, protocol, jnp.ones(2))[1]
+    if (chance.ndim and chance.dtype == bool) or (strict and tracing.compares(rules, protocol, jnp.ones(2))):
+        return "a plain comparison (write heard.above(a, b) for a > b)"
+    return None
 
 
 def _most_contenders(scenario: Scenario) -> float:

@@ -1,68 +1,36 @@
-"""`tune`: descend on the surrogate, then confirm on the hard simulator."""
+"""`tune`: search by gradient or by evolution, then confirm on the hard simulator."""
 
+import contextlib
 import dataclasses
-import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import os
+import threading
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from jaxra.engine.pure import check_subjects, keyword_homes
+from jaxra.backend import compiling, devices
+from jaxra.engine import inspection
+from jaxra.engine.pure import check_subjects, keyword_homes, prepare
 from jaxra.errors import InputError, warn
-from jaxra.io.display import Tabular, TextTable
+from jaxra.io import writing
+from jaxra.io.locking import sole_writer
+from jaxra.model import fields
 from jaxra.model.cell import has_distances
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import check_number, redirect_keywords
+from jaxra.parameters import Spec, check_number, redirect_keywords, specs
 from jaxra.results import provenance
-from jaxra.results.result import METRICS
-from jaxra.run import simulation
-from jaxra.tuning.descent import Path, Problem, space_of
-from jaxra.tuning.objectives import OBJECTIVES, Score, weights_of
-from jaxra.tuning.surrogate import check_protocol, check_scenario, make_surrogate
+from jaxra.run import relevance, simulation
+from jaxra.tuning import descent, evolution, journal, review, surrogate
+from jaxra.tuning.capping import meet_caps
+from jaxra.tuning.judge import Judge
+from jaxra.tuning.objectives import Goal, Score, goal_of
+from jaxra.tuning.space import Space, space_of
+from jaxra.tuning.tuned import Tuned
 
-_SCOUTS = 4
-_CAP_ROUNDS = 4
-_DECODING_LOSS = 0.01
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Tuned(Tabular):
-    """What `tune` returns. `before` and `after` come from the hard simulator, on fresh seeds."""
-
-    protocol: Protocol
-    """With the tuned parameters."""
-    params: dict[str, float]
-    before: Score
-    after: Score
-    improved: bool
-    """Whether `after` measured better than `before`. Under a cap, meeting it comes first."""
-    warnings: tuple[str, ...]
-    start: Protocol
-    scenario: Scenario
-    objective: dict[str, float]
-    """Metric name to weight."""
-    max_failure: float | None
-    seed: int
-    path: Path
-    """The columns of `path.values` are in the order of `params`."""
-
-    def table(self) -> TextTable:
-        rows: list[list[object]] = [
-            [n, f"{getattr(self.start, n):.4g}", f"{v:.4g}"] for n, v in self.params.items()
-        ]
-        rows += [
-            [METRICS[m][0], getattr(self.before, m), getattr(self.after, m)] for m in OBJECTIVES.values()
-        ]
-        return TextTable([self.protocol.name, "before", "after"], rows)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Everything but the path, as strict JSON values. `parameters` holds the start."""
-        names = ("params", "improved", "warnings", "objective", "max_failure", "seed")
-        fields = {name: getattr(self, name) for name in names}
-        scores = {"before": self.before.summary(), "after": self.after.summary()}
-        return provenance.to_json(provenance.origin(self.start, self.scenario) | fields | scores)
+METHODS = ("auto", "gradient", "evolution")
 
 
 @redirect_keywords(keyword_homes)
@@ -73,174 +41,180 @@ def tune(
     params: Sequence[str] | None = None,
     objective: str | Mapping[str, float] | None = None,
     max_failure: float | None = None,
+    caps: Mapping[str, float | Sequence[float]] | None = None,
     loads: Iterable[int] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
+    method: str = "auto",
     num_steps: int | None = None,
     num_trials: int | None = None,
     seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Tuned:
-    """Tune a protocol's parameters by gradient, starting from their values in `protocol`.
+    """Tune parameters, starting from their values in `protocol` and `scenario`.
 
     Args:
-        params: the names to tune; by default all that can be.
-        objective: "failure", "attempts", "worst_ring", "energy", or a mapping of these to weights. The
-            default is failure, or energy if there is a cap.
+        params: names of floats or arrays, the protocol's or the scenario's; by default all the protocol's.
+        objective: "failure", "attempts", "worst_ring", "worst_decile", "energy", "delay", another metric of a
+            Result, or a mapping of these to weights. The default is failure, or energy if failure is capped.
         max_failure: a cap on the failure probability, at every load.
+        caps: the most that each of these metrics may be: one number, or one for each load.
         loads: values of `num_ues` to average the objective over; by default the scenario's.
         bounds: (low, high) for some parameters, in place of their default search ranges.
-        num_steps: gradient steps; by default from the number of parameters.
-        num_trials: trials for each measurement on the hard simulator.
+        method: "gradient" on the surrogate, or "evolution" on the hard simulator. "auto" takes the first
+            wherever it applies.
+        num_steps: gradient steps or generations; by default from the number of parameters.
+        num_trials: trials for each full measurement on the hard simulator.
+        out: a folder for `protocol.json` and `tuned.json`. After a kill, the same call resumes there.
 
     Warns:
-        JaxraWarning: if the result is no better than the start, misses the cap, sits on a bound, or leans on
+        JaxraWarning: if the result is no better than the start, misses a cap, sits on a bound, or leans on
             pilots too weak to decode.
     """
-    scenario = check_subjects(protocol, scenario)
-    check_protocol(protocol)
-    space = space_of(protocol, params, bounds or {})
-    weights = weights_of(
-        objective if objective is not None else "failure" if max_failure is None else "energy"
+    scenario, method = (
+        check_subjects(protocol, scenario),
+        Spec(kind=str, choices=METHODS).check("method", method),
     )
-    cap = None if max_failure is None else check_number("max_failure", max_failure, 0, 1)
-    default_steps = min(60 + 40 * (len(space.names) - 1), 400)
-    steps = check_number("num_steps", default_steps if num_steps is None else num_steps, 2, 10**6, whole=True)
-    settings = simulation.Settings(seed=seed, num_trials=num_trials)
-    scenarios = _scenarios(protocol, scenario, loads, weights, settings)
+    protocol, settings = protocol.replace(), simulation.Settings(seed=seed, num_trials=num_trials)
+    space, scenarios = space_of(protocol, scenario, params, bounds or {}), _at_loads(scenario, loads)
+    goal = goal_of(objective, max_failure, caps, len(scenarios))
+    steps = None if num_steps is None else check_number("num_steps", num_steps, 2, 10**6, whole=True)
+    _check_goal(goal, scenario)
+    for each in scenarios:
+        settings.plan(protocol, each)
+    space, notes = _without_idle(space, protocol, scenarios[0], bounds or {}, named=params is not None)
+    folder, rng = None if out is None else writing.make_folder(out), np.random.default_rng(settings.seed)
+    seeds = rng.integers(2**48, size=4).tolist()
 
-    # One design, made for the heaviest load, serves them all, so the loads share one compiled program.
-    surrogates = [make_surrogate(protocol, each) for each in scenarios]
-    design = max(surrogates, key=lambda surrogate: surrogate.cell.arrivals_per_pilot).design
-    problem = Problem(
-        protocol, [dataclasses.replace(each, design=design) for each in surrogates], weights, space
-    )
-    rng, notes = np.random.default_rng(settings.seed), list[str]()
-
-    def measure(candidate: Protocol, **changes: Any) -> Score:
-        fresh = (dataclasses.replace(settings, seed=int(rng.integers(2**48))) for _ in itertools.count())
-        runs = [simulation.run(candidate, each.replace(**changes), next(fresh)) for each in scenarios]
-        notes.extend(note for run in runs for note in run.unsettled)
-        return Score.of([run.result for run in runs], weights)
-
-    start, samples = space.values_of(protocol), rng.integers(2**32, size=steps).tolist()
-    notes += _check_slopes(problem, start, samples[0], named=params is not None)
-    with tqdm(total=steps, desc="tuning", unit=" steps", leave=False, disable=not progress) as bar:
-        paths = [_scout(problem, start, samples[: steps // 8 + 1], cap, rng)] if len(start) > 1 else []
-        start = paths[-1].values[-1] if paths else start
-        if cap is None:
-            paths.append(problem.descend(start, samples, bar.update))
-        else:
-            paths += _descend_under_cap(problem, start, [samples[0]] * steps, cap, measure, bar.update)
-    path = Path(*map(np.concatenate, zip(*paths, strict=True)))
-
-    found = space.named(path.values[-1])
-    tuned = protocol.replace(**found)
-    before, after = measure(protocol), measure(tuned)
-    improved = _rank(after, cap) < _rank(before, cap)
-    if not improved:
-        what = "objective" if _rank(after, cap)[0] == 0 else "highest_failure"
-        ends = f"{getattr(after, what)} against {getattr(before, what)}"
-        notes.append(f"the result measures no better than the start: {what} {ends}")
-    if cap is not None and after.highest_failure.value > cap:
-        notes.append(f"the tuned setting fails {after.highest_failure}, above max_failure={cap:g}")
-    for name, low, high, scale in zip(*space, strict=True):
-        if min(found[name] - low, high - found[name]) < 1e-3 * scale:
-            notes.append(f"{name} ended on its bound, at {found[name]:.4g}; the optimum may lie beyond it")
-    if scenario.min_sinr_db is None:
-        decoded = measure(tuned, min_sinr_db=0).failure_probability
-        if decoded.low - after.failure_probability.value > _DECODING_LOSS:
-            notes.append(
-                f"the tuned setting leans on pilots too weak to decode: with min_sinr_db=0 it fails "
-                f"{decoded}, not {after.failure_probability}; tune with min_sinr_db set"
+    with contextlib.ExitStack() as stack:
+        judge = Judge(
+            protocol, scenarios, space, goal, settings.num_trials, journal.Journal(), threading.Event()
+        )
+        obstacle = "method=evolution" if method == "evolution" else _obstacle(judge, strict=method == "auto")
+        if obstacle and method == "gradient":
+            raise InputError(f"method=gradient needs the surrogate, which does not cover {obstacle}")
+        if folder is not None:
+            stack.enter_context(sole_writer(folder, "tuning"))
+            judge = dataclasses.replace(
+                judge, journal=stack.enter_context(journal.kept_in(folder, _identity(judge)))
             )
+        # The start is measured, and the hard simulator compiled, while the search gets going.
+        aside = stack.enter_context(devices.beside(judge.cancel))
+        before = aside(judge.runs, space.start, seeds[0])
+        aside(review.warm_up_decoding, judge)
+
+        if not obstacle:
+            search = descent.Descent(judge)
+            if flat := _flat_parameters(search, space):
+                obstacle = f"{flat}, whose gradient is 0"
+                if method == "gradient":
+                    raise InputError(f"method=gradient cannot tune {obstacle}; compare with heard.above")
+        steps = steps or (evolution.default_generations if obstacle else descent.default_steps)(
+            space.start.size
+        )
+        with tqdm(total=steps, desc="tuning", unit=" steps", leave=False, disable=not progress) as bar:
+            path, safer = (
+                evolution.evolve(judge, steps, rng, bar.update)
+                if obstacle
+                else search.run(steps, rng, bar.update)
+            )
+        if goal.caps:
+            end = meet_caps(judge, path.values[-1], safer, seeds[1])
+            path = descent.Path(np.vstack([path.values, end]), np.append(path.objective, path.objective[-1]))
+
+        values = path.values[-1]
+        runs = before.result(), judge.runs(values, seeds[2])
+        scores = [Score.of([run.result for run in each], goal.weights) for each in runs]
+        notes += review.doubts(judge, values, runs, scores, seeds[2])
+        reason = (
+            "as asked"
+            if method != "auto"
+            else f"as the surrogate does not cover {obstacle}"
+            if obstacle
+            else "on the surrogate"
+        )
+        tuned = Tuned(
+            protocol=space.protocol_at(values, protocol),
+            params=space.named(values),
+            before=scores[0],
+            after=scores[1],
+            improved=review.rank(goal, scores[1]) < review.rank(goal, scores[0]),
+            warnings=tuple(notes),
+            start=protocol,
+            scenario=space.scenario_at(values, scenario),
+            objective=goal.weights,
+            max_failure=float(goal.caps["failure_probability"].max())
+            if "failure_probability" in goal.caps
+            else None,
+            seed=settings.seed,
+            path=path,
+            method="evolution" if obstacle else "gradient",
+            reason=reason,
+            caps={name: limits.tolist() for name, limits in goal.caps.items()},
+            start_params=space.starts,
+        )
+        if folder is not None:
+            tuned.save(folder / "protocol.json")
+            writing.write_json(folder / "tuned.json", tuned.to_dict())
     for note in notes:
         warn(note)
-    return Tuned(
-        tuned,
-        found,
-        before,
-        after,
-        improved,
-        tuple(notes),
-        protocol,
-        scenario,
-        weights,
-        cap,
-        settings.seed,
-        path,
-    )
+    return tuned
 
 
-def _scenarios(
-    protocol: Protocol,
-    scenario: Scenario,
-    loads: Iterable[int] | None,
-    weights: Mapping[str, float],
-    settings: simulation.Settings,
-) -> list[Scenario]:
-    if weights.get("worst_ring_failure") and not has_distances(scenario):
-        raise InputError("objective worst_ring needs a population with distances")
-    if not isinstance(loads, Iterable | None) or not (
-        loads := [scenario.num_ues] if loads is None else list(loads)
-    ):
+def _at_loads(scenario: Scenario, loads: Iterable[int] | None) -> list[Scenario]:
+    if loads is None:
+        return [scenario]
+    if not isinstance(loads, Iterable) or not (loads := list(loads)):
         raise InputError("loads must be a list of one or more values of num_ues")
-    scenarios = [scenario.replace(num_ues=load) for load in loads]
-    for each in scenarios:
-        check_scenario(each)
-        settings.plan(protocol, each)
-    return scenarios
+    if scenario.num_ues_per_block or scenario.arrivals_per_block:
+        raise InputError("loads sets num_ues, which has no effect under a load profile or a trace")
+    return [scenario.replace(num_ues=load) for load in loads]
 
 
-def _check_slopes(problem: Problem, start: np.ndarray, sample: int, *, named: bool) -> list[str]:
-    slopes = problem.evaluate(start, sample)[2]
-    flat = [name for name, slope in zip(problem.space.names, slopes, strict=True) if slope == 0]
-    reason = f"{', '.join(flat)} of protocol {problem.protocol.name} cannot be tuned: the gradient is 0"
-    if flat and (named or len(flat) == len(slopes)):
-        raise InputError(f"{reason}; a rule must use it smoothly, or through heard.above")
-    return [reason] if flat else []
+def _check_goal(goal: Goal, scenario: Scenario) -> None:
+    if "worst_ring_failure" in goal.metrics and not has_distances(scenario):
+        raise InputError("worst_ring needs a population with distances")
+    if scenario.burst_blocks is None and (names := [name for name in goal.metrics if "clearing" in name]):
+        raise InputError(f"{names[0]} needs a burst: set burst_blocks")
 
 
-def _scout(
-    problem: Problem, start: np.ndarray, samples: list[int], cap: float | None, rng: np.random.Generator
-) -> Path:
-    """The best of a few short descents, from the start and from random points within a scale of it.
-
-    With several parameters there are local optima: the lottery has one in which noise does the drawing.
-    """
-    space, limit = problem.space, 2.0 if cap is None else cap
-    around = np.maximum(start - space.scale, space.low), np.minimum(start + space.scale, space.high)
-    starts = [start, *rng.uniform(*around, (_SCOUTS, len(start)))]
-    paths = [problem.descend(each, samples, lambda: None, cap=limit, pace=1.5) for each in starts]
-    ends = [problem.evaluate(path.values[-1], samples[0])[:2] for path in paths]
-    ranks = [(max(failure - limit - 0.01, 0), objective) for objective, failure in ends]
-    return paths[ranks.index(min(ranks))]
-
-
-def _descend_under_cap(
-    problem: Problem,
-    start: np.ndarray,
-    samples: list[int],
-    cap: float,
-    measure: Callable[[Protocol], Score],
-    on_step: Callable[[], object],
-) -> list[Path]:
-    """The cap is on the hard simulator's failure. Keep one sample, and move the soft cap by the gap."""
-    paths, aim = [problem.descend(start, samples, on_step, cap=cap)], cap
-    for _ in range(_CAP_ROUNDS):
-        values = paths[-1].values[-1]
-        hard = measure(problem.protocol.replace(**problem.space.named(values))).highest_failure
-        soft = problem.evaluate(values, samples[0])[1]
-        # Aim three errors inside the cap, so that a fresh measurement meets it too.
-        slack = cap - 3 * hard.stderr - hard.value
-        if abs(slack) < hard.stderr:
-            break
-        # A penalty settles a little above its cap, so the move starts from the cap if that is lower.
-        aim = min(aim, soft) + slack
-        paths.append(problem.descend(values, samples[: len(samples) // 2 + 1], on_step, cap=aim, pace=0.15))
-        if np.all(np.abs(paths[-1].values[-1] - values) < 0.002 * problem.space.scale):
-            break
-    return paths
+def _without_idle(
+    space: Space, protocol: Protocol, scenario: Scenario, bounds: Mapping[str, Any], *, named: bool
+) -> tuple[Space, list[str]]:
+    """Parameters that have no effect are refused if they were named, and else left alone, with a note."""
+    moved = space.inside(space.start + 0.01 * space.scale * np.where(space.start < space.high, 1, -1))
+    protocol, cell = prepare(space.protocol_at(moved, protocol), here := space.scenario_at(moved, scenario))
+    idle = {
+        name: why for name, why in relevance.assess(protocol, here, cell).idle.items() if name in space.starts
+    }
+    for name in space.starts.keys() & specs(protocol).keys() - set(fields.leaf_names(protocol)):
+        idle[name] = "under jit, as the rules use it through NumPy; write them with jax.numpy"
+    notes = [f"{name} cannot be tuned: it has no effect {why}" for name, why in sorted(idle.items())]
+    if idle and (named or len(idle) == len(space.starts)):
+        raise InputError(notes[0])
+    if idle:
+        kept = [name for name in space.starts if name not in idle]
+        protocol = space.protocol_at(space.start, protocol)
+        space = space_of(protocol, scenario, kept, {name: bounds[name] for name in kept if name in bounds})
+    return space, notes
 
 
-def _rank(score: Score, cap: float | None) -> tuple[float, float]:
-    return 0.0 if cap is None else max(score.highest_failure.value - cap, 0.0), score.objective.value
+def _obstacle(judge: Judge, *, strict: bool) -> str | None:
+    found = [f"the scenario's {name}" for name in sorted(judge.space.of_scenario)]
+    found += [f"the metric {name}" for name in judge.goal.metrics if name not in surrogate.METRICS]
+    others = (surrogate.obstacle(judge.protocol, each, strict=strict) for each in judge.scenarios)
+    return found[0] if found else next(filter(None, others), None)
+
+
+def _flat_parameters(search: descent.Descent, space: Space) -> str:
+    slopes = search.slopes(space.start, 0)
+    return ", ".join(name for name in space.starts if not slopes[space.owners == name].any())
+
+
+def _identity(judge: Judge) -> Any:
+    """All that the journal's answers depend on, beyond its questions."""
+    protocol, cell = prepare(judge.protocol, judge.scenarios[0])
+    rules = cell.rules and cell.rules.digest, inspection.probe(protocol, cell)
+    subjects = [provenance.to_json(provenance.origin(judge.protocol, each)) for each in judge.scenarios]
+    sizes = judge.num_trials, compiling.x64_enabled(), judge.space.low, judge.space.high
+    return subjects, rules, sizes, list(judge.space.starts), judge.goal.metrics

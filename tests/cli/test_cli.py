@@ -92,7 +92,7 @@ def test_collisions_takes_the_cell_flags(capsys):
         ("sweep --out=x --over=num_ues=1000:500:9000", "start:stop:step"),
         ("sweep --out=x --over=num_ues", "--over"),
         ("sweep --out=x --over=num_ues=1,2 --num_ues=3", "num_ues"),
-        ("tune --protocol=hybrid", "hybrid"),
+        ("tune --protocol=baseline", "baseline"),
         ("tune --params=target_snr_db", "target_snr_db"),
         ("plot missing", "missing"),
         ("simulat", "simulate"),

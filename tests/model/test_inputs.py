@@ -46,8 +46,6 @@ def test_a_bad_scenario(name, value):
         ("must be a list", lambda: jaxra.sweep(SUCRe(), num_ues=5)),
         ("limit is 100000", lambda: jaxra.sweep(SUCRe(), num_ues=range(1, 1000), bias=range(1000))),
         ("twice", lambda: jaxra.sweep([SUCRe(), SUCRe()])),
-        ("hybrid cannot be tuned", lambda: jaxra.tune(jaxra.Hybrid())),
-        ("sucr_ipa cannot be tuned", lambda: jaxra.tune(jaxra.SUCRIPA())),
         ("baseline has no parameter", lambda: jaxra.tune(jaxra.Baseline())),
         (
             "mean_contenders.*cannot be tuned",
@@ -56,7 +54,7 @@ def test_a_bad_scenario(name, value):
         ("no parameter 'bias'", lambda: jaxra.tune(ACBPC(), params=["bias"])),
         ("objective", lambda: jaxra.tune(ACBPC(), objective="speed")),
         ("bounds of bias", lambda: jaxra.tune(SUCRe(), bounds={"bias": (-50, -10)})),
-        ("channel=los", lambda: jaxra.tune(SUCRe(), Scenario(channel="los"))),
+        ("channel=los", lambda: jaxra.make_surrogate(SUCRe(), Scenario(channel="los"))),
         ("paper", lambda: jaxra.reproduce("unused", paper="other")),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

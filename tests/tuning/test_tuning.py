@@ -106,12 +106,13 @@ def test_acbpc_under_a_cap_spends_under_a_quarter_of_the_energy():
     assert jaxra.plot_front([tuned]).axes[0].lines[0].get_xdata() == [tuned.after.energy.value]
 
 
-# At this cap the decoding threshold costs about the 0.01 at which `tune` warns, so either outcome is right.
 @pytest.mark.filterwarnings("ignore:the tuned setting leans on pilots too weak")
-def test_a_cap_is_met_where_failure_is_flat_and_the_penalty_weak():
-    tuned = jaxra.tune(ACBPC(), max_failure=0.75, num_steps=40, num_trials=64)
-    assert tuned.after.failure_probability.value <= 0.75
-    assert tuned.after.energy.high < tuned.before.energy.value / 4
+@pytest.mark.parametrize("cap", [0.75, 0.82], ids=["flat", "steep"])
+def test_a_cap_is_met_closely(cap):
+    tuned = jaxra.tune(ACBPC(), max_failure=cap, num_steps=30, num_trials=64)
+    failure = tuned.after.failure_probability
+    assert cap - 2 * SIGMAS * failure.stderr < failure.value <= cap
+    assert tuned.after.energy.high < tuned.before.energy.value / 2
 
 
 def test_a_bound_is_kept_and_reported():
@@ -128,38 +129,21 @@ def test_a_result_that_is_no_better_says_so():
     assert tuned.to_dict()["improved"] is False
 
 
-class Plain(jaxra.Protocol):
-    share: float = 0.5
+class Ramping(jaxra.Protocol):
+    step_db: float = 1.0
+
+    def power(self, ue):
+        return jnp.exp(0.23 * (self.step_db * (ue.attempt - 1) - 14)) / ue.gain
 
     def repeat(self, ue, heard):
-        return heard.own > self.share * heard.total
+        return heard.above(heard.own, 0.4 * (heard.total - heard.interference))
 
 
-class Ramping(Plain):
-    def power(self, ue):
-        return jnp.minimum(0.1 * ue.attempt, 1)
-
-
-@pytest.mark.parametrize(
-    ("protocol", "arguments", "named"),
-    [
-        (jaxra.Baseline(), {}, "baseline"),
-        (jaxra.Hybrid(), {}, "hybrid"),
-        (jaxra.SUCRGBPA(), {}, "sucr_gbpa"),
-        (jaxra.SoftSUCRe(mean_contenders=2), {"params": ["mean_contenders"]}, "mean_contenders"),
-        (Plain(), {}, "heard.above"),
-        (Ramping(), {}, "ue.attempt"),
-        (SUCRe(), {"params": ["bais"]}, "bais"),
-        (SUCRe(), {"objective": "delay"}, "delay"),
-        (SUCRe(), {"objective": "failure:-1"}, "failure"),
-        (SUCRe(), {"max_failure": 2}, "max_failure"),
-        (SUCRe(), {"loads": []}, "loads"),
-        (SUCRe(), {"loads": [1e7]}, "num_ues"),
-        (SUCRe(), {"bounds": {"bias": (-50, -20)}}, "bias"),
-        (SUCRe(), {"scenario": Scenario(channel="los")}, "channel"),
-        (SUCRe(), {"scenario": Scenario(burst_blocks=10)}, "burst_blocks"),
-    ],
-)
-def test_what_cannot_be_tuned_is_refused_by_name(protocol, arguments, named):
-    with pytest.raises(jaxra.InputError, match=named):
-        jaxra.tune(protocol, **arguments)
+def test_the_surrogate_follows_the_attempt_number():
+    surrogate, keys = jaxra.make_surrogate(Ramping()), jax.random.split(jax.random.key(0), 8)
+    values, slopes = zip(*(value_and_slopes(Ramping(), surrogate, key) for key in keys), strict=True)
+    low, here, high = (measured(Ramping(step_db=x)).failure_probability for x in (0.8, 1.0, 1.2))
+    assert abs(np.mean(values) - here.value) < SURROGATE_BIAS
+    slope = (high - low) / 0.4
+    assert abs(slope.value) > 10 * slope.stderr
+    assert_agrees(mean_of([each.step_db for each in slopes]), slope)

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from jaxra.errors import InputError
+from jaxra.model import fields
 from jaxra.model.rules import Protocol
 from jaxra.protocols import BUILT_IN
 
@@ -17,7 +18,7 @@ def protocol_class(name: str) -> type[Protocol]:
     source, _, attribute = name.rpartition(":")
     if not source:
         raise InputError(
-            f"unknown protocol {name!r}; choose from {', '.join(BUILT_IN)}, or give module:Class"
+            f"unknown protocol {name!r}; choose from {', '.join(BUILT_IN)}, or give module:Class or FILE.json"
         )
     is_file = source.endswith(".py")
     sys.path.insert(0, str(Path(source).expanduser().resolve().parent if is_file else Path.cwd()))
@@ -33,3 +34,20 @@ def protocol_class(name: str) -> type[Protocol]:
     if inspect.isabstract(found):
         raise InputError(f"protocol {name} has no repeat rule")
     return found
+
+
+def full_name(protocol: Protocol) -> str:
+    """The name under which `stored_class` finds the protocol's class again."""
+    cls = type(protocol)
+    return protocol.name if cls in BUILT_IN.values() else f"{cls.__module__}:{cls.__qualname__}"
+
+
+def stored_class(name: str) -> type[Protocol]:
+    """From a file's `full_name`. The latest class of that name comes first, and then an import."""
+    module, _, qualified = name.rpartition(":")
+    defined = [cls for cls in fields.REGISTERED if (cls.__module__, cls.__qualname__) == (module, qualified)]
+    if defined:
+        return defined[-1]
+    if module == "__main__" or not all(part.isidentifier() for part in name.replace(":", ".").split(".")):
+        raise InputError(f"the class {name} is not defined here; define it, or pass it as cls")
+    return protocol_class(name)

@@ -1,0 +1,56 @@
+"""The last stretch of a tuning under caps: a search along one line, on the hard simulator."""
+
+import numpy as np
+
+from jaxra.tuning.judge import Judge
+
+_MARGIN = 3
+"""Standard errors inside each cap, so that a fresh measurement meets it too."""
+_FIRST_STEP, _GROWTH, _ROUNDS = 0.02, 2.5, 6
+
+
+def meet_caps(judge: Judge, values: np.ndarray, safer: np.ndarray, seed: int) -> np.ndarray:
+    """Move until the caps just hold, or until moving toward them no longer helps the objective.
+
+    Args:
+        safer: a direction, in units of the scales, in which the metric nearest its cap falls.
+    """
+    goal, space = judge.goal, judge.space
+    slacks, objectives = dict[float, float](), dict[float, float]()
+    direction = space.scale * safer / (np.linalg.norm(safer) or 1)
+
+    def at(distance: float) -> np.ndarray:
+        return space.inside(values + distance * direction)
+
+    def is_close(distance: float) -> bool:
+        found = judge.measure(at(distance), seed)
+        errors = [
+            (caps - found.values[name]) / np.maximum(found.stderrs[name], 1e-4 * caps + 1e-12)
+            for name, caps in goal.caps.items()
+        ]
+        slacks[distance] = float(np.nan_to_num(errors, nan=-1e9).min()) - _MARGIN
+        objectives[distance] = goal.objective(found.values)
+        return -0.5 <= slacks[distance] <= 1.5
+
+    def search() -> None:
+        if is_close(0):
+            return
+        near, step = 0.0, -_FIRST_STEP * np.sign(slacks[0])
+        for _ in range(_ROUNDS):
+            if is_close(far := near + step):
+                return
+            if slacks[far] * slacks[near] < 0:
+                break
+            if slacks[far] > 0 and objectives[far] >= objectives[near]:
+                return
+            near, step = far, _GROWTH * step
+        else:
+            return
+        for _ in range(_ROUNDS):
+            middle = near + (far - near) * np.clip(slacks[near] / (slacks[near] - slacks[far]), 0.15, 0.85)
+            if is_close(middle):
+                return
+            near, far = (middle, far) if slacks[middle] * slacks[near] > 0 else (near, middle)
+
+    search()
+    return at(min(slacks, key=lambda distance: (max(-slacks[distance] - 0.5, 0), objectives[distance])))

@@ -1,0 +1,53 @@
+"""A record of a tuning's evaluations. The optimisers are deterministic, so replaying it resumes one."""
+
+import contextlib
+import hashlib
+import json
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+FORMAT_VERSION = 1
+
+
+class Journal:
+    """One line of JSON for each evaluation. Without a file it only saves repeated work."""
+
+    def __init__(self, file: TextIO | None = None) -> None:
+        self._file, self._lock, self._known = file, threading.Lock(), dict[str, list[float]]()
+        if file is not None:
+            file.seek(0)
+            for line in file:
+                with contextlib.suppress(ValueError, KeyError, TypeError):  # a line that a kill cut short
+                    entry = json.loads(line)
+                    self._known[entry["question"]] = entry["answer"]
+            self._write({"format_version": FORMAT_VERSION})
+
+    def recall(self, question: Any, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """The flat array that `compute` gives, or gave when it was asked the same."""
+        if (key := digest(question)) not in self._known:
+            self._known[key] = compute().tolist()
+            self._write({"question": key, "answer": self._known[key]})
+        return np.array(self._known[key])
+
+    def _write(self, entry: dict[str, Any]) -> None:
+        if self._file is not None:
+            with self._lock:
+                print("\n" + json.dumps(entry), end="", file=self._file, flush=True)
+
+
+def digest(value: Any) -> str:
+    text = json.dumps(value, default=lambda item: item.tolist() if hasattr(item, "tolist") else repr(item))
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+@contextlib.contextmanager
+def kept_in(folder: Path, problem: Any) -> Iterator[Journal]:
+    """The journal of this very problem, which is deleted once the tuning has finished."""
+    path = folder / f"unfinished-{digest([FORMAT_VERSION, problem])}.jsonl"
+    with open(path, "a+", encoding="utf-8", errors="replace") as file:
+        yield Journal(file)
+    path.unlink()

@@ -1,0 +1,92 @@
+"""Measuring candidates on the hard simulator."""
+
+import dataclasses
+import functools
+import math
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxra.model.cell import choose_engine
+from jaxra.model.rules import Protocol
+from jaxra.model.scenario import Scenario
+from jaxra.model.traffic import Demand
+from jaxra.run import simulation, sizing
+from jaxra.run.batch import Job
+from jaxra.tuning.journal import Journal
+from jaxra.tuning.objectives import Goal, metric_of
+from jaxra.tuning.space import Space
+
+_ROUGH_UES = 100_000
+
+
+class Measured(NamedTuple):
+    """The goal's metrics, each [loads]."""
+
+    values: dict[str, np.ndarray]
+    stderrs: dict[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Judge:
+    """A tuning's problem: the start, the scenario at each load, what may move, and what is wanted."""
+
+    protocol: Protocol
+    scenarios: Sequence[Scenario]
+    space: Space
+    goal: Goal
+    num_trials: int | None
+    journal: Journal
+    cancel: threading.Event
+
+    def runs(self, values: np.ndarray, seed: int, **changes: float) -> list[simulation.Run]:
+        """Full runs at each load, with their checks."""
+        protocol = self.space.protocol_at(values, self.protocol)
+        return [
+            simulation.run(
+                protocol,
+                self.space.scenario_at(values, scenario).replace(**changes),
+                simulation.Settings(seed + index, num_trials=self.num_trials),
+                cancel=self.cancel,
+            )
+            for index, scenario in enumerate(self.scenarios)
+        ]
+
+    def measure(self, values: np.ndarray, seed: int, *, rough: bool = False) -> Measured:
+        """Args: rough: a short run. Those of one seed share their arrivals, UEs and fading."""
+
+        def compute() -> np.ndarray:
+            if rough:
+                protocol = self.space.protocol_at(values, self.protocol)
+                results = [
+                    simulation.run_like(job, protocol, self.space.scenario_at(values, scenario), seed + index)
+                    for index, (scenario, job) in enumerate(
+                        zip(self.scenarios, self._rough_jobs, strict=True)
+                    )
+                ]
+            else:
+                results = [run.result for run in self.runs(values, seed)]
+            found = [[metric_of(result, name) for result in results] for name in self.goal.metrics]
+            return np.array(
+                [[[getattr(e, part) for e in row] for row in found] for part in ("value", "stderr")]
+            ).ravel()
+
+        table = self.journal.recall([values, seed, rough], compute).reshape(2, -1, len(self.scenarios))
+        return Measured(*(dict(zip(self.goal.metrics, part, strict=True)) for part in table))
+
+    @functools.cached_property
+    def _rough_jobs(self) -> list[Job]:
+        """All candidates share these sizes, and so their programs. They suit the middle of the search."""
+        space, jobs = self.space, []
+        middle = (space.inside(space.start - space.scale) + space.inside(space.start + space.scale)) / 2
+        for scenario in (space.scenario_at(middle, each) for each in self.scenarios):
+            demand = Demand.of(scenario)
+            blocks = sizing.default_warmup(demand) // 2 or None
+            ues = max(demand.peak_rate * blocks if blocks else demand.total_arrivals, 1)
+            wanted = _ROUGH_UES / (1 if choose_engine(scenario, None) == "reduced" else 8)
+            trials = int(np.clip(2 ** round(math.log2(wanted / ues)), 4, 64))
+            settings = simulation.Settings(num_trials=trials, num_blocks=blocks, target_stderr=1)
+            jobs.append(simulation.job_of(self.protocol, scenario, settings))
+        return jobs

@@ -1,0 +1,86 @@
+"""What `tune` returns."""
+
+import dataclasses
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxra.io.display import Tabular, TextTable
+from jaxra.model.rules import Protocol
+from jaxra.model.scenario import Scenario
+from jaxra.parameters import specs
+from jaxra.results import protocol_files, provenance
+from jaxra.results.result import METRICS
+from jaxra.tuning.descent import Path
+from jaxra.tuning.objectives import USUAL_METRICS, Score
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Tuned(Tabular):
+    """A tuned setting. `before` and `after` come from the hard simulator, on fresh seeds."""
+
+    protocol: Protocol
+    """With the tuned parameters."""
+    params: dict[str, Any]
+    before: Score
+    after: Score
+    improved: bool
+    """Whether `after` measured better than `before`. Under caps, meeting them comes first."""
+    warnings: tuple[str, ...]
+    start: Protocol
+    scenario: Scenario
+    """With the tuned parameters, if any are the scenario's."""
+    objective: dict[str, float]
+    """Metric name to weight."""
+    max_failure: float | None
+    seed: int
+    path: Path
+    """The columns of `path.values` are in the order of `params`, with arrays flattened."""
+    method: str = "gradient"
+    reason: str = ""
+    """Why that method."""
+    caps: dict[str, list[float]] = dataclasses.field(default_factory=dict)
+    """Metric name to its cap at each load."""
+    start_params: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def table(self) -> TextTable:
+        starts = self.start.to_dict() | self.start_params
+        rows: list[list[object]] = [[n, _brief(starts[n]), _brief(v)] for n, v in self.params.items()]
+        for metric in dict.fromkeys([*USUAL_METRICS[:4], *self.objective, *self.caps]):
+            rows.append([METRICS[metric][0], self.before.mean(metric), self.after.mean(metric)])
+        return TextTable(
+            [self.protocol.name, "before", "after"], rows, f"Method: {self.method}, {self.reason}."
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the path, as strict JSON values. `parameters` holds the start."""
+        names = (
+            "params",
+            "improved",
+            "warnings",
+            "objective",
+            "max_failure",
+            "seed",
+            "method",
+            "reason",
+            "caps",
+        )
+        fields, used = {name: getattr(self, name) for name in names}, [*self.objective, *self.caps]
+        scores = {"before": self.before.summary(used), "after": self.after.summary(used)}
+        scenario = self.scenario.replace(**{name: self.start_params[name] for name in self._of_scenario})
+        return provenance.to_json(provenance.origin(self.start, scenario) | fields | scores)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the tuned protocol as JSON, for `load_protocol` and `--protocol=FILE.json`."""
+        protocol_files.write(self.protocol, path, self._of_scenario)
+
+    @property
+    def _of_scenario(self) -> dict[str, float]:
+        return {name: value for name, value in self.params.items() if name not in specs(self.protocol)}
+
+
+def _brief(value: Any) -> str:
+    numbers = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(value)])
+    return " ".join(f"{x:.4g}" for x in numbers) if numbers.size <= 6 else f"{numbers.size} numbers"

@@ -1,0 +1,170 @@
+"""What the surrogate does not cover, arrays, caps, saved protocols, and resuming."""
+
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import measured
+
+import jaxra
+from jaxra import Baseline, Scenario, SUCRe
+from jaxra.cli import main
+from jaxra.tuning import judge, surrogate
+
+# Five UEs per pilot and one attempt: a UE that repeats with chance p gets in with p exp(−5 p), best at 0.2.
+CROWD = Scenario(num_ues=50_000, max_attempts=1)
+QUICK = {"num_trials": 32, "num_steps": 10}
+
+
+class Plain(jaxra.Protocol):
+    chance: float = jaxra.parameter(0.6, low=0, high=1, scale=0.4)
+
+    def repeat(self, ue, heard):
+        return ue.luck < self.chance
+
+
+class Partly(Plain):
+    def repeat(self, ue, heard):
+        return jnp.where(heard.own > self.chance * heard.total, 1.0, self.chance)
+
+
+class Network(jaxra.Protocol):
+    layers: dict = jaxra.parameter({"hidden": (np.ones(3), np.zeros(3)), "out": np.full(3, 0.1)}, scale=1.5)
+
+    def repeat(self, ue, heard):
+        slope, offset = self.layers["hidden"]
+        return jax.nn.sigmoid(jnp.tanh(jnp.outer(ue.luck, slope) + offset) @ self.layers["out"])
+
+
+@pytest.mark.parametrize(
+    ("protocol", "changes", "named"),
+    [
+        (jaxra.Hybrid(), {}, "initial_state"),
+        (jaxra.SUCRGBPA(), {}, "admit"),
+        (Plain(), {}, "heard.above"),
+        (Partly(), {}, "heard.above"),
+        (SUCRe(), {"channel": "los"}, "channel=los"),
+        (SUCRe(), {"burst_blocks": 10}, "burst_blocks"),
+        (SUCRe(), {"barring_factor": 0.5}, "barring"),
+        (SUCRe(), {"max_grants": 2}, "max_grants"),
+        (SUCRe(), {"num_ues": 1e6}, "num_ues"),
+    ],
+)
+def test_the_surrogate_knows_what_it_does_not_cover(protocol, changes, named):
+    assert named in surrogate.obstacle(protocol, Scenario(**changes), strict=True)
+
+
+def test_it_covers_the_built_in_smooth_rules():
+    for protocol in (SUCRe(), jaxra.ACBPC(), jaxra.Lottery(), jaxra.ShapedLottery(), jaxra.Learned()):
+        assert surrogate.obstacle(protocol, Scenario(), strict=True) is None
+
+
+def test_a_plain_comparison_is_tuned_by_evolution_and_resumes_after_a_kill(tmp_path, monkeypatch):
+    whole = jaxra.tune(Plain(), CROWD, **QUICK)
+    assert (whole.method, whole.params["chance"]) == ("evolution", pytest.approx(0.2, abs=0.04))
+    assert "does not cover a plain comparison" in str(whole)
+    assert jaxra.plot_path(whole).axes[1].lines[0].get_ydata()[-1] == whole.params["chance"]
+
+    run_like, calls = judge.simulation.run_like, []
+
+    def dying(*arguments):
+        calls.append(None)
+        if len(calls) == 50:
+            raise KeyboardInterrupt
+        return run_like(*arguments)
+
+    monkeypatch.setattr(judge.simulation, "run_like", dying)
+    with pytest.raises(KeyboardInterrupt):
+        jaxra.tune(Plain(), CROWD, out=tmp_path, **QUICK)
+    with open(next(tmp_path.glob("unfinished-*")), "a") as file:
+        file.write('\n{"question": "cut sh')
+    assert jaxra.tune(Plain(), CROWD, out=tmp_path, **QUICK).params == whole.params
+    assert len(calls) == 10 * 8 + 1
+    assert not list(tmp_path.glob("unfinished-*"))
+    assert jaxra.load_protocol(tmp_path / "protocol.json") == whole.protocol
+    assert jaxra.load_protocol(tmp_path / "tuned.json") == whole.protocol
+
+
+def test_a_network_is_tuned_swept_and_stored(tmp_path):
+    tuned = jaxra.tune(Network(), CROWD, num_steps=24, num_trials=32)
+    assert tuned.method == "gradient"
+    assert tuned.after.failure_probability.value == pytest.approx(1 - 0.2 / np.e, abs=0.002)
+    tuned.save(tmp_path / "network.json")
+    assert jaxra.load_protocol(tmp_path / "network.json") == tuned.protocol
+    layers = [Network().layers, tuned.params["layers"]]
+    study = jaxra.sweep(Network(), CROWD, layers=layers, num_trials=32, out=tmp_path / "study")
+    stored = jaxra.load(tmp_path / "study" / "results.nc").failure_probability.values[0]
+    assert stored.tolist() == study.failure_probability.values[0].tolist()
+    assert stored == pytest.approx([tuned.before.failure_probability, 1 - 0.2 / np.e], abs=0.002)
+
+
+def test_the_least_delay_that_barring_allows_under_a_cap(tmp_path, capsys):
+    # With one attempt and p = 1 / n, 200 UEs at once spread over the blocks in a geometric law.
+    burst = ["--protocol=baseline", "--num_ues=200", "--burst_blocks=1", "--max_attempts=1", "--format=json"]
+    goal = ["--params=barring_factor", "--barring_factor=0.2", "--objective=delay", "--caps=failure=0.5"]
+    assert main(["tune", *burst, *goal, "--num_steps=8", f"--out={tmp_path}"]) == 0
+    tuned = json.loads(capsys.readouterr().out)
+    factor = tuned["params"]["barring_factor"]
+    chances = factor * (1 - factor) ** np.arange(1000)
+    assert 0.485 < 1 - chances @ (1 - chances / 10) ** 199 < 0.5
+    assert tuned["after"]["mean_delay_ms"] > tuned["before"]["mean_delay_ms"]
+    assert main(["simulate", *burst, f"--protocol={tmp_path / 'protocol.json'}"]) == 0
+    assert json.loads(capsys.readouterr().out)["parameters"]["scenario"]["barring_factor"] == factor
+    with pytest.warns(jaxra.JaxraWarning, match="tuned together with barring_factor"):
+        assert jaxra.load_protocol(tmp_path / "protocol.json") == Baseline()
+
+
+@pytest.mark.parametrize(
+    ("protocol", "arguments", "named"),
+    [
+        (Baseline(), {}, "barring_factor"),
+        (jaxra.SoftSUCRe(mean_contenders=2), {"params": ["mean_contenders"]}, "mean_contenders"),
+        (Plain(), {"method": "gradient"}, "heard.above"),
+        (SUCRe(), {"method": "newton"}, "method"),
+        (SUCRe(), {"params": ["bais"]}, "bais"),
+        (SUCRe(), {"params": ["num_pilots"]}, "sweep it"),
+        (SUCRe(), {"params": ["barring_time_ms"]}, "a value to start from"),
+        (SUCRe(), {"params": ["correlation"]}, "no effect unless channel=correlated"),
+        (SUCRe(), {"objective": "jain_index"}, "better when high"),
+        (SUCRe(), {"objective": "clearing_blocks"}, "burst"),
+        (SUCRe(), {"objective": "failure:-1"}, "failure"),
+        (SUCRe(), {"max_failure": 2}, "max_failure"),
+        (SUCRe(), {"caps": {"energy": [1, 2]}}, "each of the loads"),
+        (SUCRe(), {"loads": []}, "loads"),
+        (SUCRe(), {"bounds": {"bias": (-50, -20)}}, "bias"),
+    ],
+)
+def test_a_bad_tuning_is_refused_by_name(protocol, arguments, named):
+    with pytest.raises(jaxra.InputError, match=named):
+        jaxra.tune(protocol, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("{", "not valid JSON"),
+        ("[]", "format_version"),
+        ('{"format_version": 2}', "newer jaxra"),
+        ('{"format_version": 1}', "no protocol"),
+        ('{"format_version": 1, "protocol": "sucre", "parameters": {"protocol": {"bais": 1}}}', "bais"),
+        ('{"format_version": 1, "protocol": "a/b.py:C", "parameters": {"protocol": {}}}', "not defined"),
+        ('{"format_version": 1, "protocol": "learned", "parameters": {"protocol": {"span_db": [1]}}}', "6"),
+    ],
+)
+def test_a_bad_protocol_file(text, named, tmp_path):
+    (tmp_path / "bad.json").write_text(text)
+    with pytest.raises(jaxra.InputError, match=f"bad.json.*{named}"):
+        jaxra.load_protocol(tmp_path / "bad.json")
+
+
+@pytest.mark.parametrize(("load", "most"), [(5000, 0.003), (8000, 0.08), (15_000, 0.46), (25_000, 0.70)])
+def test_learned_beats_both_papers_protocols(load, most):
+    ours, *rivals = (
+        measured(protocol, num_ues=load, min_sinr_db=0, target_stderr=0.001)
+        for protocol in (jaxra.Learned(), SUCRe(), jaxra.ACBPC())
+    )
+    assert ours.failure_probability.value < most
+    for metric in ("failure_probability", "worst_ring_failure", "energy"):
+        assert all(getattr(ours, metric).high < getattr(rival, metric).low for rival in rivals)
