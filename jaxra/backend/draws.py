@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxra.backend import elementary, loops
-from jaxra.backend.indexing import take
+from jaxra.backend.indexing import bin_of, take
 from jaxra.backend.packing import both_once, in_each_lane, once
 from jaxra.backend.planar import Complex
 
@@ -131,6 +131,16 @@ def index_below(seed: Seed, label: int, owners: Owners, limit: int) -> Array:
     factor = jnp.full_like(high, limit)
     carry = high * factor + lax.mulhi(low, factor) < high * factor
     return (lax.mulhi(high, factor) + carry).astype(jnp.int32)
+
+
+def weight_edges(weights: np.ndarray) -> np.ndarray:
+    """Where each weight but the last ends, on the scale of a uint32."""
+    return np.minimum(np.cumsum(weights)[:-1] / np.sum(weights) * 2.0**32, 2**32 - 1).astype(np.uint32)
+
+
+def weighted_index(seed: Seed, label: ArrayLike, owners: Owners, edges: Array) -> Array:
+    """An index with the chances that `weight_edges` was given, to 2⁻³²."""
+    return bin_of(jnp.maximum(words(seed, label, owners)[0], 1), edges)
 
 
 def complex_normal(seed: Seed, label: ArrayLike, owners: Owners) -> Complex:

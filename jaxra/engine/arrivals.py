@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxra.backend import draws, indexing
@@ -66,17 +65,12 @@ def listed(counts: Array, size: int) -> Arrivals:
     return Arrivals(counts, origins, counts.sum(dtype=jnp.int32), None)
 
 
-def burst_edges(shares: np.ndarray) -> np.ndarray:
-    """The ends of all blocks but the last, on the scale of a uint32."""
-    return np.minimum(np.cumsum(shares)[:-1] * 2.0**32, 2**32 - 1).astype(np.uint32)
-
-
 def draw_burst(seed: draws.Seed, edges: Array, num_ues: Array, *, num_trials: int, page: int) -> Array:
     """Give each of `num_ues` UEs in each trial a block, `page` UEs at a time. Returns [blocks, trials]."""
     ue, trial = jnp.divmod(lax.iota(jnp.int32, page * num_trials), num_trials)
 
     def add_page(number: Array, counts: Array) -> Array:
-        block = indexing.bin_of(draws.words(seed, number, ue.size)[0], edges)
+        block = draws.weighted_index(seed, number, ue.size, edges)
         return indexing.add(
             counts, block * num_trials + trial, (ue < num_ues - number * page).astype(jnp.int32)
         )

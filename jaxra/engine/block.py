@@ -19,7 +19,7 @@ from jaxra.model.channel import antenna, reduced
 from jaxra.model.channel.estimators import estimate_total
 from jaxra.model.channel.link import Uplink
 from jaxra.model.rules import Protocol, overrides
-from jaxra.model.ues import UEs
+from jaxra.model.ues import NO_PATH, UEs
 from jaxra.model.views import UE, Contest, Heard, Observation
 
 _LUCK_POINTS = 64
@@ -279,6 +279,8 @@ def resolve(
     """All four steps, with hard decisions. The arguments are those of `listen`; `state` is not advanced."""
     step2 = listen(protocol, cell, senders, noise, ambient, neighbours, state)
     chance, energy = step2.repeat_chance, step2.energy
+    if cell.has_outage:  # such a UE spends its attempt and its energy, but is not heard and hears nothing
+        senders = senders._replace(active=senders.active & (senders.ues.gain > 2 * NO_PATH))
     repeats = senders.active & (chance if chance.dtype == bool else noise.decision < chance)
     by_pilot, (contenders, repeaters) = count_both(senders.pilot, senders.active, repeats, energy.size)
     verdict = protocol.admit(

@@ -103,7 +103,7 @@ def init(
     source: arrivals.Pool | arrivals.Schedule
     with compiling.usual_promotion():
         if scenario.burst_blocks is not None:
-            edges, page = arrivals.burst_edges(traffic.burst_shares(scenario)), min(scenario.num_ues, 4096)
+            edges, page = draws.weight_edges(traffic.burst_shares(scenario)), min(scenario.num_ues, 4096)
             counts = arrivals.draw_burst(
                 seed, jnp.asarray(edges), jnp.int32(scenario.num_ues), num_trials=num_cells, page=page
             )

@@ -1,21 +1,19 @@
-"""Reading text files as editors and spreadsheets save them."""
+"""Reading text files as editors, spreadsheets and scripts save them."""
 
-import array
 import codecs
 import csv
 import itertools
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from typing import TextIO
 
-import numpy as np
+from jaxra.errors import InputError
+from jaxra.io.rows import HEADER_WITHIN_ROWS, Row, RowTable, find_header
 
-from jaxra.errors import InputError, warn
-
-_HEADER_WITHIN_LINES = 50
 _DELIMITERS = ",;\t|"
-_THOUSANDS = re.compile(r"\s*[-−+]?[1-9]\d{0,2},\d{3}\s*")
+_SPACES = " "
+_WORD = re.compile(r'<([^>]*)>|"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
 
 
 def open_text(path: str | os.PathLike[str]) -> TextIO:
@@ -29,7 +27,7 @@ def open_text(path: str | os.PathLike[str]) -> TextIO:
     except OSError as error:
         raise InputError(f"cannot read {os.fspath(path)}: {error.strerror}") from None
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{os.fspath(path)} is a workbook or an archive; save it as plain text or CSV")
+        raise InputError(f"{os.fspath(path)} is an archive, or an old workbook; save it as CSV or .xlsx")
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -41,73 +39,48 @@ def open_text(path: str | os.PathLike[str]) -> TextIO:
     return open(path, encoding=encoding, errors="replace", newline="")
 
 
-def read_columns(
-    path: str | os.PathLike[str], ranges: Mapping[str, tuple[float, float]], *, required: str, max_rows: int
-) -> dict[str, np.ndarray]:
-    """Read the numeric columns named in `ranges`. The header is the first line with the `required` name."""
+def text_table(path: str | os.PathLike[str], wanted: str) -> RowTable:
+    """A table whose header is the first line with the `wanted` name, or else the line above the numbers."""
     name = os.fspath(path)
     with open_text(path) as file:
-        header_line, header, delimiter = _find_header(file, required, name)
-        filled = (line for line in file if line.strip(_DELIMITERS + " \r\n"))
-        if next(itertools.islice(filled, max_rows, None), None) is not None:
-            raise InputError(f"{name} has more than the limit of {max_rows} rows")
-        file.seek(0)
-        _find_header(file, required, name)
-        places = _locate(header, ranges, f"{name}, line {header_line}")
-        columns = {column: array.array("d") for column in places}
-        reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True, strict=True)
-        try:
-            for row in reader:
-                if not "".join(row).strip():
-                    continue
-                if any(cell.strip() for cell in row[len(header) :]):
-                    raise ValueError(f"{len(row)} cells, but the header has {len(header)}")
-                for column, place in places.items():
-                    cell = row[place] if place < len(row) else ""
-                    if delimiter == "," and "," in cell and _THOUSANDS.fullmatch(cell):
-                        raise ValueError(f"{column} is ambiguous: {cell!r}; write it without a comma")
-                    columns[column].append(_number(cell, column, ranges))
-        except (ValueError, csv.Error) as error:
-            raise InputError(f"{name}, line {header_line + reader.line_num}: {error}") from None
-    if not columns[required]:
-        raise InputError(f"{name} has no rows below its header on line {header_line}")
-    return {column: np.asarray(values) for column, values in columns.items()}
+        top = [line[: csv.field_size_limit() // 2] for line in itertools.islice(file, HEADER_WITHIN_ROWS + 1)]
+    # In a file of one column a comma can only be a decimal comma, so semicolons win a tie.
+    readings = {mark: find_header([_cells(line, mark) for line in top], wanted) for mark in f";\t|,{_SPACES}"}
+    delimiter = max(readings, key=lambda mark: readings[mark].merit)
+    header = readings[delimiter]
+
+    def rows() -> Iterator[Row]:
+        with open_text(path) as file:
+            lines = (
+                ""
+                if line.lstrip().startswith(("# ", "%")) or line.strip() == "#"
+                else line.replace("\x1a", "")
+                for line in itertools.islice(file, header.first_row, None)
+            )
+            if delimiter == _SPACES:
+                yield from enumerate(map(str.split, lines), header.first_row + 1)
+                return
+            reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+            try:
+                yield from ((header.first_row + reader.line_num, cells) for cells in reader)
+            except csv.Error as error:
+                raise InputError(f"{name}, line {header.first_row + reader.line_num}: {error}") from None
+
+    def exceeds(limit: int) -> bool:
+        with open_text(path) as file:
+            filled = (
+                line
+                for line in itertools.islice(file, header.first_row, None)
+                if line.strip(_DELIMITERS + " \r\n")
+            )
+            return next(itertools.islice(filled, limit, None), None) is not None
+
+    several = len(header.names) > 1
+    return RowTable(name, "line", header, rows, exceeds, "," if delimiter == ";" and several else ".")
 
 
-def _find_header(lines: Iterator[str], required: str, name: str) -> tuple[int, list[str], str]:
-    for number, line in enumerate(itertools.islice(lines, _HEADER_WITHIN_LINES), start=1):
-        if required.split("_")[0] not in line.lower() or len(line) > csv.field_size_limit():
-            continue
-        # In a file of one column a comma can only be a decimal comma, so semicolons come first.
-        for delimiter in _DELIMITERS if any(mark in line for mark in _DELIMITERS) else ";":
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            header = [re.sub(r"[\W_]+", "_", cell.lower()).strip("_") for cell in cells]
-            if required in header and (len(header) > 1 or not any(mark in line for mark in _DELIMITERS)):
-                return number, header, delimiter
-    raise InputError(f"{name} has no {required} column in its first {_HEADER_WITHIN_LINES} lines")
-
-
-def _locate(header: list[str], known: Mapping[str, object], where: str) -> dict[str, int]:
-    for column in known:
-        if header.count(column) > 1:
-            raise InputError(f"{where}: the column {column} appears twice")
-    stems = {column.split("_")[0]: column for column in known if column not in header}
-    for column in header:
-        if column not in known and (meant := stems.get(column.split("_")[0])):
-            warn(f"{where}: the column {column} is ignored; name it {meant} to use it")
-    return {column: header.index(column) for column in known if column in header}
-
-
-def _number(cell: str, column: str, ranges: Mapping[str, tuple[float, float]]) -> float:
-    try:
-        if "_" in cell:  # float() would read 1_2 as 12
-            raise ValueError
-        value = float(cell.replace(",", ".").replace("−", "-"))
-    except ValueError:
-        raise ValueError(
-            f"{column} is not a number: {cell!r}" if cell.strip() else f"{column} is empty"
-        ) from None
-    low, high = ranges[column]
-    if not low <= value <= high:
-        raise ValueError(f"{column} must be between {low:g} and {high:g}, got {cell.strip()}")
-    return value
+def _cells(line: str, delimiter: str) -> Sequence[str]:
+    line = line.strip("\r\n\x00").lstrip("#% \ufeff")
+    if delimiter == _SPACES:
+        return ["".join(groups) for groups in _WORD.findall(line)]
+    return next(csv.reader([line.replace("\x00", "")], delimiter=delimiter, skipinitialspace=True), [])

@@ -43,6 +43,7 @@ class Cell:
     estimator: str = _static()
     antenna_axis: int | None = _static()
     """M under the antenna engine, and None under the reduced one."""
+    has_outage: bool = _static()
 
     num_antennas: Any
     gamma_ratio: Any
@@ -108,6 +109,7 @@ def cell_of(scenario: Scenario, engine: str | None = None) -> Cell:
         channel=scenario.channel,
         estimator=scenario.estimator,
         antenna_axis=antenna_axis,
+        has_outage=has_outage(scenario),
         num_antennas=float(scenario.num_antennas),
         gamma_ratio=gamma_ratio(scenario.num_antennas),
         correlation=scenario.correlation,
@@ -140,6 +142,10 @@ def cell_of(scenario: Scenario, engine: str | None = None) -> Cell:
 def gamma_ratio(num_antennas: int) -> float:
     """(Γ(M + ½) / Γ(M))², in float64: float32 loses the difference of the logarithms at large M."""
     return float(special.poch(num_antennas, 0.5) ** 2)
+
+
+def has_outage(scenario: Scenario) -> bool:
+    return scenario.population is not None and bool(np.isneginf(scenario.population.columns["gain_db"]).any())
 
 
 def has_distances(scenario: Scenario) -> bool:

@@ -3,35 +3,52 @@
 import functools
 import hashlib
 import os
-from typing import Any
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxra.errors import InputError, warn
-from jaxra.io.delimited import read_columns
+from jaxra.io import writing
+from jaxra.io.arrays import as_floats
+from jaxra.io.opening import open_table, path_of
+from jaxra.io.tables import Numbers
+from jaxra.model import columns as naming
 
+if TYPE_CHECKING:
+    import pandas
+
+FORMAT_VERSION = 1
 MAX_GAIN_DB = 250
 MAX_ROWS = 10_000_000
-_RANGES = {
+RANGES = {
     "gain_db": (-MAX_GAIN_DB, MAX_GAIN_DB),
     "distance_m": (0, 1e9),
     "x_m": (-1e9, 1e9),
     "y_m": (-1e9, 1e9),
-    "downlink_interference_db": (-np.inf, MAX_GAIN_DB),
+    "downlink_interference_db": (-MAX_GAIN_DB, MAX_GAIN_DB),
+    "weight": (0, 1e30),
 }
+"""A column in dB may also hold −inf."""
 
 
 class Population:
     """The UEs of a cell. Each arrival is a row drawn at random, with replacement.
 
     Args:
-        gain_db: each UE's SNR per antenna at full power, 10 log10 β, [rows].
+        gain_db: each UE's SNR per antenna at full power, 10 log10 β, [rows]. −inf is a UE in outage, which
+            the BS never hears, and which always fails.
         distance_m: its distance from the BS, for the results by ring.
-        x_m, y_m: its position with the BS at the origin. They give the angle, and the distance if
-            `distance_m` is absent.
+        x_m: its position east of the BS. With `y_m` it gives the angle, and the distance if that is absent.
+        y_m: its position north of the BS.
         downlink_interference_db: the sum of its gains from the neighbour BSs, on the scale of `gain_db`.
+        weight: how often it is drawn, relative to the other rows.
     """
+
+    file: str | None = None
+    """The path that it was read from as it is, if any."""
 
     def __init__(
         self,
@@ -41,27 +58,26 @@ class Population:
         x_m: ArrayLike | None = None,
         y_m: ArrayLike | None = None,
         downlink_interference_db: ArrayLike | None = None,
+        weight: ArrayLike | None = None,
     ) -> None:
-        given = zip(_RANGES, (gain_db, distance_m, x_m, y_m, downlink_interference_db), strict=True)
-        self.columns = {name: _check_column(name, values) for name, values in given if values is not None}
+        given = zip(RANGES, (gain_db, distance_m, x_m, y_m, downlink_interference_db, weight), strict=True)
+        self.columns = {name: _checked(name, values) for name, values in given if values is not None}
         if (x_m is None) != (y_m is None):
             raise InputError("a population needs both x_m and y_m, or neither")
         for name, values in self.columns.items():
             if len(values) != len(self):
                 raise InputError(f"{name} has {len(values)} rows, but gain_db has {len(self)}")
-        median = np.median(self.columns["gain_db"])
-        if not -40 < median < 70:
-            warn(
-                f"the median gain_db is {median:.0f} dB, which looks like raw path loss; gain_db is the SNR "
-                "at full power: transmit power in dBm − path loss in dB − noise power in dBm"
-            )
+        if not self.columns.get("weight", np.ones(1)).any():
+            raise InputError("weight must be above 0 in some row")
+        for doubt in _doubts(self.columns):
+            warn(doubt)
 
     @classmethod
     def from_csv(cls, path: str | os.PathLike[str]) -> "Population":
-        """Read a file whose columns are named as this class's arguments. Other columns are ignored."""
+        """Read a file, in any of `read_population`'s formats, whose columns are named as these arguments."""
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"population must be a Population or a path, got {type(path).__name__}")
-        return cls(**read_columns(path, _RANGES, required="gain_db", max_rows=MAX_ROWS))
+        return plain_population(path)
 
     @property
     def distance_m(self) -> np.ndarray | None:
@@ -70,6 +86,10 @@ class Population:
             return np.hypot(self.columns["x_m"], self.columns["y_m"])
         return self.columns.get("distance_m")
 
+    def share(self, rows: np.ndarray) -> float:
+        """The share of the arrivals that the rows of this mask make up."""
+        return float(np.average(rows, weights=self.columns.get("weight")))
+
     @functools.cached_property
     def fingerprint(self) -> str:
         """The number of rows and a digest of the values, which identify a population in stored results."""
@@ -77,6 +97,23 @@ class Population:
         for name, values in self.columns.items():
             digest.update(name.encode() + values.astype("<f8").tobytes())
         return f"{len(self)} UEs, sha256 {digest.hexdigest()[:16]}"
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each UE."""
+        import pandas
+
+        return pandas.DataFrame(self.columns)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a CSV file that reads back as the same population."""
+        path, rows = (
+            Path(path).expanduser(),
+            zip(*(map(float, each) for each in self.columns.values()), strict=True),
+        )
+        header = [*self.columns, "format_version"]
+        writing.write_csv(
+            writing.make_folder(path.parent) / path.name, header, ((*row, FORMAT_VERSION) for row in rows)
+        )
 
     def __len__(self) -> int:
         return len(self.columns["gain_db"])
@@ -91,16 +128,86 @@ class Population:
         return f"Population({self.fingerprint})"
 
 
-def _check_column(name: str, values: Any) -> np.ndarray:
-    try:
-        column = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold numbers: {error}") from None
+def plain_population(source: Any) -> Population:
+    """From a table whose columns have jaxra's own names."""
+    table = open_table(source, "gain_db", "population")
+    names = {"1": "gain_db"} if table.is_bare else {n: n for n in RANGES if n in table.columns}
+    if "gain_db" not in names.values():
+        raise naming.no_gain_column(table)
+    stems = {name.split("_")[0]: name for name in RANGES if name not in names}
+    for column in table.columns:
+        if column not in names and (meant := stems.get(column.split("_")[0])):
+            warn(f"{table.name}: the column {column} is ignored; name it {meant} to use it")
+    found = table.read({column: RANGES[name] for column, name in names.items()}, MAX_ROWS)
+    if found.first_missing:
+        raise InputError(
+            f"{found.first_missing}; to drop such rows: {naming.command(table, '--skip_missing')}"
+        )
+    found.columns = {names[column]: values for column, values in found.columns.items()}
+    for note in found.notes:
+        warn(note)
+    population = population_of(found)
+    population.file = path_of(source)
+    return population
+
+
+def population_of(found: Numbers) -> Population:
+    """With errors that name the file's line."""
+    for name, values in found.columns.items():
+        if (row := _first_outside(name, values)) is not None:
+            raise InputError(f"{found.where(row)}: {name} {_outside(name, values[row])}")
+    gains = found.columns["gain_db"]
+    if gains.size > 3 and np.ptp(gains[:-1].clip(-999)) and np.isclose(gains[-1], gains[:-1].sum(), 1e-9, 0):
+        warn(f"{found.where(-1)} holds the sum of the gains above it; if it is a total, delete it")
+    return Population(**found.columns)
+
+
+def _checked(name: str, values: Any) -> np.ndarray:
+    column = as_floats(name, values)
     if column.ndim != 1 or not 1 <= len(column) <= MAX_ROWS:
         raise InputError(f"{name} must be a list of 1 to {MAX_ROWS} numbers, got shape {column.shape}")
-    low, high = _RANGES[name]
-    bad = np.flatnonzero(~((column >= low) & (column <= high)))
-    if bad.size:
-        raise InputError(f"{name}[{bad[0]}] must be between {low:g} and {high:g}, got {column[bad[0]]}")
+    if (row := _first_outside(name, column)) is not None:
+        raise InputError(f"{name}[{row}] {_outside(name, column[row])}")
     column.flags.writeable = False
     return column
+
+
+def _first_outside(name: str, values: np.ndarray) -> int | None:
+    low, high = RANGES[name]
+    low = -np.inf if name == "downlink_interference_db" else low
+    fine = ((values >= low) & (values <= high)) | (np.isneginf(values) & name.endswith("_db"))
+    return None if fine.all() else int(fine.argmin())
+
+
+def _outside(name: str, value: float) -> str:
+    if np.isnan(value):
+        return "is masked or NaN; read_population drops such rows with skip_missing"
+    hint = "; write -inf for a UE with no path" if value < 0 else "; it is in dB, not linear"
+    return "must be between {:g} and {:g}, got {:g}".format(*RANGES[name], value) + hint * (name == "gain_db")
+
+
+def _doubts(columns: dict[str, np.ndarray]) -> Iterator[str]:
+    """What looks like a mistake in the data."""
+    gains = columns["gain_db"][np.isfinite(columns["gain_db"])]
+    median = np.median(gains) if gains.size else 0
+    if not -40 < median < 70:
+        yield (
+            f"the median gain_db is {median:.0f} dB, which looks like raw path loss; gain_db is the SNR "
+            "at full power: transmit power in dBm − path loss in dB − noise power in dBm"
+        )
+    elif (
+        gains.size
+        and gains.min() >= 0
+        and (0 < gains.max() < 0.1 or (gains.size >= 8 and gains.max() > 20 * median > 0))
+    ):
+        yield "gain_db looks linear, not in dB; jaxra population converts it with --gain_is=path_gain"
+    if "x_m" in columns and "distance_m" not in columns and columns["x_m"].size >= 3:
+        x, y = columns["x_m"], columns["y_m"]
+        extent, nearest = np.hypot(np.ptp(x), np.ptp(y)), np.hypot(x, y).min()
+        if nearest > 1.5 * extent > 0:
+            degrees = extent < 1 and np.abs([x, y]).max() <= 180
+            flags = "--bs_lat and --bs_lon, as they look like degrees" if degrees else "--bs_x_m and --bs_y_m"
+            yield (
+                f"the BS seems not to be at the origin: the UEs lie within {extent:.3g} of each other, and "
+                f"{nearest:.6g} or more from it; give jaxra population {flags}"
+            )

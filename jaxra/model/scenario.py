@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxra.errors import InputError
 from jaxra.model import presets
-from jaxra.model.population import MAX_GAIN_DB, Population
+from jaxra.model.population import MAX_GAIN_DB, Population, plain_population
 from jaxra.model.traces import Trace
 from jaxra.parameters import (
     check_fields,
@@ -51,7 +51,7 @@ class Scenario:
     edge_snr_db: float = parameter(
         _BY_CHANNEL, "Median full-power SNR at a corner, in dB (default 0; los 33).", low=-100, high=100
     )
-    population: Population | None = parameter(None, "CSV file of UEs to use in place of the hexagon.")
+    population: Population | None = parameter(None, "A file of UEs to use in place of the hexagon.")
     interference: bool = parameter(True, "Whether the six neighbour cells are active.")
     uplink_interference_db: float | None = parameter(
         None,
@@ -159,7 +159,7 @@ class Scenario:
         if len(loads := [name for name in presets.LOADS if getattr(self, name) is not None]) > 1:
             raise InputError(f"give {loads[0]} or {loads[1]}, not both")
         if self.population is not None and not isinstance(self.population, Population):
-            object.__setattr__(self, "population", Population.from_csv(self.population))
+            object.__setattr__(self, "population", plain_population(self.population))
         self._check_geometry()
         self._check_classes()
         self._check_waits()

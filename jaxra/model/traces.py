@@ -2,13 +2,12 @@
 
 import functools
 import hashlib
-import os
 from typing import Any
 
 import numpy as np
 
-from jaxra.errors import InputError
-from jaxra.io.delimited import read_columns
+from jaxra.errors import InputError, warn
+from jaxra.io.opening import open_table, path_of
 
 MAX_BLOCKS = 10_000_000
 _MAX_ARRIVALS = 10**9
@@ -18,22 +17,24 @@ class Trace:
     """The number of new UEs in each block, [blocks]. Every trial gets the same."""
 
     def __init__(self, source: Any) -> None:
-        name = "arrivals_per_block"
-        if isinstance(source, str | os.PathLike):
-            name = os.fspath(source)
-            ranges = {"arrivals": (0, _MAX_ARRIVALS)}
-            source = read_columns(source, ranges, required="arrivals", max_rows=MAX_BLOCKS)["arrivals"]
-        try:
-            counts: np.ndarray = np.ma.filled(np.ma.asarray(source, float), np.nan)
-        except (TypeError, ValueError):
-            raise InputError(f"{name} must be a file or a list of counts") from None
-        if counts.ndim != 1 or not 1 <= counts.size <= MAX_BLOCKS:
-            raise InputError(f"{name} must list 1 to {MAX_BLOCKS} counts, got shape {counts.shape}")
+        table = open_table(source, "arrivals", "arrivals_per_block")
+        column = "1" if table.is_bare else "arrivals"
+        if column not in table.columns:
+            raise InputError(f"{table.name} has no arrivals column; it has {table.listing()}")
+        found = table.read({column: (0, _MAX_ARRIVALS)}, MAX_BLOCKS)
+        if found.first_missing:
+            raise InputError(found.first_missing)
+        counts, self.file = found.columns[column], path_of(source)
         bad = np.flatnonzero(~((counts >= 0) & (counts <= _MAX_ARRIVALS) & (counts == np.floor(counts))))
         if bad.size:
             raise InputError(
-                f"{name}: block {bad[0]} must have a whole number of UEs, got {counts[bad[0]]:g}"
+                f"{found.where(bad[0])}: arrivals must be a whole number, got {counts[bad[0]]:g}"
             )
+        gaps = np.flatnonzero(np.diff(found.places) > 1)
+        if gaps.size and len(table.columns) == 1 and not found.notes:
+            warn(f"{found.where(gaps[0] + 1)} follows an empty line, which is no block; write 0 for none")
+        for note in found.notes:
+            warn(note)
         self.counts = counts.astype(np.int32)
         self.counts.flags.writeable = False
 

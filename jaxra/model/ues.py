@@ -19,6 +19,8 @@ NEPER_PER_DB = math.log(10) / 10
 HALF_WIDTH = math.sqrt(3) / 2
 _STATIONS = (0j, *(cmath.rect(2 * HALF_WIDTH, math.pi / 3 * side) for side in range(6)))
 _FIRST_ROUND_LABEL = 3
+NO_PATH = 1e-26
+"""The gain of a UE in outage. It is below any real one, and unlike 0 has a logarithm for rules to take."""
 
 
 class UEs(NamedTuple):
@@ -51,6 +53,8 @@ class Source(NamedTuple):
     layout: Hexagon | UEs
     gain_error_std: float
     neighbours_active: float
+    row_edges: Array | None = None
+    """For rows with weights, their `draws.weight_edges`."""
 
 
 def hexagon_of(scenario: Scenario) -> Hexagon:
@@ -65,14 +69,17 @@ def hexagon_of(scenario: Scenario) -> Hexagon:
 
 def source_of(scenario: Scenario) -> Source:
     layout: Hexagon | UEs = hexagon_of(scenario)
+    row_edges = None
     if (population := scenario.population) is not None:
         columns, zeros = population.columns, np.zeros(len(population))
-        gain = 10 ** (columns["gain_db"] / 10)
+        gain = np.maximum(10 ** (columns["gain_db"] / 10), NO_PATH)
         neighbour_gain = 10 ** (columns.get("downlink_interference_db", zeros - np.inf) / 10)
         distance_m = zeros if population.distance_m is None else population.distance_m
         direction = np.sign(columns.get("x_m", zeros) + 1j * columns.get("y_m", zeros))
         layout = UEs(*jax.device_put((gain, gain, neighbour_gain, distance_m, direction)))
-    return Source(layout, scenario.gain_error_std, scenario.interference * scenario.neighbour_load)
+        if "weight" in columns:
+            row_edges = jax.device_put(draws.weight_edges(columns["weight"]))
+    return Source(layout, scenario.gain_error_std, scenario.interference * scenario.neighbour_load, row_edges)
 
 
 def draw(seed: draws.Seed, source: Source, count: ArrayLike, *, size: int) -> UEs:
@@ -81,6 +88,8 @@ def draw(seed: draws.Seed, source: Source, count: ArrayLike, *, size: int) -> UE
         ues = _draw_in_hexagon(seed, source.layout, count, size)
     else:
         row = draws.index_below(seed, 0, size, source.layout.gain.size)
+        if source.row_edges is not None:
+            row = draws.weighted_index(seed, 0, size, source.row_edges)
         ues = jax.tree.map(lambda column: take(column, row), source.layout)
         any_direction = jnp.exp(2j * jnp.pi * draws.uniform(seed, 1, size))
         ues = ues._replace(direction=jnp.where(ues.direction == 0, any_direction, ues.direction))

@@ -77,7 +77,7 @@ class Batch:
         if scenario.burst_blocks is not None:
             seed, edges = (
                 draws.from_integers(job.seed, index, _BURST),
-                arrivals.burst_edges(traffic.burst_shares(scenario)),
+                draws.weight_edges(traffic.burst_shares(scenario)),
             )
             page = max(1, (job.plan.budget.page or 2**22) // slots)
             self._burst = self._call(

@@ -26,7 +26,7 @@ from jaxra.parameters import check_number, redirect_keywords
 from jaxra.results import provenance
 from jaxra.results.estimates import Estimate, binomial, normal
 from jaxra.results.result import ByContenders
-from jaxra.run import relevance
+from jaxra.run import doubts, relevance
 from jaxra.run.batch import unsound
 from jaxra.run.simulation import Settings
 
@@ -102,6 +102,8 @@ def _measure(
     room = max(1, min(2048, _PILOT_ANTENNAS // per_trial))
     protocol, cell = prepare(protocol, scenario, engine)
 
+    for note in doubts.of_population(scenario, cell):
+        warn(f"{protocol.name}: {note}")
     if protocol.initial_state(cell.tables) is not None:
         warn(
             f"{protocol.name}: in single collisions the BS keeps the state of an empty cell, whatever the "

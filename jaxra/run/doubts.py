@@ -2,12 +2,17 @@
 
 import math
 
+import numpy as np
+
+from jaxra.model.cell import Cell
+from jaxra.model.scenario import Scenario
 from jaxra.results.result import Result
 from jaxra.run import settling
 from jaxra.run.trials import MAX_TRIALS, Trials
 
 _POOL_SHARE = 0.2
 _LONGEST_PROBED_STAY = 400
+_DEAD_DB = -40
 _BOTH_STARTS = "compare start=empty with start=overload"
 
 
@@ -72,6 +77,29 @@ def others(result: Result, trials: Trials, target_stderr: float | None) -> list[
                 f"{backlog:.3g} UEs are in the system, against a pool of {pool}, yet the model lets the "
                 "whole pool arrive in every block; set finite_pool to count them out"
             )
+    notes += of_population(scenario, trials.job.cell)
     if target_stderr is not None and failure.stderr > target_stderr:
         notes.append(f"target_stderr was not reached within the limit of {MAX_TRIALS} trials")
+    return notes
+
+
+def of_population(scenario: Scenario, cell: Cell) -> list[str]:
+    """Where the scenario's other settings do not suit its population."""
+    if (population := scenario.population) is None:
+        return []
+    notes, gains, distances = [], population.columns["gain_db"], population.distance_m
+    if scenario.min_sinr_db is None and (share := population.share(np.isfinite(gains) & (gains < _DEAD_DB))):
+        notes.append(
+            f"{100 * share:.3g}% of the UEs are below {_DEAD_DB} dB, and seem to have no path, yet step 3 "
+            "decodes them; set min_sinr_db, or give them a gain of -inf"
+        )
+    reads = cell.rules is None or cell.rules.inputs & {"total", "interference", "energy", "mean_uplink"}
+    borrowed = scenario.interference and scenario.neighbour_load and scenario.uplink_interference_db is None
+    if borrowed and (reads or scenario.min_sinr_db is not None) and distances is not None:
+        reach = np.quantile(distances, 0.9, method="higher")
+        if not 0.1 < reach / scenario.cell_radius_m < 2:
+            notes.append(
+                f"the UEs reach {reach:.0f} m, but the uplink interference is borrowed from hexagons of "
+                f"{scenario.cell_radius_m:g} m; set uplink_interference_db, or turn interference off"
+            )
     return notes

@@ -10,7 +10,7 @@ from jaxra.backend import compiling, draws, forms, tracing
 from jaxra.engine import steady
 from jaxra.engine.pure import check_subjects, prepare
 from jaxra.errors import InputError
-from jaxra.model.cell import Cell
+from jaxra.model.cell import Cell, has_outage
 from jaxra.model.rules import Protocol, overrides
 from jaxra.model.scenario import Scenario
 from jaxra.model.views import UE, Heard
@@ -100,6 +100,8 @@ def _in_setting(protocol: Protocol, scenario: Scenario) -> str | None:
         return f"channel={scenario.channel}"
     if scenario.estimator == "ml":
         return "estimator=ml"
+    if has_outage(scenario):
+        return "UEs in outage"
     if scenario.bars:
         return "barring"
     if not 0 < _most_contenders(scenario) <= MAX_CONTENDERS:

@@ -19,6 +19,9 @@ VARIANTS = {
     "title": ("Measured gain, site 4\n\n" + CLEAN).encode(),
     "title that names the column": ("gain_db by UE;\n" + SEMICOLONS).encode(),
     "empty rows": CLEAN.replace("\n", "\n\n,\n").encode(),
+    "spaces": CLEAN.replace(",", "  ").encode(),
+    "savetxt": ("# " + CLEAN.replace(",", " ")).encode(),
+    "three decimals": b"gain_db;distance_m\n12,500;40,000\n-3,250;210,500\n",
     "old mac": CLEAN.replace("\n", "\r").encode(),
     "other columns": 'note,gain_db,distance_m\n"a, b",12.5,40\nMüller,-3.25,210.5'.encode("cp1252"),
 }
@@ -43,7 +46,7 @@ def test_one_column_with_decimal_commas(tmp_path):
     [
         (CLEAN + ",7\n", "line 4: gain_db is empty"),
         ("title\n" + CLEAN + "\n3,far\n", "line 6: distance_m is not a number: 'far'"),
-        (CLEAN + "nan,7\n", "line 4: gain_db must be between"),
+        (CLEAN + "nan,7\n", "line 4: gain_db is not a number"),
         (CLEAN + "3\n", "line 4: distance_m is empty"),
         (CLEAN + "3,5,100\n", "line 4: 3 cells"),
         (CLEAN + '3,"1,100"\n', "line 4: distance_m is ambiguous"),
@@ -51,6 +54,10 @@ def test_one_column_with_decimal_commas(tmp_path):
         ("gain_db\n", "no rows"),
         ("gain_db,x_m\n1,2\n", "both x_m and y_m"),
         (b"PK\x03\x04", "workbook"),
+        (b"\x80\x04\x95", "pickle"),
+        (CLEAN + "300,7\n", "line 4: gain_db must be between"),
+        ("gain_db\tdistance_m\n12.5\t950\n3.5\t1,240\n", "line 3: distance_m is ambiguous"),
+        ("gain_db;distance_m\n12,5;950\n3,5;1.240\n", "line 3: distance_m is ambiguous"),
     ],
 )
 def test_a_bad_file_names_its_line(tmp_path, content, message):
