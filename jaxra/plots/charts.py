@@ -1,16 +1,19 @@
 """A chart is data: panels of curves, which become a picture and a CSV file alike."""
 
 import dataclasses
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from jaxra.io import writing
+from jaxra.plots import figures
 from jaxra.plots.styles import literal, plot_curve, style_of
 from jaxra.results.estimates import Estimate
 from jaxra.results.result import METRICS
@@ -48,41 +51,55 @@ class Panel:
 class Chart:
     title: str
     panels: Sequence[Panel]
+    style: str = "page"
+    math: bool = False
+    """Whether $…$ in the curves' labels is mathematics."""
 
-    def draw(self, figure: Figure) -> Figure:
-        """One row of panels, with one legend below them."""
-        entries, columns = dict[str, Any](), len(self.panels)
-        figure.set_layout_engine("constrained")
-        for axes, panel in zip(figure.subplots(1, columns, squeeze=False)[0], self.panels, strict=True):
-            for curve in panel.curves:
-                plot_curve(axes, curve.x, curve.y, curve.style, label=curve.label, variant=curve.variant)
-            axes.set(xlabel=literal(panel.x_label), ylabel=literal(panel.y_label), **panel.options)
-            axes.set_title(literal(panel.title), fontsize=10, loc="left")
-            axes.grid(alpha=0.3)
-            if isinstance(locator := axes.xaxis.get_major_locator(), MaxNLocator):
-                locator.set_params(nbins=7)  # or five-digit loads run into each other
-            entries |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
-        across = max(
-            1, min(len(entries), int(max(4.6 * columns, 6.4) / (0.8 + 0.07 * max(map(len, entries)))))
-        )
-        figure.set_size_inches(max(4.6 * columns, 6.4), 4 + 0.22 * np.ceil(len(entries) / across))
-        figure.legend(
-            entries.values(), entries, loc="outside lower center", ncols=across, handlelength=4, fontsize=9
-        )
-        figure.suptitle(literal(self.title), fontsize=11)
+    def draw(self, figure: figures.PageFigure) -> Figure:
+        """A grid of panels with one legend: in the grid's spare place, or else below it."""
+        count, entries = len(self.panels), dict[str, Any]()
+        columns = min(count, figure.panels_across)
+        rows, (width, height) = -(-count // columns), figure.panel_inches
+        width, height = (1.6 * width, 1.25 * height) if columns < figure.panels_across else (width, height)
+        with figure.styled():
+            figure.set_layout_engine("constrained")
+            for place, panel in enumerate(self.panels, start=1):
+                axes = figure.add_subplot(rows, columns, place)
+                self._draw_panel(axes, panel)
+                entries |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+            longest, below = max(map(len, entries), default=0), 0.0
+            options: Any = {"handlelength": 3.5, "fontsize": "small", "frameon": False}
+            if count < rows * columns and len(entries) <= 14 and longest <= 48:
+                figure.legend(
+                    entries.values(), entries, loc="center", bbox_to_anchor=(0.77, 0.5 / rows), **options
+                )
+            elif entries:
+                across = max(1, min(len(entries), int(width * columns / (0.7 + 0.06 * longest))))
+                figure.legend(entries.values(), entries, loc="outside lower center", ncols=across, **options)
+                below = 0.1 + 0.17 * np.ceil(len(entries) / across)
+            if self.style == "page" and self.title:  # in a paper, the caption has this job
+                figure.suptitle(literal(self.title), fontsize="large", wrap=True)
+            figure.set_size_inches(width * columns, height * rows + below + 0.25 * (self.style == "page"))
         return figure
 
-    def show(self) -> Figure:
-        """Draw on a pyplot figure, which notebooks and `plt.show()` display."""
-        import matplotlib.pyplot as plt  # only here: importing it picks a window system
+    def _draw_panel(self, axes: Axes, panel: Panel) -> None:
+        axes.set(xlabel=literal(panel.x_label), ylabel=textwrap.fill(literal(panel.y_label), 38))
+        axes.set(**{name: value for name, value in panel.options.items() if "scale" in name})
+        for curve in panel.curves:
+            plot_curve(
+                axes, curve.x, curve.y, curve.style, label=curve.label, variant=curve.variant, math=self.math
+            )
+        axes.set(**panel.options)
+        axes.set_title(literal(panel.title), fontsize="medium", loc="left")
+        axes.grid(alpha=0.3)
+        if isinstance(locator := axes.xaxis.get_major_locator(), MaxNLocator):
+            locator.set_params(nbins=6)  # or five-digit loads run into each other
 
-        return self.draw(plt.figure())
+    def show(self) -> Figure:
+        return self.draw(figures.shown(self.style))
 
     def save_picture(self, *paths: Path) -> None:
-        figure = self.draw(Figure())
-        for path in paths:
-            with writing.atomic(path) as partial:
-                figure.savefig(partial, dpi=140)
+        figures.save(self.draw(figures.KINDS[self.style]()), *paths)
 
     def save(self, stem: Path) -> None:
         """Write the picture as PNG and PDF, and its numbers as CSV."""

@@ -7,9 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 
-from jaxra.errors import InputError
+from jaxra.errors import InputError, warn
+from jaxra.parameters import Spec, check_names
+from jaxra.plots import figures
 from jaxra.plots.charts import Chart, Curve, Panel
+from jaxra.plots.labels import axis_label, setting_label
+from jaxra.plots.styles import literal
 from jaxra.results.estimates import Estimate
 
 DEFAULT_METRICS = ("failure_probability", "mean_attempts")
@@ -17,30 +22,61 @@ _MOST_CURVES = 24
 
 
 def plot(
-    study: xr.Dataset, metrics: str | Sequence[str] = DEFAULT_METRICS, *, x: str | None = None
+    study: xr.Dataset,
+    metrics: str | Sequence[str] = DEFAULT_METRICS,
+    *,
+    x: str | None = None,
+    log: bool | Sequence[str] = False,
+    style: str = "page",
+    math: bool = False,
 ) -> Figure:
     """Plot a study: a panel for each metric, and a curve for each protocol and value of the other axes.
 
     Args:
         metrics: names of the study's variables. One that ends in `_by_ring` is drawn against distance.
         x: the axis to draw against; by default the longest.
+        log: a logarithmic y axis, for all metrics or the named ones. ▽ marks the upper bound of a 0.
+        style: "page", or "ieee" for one column of an IEEE paper. Neither embeds Type 3 fonts.
+        math: read $…$ in the protocols' labels as mathematics.
     """
-    return study_chart(study, metrics, x).show()
+    return study_chart(study, metrics, x, log=log, style=style, math=math).show()
 
 
 def study_chart(
-    study: xr.Dataset, metrics: str | Sequence[str] = DEFAULT_METRICS, x: str | None = None
+    study: xr.Dataset,
+    metrics: str | Sequence[str] = DEFAULT_METRICS,
+    x: str | None = None,
+    *,
+    log: bool | Sequence[str] = False,
+    style: str = "page",
+    math: bool = False,
 ) -> Chart:
+    style = Spec(kind=str, choices=tuple(figures.KINDS)).check("style", style)
     if "protocol" not in study.dims:
         study = study.expand_dims("protocol")
     known = [str(name) for name in study.data_vars if f"{name}_stderr" in study]
+    if metrics is DEFAULT_METRICS:
+        metrics = [metric for metric in metrics if metric in known] or known[:1]
     metrics = [metrics] if isinstance(metrics, str) else list(metrics)
     for metric in metrics or [""]:
         if metric not in known:
             raise InputError(f"metrics must be among {', '.join(known)}; got {metric!r}")
     panels, hidden = zip(*(_panel(study, metric, x) for metric in metrics), strict=True)
+    logarithmic = metrics if log is True else [log] if isinstance(log, str) else list(log or ())
+    check_names(logarithmic, metrics, "log: this plot")
+    for metric in logarithmic:
+        if (study[metric] < 0).any():
+            raise InputError(f"log: {metric} has values below 0, which a logarithmic axis cannot show")
+        panels[metrics.index(metric)].options["yscale"] = "log"
+    for label in study["protocol"].values if math else ():
+        try:
+            MathTextParser("path").parse(str(label))
+        except ValueError:
+            raise InputError(f"math: Matplotlib cannot set the label {label}") from None
     more = f"; {max(hidden)} more curves are not drawn" if any(hidden) else ""
-    return Chart(f"Bands are 95% intervals{more}", panels)
+    if more and style != "page":
+        warn(f"the figure is full{more}")
+    return Chart(f"Bands are 95% intervals{more}", panels, style, math)
 
 
 def _panel(study: xr.Dataset, metric: str, x: str | None) -> tuple[Panel, int]:
@@ -68,7 +104,7 @@ def _panel(study: xr.Dataset, metric: str, x: str | None) -> tuple[Panel, int]:
             y = Estimate(
                 *(np.atleast_1d(line[metric + end])[order] for end in ("", "_stderr", "_low", "_high"))
             )
-            note = ", ".join(f"{axis}={line[axis].item()}" for axis in others)
+            note = ", ".join(setting_label(axis, line[axis].item()) for axis in others)
             curves.append(Curve(positions[order], y, name, note, variant, None if label == name else label))
     x_label = "Protocol" if x is None else _label(study["ring_centre_m" if x == "ring" else x])
     return Panel(x_label, _label(values), curves), (len(choices) - len(shown)) * values.sizes["protocol"]
@@ -79,9 +115,12 @@ def _positions(line: xr.Dataset, x: str | None, label: str) -> np.ndarray:
         return np.array([label.replace("$", r"\$")])
     values = line["ring_centre_m" if x == "ring" else x].values
     numeric = values.dtype.kind in "if" and not (x != "ring" and np.isnan(values).any())
-    return values + (x == "decile") if numeric else np.array([str(v).replace("nan", "off") for v in values])
+    words = [literal("off" if str(value) == "nan" else str(value)) for value in values]
+    return values + (x == "decile") if numeric else np.array(words)
 
 
 def _label(values: xr.DataArray) -> str:
-    name, unit = values.attrs.get("long_name", values.name), values.attrs.get("units", "1")
+    if "long_name" not in values.attrs:
+        return axis_label(str(values.name))
+    name, unit = values.attrs["long_name"], values.attrs.get("units", "1")
     return str(name) if unit == "1" else f"{name} ({unit})"

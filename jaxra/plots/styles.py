@@ -1,10 +1,13 @@
 """Each protocol's colour, dashes and marker. Any one of the three tells the protocols apart."""
 
+import colorsys
 import zlib
 from typing import Any, NamedTuple
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
 from numpy.typing import ArrayLike
 
 from jaxra.io.display import printable
@@ -29,7 +32,7 @@ STYLES = {
     "hybrid": Style("Hybrid", "#E69F00", (0, (9, 3)), "D"),
     "lottery": Style("Lottery", "#CC79A7", (0, (9, 1.5, 2, 1.5)), "P"),
     "shaped_lottery": Style("Shaped lottery", "#661100", (0, (1, 0.7)), "*"),
-    "learned": Style("Learned", "#000000", "solid", "X"),
+    "learned": Style("Learned", "#117733", (0, (12, 1.5)), "X"),
     "theory": Style("Theory", "#000000", "solid", ""),
 }
 _SPARE = ("#000000", "#117733", "#882255", "#999933", "#44AA99", "#AA4499", "#6699CC")
@@ -44,32 +47,68 @@ def style_of(name: str | int) -> Style:
     return Style(str(name), _SPARE[index % 7], _SPARE_DASHES[index % 5], "oXph>d"[index % 6])
 
 
-def literal(text: str) -> str:
+def varied(style: Style, variant: int) -> Style:
+    """The style of a protocol's other conditions: a related colour, and other dashes and markers."""
+    if not variant:
+        return style
+    hue, lightness, saturation = colorsys.rgb_to_hls(*to_rgb(style.colour))
+    shades = [shade for shade in (0.62, 0.2, 0.48, 0.32) if abs(shade - lightness) > 0.1]
+    turn = 0.07 * (variant - 1) * (-1) ** variant
+    colour = colorsys.hls_to_rgb(
+        (hue + turn) % 1, shades[(variant - 1) % len(shades)], saturation if variant < 3 else 0.7
+    )
+    dashes = [each for each in _SPARE_DASHES if each != style.dashes]
+    marker = style.marker if variant == 1 else "1234+|_"[variant % 7]
+    return Style(style.label, to_hex(colour), dashes[(variant + 1) % len(dashes)], marker)
+
+
+def literal(text: str, *, math: bool = False) -> str:
     """Text that Matplotlib shows as it is: no mathematics between dollars, and no hidden legend entry."""
-    return (" " if text.startswith("_") else "") + printable(text).replace("$", r"\$")
+    return (" " if text.startswith("_") else "") + printable(text).replace("$", "$" if math else r"\$")
 
 
 def plot_curve(
-    axes: Axes, x: ArrayLike, y: Estimate, protocol: str | int, *, label: str | None = None, variant: int = 0
+    axes: Axes,
+    x: ArrayLike,
+    y: Estimate,
+    protocol: str | int,
+    *,
+    label: str | None = None,
+    variant: int = 0,
+    math: bool = False,
 ) -> None:
     """Draw `y` with its 95% band in the style of the named protocol.
 
+    If the y axis is logarithmic already, a value of 0 is drawn as ▽ at the upper end of its interval.
+
     Args:
         label: for the legend; by default the protocol's. An empty one leaves the curve out of it.
-        variant: 1 and up give thinner lines with other markers, for the same protocol in other conditions.
+        variant: 1 and up give other colours, dashes and markers, for the same protocol in other conditions.
+        math: read $…$ in the label as mathematics.
     """
-    style, x = style_of(protocol), np.asarray(x)
-    axes.fill_between(x, y.low, y.high, color=style.colour, alpha=0.2, linewidth=0)
+    style, x, size = (
+        varied(style_of(protocol), variant),
+        np.asarray(x),
+        matplotlib.rcParams["lines.markersize"],
+    )
+    bounded = (axes.get_yscale() == "log") & (np.atleast_1d(y.value) <= 0)
+    value, low, high = (np.where(bounded, np.nan, part) for part in (y.value, y.low, y.high))
+    axes.fill_between(x, low, high, color=style.colour, alpha=0.2, linewidth=0)
     axes.plot(
         x,
-        y.value,
-        label=literal(style.label if label is None else label),
+        value,
+        label=literal(style.label if label is None else label, math=math),
         color=style.colour,
         linestyle=style.dashes,
-        linewidth=0.8 if variant or protocol == "theory" else 1.6,
-        marker=style.marker if variant < 2 else "1234+|_"[variant % 7],
-        markersize=7 if variant else 4,
+        linewidth=matplotlib.rcParams["lines.linewidth"]
+        * (0.55 if protocol == "theory" else 0.8 if variant else 1),
+        marker=style.marker,
+        markersize=size * (0.9 if variant else 0.7),
         markerfacecolor="none" if variant else style.colour,
         markeredgewidth=0.8,
         markevery=max(1, x.size // 14),
     )
+    if bounded.any():
+        bounds = np.atleast_1d(y.high)[bounded]
+        axes.plot(x[bounded], bounds, "v", color=style.colour, markerfacecolor="none", markersize=size * 1.1)
+        axes.plot([], [], "v", color="black", markerfacecolor="none", label="None seen: 95% upper bound")

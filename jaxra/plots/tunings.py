@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from jaxra.errors import InputError
 from jaxra.parameters import check_names, specs
 from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
+from jaxra.plots.labels import axis_label
 from jaxra.results.estimates import Estimate, ratio, stack
 from jaxra.run.simulation import Settings, run
 from jaxra.tuning.space import space_of
@@ -80,7 +81,9 @@ def surrogate_chart(tuned: Tuned, param: str | None = None, values: Sequence[flo
         Curve(values, hard, tuned.protocol.name, "hard simulator"),
         Curve(values, ratio(soft, np.ones_like(soft)), "theory", name="Surrogate"),
     ]
-    panel = Panel(param, metric_label("failure_probability"), curves, f"tuned: {tuned.params[param]:.4g}")
+    panel = Panel(
+        axis_label(param), metric_label("failure_probability"), curves, f"tuned: {tuned.params[param]:.4g}"
+    )
     return Chart(f"Surrogate and simulator at K0 = {scenario.num_ues}", [panel])
 
 
