@@ -23,7 +23,7 @@ CELL = jaxra.Scenario(min_sinr_db=0)
 # K0, with the weight of log(failure + floor) and the floor, below which a gain no longer counts.
 LOADS = {3500: (0.02, 1e-4), 5500: (0.04, 5e-4), 8500: (0.2, 0.01), 15_000: (2.0, 0.0), 26_000: (3.0, 0.0)}
 # Each array's first weight is its constant. The first attempt starts out quiet.
-START = {
+START: dict[str, list[float]] = {
     "loud_logit": [-0.7, -3, 0, 0, 0, 0],
     "quiet_db": [-16, 5, 0, 0, 0, 0],
     "lowest_loud_db": [-8, 0, 0, 0, 0, 0],

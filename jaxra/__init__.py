@@ -13,6 +13,7 @@ from jaxra.errors import InputError, JaxraWarning
 from jaxra.model.population import Population
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
+from jaxra.model.survey import read_population
 from jaxra.model.views import UE, Contest, Heard, Observation, Setback, Verdict
 from jaxra.parameters import parameter
 from jaxra.protocols import (
@@ -27,19 +28,22 @@ from jaxra.protocols import (
     SoftSUCRe,
     SUCRe,
 )
+from jaxra.results.comparing import difference
 from jaxra.results.estimates import Estimate
 from jaxra.results.protocol_files import load_protocol, save_protocol
 from jaxra.results.provenance import VERSION as __version__
 from jaxra.results.result import Result
 from jaxra.run.collision import Collisions, collisions
+from jaxra.run.repeating import repeat
 from jaxra.run.simulation import simulate
 
 if TYPE_CHECKING:
     from jaxra.paper.reproduction import reproduce
+    from jaxra.plots.populations import plot_population
     from jaxra.plots.studies import plot
     from jaxra.plots.styles import plot_curve
     from jaxra.plots.tunings import plot_front, plot_path, plot_surrogate
-    from jaxra.study.exports import load
+    from jaxra.study.exports import load, to_pandas
     from jaxra.study.sweeps import sweep
     from jaxra.tuning.surrogate import make_surrogate
     from jaxra.tuning.tuned import Tuned
@@ -53,6 +57,8 @@ _LAZY = {
     "plot_front": "plots.tunings",
     "plot_path": "plots.tunings",
     "plot_surrogate": "plots.tunings",
+    "plot_population": "plots.populations",
+    "to_pandas": "study.exports",
     "load": "study.exports",
     "sweep": "study.sweeps",
     "make_surrogate": "tuning.surrogate",
@@ -91,6 +97,7 @@ __all__ = [
     "__version__",
     "build_cell",
     "collisions",
+    "difference",
     "draw_ues",
     "init",
     "load",
@@ -101,8 +108,11 @@ __all__ = [
     "plot_curve",
     "plot_front",
     "plot_path",
+    "plot_population",
     "plot_surrogate",
     "ra_block",
+    "read_population",
+    "repeat",
     "reproduce",
     "run_blocks",
     "save_protocol",
@@ -110,6 +120,7 @@ __all__ = [
     "step",
     "sweep",
     "theory",
+    "to_pandas",
     "tune",
 ]  # fmt: skip
 

@@ -97,7 +97,9 @@ def check_number(
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number) or (whole and not number.is_integer()):
-        raise InputError(f"{name} must be a {'whole' if whole else 'finite'} number, got {value!r}")
+        hint = "; round it, as in np.logspace(3, 4, 10).round()" * math.isfinite(number)
+        shown = number if isinstance(value, np.floating) else value
+        raise InputError(f"{name} must be a {'whole' if whole else 'finite'} number, got {shown!r}{hint}")
     if not low <= number <= high:
         allowed = f"at least {low:.16g}" if high == math.inf else f"between {low:.16g} and {high:.16g}"
         raise InputError(f"{name} must be {allowed}, got {value}")

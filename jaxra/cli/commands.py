@@ -1,50 +1,69 @@
 """The commands. Each imports what it needs when it runs, so that a first result does not wait for xarray."""
 
 import contextlib
-import json
+import inspect
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jaxra
 from jaxra.backend import devices
 from jaxra.cli.parsing import Command, Options, flags_of
+from jaxra.cli.printing import FORMAT, show
 from jaxra.cli.values import listed, named
 from jaxra.errors import InputError
 from jaxra.io import writing
-from jaxra.io.display import TextTable
-from jaxra.parameters import Spec
+from jaxra.io.display import TextTable, printable
+from jaxra.model.survey import Survey
+from jaxra.parameters import Spec, specs
+from jaxra.protocols import BUILT_IN
 from jaxra.run.collision import DEFAULT_TRIALS, collide_each
 from jaxra.run.simulation import Settings, simulate_each
 
 _SETTINGS = flags_of(Settings)
-_FORMAT = {"format": (Spec("Output format.", choices=("table", "json"), kind=str), "table")}
 
 
 def _simulate(options: Options) -> None:
     settings = Settings(**{name: options.values[name] for name in _SETTINGS})
     results = simulate_each(options.protocols, options.scenario, settings, sys.stderr.isatty())
-    if options.values["format"] == "json":
-        _print_json(results)
-    elif len(results) == 1:
-        extras = filter(None, (results[0].by_class, results[0].by_distance or results[0].by_gain))
-        print(results[0], *extras, sep="\n\n")
-    else:
-        names = ("failure_probability", "worst_ring_failure", "mean_attempts", "energy")
-        rows = [[result.protocol.name, *(getattr(result, name) for name in names)] for result in results]
-        print(TextTable(["protocol", "failure", "worst ring", "mean attempts", "energy per UE"], rows))
-        print("\n± is one standard error. Energy is in full-power pilot symbols.")
+    show(results, options.values["format"])
 
 
 def _collisions(options: Options) -> None:
     settings = Settings(**{name: options.values[name] for name in ("num_trials", "seed", "engine")})
     contenders: Any = listed("contenders", options.values["contenders"])
     results = collide_each(options.protocols, options.scenario, contenders, settings)
-    if options.values["format"] == "json":
-        _print_json(results)
-    else:
-        print(*(f"{TextTable([result.protocol.name], [])}\n{result}" for result in results), sep="\n\n")
+    show(results, options.values["format"])
+
+
+def _repeat(options: Options) -> None:
+    files = {name: options.values[name] for name in ("population", "arrivals_per_block")}
+    results = jaxra.repeat(_required(options, "result"), **files)
+    show(results if isinstance(results, list) else [results], options.values["format"])
+
+
+def _population(options: Options) -> None:
+    values, source = options.values, _required(options, "file")
+    picture = values["plot"] and _picture("plot", Path(values["plot"]))
+    if (out := values["out"]) is not None:
+        if Path(out).suffix.lower() != ".csv":
+            raise InputError(f"out must name a CSV file, such as ues.csv, got {out}")
+        if Path(out).expanduser().resolve() == Path(source).expanduser().resolve():
+            raise InputError(f"out would overwrite {source}; choose another name")
+    population = jaxra.read_population(source, **{name: values[name] for name in specs(Survey)})
+    if out is not None:
+        population.save(out)
+        print(f"Wrote {printable(out)}, for --population.")
+    if picture:
+        from jaxra.plots import figures, populations
+
+        figures.save(populations.draw(figures.PageFigure(), population), picture)
+
+
+def _protocols(_: Options) -> None:
+    rows = [[name, inspect.getmodule(cls).__doc__] for name, cls in BUILT_IN.items()]  # type: ignore[union-attr]
+    print(TextTable(["protocol", "what it is"], rows, "jaxra simulate --help lists their parameters."))
 
 
 def _sweep(options: Options) -> None:
@@ -88,17 +107,21 @@ def _cluster(address: str | None) -> Iterator[Any]:
 
 
 def _plot(options: Options) -> None:
-    from matplotlib.backend_bases import FigureCanvasBase
-
     from jaxra.plots.studies import study_chart
 
-    study = Path(_required(options, "study"))
-    out = Path(options.values["out"] or (study if study.is_dir() else study.parent) / "plot.png")
-    if out.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise InputError(f"out must name a picture, such as plot.png or plot.pdf, got {out}")
-    chart = study_chart(jaxra.load(study), options.values["metrics"].split(","), options.values["x"])
-    chart.save_picture(writing.make_folder(out.parent) / out.name)
+    study, values = Path(_required(options, "study")), options.values
+    out = _picture("out", Path(values["out"] or (study if study.is_dir() else study.parent) / "plot.png"))
+    looks = {name: values[name] for name in ("log", "style", "math")}
+    study_chart(jaxra.load(study), values["metrics"].split(","), values["x"], **looks).save_picture(out)
     print(out)
+
+
+def _picture(flag: str, path: Path) -> Path:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"{flag} must name a picture, such as plot.png or plot.pdf, got {path}")
+    return path
 
 
 def _tune(options: Options) -> None:
@@ -123,7 +146,7 @@ def _tune(options: Options) -> None:
             for name in ("objective", "max_failure", "method", "num_steps", "num_trials", "seed", "out")
         },
     )
-    _print_json([tuned]) if values["format"] == "json" else print(tuned)
+    show([tuned], values["format"])
     if values["out"] is not None:
         from jaxra.plots import tunings
 
@@ -156,24 +179,18 @@ def _required(options: Options, name: str) -> str:
     return str(options.values[name])
 
 
-def _print_json(results: Sequence[Any]) -> None:
-    """One object for one protocol, and a list of them for several."""
-    values = [result.to_dict() for result in results]
-    print(json.dumps(values[0] if len(values) == 1 else values, allow_nan=False))
-
-
 COMMANDS = {
     "simulate": Command(
         "Simulate random access with retries, and compare protocols.",
         _simulate,
-        {**_FORMAT, **_SETTINGS},
+        {**FORMAT, **_SETTINGS},
         protocols="baseline,sucre,acbpc",
     ),
     "collisions": Command(
         "The chance of resolving a collision of n freshly drawn UEs.",
         _collisions,
         {
-            **_FORMAT,
+            **FORMAT,
             "contenders": (Spec("UEs on the pilot: a list, or start:stop:step."), "1:10"),
             "num_trials": (Spec("Collisions for each number of contenders."), DEFAULT_TRIALS),
             **flags_of(Settings, "seed", "engine"),
@@ -202,6 +219,12 @@ COMMANDS = {
             "metrics": (Spec("Variables to draw, with commas."), "failure_probability,mean_attempts"),
             "x": (Spec("The axis to draw against (default: the longest)."), None),
             "out": (Spec("The picture (default: plot.png beside the study's results)."), None),
+            "log": (Spec("A logarithmic y axis, on which ▽ marks an upper bound.", kind=bool), False),
+            "style": (
+                Spec("For a page, or for one column of an IEEE paper.", choices=("page", "ieee"), kind=str),
+                "page",
+            ),
+            "math": (Spec("Read $…$ in the protocols' labels as mathematics.", kind=bool), False),
         },
         positional="study",
     ),
@@ -209,11 +232,9 @@ COMMANDS = {
         "Tune by gradient or by evolution, and confirm on the hard simulator.",
         _tune,
         {
-            **_FORMAT,
+            **FORMAT,
             "params": (
-                Spec(
-                    "Parameters to tune, with commas (default: all the protocol's). Their flags set the start."
-                ),
+                Spec("Names, with commas (default: all the protocol's). Their flags set the start."),
                 None,
             ),
             "objective": (
@@ -259,6 +280,32 @@ COMMANDS = {
             **flags_of(Settings, "seed"),
         },
     ),
+    "repeat": Command(
+        "Run again what a result's JSON describes.",
+        _repeat,
+        {
+            "result": (Spec("The JSON file. It may stand alone, without the flag."), None),
+            "population": (Spec("The run's population, if it has moved."), None),
+            "arrivals_per_block": (Spec("The run's trace, if it has moved."), None),
+            **FORMAT,
+        },
+        positional="result",
+    ),
+    "population": Command(
+        "Turn a measurement file or a ray tracer's output into a population.",
+        _population,
+        {
+            "file": (
+                Spec("Text, .mat, .npy, .npz or .xlsx. It may stand alone, without the flag."),
+                None,
+            ),
+            "out": (Spec("The CSV file to write."), None),
+            "plot": (Spec("A picture of the map and the gains, beside the paper's cell."), None),
+            **flags_of(Survey),
+        },
+        positional="file",
+    ),
+    "protocols": Command("List the built-in protocols.", _protocols, {}),
     "check": Command(
         "Test both engines on this machine's device, and time them.", _check, flags_of(Settings, "seed")
     ),

@@ -8,6 +8,9 @@ from typing import NamedTuple
 from jaxra.errors import InputError
 from jaxra.io.delimited import open_text
 
+_QUOTE_OR_COMMENT = re.compile(r"""((?<=[=\s])(?:"[^"]*"|'[^']*'))|\s+(?:#|//\s).*""")
+"""A quoted value, which is kept, or a comment after a space."""
+
 
 class Argument(NamedTuple):
     text: str
@@ -38,6 +41,7 @@ def _read(path: Path) -> Iterator[Argument]:
             line, where = line.strip().strip("\ufeff\x1a"), f"{path}, line {number}: "
             if not line or line.startswith(("#", "//")):
                 continue
+            line = _QUOTE_OR_COMMENT.sub(lambda found: found[1] or "", line)
             if not (match := re.fullmatch(r"(--?\w+)(?:(?:\s*=\s*|\s+)(.*))?", line)):
                 raise InputError(f"{where}expected --name=value, got {line[:60]!r}")
             name, value = match.groups()

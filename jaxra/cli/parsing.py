@@ -82,22 +82,23 @@ def parse(name: str, command: Command, argv: Sequence[str]) -> Options | None:
             "A named scenario, which other flags change.", choices=tuple(PRESETS), kind=str, newer=True
         )
         groups["Scenario"] = {"preset": (preset, "acbpc"), **flags_of(Scenario)}
-        groups["Protocol parameters"] = {
-            n: f for c in (*BUILT_IN.values(), *classes) for n, f in flags_of(c).items()
-        }
+        # A user's protocol comes last, so that its meaning of a name is the one that counts.
+        for cls in dict.fromkeys([*(each for each in BUILT_IN.values() if each not in classes), *classes]):
+            groups[f"Protocol {cls.name}"] = dict(flags_of(cls))
         own = {name for cls in classes for name in specs(cls)}
         for title in ("Flags", "Scenario"):
             groups[title] = {n: flag for n, flag in groups[title].items() if not flag[0].yields_to(n, own)}
         if taken := own & {*groups["Flags"], *groups["Scenario"]}:
             raise InputError(f"the protocol's parameter {min(taken)} has the name of another flag; rename it")
     if any(argument.text in ("--help", "-h", "--helpshort", "--helpfull") for argument in arguments):
-        print(_help(name, command, groups))
+        order = {f"Protocol {name}": place for place, name in enumerate(BUILT_IN, start=1)}
+        titles = sorted(groups, key=lambda title: order.get(title, 99 * title.startswith("Protocol")))
+        print(_help(name, command, {title: groups[title] for title in titles}))
         return None
 
-    given = _given(
-        {n: flag for group in groups.values() for n, flag in group.items()}, arguments, command.positional
-    )
-    for parameter in given.keys() & groups.get("Protocol parameters", {}):
+    known = {name: flag for group in groups.values() for name, flag in group.items()}
+    given = _given(known, arguments, command.positional)
+    for parameter in sorted(given.keys() - {*groups["Flags"], *groups.get("Scenario", {})}):
         if not any(parameter in specs(cls) for cls in classes):
             raise InputError(
                 f"protocol {', '.join(cls.name for cls in classes)} has no parameter {parameter}"
@@ -192,7 +193,7 @@ def _given(known: Flags, arguments: Sequence[Argument], positional: str | None) 
 
 def _help(name: str, command: Command, groups: Mapping[str, Flags]) -> str:
     lines = [f"Usage: jaxra {name} [--flag=value ...] [--flagfile=FILE]", "", command.summary]
-    for title, group in groups.items():
+    for title, group in ((title, group) for title, group in groups.items() if group):
         lines += ["", f"{title}:"]
         for flag, (spec, default) in group.items():
             shown = (

@@ -1,12 +1,20 @@
-"""Small tables of text, for terminals, notebooks and Markdown."""
+"""Small tables of text, for terminals, notebooks, Markdown, LaTeX and pandas."""
 
 import codecs
 import dataclasses
 import html
+import math
 import re
 import sys
 import unicodedata
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas
+
+PARTS = {"": "value", "_stderr": "stderr", "_low": "low", "_high": "high"}
+"""The endings of an estimate's four columns, with the attribute that each holds."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,7 +27,10 @@ class TextTable:
     """A line below the table."""
 
     def _cells(self) -> list[list[str]]:
-        return [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
+        rows = (self.header, *self.rows)
+        return [
+            [f"{cell:.5g}" if isinstance(cell, float) else printable(cell) for cell in row] for row in rows
+        ]
 
     def __str__(self) -> str:
         cells = [[encodable(cell) for cell in row] for row in self._cells()]
@@ -35,8 +46,41 @@ class TextTable:
         return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + f"</table>{html.escape(self.note)}"
 
     def markdown(self) -> str:
-        header, *rows = ([re.sub(r"([\\|`*<\[])", r"\\\1", cell) for cell in row] for row in self._cells())
+        header, *rows = (
+            [re.sub(r"([\\|`*<\[$~&]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", cell) for cell in row]
+            for row in self._cells()
+        )
         return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+    def latex(self) -> str:
+        """A tabular that needs no package."""
+        header, *rows = (
+            " & ".join("".join(map(_in_latex, cell)) for cell in row) + r" \\" for row in self._cells()
+        )
+        return "\n".join(
+            [
+                rf"\begin{{tabular}}{{{'l' * len(self.header)}}}",
+                r"\hline",
+                header,
+                r"\hline",
+                *rows,
+                r"\hline",
+                r"\end{tabular}",
+            ]
+        )
+
+    def columns(self) -> dict[str, list[Any]]:
+        """With nothing rounded. A column of estimates becomes four."""
+        found = {}
+        for index, name in enumerate(self.header):
+            cells = [row[index] for row in self.rows]
+            for ending, part in (
+                PARTS.items() if any(hasattr(c, "stderr") for c in cells) else [("", "value")]
+            ):
+                found[f"{name}{ending}"] = [
+                    getattr(cell, part, math.nan if ending else cell) for cell in cells
+                ]
+        return found
 
 
 class Tabular:
@@ -44,6 +88,16 @@ class Tabular:
 
     def table(self) -> TextTable:
         raise NotImplementedError
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Its table, with each estimate as its value, `_stderr`, `_low` and `_high`."""
+        import pandas
+
+        return pandas.DataFrame(self.numbers().columns())
+
+    def numbers(self) -> TextTable:
+        """The table for programs, where that differs from the one for people."""
+        return self.table()
 
     def __repr__(self) -> str:
         return str(self.table())
@@ -63,6 +117,20 @@ def encodable(text: str, encoding: str | None = None) -> str:
     return text.encode(encoding, SPELL_OUT).decode(encoding)
 
 
+def _in_latex(character: str) -> str:
+    if character in _LATEX:
+        return _LATEX[character]
+    if character in "&%$#_{}":
+        return "\\" + character
+    if "α" <= character <= "ω" and character not in "ος":
+        return f"$\\{_in_ascii(character)}$"
+    return (
+        character
+        if ord(character) < 256
+        else _in_ascii(character).replace("\\", _LATEX["\\"]).replace("_", r"\_")
+    )
+
+
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
     if not isinstance(error, UnicodeEncodeError):
         raise error
@@ -78,6 +146,10 @@ def _in_ascii(character: str) -> str:
     return _SYMBOLS.get(character, plain or character.encode("ascii", "backslashreplace").decode())
 
 
+_LATEX = {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$",
+    "|": "$|$", "[": "{[}", "*": "{*}", "±": r"$\pm$", "×": r"$\times$", "−": "$-$",
+}  # fmt: skip
 SPELL_OUT = "jaxra_spell_out"
 """The name of a codec error handler."""
 _SYMBOLS = {"±": "+-", "×": "x", "−": "-", "√": "sqrt", "′": "'", "≤": "<=", "≥": ">=", "·": "*", "÷": "/"}

@@ -7,7 +7,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from jaxra.errors import InputError
 
@@ -49,9 +49,15 @@ def write_json(path: Path, value: Any) -> None:
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """UTF-8. An undefined number is an empty cell."""
     with atomic(path) as partial, open(partial, "w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(header)
-        writer.writerows(map(_cell, row) for row in rows)
+        print_csv(file, header, rows)
+
+
+def print_csv(
+    file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]], line_end: str = "\r\n"
+) -> None:
+    writer = csv.writer(file, lineterminator=line_end)
+    writer.writerow(map(_cell, header))
+    writer.writerows(map(_cell, row) for row in rows)
 
 
 def _cell(value: Any) -> Any:

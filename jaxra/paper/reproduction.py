@@ -42,6 +42,10 @@ class Report(Tabular):
             rows.append([claim.statement, paper, f"{ours.value:{digits}}", interval, claim.verdict])
         return TextTable(["claim", "paper ± tolerance", "jaxra", "95% interval", "verdict"], rows)
 
+    def numbers(self) -> TextTable:
+        names = ("name", "statement", "paper", "tolerance", "relation", "ours", "verdict")
+        return TextTable(names, [[getattr(claim, name) for name in names] for claim in self.claims])
+
 
 def reproduce(
     out: str | os.PathLike[str],

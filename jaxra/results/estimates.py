@@ -118,11 +118,20 @@ class Estimate(np.lib.mixins.NDArrayOperatorsMixin):
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> Estimate:
     """Σ numerator / Σ denominator over axis 0, with the delta method's error and Student's interval."""
-    groups = len(numerator)
     with np.errstate(invalid="ignore", divide="ignore"):
         value = numerator.sum(axis=0) / denominator.sum(axis=0)
-        spread = np.square(numerator - value * denominator).sum(axis=0) * groups / (groups - 1)
-        return _student(value, np.sqrt(spread) / denominator.sum(axis=0), groups)
+    return _student(value, np.linalg.norm(deviations(numerator, denominator), axis=0), len(numerator))
+
+
+def deviations(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """What each group adds to the error of `ratio`. Their squares sum to its variance."""
+    groups, total = len(numerator), denominator.sum(axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return (
+            (numerator - numerator.sum(axis=0) / total * denominator)
+            / total
+            * math.sqrt(groups / (groups - 1))
+        )
 
 
 def jackknife(function: Callable[[np.ndarray], float], sums: np.ndarray) -> Estimate:

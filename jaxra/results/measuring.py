@@ -8,7 +8,7 @@ import numpy as np
 from jaxra.engine.tally import COLUMNS, delay_edges
 from jaxra.model.cell import Cell, has_distances, reference_ues, ring_edges_m
 from jaxra.model.scenario import Scenario
-from jaxra.results.estimates import Estimate, jackknife, proportion, quantiles, ratio
+from jaxra.results.estimates import Estimate, deviations, jackknife, proportion, quantiles, ratio
 from jaxra.results.group_sums import GroupSums
 from jaxra.results.result import ByClass, ByContenders, ByDistance, ByGain, Counts, DelayDistribution
 
@@ -53,6 +53,12 @@ def measure(sums: GroupSums, scenario: Scenario, cell: Cell, num_blocks: int, st
         "by_class": ByClass(**binned(sums["by_class"])) if "by_class" in sums else None,
         "reports": {name: ratio(sums[f"report/{name}"], blocks) for name in sums.names("report/")},
         "series": _series(sums, num_blocks, step) if step else {},
+        "deviations": {
+            name: deviations(*pair).tolist()
+            for name, pair in (
+                _quotients(overall, scenario) | {"admissions_per_block": (sums["admissions"], blocks)}
+            ).items()
+        },
         "series_step": step or 1,
         "counts": Counts(arrivals, admitted, failed, arrivals - admitted - failed),
     }
@@ -76,6 +82,14 @@ def _finished(bins: np.ndarray) -> np.ndarray:
 
 
 def _per_ue(bins: np.ndarray, scenario: Scenario, clustering: float) -> dict[str, Any]:
+    quotients = _quotients(bins, scenario)
+    return {name: ratio(*pair) for name, pair in quotients.items()} | {
+        "failure_probability": proportion(*quotients["failure_probability"], clustering),
+        "win_probability": proportion(*quotients["win_probability"]),
+    }
+
+
+def _quotients(bins: np.ndarray, scenario: Scenario) -> dict[str, tuple[Any, Any]]:
     """From sums [groups, ..., fates, columns]. The first fate is failure, and the last a won collision."""
     total, admitted = (
         dict(zip(COLUMNS, np.moveaxis(part.sum(axis=-2), -1, 0), strict=False))
@@ -84,15 +98,15 @@ def _per_ue(bins: np.ndarray, scenario: Scenario, clustering: float) -> dict[str
     finished, pilot_length = total["finished"], scenario.num_pilots
     delay_ms = admitted["delay"] * scenario.block_ms + admitted.get("handshake_ms", 0)
     return {
-        "failure_probability": proportion(bins[..., 0, 0], finished, clustering),
-        "mean_attempts": ratio(total["attempts"], finished),
-        "mean_attempts_admitted": ratio(admitted["attempts"], admitted["finished"]),
-        "mean_delay_blocks": ratio(admitted["delay"], admitted["finished"]),
-        "mean_delay_ms": ratio(delay_ms, admitted["finished"]),
-        "win_probability": proportion(bins[..., -1, 0], total["collisions"]),
-        "mean_power": ratio(total["energy"], total["attempts"]),
-        "energy": ratio(pilot_length * total["energy"], finished),
-        "energy_with_step3": ratio(pilot_length * (total["energy"] + total["step3_energy"]), finished),
+        "failure_probability": (bins[..., 0, 0], finished),
+        "mean_attempts": (total["attempts"], finished),
+        "mean_attempts_admitted": (admitted["attempts"], admitted["finished"]),
+        "mean_delay_blocks": (admitted["delay"], admitted["finished"]),
+        "mean_delay_ms": (delay_ms, admitted["finished"]),
+        "win_probability": (bins[..., -1, 0], total["collisions"]),
+        "mean_power": (total["energy"], total["attempts"]),
+        "energy": (pilot_length * total["energy"], finished),
+        "energy_with_step3": (pilot_length * (total["energy"] + total["step3_energy"]), finished),
     }
 
 

@@ -64,7 +64,9 @@ def _same(first: Any, second: Any) -> bool:
 
 def read(path: FilePath, cls: type[Protocol] | None = None) -> tuple[Protocol, dict[str, float]]:
     """The protocol, and the scenario's parameters that were tuned with it."""
-    stored = read_json(path)
+    stored, *others = read_json(path)
+    if others:
+        raise InputError(f"{os.fspath(path)} holds {1 + len(others)} protocols; give each a file of its own")
     try:
         protocol = protocol_in(stored, cls)
         tuned = stored.get("params", {} if "versions" in stored else stored["parameters"].get("scenario", {}))
@@ -75,21 +77,21 @@ def read(path: FilePath, cls: type[Protocol] | None = None) -> tuple[Protocol, d
         raise InputError(f"{os.fspath(path)}: {error}") from None
 
 
-def read_json(path: FilePath) -> dict[str, Any]:
-    """One of jaxra's JSON files that describe a protocol."""
+def read_json(path: FilePath) -> list[dict[str, Any]]:
+    """The objects in one of jaxra's JSON files. That of a run of several protocols has one for each."""
     name = os.fspath(path)
     with open_text(Path(path).expanduser()) as file:
         try:
             stored = json.load(file)
         except (ValueError, RecursionError) as error:
             raise InputError(f"{name} is not valid JSON: {error}") from None
-    if isinstance(stored, list) and len(stored) > 1:
-        raise InputError(f"{name} holds {len(stored)} results; give each a file of its own")
-    if not isinstance(stored, dict) or not isinstance(stored.get("format_version"), int):
-        raise InputError(f"{name} is not one of jaxra's files: it has no format_version")
-    if stored["format_version"] > max(FORMAT_VERSION, provenance.JSON_FORMAT_VERSION):
-        raise InputError(f"{name} has format version {stored['format_version']}, and needs a newer jaxra")
-    return stored
+    objects = stored if isinstance(stored, list) and stored else [stored]
+    for each in objects:
+        if not isinstance(each, dict) or not isinstance(version := each.get("format_version"), int):
+            raise InputError(f"{name} is not one of jaxra's files: it has no format_version")
+        if version > max(FORMAT_VERSION, provenance.JSON_FORMAT_VERSION):
+            raise InputError(f"{name} has format version {version}, and needs a newer jaxra")
+    return objects
 
 
 def protocol_in(stored: Mapping[str, Any], cls: type[Protocol] | None = None) -> Protocol:

@@ -17,6 +17,8 @@ from jaxra.results.estimates import Estimate
 
 VERSION = "0.2.0"
 JSON_FORMAT_VERSION = 1
+FILES = ("population", "arrivals_per_block")
+"""Parameters that a result holds as their digest, and their path."""
 
 
 @functools.cache
@@ -32,6 +34,7 @@ def origin(protocol: Protocol, scenario: Scenario) -> dict[str, Any]:
         "protocol": protocol.name,
         "protocol_class": naming.full_name(protocol),
         "parameters": {"protocol": protocol.to_dict(), "scenario": scenario.to_dict()},
+        "files": {n: each.file for n in FILES if (each := getattr(scenario, n)) is not None and each.file},
         "versions": dict(versions()),
         "device": jax.local_devices()[0].device_kind,
     }

@@ -75,6 +75,20 @@ class _Binned(PerUE, Tabular):
     share: Estimate
     """Of all finished UEs, [bins]."""
 
+    def numbers(self) -> TextTable:
+        columns: dict[str, Any] = {
+            name: each for name, each in vars(self).items() if isinstance(each, Estimate)
+        }
+        for name, edges in vars(self).items():
+            if name.startswith("edges"):
+                columns = {
+                    name.replace("edges", "from"): edges[:-1],
+                    name.replace("edges", "to"): edges[1:],
+                } | columns
+        return TextTable(
+            list(columns), [[each[i] for each in columns.values()] for i in range(len(self.share.value))]
+        )
+
     def _table(self, title: str, labels: list[str]) -> TextTable:
         names = ("share", "failure_probability", "mean_attempts", "win_probability", "mean_power", "energy")
         rows = [
@@ -129,8 +143,8 @@ class DelayDistribution(Tabular):
     """The 1st to the 99th, with Woodruff's intervals, [99]."""
 
     def table(self) -> TextTable:
-        rows = [[f"{delay:g}", self.cdf[index]] for index, delay in enumerate(self.delay_ms)]
-        return TextTable(["delay (ms)", "cdf"], rows)
+        rows = [[delay, self.cdf[index]] for index, delay in enumerate(self.delay_ms)]
+        return TextTable(["delay_ms", "cdf"], rows)
 
 
 def _ranges(edges: np.ndarray) -> list[str]:
@@ -217,12 +231,21 @@ class Result(PerUE, Tabular):
     by_class: ByClass | None = dataclasses.field(default=_UNSET, kw_only=True)
     series_step: int = dataclasses.field(default=1, kw_only=True)
     """Blocks in one point of `series`, which holds their mean. It exceeds 1 in runs past 100000 blocks."""
+    deviations: dict[str, list[float]] = dataclasses.field(default_factory=dict, kw_only=True, compare=False)
+    """For `difference`: what each group of trials adds to a metric's error."""
+    run_settings: dict[str, Any] = dataclasses.field(default_factory=dict, kw_only=True, compare=False)
+    """For `repeat`: the arguments of `simulate` that give this result."""
 
     def table(self) -> TextTable:
         rows = [[label, getattr(self, name), unit] for name, (label, unit) in METRICS.items()]
         rows = [row for row in rows if row[1] is not None]
         rows += [[name, value, ""] for name, value in self.reports.items()]
         return TextTable([self.protocol.name, "value ± standard error", "unit"], rows)
+
+    def numbers(self) -> TextTable:
+        found = {name: getattr(self, name) for name in METRICS} | self.reports
+        known = {name: value for name, value in found.items() if value is not None}
+        return TextTable(["protocol", *known], [[self.protocol.name, *known.values()]])
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as strict JSON values."""

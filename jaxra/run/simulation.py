@@ -210,6 +210,7 @@ def _run_job(job: Job, settings: Settings, cancel: threading.Event, bar: tqdm) -
         num_blocks=num_blocks,
         warmup_blocks=trials.warmup_blocks,
         blocks_simulated=trials.blocks_simulated,
+        run_settings=dataclasses.asdict(settings) | {"num_trials": job.plan.num_trials},
         compile_seconds=0.0,
         run_seconds=0.0,
     )

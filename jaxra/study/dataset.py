@@ -69,6 +69,8 @@ def assemble(manifest: dict[str, Any], records: Mapping[str, dict[str, Any]]) ->
 
     for metric, (label, unit) in METRICS.items():
         add_estimate(metric, metric, points, label, unit)
+        groups = [point.get("deviations", {}).get(metric) for point in points]
+        add(f"{metric}_deviations", groups, f"{label}: each group's part of the error", unit, "group")
     reports = [point.get("reports", {}) for point in points]
     for name in sorted({name for report in reports for name in report if f"{name}_stderr" in report}):
         add_estimate(f"report_{name}", name, reports, name, "")

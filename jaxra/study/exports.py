@@ -4,8 +4,10 @@ import json
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas
 import scipy.io
 import xarray as xr
 
@@ -43,12 +45,28 @@ def _with_plain_names(study: xr.Dataset) -> xr.Dataset:
 
 def _write_csv(study: xr.Dataset, path: Path) -> None:
     """One row for each point, with the scalar metrics."""
-    axes = list(map(str, study["warnings"].dims))
-    scalars = [str(name) for name, values in study.data_vars.items() if values.ndim == len(axes)]
+    columns = _by_point(study)
+    rows = ((*row, study.attrs["seed"], folder.FORMAT_VERSION) for row in zip(*columns.values(), strict=True))
+    writing.write_csv(path, [*columns, "seed", "format_version"], rows)
+
+
+def _by_point(study: xr.Dataset) -> dict[str, list[Any]]:
+    axes = min((values.dims for values in study.data_vars.values()), key=len)
     places = np.meshgrid(*(study[axis].values for axis in axes), indexing="ij")
-    columns = [values.ravel().tolist() for values in (*places, *(study[name].values for name in scalars))]
-    rows = ((*row, study.attrs["seed"], folder.FORMAT_VERSION) for row in zip(*columns, strict=True))
-    writing.write_csv(path, [*axes, *scalars, "seed", "format_version"], rows)
+    scalars = {name: values.values for name, values in study.data_vars.items() if values.dims == axes}
+    columns = dict(zip(axes, places, strict=True)) | scalars
+    return {str(name): values.ravel().tolist() for name, values in columns.items()}
+
+
+def to_pandas(value: Any) -> "pandas.DataFrame":
+    """A study as a row for each point, or any result, table, estimate or population as its `to_pandas()`."""
+    if isinstance(value, xr.Dataset):
+        return pandas.DataFrame(_by_point(value))
+    if isinstance(value, list | tuple):
+        return pandas.concat([to_pandas(each) for each in value], ignore_index=True)
+    if not hasattr(value, "to_pandas"):
+        raise InputError(f"to_pandas takes a study, a result or a list of them, got {type(value).__name__}")
+    return value.to_pandas()
 
 
 def _write_mat(study: xr.Dataset, path: Path) -> None:

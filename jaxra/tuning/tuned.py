@@ -81,6 +81,8 @@ class Tuned(Tabular):
         return {name: value for name, value in self.params.items() if name not in specs(self.protocol)}
 
 
-def _brief(value: Any) -> str:
+def _brief(value: Any) -> str | float:
+    if isinstance(value, float):
+        return value
     numbers = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(value)])
     return " ".join(f"{x:.4g}" for x in numbers) if numbers.size <= 6 else f"{numbers.size} numbers"

@@ -97,7 +97,7 @@ def test_a_network_is_tuned_swept_and_stored(tmp_path):
     study = jaxra.sweep(Network(), CROWD, layers=layers, num_trials=32, out=tmp_path / "study")
     stored = jaxra.load(tmp_path / "study" / "results.nc").failure_probability.values[0]
     assert stored.tolist() == study.failure_probability.values[0].tolist()
-    assert stored == pytest.approx([tuned.before.failure_probability, 1 - 0.2 / np.e], abs=0.002)
+    assert stored == pytest.approx([tuned.before.failure_probability.value, 1 - 0.2 / np.e], abs=0.002)
 
 
 def test_the_least_delay_that_barring_allows_under_a_cap(tmp_path, capsys):

@@ -130,7 +130,7 @@ def test_a_result_that_is_no_better_says_so():
 
 
 class Ramping(jaxra.Protocol):
-    step_db: float = 1.0
+    step_db: float = 0.3
 
     def power(self, ue):
         return jnp.exp(0.23 * (self.step_db * (ue.attempt - 1) - 14)) / ue.gain
@@ -142,8 +142,8 @@ class Ramping(jaxra.Protocol):
 def test_the_surrogate_follows_the_attempt_number():
     surrogate, keys = jaxra.make_surrogate(Ramping()), jax.random.split(jax.random.key(0), 8)
     values, slopes = zip(*(value_and_slopes(Ramping(), surrogate, key) for key in keys), strict=True)
-    low, here, high = (measured(Ramping(step_db=x)).failure_probability for x in (0.8, 1.0, 1.2))
+    low, here, high = (measured(Ramping(step_db=x)).failure_probability for x in (0.2, 0.3, 0.4))
     assert abs(np.mean(values) - here.value) < SURROGATE_BIAS
-    slope = (high - low) / 0.4
+    slope = (high - low) / 0.2
     assert abs(slope.value) > 10 * slope.stderr
     assert_agrees(mean_of([each.step_db for each in slopes]), slope)

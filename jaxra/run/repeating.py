@@ -1,0 +1,70 @@
+"""`repeat`: run again what a result's JSON describes."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from jaxra.errors import InputError, warn
+from jaxra.model.rules import Protocol
+from jaxra.model.scenario import Scenario
+from jaxra.results import protocol_files, provenance
+from jaxra.run.collision import collisions
+from jaxra.run.simulation import simulate
+
+
+def repeat(
+    source: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    cls: type[Protocol] | None = None,
+    population: Any = None,
+    arrivals_per_block: Any = None,
+) -> Any:
+    """Repeat a `simulate` or a `collisions`. With the same versions on a CPU, it gives the same numbers.
+
+    Args:
+        source: a result's JSON file, or its `to_dict()`. A point of a study is such a file too.
+        cls: the protocol's class, if that can no longer be found by its name.
+        population: the one that the run used, if it is no longer at the path that the JSON names.
+        arrivals_per_block: the same for a trace.
+
+    Returns:
+        The result, or a list of them if the file holds several.
+    """
+    name = "the result" if isinstance(source, Mapping) else os.fspath(source)
+    stored = [source] if isinstance(source, Mapping) else protocol_files.read_json(source)
+    given = {"population": population, "arrivals_per_block": arrivals_per_block}
+    try:
+        calls = [_call_of(each, cls, given) for each in stored]
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except (KeyError, TypeError, AttributeError, IndexError) as error:
+        raise InputError(f"{name} is not a result of simulate or collisions ({error!r})") from None
+    if any(each.get("versions") != provenance.versions() for each in stored):
+        warn(f"{name} was made with other versions, so its numbers repeat only within their errors")
+    results = [function(protocol, scenario, **settings) for function, protocol, scenario, settings in calls]
+    return results[0] if len(results) == 1 else results
+
+
+def _call_of(stored: Mapping[str, Any], cls: type[Protocol] | None, given: Mapping[str, Any]) -> tuple:
+    values = dict(stored["parameters"]["scenario"])
+    digests = {name: values.pop(name, None) for name in provenance.FILES}
+    for name, digest in digests.items():
+        values[name] = stored.get("files", {}).get(name) if given[name] is None else given[name]
+        if digest is not None and values[name] is None:
+            raise InputError(f"it holds only the digest of its {name}; give that again, as --{name}=FILE")
+    scenario = Scenario(**values)
+    for name, digest in digests.items():
+        if (found := scenario.to_dict()[name]) != digest:
+            raise InputError(f"its {name} was {digest}, and this one is {found}")
+    protocol, settings = protocol_files.protocol_in(stored, cls), {n: stored[n] for n in ("seed", "engine")}
+    if "contenders" in stored:
+        settings |= {"contenders": stored["contenders"], "num_trials": stored["num_samples"][0]}
+        return collisions, protocol, scenario, settings
+    # The first release kept the sizes that a run came to, and not those that it was given.
+    sizes = ("num_trials", "num_blocks", "warmup_blocks") if scenario.is_steady else ("num_trials",)
+    return (
+        simulate,
+        protocol,
+        scenario,
+        stored.get("run_settings") or settings | {n: stored[n] for n in sizes},
+    )
