@@ -13,14 +13,17 @@ from jaxra.errors import InputError, JaxraWarning
 from jaxra.model.population import Population
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import Scenario
+from jaxra.model.spatial import CellFreeProtocol
 from jaxra.model.survey import read_population
 from jaxra.model.views import UE, Contest, Heard, Observation, Setback, Verdict
 from jaxra.parameters import parameter
 from jaxra.protocols import (
     ACBPC,
+    BCF,
     SUCRGBPA,
     SUCRIPA,
     Baseline,
+    CFSUCRe,
     Hybrid,
     Learned,
     Lottery,
@@ -39,6 +42,7 @@ from jaxra.run.simulation import simulate
 
 if TYPE_CHECKING:
     from jaxra.paper.reproduction import reproduce
+    from jaxra.plots.maps import plot_map
     from jaxra.plots.populations import plot_population
     from jaxra.plots.studies import plot
     from jaxra.plots.styles import plot_curve
@@ -57,6 +61,7 @@ _LAZY = {
     "plot_front": "plots.tunings",
     "plot_path": "plots.tunings",
     "plot_surrogate": "plots.tunings",
+    "plot_map": "plots.maps",
     "plot_population": "plots.populations",
     "to_pandas": "study.exports",
     "load": "study.exports",
@@ -68,10 +73,13 @@ _LAZY = {
 
 __all__ = [
     "ACBPC",
+    "BCF",
     "SUCRGBPA",
     "SUCRIPA",
     "UE",
     "Baseline",
+    "CFSUCRe",
+    "CellFreeProtocol",
     "Collisions",
     "Contest",
     "Estimate",
@@ -107,6 +115,7 @@ __all__ = [
     "plot",
     "plot_curve",
     "plot_front",
+    "plot_map",
     "plot_path",
     "plot_population",
     "plot_surrogate",

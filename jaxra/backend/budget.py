@@ -19,6 +19,8 @@ class Budget:
     trials: int
     pilots: int
     rows: int
+    links: int
+    """Senders × APs."""
     memory_bytes: int
     scan_blocks: tuple[int, int, int]
     """The length of a scan where waits are short, and the least and the most where they are long."""
@@ -39,6 +41,7 @@ def of_this_machine() -> Budget:
             trials=64,
             pilots=2048,
             rows=3 * 2**18,
+            links=5 * 2**16,
             memory_bytes=MAX_BATCH_BYTES,
             scan_blocks=(128, 128, 4096),
             page=PAGE,
@@ -55,6 +58,7 @@ def of_this_machine() -> Budget:
         trials=8192,
         pilots=2**18,
         rows=2**23,
+        links=2**27,
         memory_bytes=min(limit // 6, MAX_BATCH_BYTES),
         scan_blocks=(32, 32, 1024),
         page=None,

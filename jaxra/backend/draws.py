@@ -78,9 +78,9 @@ def branch(seed: Seed, index: ArrayLike) -> Seed:
     return Seed(seed.high, seed.low + jnp.asarray(index).astype(jnp.uint32) + np.uint32(1))
 
 
-def sibling(seed: Seed) -> Seed:
-    """An independent seed that is no branch, for a user of many labels."""
-    return Seed(seed.high + np.uint32(1), seed.low)
+def sibling(seed: Seed, index: ArrayLike = 0) -> Seed:
+    """An independent seed for each index that is no branch, for a user of many labels."""
+    return Seed(seed.high + jnp.asarray(index).astype(jnp.uint32) + np.uint32(1), seed.low)
 
 
 def to_uniform(word: Array) -> Array:
@@ -162,6 +162,14 @@ def normals(seed: Seed, label: ArrayLike, count: int, size: int) -> list[Array]:
     return [row for part in (z.real, z.imag) for row in part.reshape(-1, size)]
 
 
+def normal_rows(seed: Seed, owners: Owners, width: int) -> Array:
+    """N(0, 1), [owners, width]. It uses the labels below `width`."""
+    owners, pairs = lax.iota(jnp.uint32, owners) if isinstance(owners, int) else owners, (width + 1) // 2
+    labels = jnp.tile(lax.iota(jnp.uint32, pairs), owners.size)
+    z = math.sqrt(2) * complex_normal(seed, labels, jnp.repeat(owners, pairs))
+    return jnp.concatenate([z.real.reshape(-1, pairs), z.imag.reshape(-1, pairs)], axis=1)[:, :width]
+
+
 def gamma(seed: Seed, first_label: int, shape: Array, size: int) -> Array:
     """Gamma(shape, 1) for shape ≥ 1 by Marsaglia and Tsang's rejection method, [size].
 
@@ -178,7 +186,7 @@ def gamma(seed: Seed, first_label: int, shape: Array, size: int) -> Array:
         log_chance = x * x / 2 + d * (3 * jnp.log1p(y) - y * (3 + y * (3 + y)))
         return jnp.where(-test < log_chance, d * (1 + y) ** 3, 0)
 
-    return loops.replace_zeros(lambda round, count: propose(first_label + 2 * round, count), count)[:size]
+    return loops.without_zeros(lambda round, count: propose(first_label + 2 * round, count), count)[:size]
 
 
 def geometric(uniform: Array, log_miss: Array) -> Array:

@@ -4,10 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxra.backend import forms
+from jaxra.backend import forms, serial
 from jaxra.backend.packing import join_counts, once, pair, split_counts, unpair
 
 WORD = 32
@@ -31,6 +30,17 @@ def put(target: Array, index: Array, values: Array) -> Array:
 def add(target: Array, index: Array, values: Array) -> Array:
     """target[index] += values. An index past the end writes nothing."""
     return target.at[index].add(values, mode="drop", wrap_negative_indices=False)
+
+
+def pick(values: Array, columns: Array) -> Array:
+    """values[i, columns[i, j]], for columns known to be in range."""
+    rows = lax.broadcasted_iota(jnp.int32, columns.shape, 0)
+    return once(take(values.reshape(-1), rows * values.shape[1] + columns))
+
+
+def stored(values: Array) -> Array:
+    """The same values, which are costly and have several readers."""
+    return once(values)
 
 
 def flat_index(major: Array, minor: Array, size: int) -> Array:
@@ -61,28 +71,16 @@ def count_both(index: Array, first: Array, second: Array, size: int) -> tuple[li
     return list(counts.T), list(take(counts, index).T)
 
 
-def owners(counts: Array, size: int) -> Array:
-    """0 counts[0] times, then 1 counts[1] times, and so on, [size]. What is left over gets `counts.size`.
+def running_sum(counts: Array) -> Array:
+    """`cumsum` of a vector of counts or booleans."""
+    counts = counts.astype(jnp.int32)
+    return serial.running_sum(counts) if forms.on_cpu() else jnp.cumsum(counts, dtype=jnp.int32)
 
-    The size is a multiple of 32.
-    """
-    ends = jnp.cumsum(counts, dtype=jnp.int32)
-    if not forms.on_cpu():
-        return jnp.cumsum(sum_by(ends, jnp.ones_like(ends), size), dtype=jnp.int32)
-    # One bit marks the end of each owner's stretch, so the bits before a slot count the owners before it.
-    has_some = counts > 0
-    rank = jnp.cumsum(has_some, dtype=jnp.int32) - 1
-    listed = put(
-        jnp.full(counts.size + 1, counts.size, jnp.int32),
-        jnp.where(has_some, rank, counts.size + 1),
-        lax.iota(jnp.int32, counts.size),
-    )
-    words = sum_by(
-        ends // WORD, has_some.astype(jnp.uint32) << (ends % WORD).astype(jnp.uint32), size // WORD
-    )
-    bits = lax.population_count(words).astype(jnp.int32)
-    within = lax.population_count(words[:, None] << (WORD - 1 - lax.iota(jnp.uint32, WORD))).astype(jnp.int32)
-    return take(listed, (once(jnp.cumsum(bits, dtype=jnp.int32) - bits)[:, None] + within).reshape(-1))
+
+def owners(counts: Array, size: int) -> Array:
+    """0 counts[0] times, then 1 counts[1] times, and so on, [size]. What is left over gets `counts.size`."""
+    ends = running_sum(counts)
+    return running_sum(sum_by(ends, jnp.ones_like(ends), size))
 
 
 def bin_of(values: Array, edges: Array) -> Array:
@@ -93,51 +91,7 @@ def bin_of(values: Array, edges: Array) -> Array:
     return sum((values > edge for edge in edges), jnp.zeros(values.shape, jnp.int32))
 
 
-def partition(values: Array, masks: tuple[Array, ...], sizes: tuple[int, ...]) -> tuple[Array, Array]:
-    """Pack values[mask] for each mask, in order, into parts of the given sizes, padded with 0.
-
-    The masks are disjoint, and their length is a multiple of 32. Returns the packed values and the counts.
-    If a count exceeds its size, the values are void.
-    """
-    starts = np.cumsum([0, *sizes]).tolist()
-    target = jnp.int32(starts[-1])
-    if not forms.on_cpu():
-        ends = jnp.cumsum(jnp.stack(masks), axis=1, dtype=jnp.int32)
-        for mask, start, end in zip(masks, starts, ends, strict=False):
-            target = jnp.where(mask, start + end - 1, target)
-        return put(jnp.zeros(starts[-1], values.dtype), target, values), ends[:, -1]
-
-    # A CPU's running sum is slow, so it runs over words of 32 bits, and bits are counted within them.
-    words = jnp.stack([as_words(mask) for mask in masks])
-    ends = _running_sums(lax.population_count(words).astype(jnp.int32).reshape(-1)).reshape(words.shape)
-    before = jnp.pad(ends[:-1, -1], (1, 0))
-    from_here = jnp.uint32(0)
-    for start, end, word in zip(jnp.array(starts[:-1], jnp.int32) - before, ends, words, strict=True):
-        own = word[:, None] >> lax.iota(jnp.uint32, WORD)
-        target, from_here = (
-            jnp.where(own & 1, start + end[:, None], target),
-            jnp.where(own & 1, own, from_here),
-        )
-    target -= lax.population_count(from_here).astype(jnp.int32)
-    return put(jnp.zeros(starts[-1], values.dtype), target.reshape(-1), values), ends[:, -1] - before
-
-
-def count_true(mask: Array) -> Array:
-    """For a mask whose length is a multiple of 32."""
-    return (lax.population_count(as_words(mask)) if forms.on_cpu() else mask).sum(dtype=jnp.int32)
-
-
-def _running_sums(counts: Array) -> Array:
-    """`cumsum` of a short vector, by shifted adds. They vectorise, and the windows of XLA's own do not."""
-    span = 1
-    while span < counts.size:
-        padded = once(jnp.pad(counts, (5 * span, 0)))
-        counts, span = sum((padded[k * span : k * span + counts.size] for k in range(5)), counts), 6 * span
-    return once(counts)
-
-
-def as_words(mask: Array) -> Array:
-    """32 entries of the mask in each uint32, the first in the lowest bit."""
-    return (mask.reshape(-1, WORD).astype(jnp.uint32) << lax.iota(jnp.uint32, WORD)).sum(
-        axis=1, dtype=jnp.uint32
-    )
+def places_of(mask: Array, size: int) -> Array:
+    """Where the mask is true, in order and padded with 0, [size]."""
+    rank = jnp.where(mask, running_sum(mask) - 1, size)
+    return put(jnp.zeros(size, jnp.int32), rank, lax.iota(jnp.int32, mask.size))

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxra.backend import compiling, forms
-from jaxra.backend.indexing import WORD, as_words, put
+from jaxra.backend.indexing import put, running_sum, stored
 from jaxra.backend.packing import both_once, pair, unpair
 from jaxra.backend.planar import Complex
 
-_CPU_LANES, _ACCELERATOR_ROWS = 512, 16
+_CPU_LANES, _CPU_DRAWS, _ACCELERATOR_ROWS = 512, 2048, 16
 
 
 def scan_up_to(
@@ -53,25 +53,32 @@ def until_done(busy: Callable[[Any], Array], step: Callable[[Any], Any], state: 
         return lax.while_loop(busy, lambda s: lax.fori_loop(0, stride, lambda _, s: step(s), s), state)
 
 
-def replace_zeros(draw: Callable[[Array, int], Array], size: int) -> Array:
+def in_pieces(function: Callable[..., Any], columns: tuple[Array, ...], width: int) -> Any:
+    """A rowwise `function(*columns)` that widens each row to `width` numbers, in memory that stays small."""
+    size, piece = columns[0].size, max((2**16 if forms.on_cpu() else 2**26) // width, 1)
+    if size <= piece:
+        return function(*columns)
+    pieces = [jnp.pad(column, (0, -size % piece), "edge").reshape(-1, piece) for column in columns]
+    return jax.tree.map(lambda x: x.reshape(-1)[:size], lax.map(lambda each: function(*each), pieces))
+
+
+def without_zeros(draw: Callable[[Array, int], Array], size: int) -> Array:
     """[size] values from draw(round, an even count), which gives 0 for a refusal, and does so seldom."""
-    first = draw(jnp.uint32(0), size)
-    if not forms.on_cpu() or size < 1024:
+    if not forms.on_cpu():
 
         def redraw_all(state: tuple[Array, Array]) -> tuple[Array, Array]:
             return state[0] + 1, jnp.where(state[1] == 0, draw(state[0], size), state[1])
 
-        return until_done(lambda state: jnp.any(state[1] == 0), redraw_all, (jnp.uint32(1), first), 2)[1]
+        start = jnp.uint32(1), draw(jnp.uint32(0), size)
+        return until_done(lambda state: jnp.any(state[1] == 0), redraw_all, start, 2)[1]
 
-    # Each round mends the first refusal in every group of 32.
-    def redraw_some(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number, values, refused = state
-        lowest, new = refused & -refused, draw(number, refused.size)
-        slot = WORD * lax.iota(jnp.int32, refused.size) + lax.population_count(lowest - 1).astype(jnp.int32)
-        return number + 1, put(values, jnp.where(refused > 0, slot, size), new), refused ^ lowest * (new != 0)
+    def draw_more(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, filled, values = state
+        new = stored(draw(number, min(size + 32, _CPU_DRAWS)))
+        ends = filled + running_sum(new != 0)
+        return number + 1, ends[-1], put(values, jnp.where(new != 0, ends - 1, size), new)
 
-    refused = as_words(jnp.pad(first == 0, (0, -size % (2 * WORD))))
-    return lax.while_loop(lambda state: state[2].any(), redraw_some, (jnp.uint32(1), first, refused))[1]
+    return lax.while_loop(lambda state: state[1] < size, draw_more, (jnp.uint32(0), jnp.int32(0), jnp.zeros(size)))[2]
 
 
 def redraw_until_accepted(

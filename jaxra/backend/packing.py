@@ -10,15 +10,17 @@ from jaxra.backend import forms
 
 
 def once(values: Array) -> Array:
-    """The same vector, computed once and stored.
+    """The same array, computed once and stored.
 
     XLA copies a cheap producer into the fusion of each of its consumers, and through gathers too, so random
     bits or a per-pilot root would be recomputed for every UE that reads them. Its CPU back end ignores
     `optimization_barrier`, but fuses nothing across a scatter, even one that writes nothing. An accelerator
     would rather recompute than launch.
     """
-    if not forms.on_cpu() or jnp.ndim(values) != 1:
+    if not forms.on_cpu() or not jnp.size(values) or not jnp.ndim(values):
         return values
+    if jnp.ndim(values) > 1:
+        return once(values.reshape(-1)).reshape(values.shape)
     nowhere = np.arange(2, dtype=np.int32)[:, None] + len(values)
     axes = lax.ScatterDimensionNumbers((), (0,), (0,))
     return lax.scatter(values, nowhere, np.array([1, 0], values.dtype), axes, mode="drop")

@@ -275,7 +275,10 @@ COMMANDS = {
         _reproduce,
         {
             "out": (Spec("The folder to write to."), "out"),
-            "paper": (Spec("The paper.", choices=("acbpc", "sucre", "tr37868"), kind=str), "acbpc"),
+            "paper": (
+                Spec("The paper.", choices=("acbpc", "sucre", "tr37868", "cellfree"), kind=str),
+                "acbpc",
+            ),
             "quick": (Spec("Fewer points and trials.", kind=bool), False),
             **flags_of(Settings, "seed"),
         },

@@ -22,7 +22,7 @@ from jaxra.results import protocol_files
 
 Flags = Mapping[str, tuple[Spec, Any]]
 """Name to Spec and default."""
-_PRESET_PROTOCOLS = {"tr37868": "baseline"}
+_PRESET_PROTOCOLS = {"tr37868": "baseline", "cellfree": "bcf,cf_sucre"}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,9 +15,7 @@ from jaxra.backend import draws
 from jaxra.backend.indexing import bin_of, count_both, hand_out
 from jaxra.backend.planar import Complex
 from jaxra.model.cell import Cell
-from jaxra.model.channel import antenna, reduced
-from jaxra.model.channel.estimators import estimate_total
-from jaxra.model.channel.link import Uplink
+from jaxra.model.channel.link import Response, Sending
 from jaxra.model.rules import Protocol, overrides
 from jaxra.model.ues import NO_PATH, UEs
 from jaxra.model.views import UE, Contest, Heard, Observation
@@ -89,7 +87,7 @@ class Ambient(NamedTuple):
     w0: Complex
     """CN(0, 1), [trials × pilots]."""
     gamma: Array
-    """Gamma(M, 1), [trials × pilots]."""
+    """Gamma(M, 1), [trials × pilots × the receiver's arrays]."""
 
 
 class Listening(NamedTuple):
@@ -97,8 +95,7 @@ class Listening(NamedTuple):
 
     power: Array
     """ρ, and 0 in an empty slot, [senders]."""
-    total_estimate: Array
-    """α̂, [senders]."""
+    response: Response
     repeat_chance: Array
     decodable: Array
     """Whether step 3 would reach `min_sinr_db`; a chance when smoothed, [senders]."""
@@ -142,7 +139,7 @@ def draw_ambient(seed: draws.Seed, cell: Cell, num_trials: int) -> Ambient:
     return Ambient(
         uplink=cell.uplink_at(draws.uniform(seed, Label.UPLINK.value, num_trials)),
         w0=draws.complex_normal(seed, Label.W0.value, num_pilots),
-        gamma=draws.gamma(seed, Label.GAMMA.value, cell.num_antennas, num_pilots),
+        gamma=draws.gamma(seed, Label.GAMMA.value, cell.num_antennas, num_pilots * cell.receiver.num_arrays),
     )
 
 
@@ -225,7 +222,7 @@ def listen(
     state: Any = None,
     softness: float = 0.0,
 ) -> Listening:
-    """Steps 1 and 2: send the pilots, hear z = √(q τp β) hᴴ y / ‖y‖ + noise, estimate α and apply the rule.
+    """Steps 1 and 2: send the pilots, hear the network's answer, estimate α and apply the rule.
 
     Args:
         neighbours: the neighbour cells' power, [trials], or a scalar if all trials share it.
@@ -236,35 +233,16 @@ def listen(
     if cell.log_backoff is not None:
         power = power * jnp.exp(-cell.log_backoff * noise.backoff)
 
-    silent, floor = ~senders.active | (power == 0), 1 + neighbours * ambient.uplink
-    amplitude = jnp.where(
-        silent, 0, jnp.sqrt(jnp.where(silent, 1, power) * pilots * ues.gain)
-    )  # finite slope
-    sent = Uplink(senders.pilot, amplitude, ues.direction, jnp.repeat(floor, pilots))
-    if cell.antenna_axis is None:
-        reception = reduced.receive(sent, cell.num_antennas, noise.fading, ambient.w0, ambient.gamma)
-    else:
-        reception = antenna.receive(sent, cell, draws.sibling(noise.seed), noise.owners)
+    floor, mean_uplink = 1 + neighbours * ambient.uplink, neighbours * cell.mean_uplink
+    luck = (noise.fading, noise.receiver, ambient.w0, ambient.gamma, noise.seed, noise.owners)
+    sent = Sending(senders.ues, senders.trial, senders.pilot, power, senders.active, floor, *luck)
+    response = cell.receiver.respond(cell, sent)
+    heard = Heard(power * pilots * ue.gain, response.total, hand_out(mean_uplink, senders.trial), softness)
 
-    answer = cell.bs_power * pilots
-    link, downlink = answer * ues.gain, 1 + answer * ues.neighbour_gain
-    z = jnp.sqrt(link) * reception.projection + jnp.sqrt(downlink) * noise.receiver
-    own, mean_uplink = power * pilots * ue.gain, neighbours * cell.mean_uplink
-    total = estimate_total(cell, z, own, answer * ue.gain, downlink)
-    heard = Heard(own, total, hand_out(mean_uplink, senders.trial), softness)
-
-    decodable = jnp.array(True)
-    if cell.min_sinr is not None:
-        snr = power * ues.gain / hand_out(floor, senders.trial)
-        decodable = heard.above(_step3_sinr(cell, snr), cell.min_sinr)
+    decodable = jnp.array(True) if cell.min_sinr is None else heard.above(response.sinr, cell.min_sinr)
     chance = jnp.broadcast_to(protocol.repeat(ue, heard), power.shape)
-    power, energy = jnp.where(senders.active, power, 0.0), reception.energy.reshape(-1, pilots)
-    return Listening(power, total, chance, decodable, energy, jnp.broadcast_to(mean_uplink, floor.shape))
-
-
-def _step3_sinr(cell: Cell, snr: Array) -> Array:
-    """M γ s / (s + 1) after maximum-ratio combining, for s = ρ β / (1 + ω) and γ = τp s / (τp s + 1)."""
-    return cell.num_antennas * (1 - 1 / (cell.num_pilots * snr + 1)) * snr / (snr + 1)
+    power, energy = jnp.where(senders.active, power, 0.0), response.energy.reshape(-1, pilots)
+    return Listening(power, response, chance, decodable, energy, jnp.broadcast_to(mean_uplink, floor.shape))
 
 
 def resolve(
@@ -275,7 +253,7 @@ def resolve(
     ambient: Ambient,
     neighbours: Array,
     state: Any,
-) -> Outcome:
+) -> tuple[Outcome, Response]:
     """All four steps, with hard decisions. The arguments are those of `listen`; `state` is not advanced."""
     step2 = listen(protocol, cell, senders, noise, ambient, neighbours, state)
     chance, energy = step2.repeat_chance, step2.energy
@@ -283,27 +261,26 @@ def resolve(
         senders = senders._replace(active=senders.active & (senders.ues.gain > 2 * NO_PATH))
     repeats = senders.active & (chance if chance.dtype == bool else noise.decision < chance)
     by_pilot, (contenders, repeaters) = count_both(senders.pilot, senders.active, repeats, energy.size)
-    verdict = protocol.admit(
-        Contest(
-            trial=senders.trial,
-            pilot=senders.pilot,
-            active=senders.active,
-            repeats=repeats,
-            repeaters=repeaters,
-            decodable=step2.decodable,
-            luck=noise.second_luck,
-            energy=energy,
-            interference=step2.mean_uplink,
-            num_antennas=cell.num_antennas,
-        )
+    contest = Contest(
+        trial=senders.trial,
+        pilot=senders.pilot,
+        active=senders.active,
+        repeats=repeats,
+        repeaters=repeaters,
+        decodable=step2.decodable,
+        luck=noise.second_luck,
+        energy=energy,
+        interference=step2.mean_uplink,
+        num_antennas=cell.num_antennas,
     )
-    return Outcome(
+    verdict = cell.receiver.admit(protocol, contest, step2.response)
+    outcome = Outcome(
         admitted=verdict.admitted & senders.active,
         repeated=repeats,
         sent_again=verdict.sent & senders.active,
         collided=senders.active & (contenders > 1),
         power=step2.power,
-        total_estimate=step2.total_estimate,
+        total_estimate=step2.response.total,
         contenders=by_pilot[0].reshape(energy.shape),
         repeaters=by_pilot[1].reshape(energy.shape),
         energy=energy,
@@ -311,6 +288,7 @@ def resolve(
         state=state,
         sound=(step2.power >= 0) & ~(jnp.isnan(chance) & senders.active),
     )
+    return outcome, step2.response
 
 
 def observation(outcome: Outcome, admitted: Array) -> Observation:

@@ -20,6 +20,7 @@ from jaxra.errors import ArgumentError, InputError
 from jaxra.model import fields
 from jaxra.model.cell import Cell
 from jaxra.model.rules import Protocol, overrides
+from jaxra.model.spatial import SpatialProtocol
 from jaxra.model.views import UE, Contest, Heard, Observation, Setback, Verdict
 
 _TRIALS, _UES = 64, 2048
@@ -154,6 +155,9 @@ def _dry_run(protocol: Protocol, cell: Cell, x: dict[str, Any]) -> dict[str, Any
         "admit": _expect(protocol, "admit", call("admit", contest), Verdict),
         "report": _expect(protocol, "report", call("report", state), dict),
     }
+    if isinstance(protocol, SpatialProtocol):
+        coverage = (x["pilot"][:, None] + jnp.arange(4) * x["repeaters"][:, None]) % 3 == 0
+        outputs["separate"] = _expect(protocol, "separate", call("separate", contest, coverage), Verdict)
     setback = Setback(x["luck"], x["total"], x["repeats"], x["repeaters"] > 1)
     for rule, arguments in (("hold_back", ()), ("choose_pilot", ()), ("choose_wait", (setback,))):
         if overrides(protocol, rule):

@@ -53,8 +53,9 @@ def prepare(
         like: the same for rules that differ in their numbers alone, which saves the dry run.
     """
     protocol = protocol.replace()  # arrays from an optimiser become checked floats
+    protocol._check_network(scenario)
     with compiling.host_settings():
-        cell = cell_of(scenario, engine)
+        cell = dataclasses.replace(cell_of(scenario, engine), receiver=protocol._receiver(scenario))
         cell = dataclasses.replace(cell, tables=protocol.prepare(scenario, cell))
     if like is not None and fields.leaf_names(like[0]) == fields.leaf_names(protocol):
         return protocol, dataclasses.replace(cell, rules=like[1].rules)
@@ -123,7 +124,7 @@ def ra_block(
             block.draw_ambient(seed, cell, shape[0]),
             block.neighbour_power(protocol, cell, state),
         )
-        outcome = block.resolve(protocol, cell, senders, noise, ambient, neighbours, state)
+        outcome, _ = block.resolve(protocol, cell, senders, noise, ambient, neighbours, state)
         seen = block.observation(outcome, sum_by(trial, outcome.admitted, shape[0]))
         per_ue = {name: getattr(outcome, name).reshape(shape) for name in _PER_UE}
         sound = (outcome.sound & in_range).reshape(shape)
@@ -163,7 +164,7 @@ def run_blocks(
             f"arrivals must be integers [blocks, trials], got {arrivals.dtype}{list(arrivals.shape)}"
         )
     senders = WORD * math.ceil(check_number("capacity", capacity, 1, 2**20, whole=True) / WORD)
-    room, (num_blocks, num_trials) = agenda.Room(senders, 2 * senders, 0), arrivals.shape
+    room, (num_blocks, num_trials) = agenda.Room(senders, 2 * senders), arrivals.shape
     length = min(num_blocks, 128)
     size = senders * (1 + length // 10) + WORD
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxra.backend import agenda as agendas
 from jaxra.backend import draws, loops, tracing
 from jaxra.backend.agenda import Room
-from jaxra.backend.indexing import count_true, hand_out, sum_by, take
+from jaxra.backend.indexing import hand_out, running_sum, sum_by, take
 from jaxra.engine import block, table, turn
 from jaxra.engine.arrivals import Arrivals, Pool
 from jaxra.engine.progress import MAX_COUNTED_BLOCKS, Progress
@@ -54,8 +54,7 @@ class Scanned(NamedTuple):
 
 
 def empty_cells(protocol: Protocol, cell: Cell, *, num_trials: int, room: int) -> Cells:
-    ones = jnp.ones(room)
-    filler = UEs(ones, ones, ones, ones, ones + 0j)
+    filler = cell.source.filler(room)
     rows = _enrol(draws.from_integers(0), protocol, cell, filler, jnp.ones(room, jnp.int32), (1, 1))
     return Cells(rows, jnp.zeros(num_trials, jnp.int32), turn.Station.empty(protocol, cell, num_trials))
 
@@ -84,7 +83,7 @@ def scan_blocks(
     new_rows = _enrol(seed, protocol, cell, fresh, arrivals.origins, (length, num_trials))
     rows = table.join(cells.backlog, new_rows)
     first_fresh = rows.due.size - new_rows.due.size
-    ends = jnp.cumsum(arrivals.counts.reshape(-1), dtype=jnp.int32).reshape(length, num_trials)
+    ends = running_sum(arrivals.counts.reshape(-1)).reshape(length, num_trials)
     first_new, num_new = first_fresh + ends - arrivals.counts, arrivals.counts.sum(axis=1, dtype=jnp.int32)
     first_of_block = first_new[:, 0]
     ambients = jax.tree.map(
@@ -95,7 +94,7 @@ def scan_blocks(
 
     def step(carry: tuple, now: Array, running: Array) -> tuple[tuple, tuple]:
         agenda, progress, station, waiting = carry
-        agenda, row, num_due = agendas.due_rows(
+        row, num_due = agendas.due_rows(
             agenda, now, running, first_of_block, num_new, rows.due.size - 1, room
         )
         due, arrived = _senders(cell, rows, progress, row, now, num_trials), arrivals.counts[now]
@@ -116,7 +115,7 @@ def scan_blocks(
         played = turn.play(protocol, cell, due, noise, ambient, neighbours, station, jnp.asarray(jammed))
 
         stays = due.active & (played.history.fate == table.WAITING)
-        agenda = agenda.push(row, now + played.wait, stays)
+        agenda = agenda.push(row, now + played.wait, stays, num_due, room)
         if finite_pool is not None:  # and the others' rows become empty
             waiting = waiting + arrived - sum_by(due.trial, due.active & ~stays, num_trials)
             history = played.history._replace(fate=jnp.where(real, played.history.fate, table.FAILED))
@@ -137,7 +136,7 @@ def scan_blocks(
     start = (agenda, Progress.open(rows, fixed_powers=powers is not None), cells.station, cells.waiting)
     (agenda, progress, station, _), (record, num_due) = loops.scan_up_to(step, start, num_blocks, length)
     rows = progress.close(rows, powers)
-    num_waiting = count_true(rows.history.fate == table.WAITING)
+    num_waiting = (rows.history.fate == table.WAITING).sum(dtype=jnp.int32)
     if finite_pool is None:
         record = record._replace(arrivals=arrivals.counts)
     return Scanned(rows, station, record, agendas.room_needed(agenda, num_due.max(), num_waiting))

@@ -115,7 +115,7 @@ def init(
             source = arrivals.Pool(pool_sizes, scenario.activation_probability)
         cells = retries.empty_cells(protocol, cell, num_trials=num_cells, room=2 * senders)
     finite = scenario.finite_pool and isinstance(source, arrivals.Pool)
-    room, width = agenda.Room(senders, 2 * senders, 0), draws.binomial_width(demand.peak_rate)
+    room, width = agenda.Room(senders, 2 * senders), draws.binomial_width(demand.peak_rate)
     sizes = _Sizes(room, fresh, width, finite, demand.load_blocks)
     return State(jnp.int32(0), jnp.array(True), protocol, draws.sibling(seed), cell, cells, source, sizes)
 

@@ -94,8 +94,7 @@ def identity(row: Array, first_fresh: int) -> Array:
 
 def backlog_of(table: Table, num_blocks: Array, room: int) -> Table:
     """The UEs still in the system, then empty rows, [room], renumbered for the next scan."""
-    everyone = lax.iota(jnp.int32, table.due.size)
-    rows, _ = indexing.partition(everyone, (table.history.fate == WAITING,), (room,))
+    rows = indexing.places_of(table.history.fate == WAITING, room)
     backlog = jax.tree.map(lambda column: indexing.take(column, rows), table)
     return backlog._replace(born=backlog.born - num_blocks, due=jnp.maximum(backlog.due - num_blocks, -1))
 

@@ -20,6 +20,7 @@ NUM_GROUPS = 64
 """Trial i of a batch adds to group i mod 64."""
 COLUMNS = ("finished", "attempts", "collisions", "delay", "energy", "step3_energy", "handshake_ms")
 FATES = (table.FAILED, table.ADMITTED_ALONE, table.WON_COLLISION)
+TILES = 32
 _EXACT_DELAYS, _BINS_PER_OCTAVE = 256, 128
 
 
@@ -40,6 +41,7 @@ class Binning(NamedTuple):
     decile_edges: Any
     class_edges: Any
     block_ms: Any
+    area_m: Any
 
 
 class Bins(NamedTuple):
@@ -63,6 +65,8 @@ class Tally(NamedTuple):
     by_contenders: Array
     """Pilots by their contenders, and by whether none, one or several repeated, [groups, n, 3]."""
     downlink_bits: Array | None
+    by_tile: Array | None
+    """UEs that failed and that were admitted in each tile of the area, [groups, y, x, 2]."""
 
 
 def close_scan(
@@ -126,7 +130,17 @@ def tally(rows: Table, record: Record, live: Array, binning: Binning, *, bins: B
         histogram(rows.trial, delay_bin, admitted, bins.delays),
         pilots.reshape(groups, -1, 3),
         jax.tree.map(lambda bits: by_group(jnp.where(live, bits, 0).sum(axis=0)), record.downlink_bits),
+        None if binning.area_m is None else _by_tile(rows, binning.area_m, groups),
     )
+
+
+def _by_tile(rows: Any, area_m: Array, groups: int) -> Array:
+    column, row = (
+        jnp.clip((place - area_m[axis]) / area_m[2 + axis] * TILES, 0, TILES - 1).astype(jnp.int32)
+        for axis, place in enumerate((rows.ues.x_m, rows.ues.y_m))
+    )
+    index = ((rows.trial % groups * TILES + row) * TILES + column) * 2 + rows.admitted
+    return sum_by(index, rows.finished, groups * TILES**2 * 2).reshape(groups, TILES, TILES, 2)
 
 
 def by_group(values: Array) -> Array:

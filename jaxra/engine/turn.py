@@ -75,7 +75,7 @@ def play(
     sends = due.active & ~late & (held == 0)
     senders = due._replace(pilot=flat_index(due.trial, pilot, cell.num_pilots), active=sends)
 
-    outcome = block.resolve(protocol, cell, senders, noise, ambient, neighbours, state)
+    outcome, response = block.resolve(protocol, cell, senders, noise, ambient, neighbours, state)
     admitted, handshake_ms = _connect(protocol, cell, senders, outcome.admitted & ~jammed, noise, num_trials)
     setback = Setback(outcome.power, outcome.total_estimate, outcome.sent_again, outcome.collided)
     wait, sound_wait = _backoff(protocol, cell, senders, setback, noise, state)
@@ -103,6 +103,10 @@ def play(
     if belief is not None and cell.barring is not None:
         belief = jax.vmap(cell.barring.update)(belief, seen)
     reports = jax.vmap(protocol.report, axis_size=num_trials)(state)
+    reports = reports | block.for_each(cell.receiver.reports(), num_trials)
+    if cell.ue_power_mw is not None:
+        answered = jnp.where(outcome.contenders > 0, response.downlink_power.reshape(num_trials, -1), 0)
+        reports["downlink_power_mw"] = cell.ue_power_mw * answered.sum(axis=1)
     if cell.barring is not None and cell.barring.controller != "static":
         reports = {"barring_factor": factor} | reports
     return Turn(
@@ -147,7 +151,11 @@ def _connect(
     if handshake.log_miss is not None:
         resolved &= handshake.detects(jnp.asarray(senders.attempt), detection_luck)
     if handshake.max_grants is not None or handshake.grants_per_ms is not None:
-        if overrides(protocol, "choose_pilot") or overrides(protocol, "admit"):
+        if (
+            overrides(protocol, "choose_pilot")
+            or overrides(protocol, "admit")
+            or cell.receiver.admits_several
+        ):
             place = _places_by_lot(senders.trial, resolved, grant_luck, num_trials)
         else:  # a pilot resolves one UE at most, and the order of the pilots is a fair lot already
             winners = sum_by(senders.pilot, resolved, num_trials * cell.num_pilots).reshape(num_trials, -1)

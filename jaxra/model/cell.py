@@ -15,7 +15,7 @@ from jaxra.backend import compiling, draws
 from jaxra.backend.budget import PAGE
 from jaxra.backend.indexing import bin_of, take
 from jaxra.errors import InputError
-from jaxra.model import traffic, ues
+from jaxra.model import square, traffic, ues
 from jaxra.model.barring import Barring
 from jaxra.model.handshake import Handshake
 from jaxra.model.interference import uplink_law
@@ -24,6 +24,10 @@ from jaxra.model.scenario import Scenario
 ENGINES = ("reduced", "antenna")
 NUM_DECILES = 10
 _GAIN_QUANTILES = 512
+OF_APS = (
+    "num_aps", "ap_positions_m", "area_side_m", "ap_height_m", "ap_power_mw", "ue_power_mw", "loss_at_1m_db",
+    "noise_dbm",
+)  # fmt: skip
 
 
 def _static() -> Any:
@@ -59,6 +63,8 @@ class Cell:
     """K0 Pa / τp; if the load varies, its mean over the UEs that arrive."""
     bs_power: Any
     """q."""
+    ue_power_mw: Any
+    """None where the model has relative powers only."""
     block_ms: Any
     backoff_blocks: Any
     """The dead time and the longest backoff in blocks, where the backoff is given in ms."""
@@ -78,6 +84,10 @@ class Cell:
     """Values of β' that are equally likely, for the mean transmit power."""
     decile_edges: Any
     ring_edges_m: Any
+    area_m: Any
+    """Among APs, the corner and the sides of the map of failure: x, y, width and height."""
+    receiver: Any = None
+    """The network's side of steps 2 to 4, for this protocol. See `channel.link.Receiver`."""
     tables: Any = None
     """What the protocol's `prepare` returned."""
     rules: Any = dataclasses.field(default=None, metadata={"static": True})
@@ -113,13 +123,14 @@ def cell_of(scenario: Scenario, engine: str | None = None) -> Cell:
         num_antennas=float(scenario.num_antennas),
         gamma_ratio=gamma_ratio(scenario.num_antennas),
         correlation=scenario.correlation,
-        log_backoff=scenario.power_backoff_db * ues.NEPER_PER_DB or None,
+        log_backoff=scenario.power_backoff_db * square.NEPER_PER_DB or None,
         min_sinr=None if scenario.min_sinr_db is None else 10 ** (scenario.min_sinr_db / 10),
         max_attempts=np.int32(scenario.max_attempts),
         log_wait_chance=math.log1p(-p) if (p := scenario.retry_probability) < 1 else -math.inf,
         backoff_window=None if scenario.backoff_window is None else np.int32(scenario.backoff_window),
         arrivals_per_pilot=traffic.typical_rate(scenario) / scenario.num_pilots,
-        bs_power=10 ** (scenario.bs_power_db / 10),
+        bs_power=scenario.station_power,
+        ue_power_mw=scenario.ue_power_mw if scenario.ap_count else None,
         block_ms=scenario.block_ms,
         backoff_blocks=None
         if backoff_ms is None
@@ -133,9 +144,10 @@ def cell_of(scenario: Scenario, engine: str | None = None) -> Cell:
         uplink_levels=law.values,
         uplink_cdf=np.cumsum(law.chances)[:-1],
         mean_uplink=float(law.values @ law.chances),
-        gain_quantiles=_gain_quantiles(_reference_key(scenario), compiling.x64_enabled()),
+        gain_quantiles=_gain_quantiles(reference_key(scenario), compiling.x64_enabled()),
         decile_edges=np.asarray(sample.gain)[np.arange(1, NUM_DECILES) * sample.gain.size // NUM_DECILES],
         ring_edges_m=ring_edges_m(scenario)[1:-1],
+        area_m=area_m(scenario),
     )
 
 
@@ -149,17 +161,31 @@ def has_outage(scenario: Scenario) -> bool:
 
 
 def has_distances(scenario: Scenario) -> bool:
-    return scenario.population is None or scenario.population.distance_m is not None
+    return scenario.population is None or ues.distances_m(scenario) is not None
 
 
 def ring_edges_m(scenario: Scenario) -> np.ndarray:
     """The edges of the distance rings, from the nearest UE to the farthest, [rings + 1]."""
+    if scenario.population is None and scenario.ap_count:
+        grid = np.meshgrid(*[np.linspace(0, scenario.area_side_m, 129)] * 2)
+        return np.linspace(0, square.nearest_ap_m(scenario, *grid).max(), scenario.num_rings + 1)
     if scenario.population is None:
         return np.linspace(scenario.min_distance_m, scenario.cell_radius_m, scenario.num_rings + 1)
-    distance_m = scenario.population.distance_m
+    distance_m = ues.distances_m(scenario)
     if distance_m is None:
         return np.zeros(2)
     return np.linspace(distance_m.min(), distance_m.max(), scenario.num_rings + 1)
+
+
+def area_m(scenario: Scenario) -> np.ndarray | None:
+    if not scenario.ap_count:
+        return None
+    if scenario.population is None:
+        return np.array([0, 0, scenario.area_side_m, scenario.area_side_m])
+    if "x_m" not in (columns := scenario.population.columns):
+        return None
+    places = np.array([columns["x_m"], columns["y_m"]])
+    return np.append(places.min(axis=1), np.maximum(np.ptp(places, axis=1), 1e-3))
 
 
 def reference_ues(scenario: Scenario) -> ues.UEs:
@@ -167,14 +193,14 @@ def reference_ues(scenario: Scenario) -> ues.UEs:
 
     It stands for what the network knows about its cell. No simulated UE comes from it.
     """
-    return _reference_ues(_reference_key(scenario), compiling.x64_enabled())
+    return _reference_ues(reference_key(scenario), compiling.x64_enabled())
 
 
-def _reference_key(scenario: Scenario) -> Scenario:
+def reference_key(scenario: Scenario) -> Scenario:
     """The scenario with all that does not shape its UEs at the default."""
     names = ("cell_radius_m", "min_distance_m", "path_loss_exponent", "shadowing_db", "edge_snr_db")
     others = ("population", "interference", "neighbour_load", "gain_error_std")
-    return Scenario(**{name: getattr(scenario, name) for name in names + others})
+    return Scenario(**{name: getattr(scenario, name) for name in (*names, *others, *OF_APS)})
 
 
 @functools.lru_cache(maxsize=64)

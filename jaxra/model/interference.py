@@ -25,10 +25,11 @@ class Law(NamedTuple):
 
 def uplink_law(scenario: Scenario) -> Law:
     """The law of ω = Σ gain to the centre BS over the neighbour cells' UEs, or the user's constant."""
-    count = round(6 * scenario.num_pilots * scenario.neighbour_load) * scenario.interference
+    active = scenario.interference and not scenario.ap_count
+    count = round(6 * scenario.num_pilots * scenario.neighbour_load) * active
     if count and scenario.uplink_interference_db is None:
         return _sum_law(hexagon_of(scenario), count)
-    constant = scenario.interference and scenario.uplink_interference_db is not None
+    constant = active and scenario.uplink_interference_db is not None
     level = 10 ** ((scenario.uplink_interference_db or 0) / 10) if constant else 0.0
     return Law(np.full(_POINTS, level), np.full(_POINTS, 1 / _POINTS))
 

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxra.errors import InputError, warn
+from jaxra.errors import ArgumentError, InputError, warn
 from jaxra.io import writing
-from jaxra.io.arrays import as_floats
+from jaxra.io.arrays import MATRIX, as_floats
 from jaxra.io.opening import open_table, path_of
 from jaxra.io.tables import Numbers
 from jaxra.model import columns as naming
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 MAX_GAIN_DB = 250
 MAX_ROWS = 10_000_000
+_MAX_AP_GAINS = 10 * MAX_ROWS
 RANGES = {
     "gain_db": (-MAX_GAIN_DB, MAX_GAIN_DB),
     "distance_m": (0, 1e9),
@@ -45,6 +47,8 @@ class Population:
         y_m: its position north of the BS.
         downlink_interference_db: the sum of its gains from the neighbour BSs, on the scale of `gain_db`.
         weight: how often it is drawn, relative to the other rows.
+        ap_gain_db: for a cell-free network, its SNR at each AP, [rows, APs]. `gain_db` then defaults to the
+            largest, and the position is in the coordinates of the APs.
     """
 
     file: str | None = None
@@ -52,24 +56,30 @@ class Population:
 
     def __init__(
         self,
-        gain_db: ArrayLike,
+        gain_db: ArrayLike | None = None,
         *,
         distance_m: ArrayLike | None = None,
         x_m: ArrayLike | None = None,
         y_m: ArrayLike | None = None,
         downlink_interference_db: ArrayLike | None = None,
         weight: ArrayLike | None = None,
+        ap_gain_db: ArrayLike | None = None,
     ) -> None:
+        self.ap_gain_db = None if ap_gain_db is None else _checked_matrix(ap_gain_db)
+        if gain_db is None:
+            if self.ap_gain_db is None:
+                raise ArgumentError("a population needs gain_db or ap_gain_db")
+            gain_db = self.ap_gain_db.max(axis=1)
         given = zip(RANGES, (gain_db, distance_m, x_m, y_m, downlink_interference_db, weight), strict=True)
         self.columns = {name: _checked(name, values) for name, values in given if values is not None}
         if (x_m is None) != (y_m is None):
             raise InputError("a population needs both x_m and y_m, or neither")
-        for name, values in self.columns.items():
+        for name, values in self._all_columns().items():
             if len(values) != len(self):
                 raise InputError(f"{name} has {len(values)} rows, but gain_db has {len(self)}")
         if not self.columns.get("weight", np.ones(1)).any():
             raise InputError("weight must be above 0 in some row")
-        for doubt in _doubts(self.columns):
+        for doubt in _doubts(self.columns, has_bs=self.ap_gain_db is None):
             warn(doubt)
 
     @classmethod
@@ -82,7 +92,7 @@ class Population:
     @property
     def distance_m(self) -> np.ndarray | None:
         """Each UE's distance from the BS, if known."""
-        if "distance_m" not in self.columns and "x_m" in self.columns:
+        if "distance_m" not in self.columns and "x_m" in self.columns and self.ap_gain_db is None:
             return np.hypot(self.columns["x_m"], self.columns["y_m"])
         return self.columns.get("distance_m")
 
@@ -94,7 +104,7 @@ class Population:
     def fingerprint(self) -> str:
         """The number of rows and a digest of the values, which identify a population in stored results."""
         digest = hashlib.sha256()
-        for name, values in self.columns.items():
+        for name, values in self._all_columns().items():
             digest.update(name.encode() + values.astype("<f8").tobytes())
         return f"{len(self)} UEs, sha256 {digest.hexdigest()[:16]}"
 
@@ -102,18 +112,22 @@ class Population:
         """A row for each UE."""
         import pandas
 
-        return pandas.DataFrame(self.columns)
+        return pandas.DataFrame(self._all_columns())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a CSV file that reads back as the same population."""
         path, rows = (
             Path(path).expanduser(),
-            zip(*(map(float, each) for each in self.columns.values()), strict=True),
+            zip(*(map(float, each) for each in self._all_columns().values()), strict=True),
         )
-        header = [*self.columns, "format_version"]
+        header = [*self._all_columns(), "format_version"]
         writing.write_csv(
             writing.make_folder(path.parent) / path.name, header, ((*row, FORMAT_VERSION) for row in rows)
         )
+
+    def _all_columns(self) -> dict[str, np.ndarray]:
+        by_ap = () if self.ap_gain_db is None else self.ap_gain_db.T
+        return self.columns | {f"{MATRIX}_{number}": column for number, column in enumerate(by_ap)}
 
     def __len__(self) -> int:
         return len(self.columns["gain_db"])
@@ -131,14 +145,21 @@ class Population:
 def plain_population(source: Any) -> Population:
     """From a table whose columns have jaxra's own names."""
     table = open_table(source, "gain_db", "population")
+    by_ap = sorted(
+        (n for n in table.columns if re.fullmatch(rf"{MATRIX}_\d+", n)),
+        key=lambda n: int(n[len(MATRIX) + 1 :]),
+    )
     names = {"1": "gain_db"} if table.is_bare else {n: n for n in RANGES if n in table.columns}
-    if "gain_db" not in names.values():
+    names |= {name: name for name in by_ap}
+    if "gain_db" not in names.values() and not by_ap:
         raise naming.no_gain_column(table)
     stems = {name.split("_")[0]: name for name in RANGES if name not in names}
     for column in table.columns:
         if column not in names and (meant := stems.get(column.split("_")[0])):
             warn(f"{table.name}: the column {column} is ignored; name it {meant} to use it")
-    found = table.read({column: RANGES[name] for column, name in names.items()}, MAX_ROWS)
+    found = table.read(
+        {column: RANGES.get(name, RANGES["gain_db"]) for column, name in names.items()}, MAX_ROWS
+    )
     if found.first_missing:
         raise InputError(
             f"{found.first_missing}; to drop such rows: {naming.command(table, '--skip_missing')}"
@@ -156,10 +177,18 @@ def population_of(found: Numbers) -> Population:
     for name, values in found.columns.items():
         if (row := _first_outside(name, values)) is not None:
             raise InputError(f"{found.where(row)}: {name} {_outside(name, values[row])}")
-    gains = found.columns["gain_db"]
-    if gains.size > 3 and np.ptp(gains[:-1].clip(-999)) and np.isclose(gains[-1], gains[:-1].sum(), 1e-9, 0):
+    columns = {name: values for name, values in found.columns.items() if name in RANGES}
+    if by_ap := [values for name, values in found.columns.items() if name not in RANGES]:
+        return Population(**columns, ap_gain_db=np.transpose(by_ap))
+    gains = columns["gain_db"]
+    if (
+        gains.size > 3
+        and np.isfinite(gains).all()
+        and np.abs(gains[-1]) > np.abs(gains[:-1]).max()
+        and np.isclose(gains[-1], gains[:-1].sum(), 1e-9, 0)
+    ):
         warn(f"{found.where(-1)} holds the sum of the gains above it; if it is a total, delete it")
-    return Population(**found.columns)
+    return Population(**columns)
 
 
 def _checked(name: str, values: Any) -> np.ndarray:
@@ -172,10 +201,24 @@ def _checked(name: str, values: Any) -> np.ndarray:
     return column
 
 
+def _checked_matrix(values: Any) -> np.ndarray:
+    matrix = as_floats(MATRIX, values)
+    if matrix.ndim != 2 or not 1 <= matrix.size <= _MAX_AP_GAINS:
+        raise InputError(
+            f"{MATRIX} must be [rows, APs], with 1 to {_MAX_AP_GAINS} numbers, got {matrix.shape}"
+        )
+    if (index := _first_outside(MATRIX, matrix)) is not None:
+        raise InputError(
+            f"{MATRIX}{list(divmod(index, matrix.shape[1]))} {_outside(MATRIX, matrix.flat[index])}"
+        )
+    matrix.flags.writeable = False
+    return matrix
+
+
 def _first_outside(name: str, values: np.ndarray) -> int | None:
-    low, high = RANGES[name]
+    low, high = RANGES.get(name, RANGES["gain_db"])
     low = -np.inf if name == "downlink_interference_db" else low
-    fine = ((values >= low) & (values <= high)) | (np.isneginf(values) & name.endswith("_db"))
+    fine = ((values >= low) & (values <= high)) | (np.isneginf(values) & ("_db" in name))
     return None if fine.all() else int(fine.argmin())
 
 
@@ -183,10 +226,12 @@ def _outside(name: str, value: float) -> str:
     if np.isnan(value):
         return "is masked or NaN; read_population drops such rows with skip_missing"
     hint = "; write -inf for a UE with no path" if value < 0 else "; it is in dB, not linear"
-    return "must be between {:g} and {:g}, got {:g}".format(*RANGES[name], value) + hint * (name == "gain_db")
+    return "must be between {:g} and {:g}, got {:g}".format(
+        *RANGES.get(name, RANGES["gain_db"]), value
+    ) + hint * ("gain_db" in name)
 
 
-def _doubts(columns: dict[str, np.ndarray]) -> Iterator[str]:
+def _doubts(columns: dict[str, np.ndarray], *, has_bs: bool) -> Iterator[str]:
     """What looks like a mistake in the data."""
     gains = columns["gain_db"][np.isfinite(columns["gain_db"])]
     median = np.median(gains) if gains.size else 0
@@ -201,7 +246,7 @@ def _doubts(columns: dict[str, np.ndarray]) -> Iterator[str]:
         and (0 < gains.max() < 0.1 or (gains.size >= 8 and gains.max() > 20 * median > 0))
     ):
         yield "gain_db looks linear, not in dB; jaxra population converts it with --gain_is=path_gain"
-    if "x_m" in columns and "distance_m" not in columns and columns["x_m"].size >= 3:
+    if has_bs and "x_m" in columns and "distance_m" not in columns and columns["x_m"].size >= 3:
         x, y = columns["x_m"], columns["y_m"]
         extent, nearest = np.hypot(np.ptp(x), np.ptp(y)), np.hypot(x, y).min()
         if nearest > 1.5 * extent > 0:

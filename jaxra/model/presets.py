@@ -26,7 +26,17 @@ PRESETS: dict[str, dict[str, Any]] = {
         "msg3_loss": 0.1,
         "msg4_loss": 0.1,
     },
+    # The network of Croisfelt, Abrão and Marinello, and the one BS that they compare it with.
+    "cellfree": {"num_ues": 10_000, "num_pilots": 5, "num_aps": 64, "num_antennas": 8},
+    "cellfree_one_bs": {
+        "num_ues": 10_000,
+        "num_pilots": 5,
+        "num_aps": 1,
+        "num_antennas": 64,
+        "estimator": "simple",
+    },
 }
+AMONG_APS = ("cellfree", "cellfree_one_bs")
 
 
 def parameters(name: str, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -37,4 +47,6 @@ def parameters(name: str, changes: Mapping[str, Any]) -> dict[str, Any]:
     replaced = {key for rivals in (LOADS, _WAITS) if chosen.intersection(rivals) for key in rivals}
     if chosen.intersection(LOADS[1:]):
         replaced.add("num_ues")
+    if "ap_positions_m" in chosen or ("population" in chosen and name == "cellfree"):
+        replaced.add("num_aps")
     return {key: value for key, value in PRESETS[name].items() if key not in replaced} | dict(changes)

@@ -7,8 +7,10 @@ from typing import Any, ClassVar
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxra.errors import InputError
 from jaxra.model import fields
 from jaxra.model.cell import Cell
+from jaxra.model.channel.station import BaseStation
 from jaxra.model.scenario import Scenario
 from jaxra.model.views import UE, Contest, Heard, Observation, Setback, Verdict
 from jaxra.parameters import check_fields, check_names, specs
@@ -95,6 +97,16 @@ class Protocol(abc.ABC):
     def report(self, state: Any) -> dict[str, Array]:
         """Named scalars of the BS's state. Their means appear in `Result.reports`."""
         return {}
+
+    def _check_network(self, scenario: Scenario) -> None:
+        if scenario.ap_count > 1:
+            raise InputError(
+                f"protocol {self.name} is for one BS, and this network has {scenario.ap_count} APs; "
+                "use bcf, cf_sucre or a subclass of CellFreeProtocol"
+            )
+
+    def _receiver(self, scenario: Scenario) -> Any:
+        return BaseStation()
 
     def replace(self, **changes: Any) -> typing.Self:
         """A copy with some parameters changed."""

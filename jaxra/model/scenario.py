@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxra.errors import InputError
 from jaxra.model import presets
+from jaxra.model.places import check_positions
 from jaxra.model.population import MAX_GAIN_DB, Population, plain_population
 from jaxra.model.traces import Trace
 from jaxra.parameters import (
@@ -24,10 +25,13 @@ MAX_ATTEMPTS = 10_000
 MAX_PROFILE_BLOCKS = 50_000
 MAX_WAIT_BLOCKS = 1_000_000
 MAX_CLASSES = 16
+MAX_APS = 4096
 _MAX_UES = 10**12
 _BY_CHANNEL: Any = None
 _SCATTERED = {"path_loss_exponent": 3.8, "shadowing_db": 8.0, "edge_snr_db": 0.0}
 _LINE_OF_SIGHT = {"path_loss_exponent": 2.6, "shadowing_db": 4.0, "edge_snr_db": 33.0}
+_AMONG_APS = {"path_loss_exponent": 3.67, "shadowing_db": 0.0, "edge_snr_db": 0.0}
+_TOTAL_AP_POWER_MW, _MAX_AP_GAIN_DB = 200, 180
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -42,12 +46,16 @@ class Scenario:
     )
     activation_probability: float = parameter(0.001, "Chance Pa that a UE arrives in a block.", low=0, high=1)
     num_pilots: int = parameter(10, "RA pilots τp.", low=1, high=65_536)
-    num_antennas: int = parameter(100, "BS antennas M.", low=1, high=65_536)
+    num_antennas: int = parameter(100, "Antennas M of the BS, or of each AP.", low=1, high=65_536)
 
     cell_radius_m: float = parameter(250.0, "Hexagon radius to a corner, in m.", low=1e-3)
     min_distance_m: float = parameter(25.0, "Distance of the nearest UE, in m.", low=1e-6)
-    path_loss_exponent: float = parameter(_BY_CHANNEL, "Exponent κ (default 3.8; los 2.6).", low=0, high=10)
-    shadowing_db: float = parameter(_BY_CHANNEL, "Shadowing, in dB (default 8; los 4).", low=0, high=30)
+    path_loss_exponent: float = parameter(
+        _BY_CHANNEL, "Exponent κ (default 3.8; los 2.6; APs 3.67).", low=0, high=10
+    )
+    shadowing_db: float = parameter(
+        _BY_CHANNEL, "Shadowing, in dB (default 8; los 4; APs 0).", low=0, high=30
+    )
     edge_snr_db: float = parameter(
         _BY_CHANNEL, "Median full-power SNR at a corner, in dB (default 0; los 33).", low=-100, high=100
     )
@@ -138,6 +146,21 @@ class Scenario:
     msg4_round_trip_ms: float = newer(5.0, "Time lost with a copy of Msg4, in ms.", low=0, high=1e6)
     contention_timer_ms: float = newer(48.0, "Longest time from Msg3 to Msg4, in ms.", low=6, high=1e9)
 
+    num_aps: int | None = newer(
+        None, "APs on a grid in a square, in place of the hexagon.", low=1, high=MAX_APS
+    )
+    ap_positions_m: tuple[tuple[float, float], ...] | None = newer(
+        None, "The APs' places, as in 0,0;50,120, or a file with the columns x_m and y_m."
+    )
+    area_side_m: float = newer(400.0, "Side of the square, in m.", low=1e-3, high=1e7)
+    ap_height_m: float = newer(10.0, "Height of the APs above the UEs, in m.", low=0.01, high=1e7)
+    ap_power_mw: float | None = newer(
+        None, "An AP's power for each pilot that it serves, in mW (default: 200 / APs).", low=1e-6, high=1e9
+    )
+    ue_power_mw: float = newer(100.0, "A UE's full power among APs, in mW.", low=1e-6, high=1e9)
+    loss_at_1m_db: float = newer(30.5, "Path loss at 1 m from an AP, in dB.", low=0, high=200)
+    noise_dbm: float = newer(-94.0, "Noise at APs and at their UEs, in dBm.", low=-200, high=0)
+
     # The very objects that stand for the channel's defaults. `dataclasses.replace` hands them back, and
     # they are then told from a user's equal numbers by identity.
     _channel_defaults: Any = dataclasses.field(
@@ -147,6 +170,10 @@ class Scenario:
     def __post_init__(self) -> None:
         # A population's gains do not follow the channel, so its neighbours' gains must not either.
         defaults = _LINE_OF_SIGHT if self.channel == "los" and self.population is None else _SCATTERED
+        if self.ap_positions_m is not None:
+            object.__setattr__(self, "ap_positions_m", check_positions(self.ap_positions_m, MAX_APS))
+        if self.ap_positions_m is not None or str(self.num_aps).lower() != "none":
+            defaults = _AMONG_APS
         before = self._channel_defaults or {}
         left = [name for name in defaults if any(getattr(self, name) is x for x in (None, before.get(name)))]
         self.__dict__["_channel_defaults"] = {name: float(repr(defaults[name])) for name in left}
@@ -161,6 +188,7 @@ class Scenario:
         if self.population is not None and not isinstance(self.population, Population):
             object.__setattr__(self, "population", plain_population(self.population))
         self._check_geometry()
+        self._check_aps()
         self._check_classes()
         self._check_waits()
 
@@ -190,6 +218,51 @@ class Scenario:
                 f"edge_snr_db, path_loss_exponent, min_distance_m and shadowing_db give gains above the "
                 f"limit of {MAX_GAIN_DB} dB"
             )
+
+    def _check_aps(self) -> None:
+        counts = self._ap_counts()
+        if len(set(counts.values())) > 1:
+            raise InputError(
+                "the number of APs differs: " + ", ".join(f"{n} by {name}" for name, n in counts.items())
+            )
+        if self.ap_count > MAX_APS:
+            raise InputError(f"population has gains to {self.ap_count} APs, and the limit is {MAX_APS}")
+        if self.ap_count > 1 and self.population is not None and "population" not in counts:
+            raise InputError(
+                f"population has one gain for each UE; for {self.ap_count} APs it needs ap_gain_db"
+            )
+        if self.ap_count > 1 and self.channel != "rayleigh":
+            raise InputError(f"channel={self.channel} needs one BS; among APs the fading is rayleigh")
+        loss_db = self.loss_at_1m_db + 10 * self.path_loss_exponent * np.log10(
+            [self.ap_height_m, 2 * self.area_side_m]
+        )
+        snr_db = 10 * math.log10(self.ue_power_mw) - self.noise_dbm - loss_db
+        if self.ap_count and np.abs(snr_db).max() + 5 * self.shadowing_db > _MAX_AP_GAIN_DB:
+            raise InputError(
+                "ue_power_mw, noise_dbm, path_loss_exponent, ap_height_m, area_side_m and shadowing_db give "
+                f"gains beyond the limit of ±{_MAX_AP_GAIN_DB} dB"
+            )
+
+    def _ap_counts(self) -> dict[str, int]:
+        gains = None if self.population is None else self.population.ap_gain_db
+        counts = {"num_aps": self.num_aps, "ap_positions_m": len(self.ap_positions_m or ())}
+        return {
+            name: n
+            for name, n in (counts | {"population": 0 if gains is None else gains.shape[1]}).items()
+            if n
+        }
+
+    @property
+    def ap_count(self) -> int:
+        """By `num_aps`, `ap_positions_m` or the population; 0 in a cell with neighbours."""
+        return max(self._ap_counts().values(), default=0)
+
+    @property
+    def station_power(self) -> float:
+        """q of the BS or of one AP, over a UE's full power."""
+        if not self.ap_count:
+            return 10 ** (self.bs_power_db / 10)
+        return (self.ap_power_mw or _TOTAL_AP_POWER_MW / self.ap_count) / self.ue_power_mw
 
     def _check_classes(self) -> None:
         for name in ("class_shares", "class_barring_factors"):
@@ -236,9 +309,10 @@ class Scenario:
         return dataclasses.replace(self, **changes, _channel_defaults=kept)
 
     def given(self) -> set[str]:
-        """The parameters that differ from their defaults."""
+        """The parameters that differ from their defaults and, among APs, from the presets too."""
         plain = Scenario(channel=self.channel) if self.population is None else Scenario()
-        names = {name for name in specs(self) if getattr(self, name) != getattr(plain, name)}
+        plains = [plain, *(Scenario.preset(name) for name in presets.AMONG_APS if self.ap_count)]
+        names = {name for name in specs(self) if all(getattr(self, name) != getattr(p, name) for p in plains)}
         return names if self.channel == "rayleigh" else names | {"channel"}
 
     def reset(self, name: str) -> "Scenario":
@@ -252,6 +326,8 @@ class Scenario:
             values["population"] = self.population.fingerprint
         if self.arrivals_per_block is not None:
             values["arrivals_per_block"] = self.arrivals_per_block.fingerprint
+        if self.ap_positions_m is not None:
+            values["ap_positions_m"] = [list(place) for place in self.ap_positions_m]
         return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
 
 

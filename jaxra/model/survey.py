@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxra.errors import InputError, warn
+from jaxra.io.arrays import MATRIX
 from jaxra.io.display import encodable, printable
 from jaxra.io.opening import open_table
 from jaxra.io.tables import Table, plain
@@ -83,6 +84,10 @@ def read_population(source: Any, *, quiet: bool = False, **options: Any) -> Popu
     """
     survey, notes = Survey(**options), list[str]()
     table = open_table(source, plain(survey.gain_column or "gain_db"), "the table")
+    if f"{MATRIX}_1" in table.columns:
+        raise InputError(
+            f"{table.name} has gains to several APs, which need no converting: give it as population"
+        )
     gain, kind = _gain_column(table, survey, notes)
     offset_db = _link_budget(table, gain, kind, survey, notes)
     roles = _other_columns(table, survey) | {"gain": gain}

@@ -1,8 +1,8 @@
-"""Fresh UEs, from the hexagon or from a population."""
+"""Fresh UEs, from the hexagon, from a square with APs, or from a population."""
 
 import cmath
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxra.backend import draws, elementary, loops
+from jaxra.backend import compiling, draws, elementary, loops
 from jaxra.backend.indexing import take
 from jaxra.backend.planar import Complex
 from jaxra.model.scenario import Scenario
+from jaxra.model.square import NEPER_PER_DB, Square, SquareUEs, natural_sums, nearest_ap_m
 
-NEPER_PER_DB = math.log(10) / 10
 HALF_WIDTH = math.sqrt(3) / 2
 _STATIONS = (0j, *(cmath.rect(2 * HALF_WIDTH, math.pi / 3 * side) for side in range(6)))
 _FIRST_ROUND_LABEL = 3
@@ -48,13 +48,30 @@ class Hexagon(NamedTuple):
 
 
 class Source(NamedTuple):
-    """Where UEs come from: the hexagon, or the rows of a population (direction 0 where unknown)."""
+    """Where UEs come from: the hexagon, a square, or the rows of a population (direction 0 where unknown)."""
 
-    layout: Hexagon | UEs
+    layout: Hexagon | Square | UEs | SquareUEs
     gain_error_std: float
     neighbours_active: float
     row_edges: Array | None = None
     """For rows with weights, their `draws.weight_edges`."""
+    row_ap_gains: Array | None = None
+    """[rows, APs]."""
+
+    def ap_gains(self, ues: SquareUEs) -> Array:
+        """β_l, [UEs, APs]."""
+        if isinstance(self.layout, Square):
+            return self.layout.gains(ues.x_m, ues.y_m, ues.tag)
+        assert self.row_ap_gains is not None
+        return take(self.row_ap_gains, jnp.minimum(ues.tag, len(self.row_ap_gains) - 1))
+
+    def filler(self, size: int) -> Any:
+        """Harmless UEs for empty rows."""
+        ones = jnp.ones(size)
+        ues = UEs(ones, ones, ones, ones, ones + 0j)
+        if isinstance(self.layout, Hexagon | UEs):
+            return ues
+        return SquareUEs(*ues, ones, ones, jnp.zeros(size, jnp.uint32), ones, ones)
 
 
 def hexagon_of(scenario: Scenario) -> Hexagon:
@@ -68,24 +85,47 @@ def hexagon_of(scenario: Scenario) -> Hexagon:
 
 
 def source_of(scenario: Scenario) -> Source:
-    layout: Hexagon | UEs = hexagon_of(scenario)
-    row_edges = None
-    if (population := scenario.population) is not None:
-        columns, zeros = population.columns, np.zeros(len(population))
-        gain = np.maximum(10 ** (columns["gain_db"] / 10), NO_PATH)
-        neighbour_gain = 10 ** (columns.get("downlink_interference_db", zeros - np.inf) / 10)
-        distance_m = zeros if population.distance_m is None else population.distance_m
-        direction = np.sign(columns.get("x_m", zeros) + 1j * columns.get("y_m", zeros))
-        layout = UEs(*jax.device_put((gain, gain, neighbour_gain, distance_m, direction)))
-        if "weight" in columns:
-            row_edges = jax.device_put(draws.weight_edges(columns["weight"]))
-    return Source(layout, scenario.gain_error_std, scenario.interference * scenario.neighbour_load, row_edges)
+    neighbours = scenario.interference * scenario.neighbour_load * (not scenario.ap_count)
+    if (population := scenario.population) is None:
+        layout = Square.of(scenario) if scenario.ap_count else hexagon_of(scenario)
+        return Source(layout, scenario.gain_error_std, neighbours)
+
+    columns, zeros = population.columns, np.zeros(len(population))
+    gain = np.maximum(10 ** (columns["gain_db"] / 10), NO_PATH)
+    neighbour_gain = 10 ** (columns.get("downlink_interference_db", zeros - np.inf) / 10)
+    x_m, y_m, distance_m = columns.get("x_m", zeros), columns.get("y_m", zeros), distances_m(scenario)
+    rows: Any = UEs._make(
+        [gain, gain, neighbour_gain, zeros if distance_m is None else distance_m, np.sign(x_m + 1j * y_m)]
+    )
+    ap_gains = None
+    if scenario.ap_count:
+        ap_gains = gain[:, None] if population.ap_gain_db is None else 10 ** (population.ap_gain_db / 10)
+        ap_gains = jax.device_put(np.maximum(ap_gains, NO_PATH / scenario.ap_count))
+        gain, *others = compiling.call(natural_sums, ap_gains, scenario.station_power)
+        rows = SquareUEs._make(
+            [gain, gain, *rows[2:], x_m, y_m, np.arange(zeros.size, dtype=np.uint32), *others]
+        )
+    row_edges = draws.weight_edges(columns["weight"]) if "weight" in columns else None
+    return Source(
+        jax.device_put(rows), scenario.gain_error_std, neighbours, jax.device_put(row_edges), ap_gains
+    )
+
+
+def distances_m(scenario: Scenario) -> np.ndarray | None:
+    """Of a population's rows from the BS or from the nearest AP, if they are known."""
+    assert scenario.population is not None
+    columns = scenario.population.columns
+    if scenario.ap_positions_m is not None and "x_m" in columns and "distance_m" not in columns:
+        return nearest_ap_m(scenario, columns["x_m"], columns["y_m"])
+    return scenario.population.distance_m
 
 
 def draw(seed: draws.Seed, source: Source, count: ArrayLike, *, size: int) -> UEs:
     """Independent UEs, [size]. Only the first `count` are sure to be drawn; the rest are harmless filler."""
     if isinstance(source.layout, Hexagon):
-        ues = _draw_in_hexagon(seed, source.layout, count, size)
+        ues: Any = _draw_in_hexagon(seed, source.layout, count, size)
+    elif isinstance(source.layout, Square):
+        ues = source.layout.draw(seed, size)
     else:
         row = draws.index_below(seed, 0, size, source.layout.gain.size)
         if source.row_edges is not None:

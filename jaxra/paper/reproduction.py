@@ -8,14 +8,14 @@ from pathlib import Path
 from jaxra.errors import warn
 from jaxra.io import writing
 from jaxra.io.display import Tabular, TextTable
-from jaxra.paper import acbpc_claims, acbpc_figures, acbpc_runs, rach_studies, sucre_studies
+from jaxra.paper import acbpc_claims, acbpc_figures, acbpc_runs, cellfree_studies, rach_studies, sucre_studies
 from jaxra.paper.claims import Claim
 from jaxra.paper.runs import Effort, Runs
 from jaxra.parameters import Spec
 from jaxra.results import provenance
 from jaxra.run.simulation import Settings
 
-_STUDIES = {"sucre": sucre_studies, "tr37868": rach_studies}
+_STUDIES = {"sucre": sucre_studies, "tr37868": rach_studies, "cellfree": cellfree_studies}
 _VERDICTS = """\
 The tolerance allows for the source's own sampling error, or for reading a number off its plot. A claim is
 *reproduced* if our value is within it, *not reproduced* if our whole 95% interval is outside, and otherwise
@@ -58,7 +58,7 @@ def reproduce(
     """Write a paper's figures as PNG, PDF and CSV, with report.md and claims.json.
 
     Args:
-        paper: "acbpc", "sucre" or "tr37868".
+        paper: "acbpc", "sucre", "tr37868" or "cellfree".
         quick: fewer points and trials.
     """
     paper = Spec(kind=str, choices=("acbpc", *_STUDIES)).check("paper", paper)

@@ -31,6 +31,7 @@ class Curve:
     variant: int = 0
     name: str | None = None
     """In place of the style's name."""
+    points_only: bool = False
 
     @property
     def label(self) -> str:
@@ -89,6 +90,8 @@ class Chart:
             plot_curve(
                 axes, curve.x, curve.y, curve.style, label=curve.label, variant=curve.variant, math=self.math
             )
+            if curve.points_only:
+                axes.lines[-1].set(linestyle="", markersize=9, markerfacecolor="none", markeredgewidth=1.2)
         axes.set(**panel.options)
         axes.set_title(literal(panel.title), fontsize="medium", loc="left")
         axes.grid(alpha=0.3)

@@ -33,6 +33,8 @@ STYLES = {
     "lottery": Style("Lottery", "#CC79A7", (0, (9, 1.5, 2, 1.5)), "P"),
     "shaped_lottery": Style("Shaped lottery", "#661100", (0, (1, 0.7)), "*"),
     "learned": Style("Learned", "#117733", (0, (12, 1.5)), "X"),
+    "bcf": Style("BCF", "#999933", (0, (2, 1)), "h"),
+    "cf_sucre": Style("Cell-free SUCRe", "#882255", (0, (6, 1, 3, 1)), "p"),
     "theory": Style("Theory", "#000000", "solid", ""),
 }
 _SPARE = ("#000000", "#117733", "#882255", "#999933", "#44AA99", "#AA4499", "#6699CC")

@@ -3,6 +3,8 @@
 from jaxra.model.rules import Protocol
 from jaxra.protocols.acbpc import ACBPC
 from jaxra.protocols.baseline import Baseline
+from jaxra.protocols.bcf import BCF
+from jaxra.protocols.cf_sucre import CFSUCRe
 from jaxra.protocols.hybrid import Hybrid
 from jaxra.protocols.learned import Learned
 from jaxra.protocols.lottery import Lottery
@@ -12,5 +14,18 @@ from jaxra.protocols.sucr_gbpa import SUCRGBPA
 from jaxra.protocols.sucr_ipa import SUCRIPA
 from jaxra.protocols.sucre import SUCRe
 
-_ALL = (Baseline, SUCRe, ACBPC, SoftSUCRe, SUCRIPA, SUCRGBPA, Hybrid, Lottery, ShapedLottery, Learned)
+_ALL = (
+    Baseline,
+    SUCRe,
+    ACBPC,
+    SoftSUCRe,
+    SUCRIPA,
+    SUCRGBPA,
+    Hybrid,
+    Lottery,
+    ShapedLottery,
+    Learned,
+    BCF,
+    CFSUCRe,
+)
 BUILT_IN: dict[str, type[Protocol]] = {protocol.name: protocol for protocol in _ALL}

@@ -10,7 +10,15 @@ from jaxra.model.cell import Cell, has_distances, reference_ues, ring_edges_m
 from jaxra.model.scenario import Scenario
 from jaxra.results.estimates import Estimate, deviations, jackknife, proportion, quantiles, ratio
 from jaxra.results.group_sums import GroupSums
-from jaxra.results.result import ByClass, ByContenders, ByDistance, ByGain, Counts, DelayDistribution
+from jaxra.results.result import (
+    ByClass,
+    ByContenders,
+    ByDistance,
+    ByGain,
+    Counts,
+    DelayDistribution,
+    FailureMap,
+)
 
 _FLOWS = ("arrivals", "admissions", "failures", "backlog")
 
@@ -32,6 +40,7 @@ def measure(sums: GroupSums, scenario: Scenario, cell: Cell, num_blocks: int, st
     edges_db = 10 * np.log10(np.concatenate([gains[:1], cell.decile_edges, gains[-1:]]).astype(float))
     by_gain, delays = ByGain(**binned(deciles), edges_db=edges_db), _delays(sums["by_delay"], scenario, cell)
     arrivals, admitted, failed = sums["ever"].sum(axis=0).astype(int).tolist()
+    reports = {name: ratio(sums[f"report/{name}"], blocks) for name in sums.names("report/")}
     cleared = scenario.burst_blocks is not None and admitted + failed == scenario.num_ues * sums.num_trials
     return {
         **_per_ue(overall, scenario, clustering),
@@ -51,7 +60,9 @@ def measure(sums: GroupSums, scenario: Scenario, cell: Cell, num_blocks: int, st
         "by_distance": by_distance,
         "by_gain": by_gain,
         "by_class": ByClass(**binned(sums["by_class"])) if "by_class" in sums else None,
-        "reports": {name: ratio(sums[f"report/{name}"], blocks) for name in sums.names("report/")},
+        "downlink_power_mw": reports.pop("downlink_power_mw") if scenario.ap_count else None,
+        "failure_map": _failure_map(sums["by_tile"], cell.area_m, clustering) if "by_tile" in sums else None,
+        "reports": reports,
         "series": _series(sums, num_blocks, step) if step else {},
         "deviations": {
             name: deviations(*pair).tolist()
@@ -139,6 +150,11 @@ def _delays(counts: np.ndarray, scenario: Scenario, cell: Cell) -> DelayDistribu
     least, most = unit_ms * edges[seen], unit_ms * (edges[seen + 1] - 1)
     cdf = ratio(counts[:, seen].cumsum(axis=1), counts.sum(axis=1, keepdims=True))
     return DelayDistribution(most, cdf, quantiles(least, most, cdf, np.arange(1, 100) / 100))
+
+
+def _failure_map(counts: np.ndarray, area_m: np.ndarray, clustering: float) -> FailureMap:
+    x, y = (area_m[axis] + np.linspace(0, area_m[2 + axis], counts.shape[1] + 1) for axis in (0, 1))
+    return FailureMap(x, y, proportion(counts[..., 0], counts.sum(axis=-1), clustering))
 
 
 def _series(sums: GroupSums, num_blocks: int, step: int) -> dict[str, Estimate]:

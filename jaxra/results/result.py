@@ -34,6 +34,7 @@ METRICS = {
     "energy": ("Energy per UE", ENERGY_UNIT),
     "energy_with_step3": ("Energy per UE, with step 3", ENERGY_UNIT),
     "downlink_bits_per_block": ("Extra downlink", "bits per block"),
+    "downlink_power_mw": ("Downlink power", "mW"),
     "worst_ring_failure": ("Failure in the worst ring", ""),
     "worst_decile_failure": ("Failure in the worst decile of β", ""),
     "jain_index": ("Jain's index", ""),
@@ -147,6 +148,20 @@ class DelayDistribution(Tabular):
         return TextTable(["delay_ms", "cdf"], rows)
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
+class FailureMap(Tabular):
+    """Failure in each tile of the area, [y, x]."""
+
+    x_edges_m: np.ndarray
+    y_edges_m: np.ndarray
+    failure_probability: Estimate
+
+    def table(self) -> TextTable:
+        x, y = ((edges[:-1] + edges[1:]) / 2 for edges in (self.x_edges_m, self.y_edges_m))
+        rows = [[x[i], y[j], self.failure_probability[j, i]] for j, i in np.ndindex(y.size, x.size)]
+        return TextTable(["x_m", "y_m", "failure_probability"], rows)
+
+
 def _ranges(edges: np.ndarray) -> list[str]:
     return [f"{low:.4g} to {high:.4g}" for low, high in itertools.pairwise(edges)]
 
@@ -229,6 +244,9 @@ class Result(PerUE, Tabular):
     """From the start of a burst to the end of the block in which its last UE finished; else None."""
     clearing_time_ms: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
     by_class: ByClass | None = dataclasses.field(default=_UNSET, kw_only=True)
+    downlink_power_mw: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
+    """In a square with APs, the power that answers the used pilots of a block; else None."""
+    failure_map: FailureMap | None = dataclasses.field(default=_UNSET, kw_only=True)
     series_step: int = dataclasses.field(default=1, kw_only=True)
     """Blocks in one point of `series`, which holds their mean. It exceeds 1 in runs past 100000 blocks."""
     deviations: dict[str, list[float]] = dataclasses.field(default_factory=dict, kw_only=True, compare=False)

@@ -67,7 +67,9 @@ class Batch:
         self._device, self._call = jax.default_device.value, compiling.Caller()
         self._protocol, self._cell = jax.device_put((job.protocol, job.cell))
         cell, scenario, slots = self._cell, job.scenario, self._shape.trials
-        self._binning = tally.Binning(cell.ring_edges_m, cell.decile_edges, cell.class_edges, cell.block_ms)
+        self._binning = tally.Binning(
+            cell.ring_edges_m, cell.decile_edges, cell.class_edges, cell.block_ms, cell.area_m
+        )
         self._cells: Any = self._call.with_rules(
             retries.empty_cells, self._protocol, cell, num_trials=slots, room=self._shape.room.backlog
         )
@@ -142,7 +144,7 @@ class Batch:
             arrivals.arrive, seeds[0], source, np.int32(0 if draining else num_blocks), np.int32(self.count),
             shape=(shape.length, shape.trials), size=shape.fresh, width=job.plan.binomial_width,
         )  # fmt: skip
-        size = job.plan.budget.page or shape.fresh
+        size = job.plan.page or shape.fresh
         pages = tuple(
             call(ues.draw_page, seeds[1], self._cell.source, new.total, np.int32(page), size=size)
             for page in range(math.ceil(shape.fresh / size))

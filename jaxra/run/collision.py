@@ -96,7 +96,11 @@ def _measure(
     protocol: Protocol, scenario: Scenario, sizes: list[int], settings: Settings
 ) -> tuple[Collisions, relevance.Relevance]:
     engine, total = choose_engine(scenario, settings.engine), settings.num_trials or DEFAULT_TRIALS
-    per_trial = scenario.num_pilots * (scenario.num_antennas if engine == "antenna" else 1)
+    per_trial = (
+        max(scenario.ap_count, 1)
+        * scenario.num_pilots
+        * (scenario.num_antennas if engine == "antenna" else 1)
+    )
     if 16 * per_trial > MAX_BATCH_BYTES:
         raise InputError("num_pilots × num_antennas is too large to fit in memory with engine=antenna")
     room = max(1, min(2048, _PILOT_ANTENNAS // per_trial))
@@ -149,6 +153,6 @@ def _collide(
     senders = block.fresh_senders(protocol, cell, ues, trial, noise)._replace(active=active)
     state = block.initial_state(protocol, cell, room)
     neighbours = block.neighbour_power(protocol, cell, state)
-    outcome = block.resolve(protocol, cell, senders, noise, ambient, neighbours, state)
+    outcome, _ = block.resolve(protocol, cell, senders, noise, ambient, neighbours, state)
     fault = jnp.where((outcome.power >= 0).all(), table.BAD_REPEAT * ~outcome.sound.all(), table.BAD_POWER)
     return outcome.repeaters[:, 0], sum_by(trial, outcome.admitted, room), fault

@@ -94,7 +94,7 @@ def of_population(scenario: Scenario, cell: Cell) -> list[str]:
             "decodes them; set min_sinr_db, or give them a gain of -inf"
         )
     reads = cell.rules is None or cell.rules.inputs & {"total", "interference", "energy", "mean_uplink"}
-    borrowed = scenario.interference and scenario.neighbour_load and scenario.uplink_interference_db is None
+    borrowed = cell.mean_uplink > 0 and scenario.uplink_interference_db is None
     if borrowed and (reads or scenario.min_sinr_db is not None) and distances is not None:
         reach = np.quantile(distances, 0.9, method="higher")
         if not 0.1 < reach / scenario.cell_radius_m < 2:

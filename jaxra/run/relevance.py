@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxra.engine.pure import prepare
 from jaxra.model import fields
-from jaxra.model.cell import Cell, has_distances
+from jaxra.model.cell import OF_APS, Cell, has_distances
 from jaxra.model.rules import Protocol, overrides
 from jaxra.model.scenario import Scenario
+from jaxra.model.spatial import CellFreeProtocol, SpatialProtocol
 
 _HEXAGON = ("cell_radius_m", "min_distance_m", "path_loss_exponent", "shadowing_db", "edge_snr_db")
 _WAITS = ("retry_probability", "backoff_window", "backoff_ms")
@@ -42,6 +43,7 @@ def assess(protocol: Protocol, scenario: Scenario, cell: Cell, *, retries: bool 
     given, idle = scenario.given() | _given_parameters(protocol), dict[str, str]()
     reasons = [
         *(() if retries else _without_retries(cell)),
+        *_among_aps(protocol, scenario),
         *_in_cell(scenario),
         *_in_traffic(scenario),
         *_in_rules(protocol, cell),
@@ -79,6 +81,28 @@ def _without_retries(cell: Cell) -> _Reasons:
     yield (*_LOAD, *_WAITS, *_BARRING, *_MESSAGES, *_HANDSHAKE, *others), "on single collisions of fresh UEs"
     if "access_class" not in (cell.rules.inputs if cell.rules else ["access_class"]):
         yield ["class_shares"], "on single collisions, unless the rules read ue.access_class"
+
+
+def _among_aps(protocol: Protocol, scenario: Scenario) -> _Reasons:
+    if not scenario.ap_count:
+        yield OF_APS, "without num_aps"
+        return
+    cell = ("cell_radius_m", "min_distance_m", "edge_snr_db", "bs_power_db")
+    yield (*cell, "interference", "uplink_interference_db", "neighbour_load"), "in a square with APs"
+    if scenario.population is not None:
+        names = (
+            "area_side_m",
+            "ap_height_m",
+            "loss_at_1m_db",
+            "noise_dbm",
+            "path_loss_exponent",
+            "shadowing_db",
+        )
+        yield names, "on a population's gains"
+    if isinstance(protocol, SpatialProtocol):
+        yield ["estimator"], "on a cell-free protocol, which has cf_estimator"
+    if isinstance(protocol, CellFreeProtocol) and protocol.cf_estimator != 3:
+        yield ["compensation"], "unless cf_estimator=3"
 
 
 def _in_cell(scenario: Scenario) -> _Reasons:
@@ -136,12 +160,15 @@ def _in_rules(protocol: Protocol, cell: Cell) -> _Reasons:
     if cell.rules is None:
         return
     reads, unread = cell.rules.inputs, f"on protocol {protocol.name}, whose rules do not read"
-    yield cell.rules.idle_parameters, f"on protocol {protocol.name}: no rule reads it"
+    yield (
+        set(cell.rules.idle_parameters) - _read_by_receiver(protocol),
+        f"on protocol {protocol.name}: no rule reads it",
+    )
     if "total" not in reads:
         yield ["estimator", "bs_power_db"], f"{unread} heard.total"
     if not reads & {"gain", "own", "total"}:
         yield ["gain_error_std"], f"{unread} the gain"
-    if not reads & {"total", "energy"}:
+    if not reads & {"total", "energy"} and not isinstance(protocol, CellFreeProtocol):
         idle = ["correlation"] if cell.channel == "los" else ["correlation", "channel"]
         if cell.min_sinr is None:
             idle += [] if "num_antennas" in reads else ["num_antennas"]
@@ -151,6 +178,10 @@ def _in_rules(protocol: Protocol, cell: Cell) -> _Reasons:
                 else ["interference", "uplink_interference_db", "neighbour_load"]
             )
         yield idle, f"{unread} what is received"
+
+
+def _read_by_receiver(protocol: Protocol) -> set[str]:
+    return {"compensation"} if isinstance(protocol, CellFreeProtocol) else set()
 
 
 def _given_parameters(protocol: Protocol) -> set[str]:

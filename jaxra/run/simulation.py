@@ -50,6 +50,7 @@ class Settings:
 
     def plan(self, protocol: Protocol, scenario: Scenario) -> tuple[Demand, sizing.Plan]:
         """The sizes of a run. This makes every check that needs no compiling."""
+        protocol._check_network(scenario)
         own_waits = overrides(protocol, "choose_wait") or overrides(protocol, "hold_back")
         demand, engine = Demand.of(scenario, own_waits=own_waits), choose_engine(scenario, self.engine)
         if self.start == "overload" and (scenario.burst_blocks or scenario.arrivals_per_block):
@@ -66,7 +67,10 @@ class Settings:
                 f"barring={scenario.barring} would hold back ever more UEs at this load; set deadline_ms"
             )
         few = self.target_stderr is not None and self.target_stderr > _FEW_TRIALS_STDERR
-        footprint = sizing.Footprint(scenario.num_pilots, scenario.num_antennas * (engine == "antenna"))
+        antennas = scenario.num_antennas * max(scenario.ap_count, 1) * (engine == "antenna")
+        footprint = sizing.Footprint(
+            scenario.num_pilots, antennas, scenario.ap_count * (scenario.ap_count > 1)
+        )
         return demand, sizing.plan(demand, footprint, self.num_trials, few=few)
 
 

@@ -15,6 +15,7 @@ MAX_SERIES_POINTS = 100_000
 _ROW_BYTES, _PILOT_BYTES = 200, 48
 _SHORT_WAIT = 4
 _USUAL_WARMUP = 4096
+_AP_SCAN_BLOCKS = 64
 
 
 class Shape(NamedTuple):
@@ -34,7 +35,9 @@ class Footprint(NamedTuple):
 
     pilots: int
     antennas: int
-    """0 under the reduced engine."""
+    """Of all APs together; 0 under the reduced engine."""
+    aps: int = 0
+    """0 where there is one array."""
 
 
 class Plan(NamedTuple):
@@ -48,6 +51,11 @@ class Plan(NamedTuple):
     footprint: Footprint
     budget: Budget
 
+    @property
+    def page(self) -> int | None:
+        """Among APs, a whole page of new UEs would cost more than the scan that needs a few of them."""
+        return None if self.footprint.aps else self.budget.page
+
 
 def plan(demand: Demand, footprint: Footprint, num_trials: int | None, *, few: bool = False) -> Plan:
     """Split the trials into batches. Given their number, the split ignores the cores, so results do too.
@@ -57,6 +65,8 @@ def plan(demand: Demand, footprint: Footprint, num_trials: int | None, *, few: b
     """
     budget, long_waits = of_this_machine(), demand.wait > _SHORT_WAIT or demand.backlog > 5 * demand.senders
     length = _scan_length(demand, budget, long_waits)
+    if footprint.aps and not long_waits:
+        length = min(length, _AP_SCAN_BLOCKS)
     arriving = min(length * demand.peak_rate, demand.total_arrivals)
     rows, full = demand.backlog + arriving, budget.sender_classes[-1]
     slots = max(1, min(budget.trials, budget.pilots // footprint.pilots))
@@ -64,6 +74,7 @@ def plan(demand: Demand, footprint: Footprint, num_trials: int | None, *, few: b
         (budget.short_run_senders if few else full) / demand.senders,
         budget.trials / (2 if few else 1),
         budget.rows / rows,
+        budget.links / (demand.senders * max(footprint.aps, 1)),
         budget.memory_bytes / _bytes(footprint, budget, 1, length, demand.senders, rows),
     )
     fit = max(1, min(slots, int(min(limits) + 1e-6)))
@@ -74,6 +85,8 @@ def plan(demand: Demand, footprint: Footprint, num_trials: int | None, *, few: b
     senders = per_batch * demand.senders
     classes = (budget.short_run_senders,) if few and not long_waits else budget.sender_classes
     size = next((size for size in classes if senders <= size + 1e-6), _round_up(senders, full, 2**0.25))
+    if footprint.aps and not few:
+        size = _round_up(senders, 300, 2**0.5)
     scale = per_batch * (1 if long_waits or footprint.antennas else size / senders)
     if footprint.antennas and budget.bytes_per_antenna:
         size = _round_up(senders, 300, 2**0.25)
@@ -81,11 +94,18 @@ def plan(demand: Demand, footprint: Footprint, num_trials: int | None, *, few: b
     waiting, fresh = _round_up(waiting, 0.9 * size, 2**0.5), _round_up(scale * arriving, size / 10, 2**0.25)
     if not long_waits:
         fresh = max(fresh, _round_up(length * size / 10, 1, 1.01) if demand.load_blocks is None else 0)
-    room = worst = _room(_with_margin(size), _with_margin(waiting), USUAL_DEPTH * long_waits)
+    room = worst = _room(_with_margin(size), _with_margin(waiting), USUAL_DEPTH)
     if size == full and not long_waits and demand.peak_rate <= 1.6 * footprint.pilots:
         # At such a load a protocol that resolves collisions saves a tenth of the attempts, or more.
-        room = _room(0.88 * room.senders, 0.88 * (room.backlog - room.senders), 0)
-    if long_waits or few or slots * footprint.pilots > 640:
+        room = _room(0.88 * room.senders, 0.88 * (room.backlog - room.senders), room.depth)
+    if footprint.aps:
+        # Every slot costs a gain to each AP, and below its capacity such a network needs few retries.
+        slots, waiting = (
+            min(slots, int(_round_up(per_batch, 1, 2**0.25) + 0.999)),
+            waiting if long_waits else size / 8,
+        )
+        room = _room(_with_margin(size / 7), _with_margin(waiting + size * long_waits), room.depth)
+    elif long_waits or few or slots * footprint.pilots > 640:
         slots = min(slots, int(_round_up(per_batch, 1 if long_waits else 32, 2)))
     shape = Shape(slots, length, room, _whole_words(_with_margin(fresh)))
     contenders = int(_round_up(_with_margin(demand.senders / footprint.pilots), 64, 4))
@@ -139,7 +159,7 @@ def grown(found: Plan, shape: Shape, needed: list[int], arrivals: int) -> Shape:
     room, worst, (senders, backlog, depth) = shape.room, found.worst_case, needed
     if arrivals >= shape.fresh:
         shape = shape._replace(fresh=int(_round_up(arrivals + 1, max(shape.fresh, found.shape.fresh), 2)))
-    elif depth > (room.depth or USUAL_DEPTH) and senders <= room.senders:
+    elif depth > room.depth and senders <= room.senders:
         shape = shape._replace(room=room._replace(depth=int(_round_up(depth, USUAL_DEPTH, 2))))
     elif senders > room.senders or backlog > room.backlog:
         senders = int(_round_up(max(senders, room.senders), worst.senders, 2))
@@ -159,10 +179,7 @@ def shrunk(shape: Shape, needed: list[int], blocks_ahead: float, more_arrivals: 
     """
     room = shape.room
     quarter = _room(room.senders / 4, (room.backlog - room.senders) / 4, room.depth)
-    waiting = needed[1] - (0 if room.depth else room.senders)
-    fits = (
-        1.3 * _with_margin(needed[0]) < quarter.senders and 1.3 * waiting < quarter.backlog - quarter.senders
-    )
+    fits = 1.3 * _with_margin(needed[0]) < quarter.senders and 1.3 * needed[1] < quarter.backlog
     slots = room.senders + (room.backlog + shape.fresh) / shape.length
     if not fits or slots * blocks_ahead < 5e7:
         return shape
@@ -182,7 +199,8 @@ def _bytes(
 ) -> float:
     pilots = trials * footprint.pilots
     antennas = footprint.antennas * (16 * pilots + budget.bytes_per_antenna * senders)
-    return _ROW_BYTES * rows + antennas + _PILOT_BYTES * pilots * length + 10 * senders * length
+    aps = footprint.aps * (_PILOT_BYTES / 3 * pilots * length + 24 * senders)
+    return _ROW_BYTES * rows + antennas + aps + _PILOT_BYTES * pilots * length + 10 * senders * length
 
 
 def check_memory(found: Plan, shape: Shape) -> None:
@@ -199,7 +217,8 @@ def check_memory(found: Plan, shape: Shape) -> None:
         cause = (
             "num_pilots × num_antennas"
             if by_antennas
-            else "num_ues × activation_probability (or max_attempts, or the wait between them)"
+            else "num_aps × " * bool(found.footprint.aps)
+            + "num_ues × activation_probability (or max_attempts, or the wait between them)"
         )
         raise InputError(
             f"{cause} is too large: a batch of trials needs about {total / 2**30:,.1f} GiB of memory, "

@@ -62,7 +62,9 @@ def _difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
             allowed = [after[name]] if name in after else new["axes"].get(name, [None])
             if isinstance(value, list | dict) and name in new["axes"]:
                 continue  # an array's axis holds labels, and the points' own keys tell the arrays apart
-            if value not in allowed and not (allowed == [None] and "channel" in new["axes"]):
+            if value not in allowed and not (
+                allowed == [None] and new["axes"].keys() & {"channel", "num_aps"}
+            ):
                 return f"{name}={str(value)[:60]}, not {', '.join(map(str, allowed))[:60]}"
     return None
 

@@ -84,7 +84,7 @@ class Grid:
             keys += own_keys
 
         scenario = self.scenario.to_dict()
-        if "channel" in self.axes:
+        if self.axes.keys() & {"channel", "num_aps"}:
             scenario |= dict.fromkeys(self.scenario.left_to_channel)
         return {
             "protocols": protocols,
@@ -133,9 +133,9 @@ def make_grid(
     for protocol, *values in itertools.product(labelled.values(), *checked.values()):
         changes = dict(zip(checked, values, strict=True))
         here = scenario.replace(**{name: value for name, value in changes.items() if name in scenario_specs})
-        settings.plan(protocol, here)
         own = {name: value for name, value in changes.items() if name in specs(protocol)}
         points.append(Point(protocol.replace(**own), here, settings))
+        settings.plan(points[-1].protocol, here)
     for name in sorted(checked.keys() & own_specs.keys() & scenario_specs.keys()):
         warn(f"{name} is a parameter of both a protocol and the scenario, and its axis sets both")
     shown = {

@@ -154,7 +154,7 @@ def test_ues_in_outage_always_fail_and_block_nobody():
 def test_dead_rows_and_borrowed_interference_get_a_warning():
     dead = Scenario(population=CASES / "no_path_floor.csv", interference=False, num_ues=1000)
     with pytest.warns(jaxra.JaxraWarning, match="30% of the UEs .* min_sinr_db"):
-        jaxra.collisions(jaxra.SUCRe(), dead, contenders=[1], num_trials=100)
+        jaxra.collisions(jaxra.SUCRe(), dead.reset("num_ues"), contenders=[1], num_trials=100)
     assert_agrees(
         jaxra.simulate(jaxra.SUCRe(), dead.replace(min_sinr_db=-10), **LIGHT).failure_probability,
         0.306,

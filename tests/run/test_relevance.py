@@ -27,13 +27,14 @@ CHANGES = {
     "deadline_ms": 100, "barring_factor": 0.9, "class_barring_factors": (0.8, 1), "barring_time_ms": 15,
     "bar_retries": True, "barring_load": 2, "miss_probability": 0.5, "max_grants": 2, "grants_per_ms": 3,
     "handshake_ms": 5, "msg3_loss": 0.6, "msg4_loss": 0.6, "max_message_sends": 1, "msg3_round_trip_ms": 20,
-    "msg4_round_trip_ms": 20, "contention_timer_ms": 8,
+    "msg4_round_trip_ms": 20, "contention_timer_ms": 8, "area_side_m": 300, "ap_height_m": 30,
+    "ap_power_mw": 1, "ue_power_mw": 50, "loss_at_1m_db": 36, "noise_dbm": -90,
 }  # fmt: skip
 # Each of these compiles. What they do has tests of its own in every mode that they combine with.
 RESHAPING = {
     "num_pilots": 11, "population": Population([5, 25]), "channel": "correlated", "estimator": "simple",
     "backoff_window": 2, "num_rings": 4, "finite_pool": True, "barring": "ideal", "burst_blocks": 1000,
-    "num_ues_per_block": "6000x40", "arrivals_per_block": [6] * 40,
+    "num_ues_per_block": "6000x40", "arrivals_per_block": [6] * 40, "num_aps": 1, "ap_positions_m": "9,9",
 }  # fmt: skip
 MODES = {
     "steady": {},
@@ -42,6 +43,7 @@ MODES = {
     "trace": {"arrivals_per_block": [6] * 40},
     "population": {"population": Population([5, 25]), "uplink_interference_db": 10},
     "collisions": {},
+    "network": {"num_aps": 4, "num_antennas": 4, "shadowing_db": 1},
 }
 
 
@@ -53,7 +55,11 @@ def numbers_and_notes(mode, **changes):
         else:
             warmup = 32 * scenario.is_steady
             found = jaxra.simulate(
-                SUCRe(), scenario, num_trials=8, num_blocks=200, warmup_blocks=warmup
+                jaxra.CFSUCRe() if mode == "network" else SUCRe(),
+                scenario,
+                num_trials=8,
+                num_blocks=200,
+                warmup_blocks=warmup,
             ).to_dict()
     numbers = {name: value for name, value in found.items() if "seconds" not in name and name != "parameters"}
     return numbers, {

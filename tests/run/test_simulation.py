@@ -181,7 +181,7 @@ def test_the_seed_alone_decides_the_numbers(monkeypatch):
     assert other.counts != first.counts
 
 
-@pytest.mark.parametrize("changes", [{}, {"backoff_window": 12}], ids=["list", "calendar"])
+@pytest.mark.parametrize("changes", [{}, {"backoff_window": 12}], ids=["short waits", "long waits"])
 def test_overflow_grows_the_buffers_and_changes_no_result(changes, monkeypatch):
     scenario, plan = jaxra.Scenario(**changes), sizing.plan
     sizes = {"num_trials": 4, "num_blocks": 100, "warmup_blocks": 600}
@@ -189,7 +189,7 @@ def test_overflow_grows_the_buffers_and_changes_no_result(changes, monkeypatch):
 
     def cramped(*arguments, **options):
         found = plan(*arguments, **options)
-        room = found.shape.room._replace(senders=224, backlog=448, depth=found.shape.room.depth and 16)
+        room = found.shape.room._replace(senders=224, backlog=448, depth=16)
         return found._replace(shape=found.shape._replace(room=room, fresh=2048), bins=Bins(4, 4, 4))
 
     monkeypatch.setattr(sizing, "plan", cramped)
