@@ -16,22 +16,23 @@ from tqdm import trange
 import jaxra
 
 OUT = flags.DEFINE_string("out", "learned.json", "The protocol's file, for --protocol=FILE.json.")
-STEPS = flags.DEFINE_integer("num_steps", 500, "Gradient steps.", lower_bound=1)
+STEPS = flags.DEFINE_integer("num_steps", 700, "Gradient steps.", lower_bound=1)
 SEED = flags.DEFINE_integer("seed", 0, "Of the samples of pilots.")
-FAIRNESS = flags.DEFINE_float("fairness", 4.0, "Weight of the worst decile's excess over ACBPC's.")
+FAIRNESS = flags.DEFINE_float("fairness", 2.0, "Weight of the worst decile's excess over ACBPC's.")
 CELL = jaxra.Scenario(min_sinr_db=0)
 # K0, with the weight of log(failure + floor) and the floor, below which a gain no longer counts.
-LOADS = {3500: (0.02, 1e-4), 5500: (0.04, 5e-4), 8500: (0.2, 0.01), 15_000: (2.0, 0.0), 26_000: (3.0, 0.0)}
-# Each array's first weight is its constant. The first attempt starts out quiet.
+LOADS = {4000: (0.01, 2e-4), 8200: (0.3, 0.02), 15_000: (4.0, 0.0), 26_000: (2.0, 0.0)}
+# The first attempt starts out quiet, and strong UEs loudest. Each array's first weight is its constant.
 START: dict[str, list[float]] = {
-    "loud_logit": [-0.7, -3, 0, 0, 0, 0],
-    "quiet_db": [-16, 5, 0, 0, 0, 0],
-    "lowest_loud_db": [-8, 0, 0, 0, 0, 0],
-    "span_db": [28, 0, 0, 0, 0, 0],
-    "repeat_logit": [8, 0, 0, 0, 0, 0],
-    "heard_weights": [8, 0, 0, 2],
+    "loud_logit": [-0.5, -5, 0, -1, 0, 0, 0, 0],
+    "quiet_db": [-11, 0, 0, 0, 0, 0, 0, 0],
+    "lowest_loud_db": [-10, 0, 0, 0, 0, 10, 0, 0],
+    "highest_loud_db": [10, 0, -15, 10, -15, 30, 0, 0],
+    "bend_db": [0, 0, 0, 0, 0, 0, 0, 0],
+    "log_threshold": [-1.1, 0, 0, 0, 0, 0, 0, 0],
+    "heard_weights": [3, 0.2, 0, 0],
 }
-SCALES = {"loud_logit": 1.5, "lowest_loud_db": 10.0, "span_db": 15.0}
+SCALES = (1.5, 8.0, 10.0, 15.0, 6.0, 0.25, 0.4)
 
 
 @jax.jit
@@ -39,21 +40,29 @@ SCALES = {"loud_logit": 1.5, "lowest_loud_db": 10.0, "span_db": 15.0}
 def slopes(protocol: jaxra.Learned, surrogate: Any, goal: dict[str, float], key: jax.Array) -> jax.Array:
     found = surrogate.metrics(protocol, key)
     loss = goal["weight"] * jnp.log(found["failure_probability"] + goal["floor"])
-    loss += jax.nn.relu(jnp.log(found["energy"] / (0.9 * goal["energy"])))
-    return loss + goal["fairness"] * jax.nn.relu(found["failure_by_decile"] - goal["decile"] + 0.01).sum()
+    loss += jax.nn.relu(jnp.log(found["energy"] / (0.93 * goal["energy"])))
+    return loss + goal["fairness"] * jax.nn.relu(found["failure_by_decile"] - goal["decile"]).sum()
 
 
-def train(start: jaxra.Learned, loads: dict[int, tuple], fairness: float, steps: int, seed: int) -> Any:
+def train(
+    start: jaxra.Learned,
+    loads: dict[int, tuple],
+    fairness: float,
+    steps: int,
+    seed: int,
+    decile_cap: float | None = None,
+) -> Any:
+    """Args: decile_cap: the failure above which a decile is penalised; by default ACBPC's worst."""
     problems = []
     for load, (weight, floor) in loads.items():
         scenario = CELL.replace(num_ues=load)
         rival = jaxra.simulate(jaxra.ACBPC(), scenario, target_stderr=0.001)
         goal = {"weight": weight, "floor": floor, "energy": rival.energy.value, "fairness": fairness}
-        goal["decile"] = max(rival.worst_decile_failure.value, 0.02)
+        goal["decile"] = decile_cap or max(rival.worst_decile_failure.value, 0.02)
         problems.append((jaxra.make_surrogate(start, scenario, num_samples=2**15), goal))
 
     scales = start.replace(
-        **{name: np.full(len(each), SCALES.get(name, 8.0)) for name, each in START.items()}
+        **{name: np.full(len(START[name]), scale) for name, scale in zip(START, SCALES, strict=True)}
     )
     optimiser = optax.adam(optax.cosine_decay_schedule(0.04, steps, 0.02), b2=0.98)
 

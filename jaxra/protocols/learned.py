@@ -14,26 +14,28 @@ from jaxra.parameters import parameter
 from jaxra.protocols.acbpc import from_db
 
 _BLEND = 0.01
-_WEIGHTS = {
-    "loud_logit": [-0.7, -3.0, 0.0, 0.0, 0.0, 0.0],
-    "quiet_db": [-16.0, 5.0, 0.0, 0.0, 0.0, 0.0],
-    "lowest_loud_db": [-8.0, 0.0, 0.0, 0.0, 0.0, 0.0],
-    "span_db": [28.0, 0.0, 0.0, 0.0, 0.0, 0.0],
-    "repeat_logit": [8.0, 0.0, 0.0, 0.0, 0.0, 0.0],
-    "heard_weights": [8.0, 0.0, 0.0, 2.0],
+_WEIGHTS: dict[str, list[float]] = {
+    "loud_logit": [-0.5, -5, 0, -1, 0, 0, 0, 0],
+    "quiet_db": [-11, 0, 0, 0, 0, 0, 0, 0],
+    "lowest_loud_db": [-10, 0, 0, 0, 0, 10, 0, 0],
+    "highest_loud_db": [10, 0, -15, 10, -15, 30, 0, 0],
+    "bend_db": [0, 0, 0, 0, 0, 0, 0, 0],
+    "log_threshold": [-1.1, 0, 0, 0, 0, 0, 0, 0],
+    "heard_weights": [3, 0.2, 0, 0],
 }
 
 
 def _weights(name: str, help: str, scale: float) -> Any:
-    return parameter(np.array(_WEIGHTS[name]), help, scale=scale)
+    return parameter(np.array(_WEIGHTS[name], float), help, scale=scale)
 
 
 class Learned(Protocol):
     """Most UEs stay quiet, and a few draw a loud level from a wide range; the one that stands out repeats.
 
-    The odds and the levels are linear in six features of the attempt l and the gain β':
+    The odds, the levels and the repeat rule's threshold are linear in features of the attempt l and of β':
 
-        1,   [l = 1],   a = (min(l, 10) − 5.5) / 4.5,   g = tanh((β' in dB − 10) / 15),   a g,   g².
+        1,  [l = 1],  a,  g,  a g,  g²,  a²,  g³
+        a = (min(l, 10) − 5.5) / 4.5,    g = tanh((β' in dB − 10) / 15).
 
     A UE uses what an ACBPC UE knows, its own draw and l. The weights are from experiments/train_learned.py.
     """
@@ -43,9 +45,14 @@ class Learned(Protocol):
     loud_logit: np.ndarray = _weights("loud_logit", "Weights in the logit of going loud.", 1.5)
     quiet_db: np.ndarray = _weights("quiet_db", "Weights in the quiet target SNR, in dB.", 8)
     lowest_loud_db: np.ndarray = _weights("lowest_loud_db", "Weights in the lowest loud target, in dB.", 10)
-    span_db: np.ndarray = _weights("span_db", "Weights in the range of the loud targets, in dB.", 15)
-    repeat_logit: np.ndarray = _weights("repeat_logit", "Weights in the logit of repeating.", 6)
-    heard_weights: np.ndarray = _weights("heard_weights", "Weights of what was heard, in that logit.", 8)
+    highest_loud_db: np.ndarray = _weights("highest_loud_db", "Weights in the highest one, in dB.", 15)
+    bend_db: np.ndarray = _weights("bend_db", "Weights in the median one's lead over their middle, in dB.", 6)
+    log_threshold: np.ndarray = _weights(
+        "log_threshold", "Weights in the log of the share to repeat at.", 0.25
+    )
+    heard_weights: np.ndarray = _weights(
+        "heard_weights", "Log of the repeat rule's slope, and the weights of three terms in it.", 0.4
+    )
 
     def __post_init__(self) -> None:
         for name, default in _WEIGHTS.items():
@@ -59,27 +66,29 @@ class Learned(Protocol):
     def power(self, ue: UE) -> Array:
         chance = jax.nn.sigmoid(_linear(self.loud_logit, ue))
         height = jnp.clip(1 - ue.luck / chance, 0, 1)
-        quiet = _linear(self.quiet_db, ue)
-        loud = _linear(self.lowest_loud_db, ue) + _linear(self.span_db, ue) * height
+        quiet, lowest, highest, bend = (
+            _linear(weights, ue)
+            for weights in (self.quiet_db, self.lowest_loud_db, self.highest_loud_db, self.bend_db)
+        )
+        loud = lowest + (highest - lowest) * height + 4 * bend * height * (1 - height)
         # A narrow blend in place of a step lets the gradient move the odds.
         is_loud = jax.nn.sigmoid((chance - ue.luck) / _BLEND)
         return from_db(quiet + is_loud * (loud - quiet)) / ue.gain
 
     def repeat(self, ue: UE, heard: Heard) -> Array:
-        own, floor = heard.own + 1e-12, 1 + heard.interference
-        evidence = (
-            jnp.log(own / (heard.total + 1e-12)),
-            jnp.log(own / jnp.maximum(heard.total - heard.interference, own)),
-            jnp.log(own / ue.num_pilots) / 5,
-            jnp.minimum(floor / (heard.total + 1), 1),
+        own, total, (log_slope, *weights) = heard.own + 1e-12, heard.total + 1e-12, self.heard_weights
+        terms = (
+            jnp.log(total / jnp.maximum(total - heard.interference, own)),
+            jnp.tanh(jnp.log(own / ue.num_pilots) / 4),
+            jnp.minimum((1 + heard.interference) / (total + 1), 1),
         )
-        logit = sum(weight * each for weight, each in zip(self.heard_weights, evidence, strict=True))
-        return jax.nn.sigmoid(_linear(self.repeat_logit, ue) + logit)
+        share = jnp.log(own / total) + sum(weight * term for weight, term in zip(weights, terms, strict=True))
+        return jax.nn.sigmoid(jnp.exp(log_slope) * (share - _linear(self.log_threshold, ue)))
 
 
 def _linear(weights: np.ndarray, ue: UE) -> Array:
     attempt = ue.attempt.astype(float)
     late = (jnp.minimum(attempt, 10) - 5.5) / 4.5
     strong = jnp.tanh((10 / np.log(10) * jnp.log(ue.gain) - 10) / 15)
-    features = (jnp.maximum(2 - attempt, 0), late, strong, late * strong, strong**2)
+    features = (jnp.maximum(2 - attempt, 0), late, strong, late * strong, strong**2, late**2, strong**3)
     return weights[0] + sum(weight * each for weight, each in zip(weights[1:], features, strict=True))

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxra.tuning.judge import Judge
 
-_MARGIN = 3
+_MARGIN = 4.2
 """Standard errors inside each cap, so that a fresh measurement meets it too."""
 _FIRST_STEP, _GROWTH, _ROUNDS = 0.02, 2.5, 6
 
@@ -30,7 +30,7 @@ def meet_caps(judge: Judge, values: np.ndarray, safer: np.ndarray, seed: int) ->
         ]
         slacks[distance] = float(np.nan_to_num(errors, nan=-1e9).min()) - _MARGIN
         objectives[distance] = goal.objective(found.values)
-        return -0.5 <= slacks[distance] <= 1.5
+        return -0.5 <= slacks[distance] <= 1
 
     def search() -> None:
         if is_close(0):

@@ -13,6 +13,7 @@ from jaxra.errors import InputError
 from jaxra.model.cell import Cell, has_outage
 from jaxra.model.rules import Protocol, overrides
 from jaxra.model.scenario import Scenario
+from jaxra.model.spatial import SpatialProtocol
 from jaxra.model.views import UE, Heard
 from jaxra.parameters import check_number
 
@@ -100,6 +101,8 @@ def _in_setting(protocol: Protocol, scenario: Scenario) -> str | None:
         return f"channel={scenario.channel}"
     if scenario.estimator == "ml":
         return "estimator=ml"
+    if isinstance(protocol, SpatialProtocol):
+        return "cell-free protocols"
     if has_outage(scenario):
         return "UEs in outage"
     if scenario.bars:

@@ -174,6 +174,8 @@ def _at_loads(scenario: Scenario, loads: Iterable[int] | None) -> list[Scenario]
 def _check_goal(goal: Goal, scenario: Scenario) -> None:
     if "worst_ring_failure" in goal.metrics and not has_distances(scenario):
         raise InputError("worst_ring needs a population with distances")
+    if "downlink_power_mw" in goal.metrics and not scenario.ap_count:
+        raise InputError("downlink_power_mw needs a network of APs")
     if scenario.burst_blocks is None and (names := [name for name in goal.metrics if "clearing" in name]):
         raise InputError(f"{names[0]} needs a burst: set burst_blocks")
 

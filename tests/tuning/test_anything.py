@@ -150,7 +150,7 @@ def test_a_bad_tuning_is_refused_by_name(protocol, arguments, named):
         ('{"format_version": 1}', "no protocol"),
         ('{"format_version": 1, "protocol": "sucre", "parameters": {"protocol": {"bais": 1}}}', "bais"),
         ('{"format_version": 1, "protocol": "a/b.py:C", "parameters": {"protocol": {}}}', "not defined"),
-        ('{"format_version": 1, "protocol": "learned", "parameters": {"protocol": {"span_db": [1]}}}', "6"),
+        ('{"format_version": 1, "protocol": "learned", "parameters": {"protocol": {"bend_db": [1]}}}', "8"),
     ],
 )
 def test_a_bad_protocol_file(text, named, tmp_path):
