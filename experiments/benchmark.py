@@ -8,18 +8,24 @@ import contextlib
 import os
 import subprocess
 import sys
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from absl import app, flags
-from benchmarking import scaling
+from benchmarking import features, releases, scaling
 from benchmarking.meters import cpu_name, fresh_process, peak_mb, timed, us_per_block, use_one_core
 
 import jaxra
 
 REPEATS = flags.DEFINE_integer("repeats", 7, "Turns of each contestant.", lower_bound=3)
-PARTS = flags.DEFINE_list("parts", "peers,growth,protocols,floor", "What to measure.")
+PARTS = flags.DEFINE_list(
+    "parts", "peers,waits,python,rach,cellfree,growth,protocols,floor", "What to measure."
+)
+BASELINE = flags.DEFINE_string(
+    "baseline", None, "Another checkout of jaxra, for the parts release and reproduce."
+)
 C_PEER = flags.DEFINE_string(
     "c_peer",
     None,
@@ -118,17 +124,22 @@ def agree(failures: np.ndarray, reference: np.ndarray) -> bool:
 
 
 def main(_: list[str]) -> int:
-    if unknown := set(PARTS.value) - {"peers", *scaling.PARTS}:
+    if unknown := set(PARTS.value) - {"peers", *scaling.PARTS, *features.PARTS, *releases.PARTS}:
         raise app.UsageError(f"--parts has no {unknown.pop()}")
+    if bool(BASELINE.value) != bool(releases.PARTS.keys() & PARTS.value):
+        raise app.UsageError("--baseline goes with the parts release and reproduce")
     # Several processes share the device, and a stored program would hide the compile time.
     os.environ |= {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAX_ENABLE_COMPILATION_CACHE": "false"}
     devices = jax.local_devices()
     host = f"{os.cpu_count()} cores of {cpu_name()}"
     print(f"JAX {jax.__version__} on {len(devices)} × {devices[0].device_kind}; the host has {host}")
     agreed = [against_peers(name) for name in PROTOCOLS] if "peers" in PARTS.value else []
-    for part, measure in scaling.PARTS.items():
+    for part, measure in (features.PARTS | scaling.PARTS).items():
         if part in PARTS.value:
             measure(REPEATS.value)
+    for part, compare in releases.PARTS.items():
+        if part in PARTS.value:
+            compare(Path(BASELINE.value or ""), REPEATS.value)
     if agreed:
         print("\nAll failure probabilities agree." if all(agreed) else "\nThe failure probabilities DIFFER.")
     return 0 if all(agreed) else 1

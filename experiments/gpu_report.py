@@ -30,6 +30,7 @@ EVERYTHING = flags.DEFINE_bool(
     "everything", False, "Every protocol and channel, x64 and the tuner's gradient."
 )
 LAUNCHES, WAITS, STEP = 0.02, 0.001, {"reduced": 34, "antenna": 80}
+SLACK = {"sucr_ipa": 2, "hybrid": 2, "sucr_gbpa": 3, "bcf": 2, "cf_sucre": 2}
 Case = collections.namedtuple(
     "Case", "label protocol scenario engine x64 slack", defaults=("reduced", False, 1)
 )
@@ -41,10 +42,15 @@ def cases() -> Iterator[Case]:
     yield Case("sucre", sucre, paper)
     yield Case("sucre, antenna", sucre, paper, "antenna")
     if EVERYTHING.value:
+        network = jaxra.Scenario.preset("cellfree")
         for name in sorted(BUILT_IN.keys() - {"sucre"}):
             yield Case(
-                name, BUILT_IN[name](), paper, slack={"sucr_ipa": 2, "hybrid": 2, "sucr_gbpa": 3}.get(name, 1)
+                name,
+                BUILT_IN[name](),
+                network if name in ("bcf", "cf_sucre") else paper,
+                slack=SLACK.get(name, 1),
             )
+        yield Case("cf_sucre, antenna", jaxra.CFSUCRe(), network, "antenna", slack=2)
         for channel in ("correlated", "los"):
             yield Case(f"sucre, {channel}", sucre, jaxra.Scenario(channel=channel), "antenna")
         yield Case("sucre, x64", sucre, paper, x64=True)

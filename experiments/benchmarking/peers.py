@@ -77,7 +77,7 @@ def numpy_loop(tables: Tables, acbpc: bool, num_blocks: int, warmup: int, seed: 
 
 
 @numba.njit(inline="always")
-def _bits(state: np.ndarray) -> np.uint64:
+def random_bits(state: np.ndarray) -> np.uint64:
     """SplitMix64 (Steele, Lea and Flood, 2014)."""
     state[0] += np.uint64(0x9E3779B97F4A7C15)
     z = (state[0] ^ state[0] >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -86,16 +86,18 @@ def _bits(state: np.ndarray) -> np.uint64:
 
 
 @numba.njit(inline="always")
-def _uniform(state: np.ndarray) -> np.float32:
-    return (np.float32(np.int32(_bits(state) >> np.uint64(41))) + np.float32(0.5)) * np.float32(2.0**-23)
+def uniform(state: np.ndarray) -> np.float32:
+    return (np.float32(np.int32(random_bits(state) >> np.uint64(41))) + np.float32(0.5)) * np.float32(
+        2.0**-23
+    )
 
 
 @numba.njit(inline="always")
-def _pair(state: np.ndarray) -> tuple[np.float32, np.float32]:
+def normal_pair(state: np.ndarray) -> tuple[np.float32, np.float32]:
     """Two N(0, ½), by the polar method."""
     x = y = square = np.float32(0)
     while not np.float32(0) < square < np.float32(1):
-        word = _bits(state)
+        word = random_bits(state)
         x = np.float32(np.int32(word)) * np.float32(2.0**-31)
         y = np.float32(np.int32(word >> np.uint64(32))) * np.float32(2.0**-31)
         square = x * x + y * y
@@ -104,13 +106,16 @@ def _pair(state: np.ndarray) -> tuple[np.float32, np.float32]:
 
 
 @numba.njit(inline="always")
-def _gamma(state: np.ndarray) -> np.float32:
-    """Gamma(M, 1), by Marsaglia and Tsang's method."""
-    d, v, accepted = ANTENNAS - 1 / 3, 0.0, False
+def gamma(state: np.ndarray, shape: int) -> np.float32:
+    """Gamma(shape, 1), by Marsaglia and Tsang's method."""
+    d, v, accepted = shape - 1 / 3, 0.0, False
     while not accepted:
-        x = math.sqrt(2) * float(_pair(state)[0])
+        x = math.sqrt(2) * float(normal_pair(state)[0])
         v = (1 + x / math.sqrt(9 * d)) ** 3
-        accepted = v > 0 and np.log(_uniform(state)) < x * x / 2 + d * (1 - v + np.log(v))
+        u = uniform(state)
+        accepted = v > 0 and (
+            float(u) < 1 - 0.0331 * x**4 or math.log(u) < x * x / 2 + d * (1 - v + math.log(v))
+        )
     return np.float32(d * v)
 
 
@@ -118,38 +123,38 @@ def _gamma(state: np.ndarray) -> np.float32:
 def scalar_loop(tables: Tables, acbpc: bool, num_blocks: int, warmup: int, seed: int) -> float:
     """The same as a compiled scalar loop on one core, with the exact sampler."""
     state, one, mean_omega = np.full(1, seed, np.uint64), np.float32(1), tables.omega.mean()
-    state[0] = _bits(state)
+    state[0] = random_bits(state)
     rows, tries, won = np.zeros(ROOM, np.uint32), np.zeros(ROOM, np.int32), np.zeros(ROOM, np.bool_)
     on_pilot, counts = np.zeros((PILOTS, ROOM), np.uint32), np.zeros(PILOTS, np.int32)
     w, noise = np.zeros(ROOM, np.float32), np.zeros(ROOM, np.float32)
     live = failed = finished = 0
     for block in range(warmup + num_blocks):
-        product = np.float64(_uniform(state))
+        product = np.float64(uniform(state))
         while product > math.exp(-RATE):
-            rows[live], tries[live] = _bits(state) % np.uint64(ROWS), 0
-            live, product = live + 1, product * _uniform(state)
+            rows[live], tries[live] = random_bits(state) % np.uint64(ROWS), 0
+            live, product = live + 1, product * uniform(state)
         counts[:] = 0
         for ue in range(live):
-            word, won[ue] = _bits(state), False
+            word, won[ue] = random_bits(state), False
             if tries[ue] == 0 or word >> np.uint64(63):
                 pilot = np.uint64(np.uint32(word)) * np.uint64(PILOTS) >> np.uint64(32)
                 on_pilot[pilot, counts[pilot]] = ue
                 counts[pilot] += 1
                 tries[ue] += 1
-        floor = one + tables.omega[_bits(state) % np.uint64(ROWS)]
+        floor = one + tables.omega[random_bits(state) % np.uint64(ROWS)]
         for index in range(PILOTS):
-            strength, mix = floor, np.sqrt(floor) * _pair(state)[0]
+            strength, mix = floor, np.sqrt(floor) * normal_pair(state)[0]
             for k in range(counts[index]):
                 own = tables.own[rows[on_pilot[index, k]]]
-                w[k], noise[k] = _pair(state)
+                w[k], noise[k] = normal_pair(state)
                 strength, mix = strength + own, mix + np.sqrt(own) * w[k]
-            shared, repeats, last = np.sqrt(_gamma(state) / strength) - mix / strength, 0, 0
+            shared, repeats, last = np.sqrt(gamma(state, ANTENNAS) / strength) - mix / strength, 0, 0
             for k in range(counts[index]):
                 row = rows[on_pilot[index, k]]
                 own, link = tables.own[row], tables.link[row]
                 z = np.sqrt(link) * (np.sqrt(own) * shared + w[k]) + np.sqrt(tables.downlink[row]) * noise[k]
                 total = max(np.float32(RATIO) * own * link / (z * z) - one, own) - mean_omega
-                if _uniform(state) * total < np.float32(PILOTS) if acbpc else np.float32(2.02) * own > total:
+                if uniform(state) * total < np.float32(PILOTS) if acbpc else np.float32(2.02) * own > total:
                     repeats, last = repeats + 1, k
             if repeats == 1:
                 won[on_pilot[index, last]] = True

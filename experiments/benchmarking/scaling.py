@@ -60,7 +60,11 @@ def growth(repeats: int) -> None:
 def protocols(repeats: int) -> None:
     for engine, blocks in (("reduced", 512), ("antenna", 32)):
         sizes = {"engine": engine, "num_trials": 64, "num_blocks": blocks, "warmup_blocks": 96}
-        cases: dict[str, Case] = {name: (BUILT_IN[name](), {}, sizes) for name in ("sucre", *BUILT_IN)}
+        cases: dict[str, Case] = {
+            name: (BUILT_IN[name](), {}, sizes)
+            for name in ("sucre", *BUILT_IN)
+            if name not in ("bcf", "cf_sucre")
+        }
         changes = [
             ("estimator", "ml"),
             *[("channel", c) for c in ("correlated", "los") if engine == "antenna"],
