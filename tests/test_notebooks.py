@@ -24,7 +24,7 @@ def inline_plots(monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
 
 
-@pytest.mark.parametrize("name", ["1_first_run", "3_tuning", "4_own_protocol"])
+@pytest.mark.parametrize("name", ["1_first_run", "3_tuning", "4_own_protocol", "5_barring_controller"])
 def test_a_notebook_runs_and_shows_plots_and_tables(name, tmp_path):
     assert {"image/png", "text/html"} <= execute(name, tmp_path)
 
