@@ -1,4 +1,4 @@
-"""What MkDocs adds to the pages in docs/: the README, CONTRIBUTING, the notebooks, and equations as MathML."""
+"""What MkDocs adds to the pages in docs/: the README, CONTRIBUTING, the notebooks, equations as MathML."""
 
 import html
 import re

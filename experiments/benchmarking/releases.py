@@ -44,9 +44,8 @@ def cold_reproduce(other: Path, repeats: int) -> None:
                 environment, began = os.environ | {"XDG_CACHE_HOME": folder}, time.perf_counter()
                 subprocess.run(command, check=True, cwd=checkout, env=environment, capture_output=True)
                 seconds.append(time.perf_counter() - began)
-        print(
-            f"cold reproduce {' '.join(flags)}: {seconds[0]:.0f} s, {seconds[0] / seconds[1]:.2f} of the other's"
-        )
+        ours, theirs = seconds
+        print("cold reproduce", *flags, f"takes {ours:.0f} s, {ours / theirs:.2f} of the other's time")
 
 
 PARTS = {"release": per_block, "reproduce": cold_reproduce}

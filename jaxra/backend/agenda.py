@@ -1,7 +1,7 @@
 """Which rows of a table are due in each block of a scan. Row 0 stands for an empty slot.
 
-Each block has a page, so that its cost follows its senders, however many others wait. Both forms give the same
-rows, in different orders. If a count in `room_needed` exceeds its room, they are void.
+Each block has a page, so that its cost follows its senders, however many others wait. Both forms give the
+same rows, in different orders. If a count in `room_needed` exceeds its room, they are void.
 """
 
 from typing import NamedTuple
@@ -43,7 +43,9 @@ class Lists(NamedTuple):
 
     def pop(self, now: Array, running: Array, room: Room) -> tuple[Array, Array]:
         start = self._length(room) + 1 + now * room.senders
-        return once(lax.dynamic_slice_in_dim(self.pages, start, room.senders)), take(self.pages, now) - start
+        # Both are stored, or later readers would make XLA keep a copy of all pages from before the push.
+        rows = once(lax.dynamic_slice_in_dim(self.pages, start, room.senders))
+        return rows, once(jnp.full(WORD, take(self.pages, now)))[0] - start
 
     def push(self, rows: Array, due: Array, waits: Array, count: Array, room: Room) -> "Lists":
         last = self._length(room)

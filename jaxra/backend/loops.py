@@ -78,7 +78,9 @@ def without_zeros(draw: Callable[[Array, int], Array], size: int) -> Array:
         ends = filled + running_sum(new != 0)
         return number + 1, ends[-1], put(values, jnp.where(new != 0, ends - 1, size), new)
 
-    return lax.while_loop(lambda state: state[1] < size, draw_more, (jnp.uint32(0), jnp.int32(0), jnp.zeros(size)))[2]
+    return lax.while_loop(
+        lambda state: state[1] < size, draw_more, (jnp.uint32(0), jnp.int32(0), jnp.zeros(size))
+    )[2]
 
 
 def redraw_until_accepted(

@@ -34,8 +34,8 @@ def append(lists: Array, which: Array, values: Array, count: Array) -> Array:
     def some(number: Array, lists: Array) -> Array:
         for offset in range(STRIDE):
             own, value = (_read(column, STRIDE * number + offset) for column in (which, values))
-            lists = _write(lists, own, _read(lists, own) + 1)
-            lists = _write(lists, _read(lists, own) - 1, value)
+            lists = _write(lists, _read(lists, own), value)
+            lists = _write(lists, own, _read(lists, own) + 1)  # in the other order XLA copies the array
         return lists
 
     rounds = lax.div(jnp.minimum(count, values.size).astype(jnp.int32) + STRIDE - 1, jnp.int32(STRIDE))
