@@ -66,10 +66,9 @@ def _same(value: Any) -> Any:
 def defaults(owner: Any) -> dict[str, Any]:
     """Of those parameters of a protocol, or of its class, that have one."""
     listed = (field for field in dataclasses.fields(owner) if field.init)
-    found = {
-        f.name: f.default if f.default_factory is dataclasses.MISSING else f.default_factory() for f in listed
-    }
-    return {name: value for name, value in found.items() if value is not dataclasses.MISSING}
+    found = {f.name: f.default_factory() if callable(f.default_factory) else f.default for f in listed}
+    # A class that was pickled for a worker holds copies of MISSING.
+    return {name: value for name, value in found.items() if not isinstance(value, type(dataclasses.MISSING))}
 
 
 def holds_arrays(value: Any) -> bool:
