@@ -74,16 +74,14 @@ def test_a_longer_draw_starts_with_the_shorter_one():
     assert np.array_equal(draws.words(SEED, 3, 100)[0], draws.words(SEED, 3, 1000)[0][:100])
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_partition_keeps_every_value_in_order(seed):
+@pytest.mark.parametrize("seed", range(4))
+def test_places_and_owners_are_numpys(seed):
     rng = np.random.default_rng(seed)
-    values, kind = rng.integers(1, 10**6, 2048, np.int32), rng.choice(3, 2048, p=rng.dirichlet([0.4] * 3))
-    packed, counts = jax.jit(indexing.partition, static_argnums=2)(
-        values, (kind == 0, kind == 1), (2048, 2048)
-    )
-    for index, part in enumerate(np.split(np.asarray(packed), 2)):
-        assert counts[index] == np.sum(kind == index)
-        assert np.array_equal(part, np.pad(values[kind == index], (0, 2048 - counts[index])))
+    mask, counts = rng.random(203) < rng.random(), rng.poisson(1, 50)
+    places = np.flatnonzero(mask)
+    assert np.array_equal(indexing.places_of(mask, 256), np.pad(places, (0, 256 - places.size)))
+    owners = np.repeat(np.arange(51), [*counts, 128 - counts.sum()])
+    assert np.array_equal(indexing.owners(jnp.asarray(counts), 128), owners)
 
 
 @pytest.mark.parametrize("size", [2**15 - 1, 2**17])

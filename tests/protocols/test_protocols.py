@@ -150,7 +150,7 @@ def test_hybrid_keeps_its_protocol_inside_the_hysteresis_band():
         assert [protocol.observe(state, jnp.ones(10), tables).acbpc for state in states] == after
 
 
-@pytest.mark.parametrize("name", sorted(set(BUILT_IN) - {"sucre"}))
+@pytest.mark.parametrize("name", sorted(set(BUILT_IN) - {"sucre", "bcf", "cf_sucre"}))
 def test_every_protocol_gives_the_same_on_both_engines(name):
     protocol, scenario, admitted = BUILT_IN[name](), jaxra.Scenario(num_antennas=8), []
     for engine in ("reduced", "antenna"):

@@ -51,7 +51,7 @@ def test_a_run_repeats_from_its_json_in_any_format(tmp_path, capsys):
     assert main(["simulate", f"--flagfile={tmp_path / 'flags'}", "--seed=5", "--format=json", *FLAGS]) == 0
     (tmp_path / "run.json").write_text(text := capsys.readouterr().out, "utf-16")
     assert main(["repeat", str(tmp_path / "run.json"), "--format=csv"]) == 0
-    again = pandas.read_csv(io.StringIO(capsys.readouterr().out), float_precision="round_trip")
+    again = pandas.read_csv(io.StringIO(capsys.readouterr().out), converters={"energy": float})
     assert again["energy"].tolist() == [each["energy"] for each in json.loads(text)]
     assert json.loads(text)[0]["parameters"]["protocol"] == {"bias": -7}
     assert main(["repeat", str(tmp_path / "run.json"), "--format=latex"]) == 0
