@@ -49,6 +49,8 @@ def find_header(rows: Sequence[Sequence[Any]], wanted: str) -> Header:
         data = next((i for i, count in enumerate(counts) if count and 2 * count >= len(filled[i][1])), None)
         data = next((i for i, count in enumerate(counts) if count), len(counts)) if data is None else data
         at = data - 1
+        while at > 0 and _is_faulty_data(filled[at][1], filled[at - 1][1]):
+            at -= 1
     below = filled[at + 1][1] if at + 1 < len(filled) else []
     if at < 0:
         width = len(below)
@@ -61,6 +63,12 @@ def find_header(rows: Sequence[Sequence[Any]], wanted: str) -> Header:
     return Header(
         names, filled[at][0] + 1, (bool(named), fits, any(counts[at + 1 :]), len(names) if fits else 0)
     )
+
+
+def _is_faulty_data(row: list[Any], above: list[Any]) -> bool:
+    """Whether a row with too few numbers to count as data is still no header."""
+    cells = [_text(cell).lower() for cell in row if _text(cell)]
+    return len(above) >= max(len(row), 2) and any(c in _MISSING or number_in(c) is not None for c in cells)
 
 
 def _trimmed(row: Sequence[Any]) -> list[Any]:
@@ -107,7 +115,7 @@ class RowTable(Table):
                 value = number_in(cell)
                 if value is None or math.isnan(value):
                     text = _text(cell)
-                    problem = f"{found.origin} {line}: {column} is " + (
+                    problem = f"{found.origin} {line}: {'column ' * column.isdigit()}{column} is " + (
                         f"not a number: {text!r}" if text else "empty"
                     )
                     if text.lower() not in _MISSING:

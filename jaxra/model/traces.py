@@ -30,9 +30,9 @@ class Trace:
             raise InputError(
                 f"{found.where(bad[0])}: arrivals must be a whole number, got {counts[bad[0]]:g}"
             )
-        gaps = np.flatnonzero(np.diff(found.places) > 1)
+        gaps = np.flatnonzero(np.diff(found.places, prepend=0 if table.is_bare else found.places[0]) > 1)
         if gaps.size and len(table.columns) == 1 and not found.notes:
-            warn(f"{found.where(gaps[0] + 1)} follows an empty line, which is no block; write 0 for none")
+            warn(f"{found.where(gaps[0])} follows an empty line, which is no block; write 0 for none")
         for note in found.notes:
             warn(note)
         self.counts = counts.astype(np.int32)

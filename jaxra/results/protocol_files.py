@@ -88,7 +88,7 @@ def read_json(path: FilePath) -> list[dict[str, Any]]:
     objects = stored if isinstance(stored, list) and stored else [stored]
     for each in objects:
         if not isinstance(each, dict) or not isinstance(version := each.get("format_version"), int):
-            raise InputError(f"{name} is not one of jaxra's files: it has no format_version")
+            raise InputError(f"{name} is not one of jaxra's files: it needs a whole number as format_version")
         if version > max(FORMAT_VERSION, provenance.JSON_FORMAT_VERSION):
             raise InputError(f"{name} has format version {version}, and needs a newer jaxra")
     return objects

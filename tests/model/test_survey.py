@@ -166,3 +166,18 @@ def test_dead_rows_and_borrowed_interference_get_a_warning():
         jaxra.simulate(
             jaxra.SUCRe(), Scenario(population=CASES / "far_cell.csv", num_ues=1000, min_sinr_db=-10), **LIGHT
         )
+
+
+def test_a_bad_first_row_is_not_taken_for_the_header(tmp_path):
+    path, budget = tmp_path / "loss.csv", {"gain_is": "path_loss_db", "tx_power_dbm": 20, "noise_dbm": -90}
+    path.write_text("name,Distance (m),Path loss (dB)\nA,n/a,101\nB,80,95\nC,230,100\n")
+    with pytest.raises(jaxra.InputError, match="line 2: distance_m is not a number"):
+        read_population(path, **budget)
+    assert read_population(path, skip_missing=True, **budget).to_pandas().gain_db.tolist() == [15, 10]
+
+
+@pytest.mark.parametrize(("text", "line"), [("\n5\n3\n", 2), ("arrivals\n5\n\n3\n", 4)])
+def test_an_empty_line_in_a_trace_gets_a_warning(text, line, tmp_path):
+    (tmp_path / "trace.csv").write_text(text)
+    with pytest.warns(jaxra.JaxraWarning, match=f"line {line} follows an empty line"):
+        Scenario(arrivals_per_block=tmp_path / "trace.csv")
