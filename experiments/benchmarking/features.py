@@ -54,7 +54,7 @@ def rach(repeats: int) -> None:
     scenario = jaxra.Scenario.preset("tr37868", barring_factor=0.5, barring_time_ms=4000)
 
     def ours(seed: int) -> tuple[float, float]:
-        result = jaxra.simulate(jaxra.Baseline(), scenario, seed=seed, num_trials=128)
+        result = jaxra.simulate(jaxra.Baseline(), scenario, seed=seed, num_trials=256)
         return result.failure_probability.value, result.run_seconds / result.num_trials
 
     found = in_turns(repeats, ours, lambda seed: timed(lambda: rach_peer.event_loop(seed)))

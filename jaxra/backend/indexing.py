@@ -77,6 +77,15 @@ def running_sum(counts: Array) -> Array:
     return serial.running_sum(counts) if forms.on_cpu() else jnp.cumsum(counts, dtype=jnp.int32)
 
 
+def sum_in_row(counts: Array, width: int, index: Array) -> Array:
+    """For counts in rows of `width`, flat: the sum from the start of each index's row through that index."""
+    if not forms.on_cpu():
+        return take(jnp.cumsum(counts.reshape(-1, width), axis=1, dtype=jnp.int32).reshape(-1), index)
+    ends = running_sum(counts)
+    start = index - lax.rem(index, jnp.asarray(width, index.dtype))
+    return take(ends, index) - take(ends, start) + take(counts, start)
+
+
 def owners(counts: Array, size: int) -> Array:
     """0 counts[0] times, then 1 counts[1] times, and so on, [size]. What is left over gets `counts.size`."""
     ends = running_sum(counts)
@@ -85,9 +94,10 @@ def owners(counts: Array, size: int) -> Array:
 
 def bin_of(values: Array, edges: Array) -> Array:
     """The number of edges below each value. A value on an edge belongs to the lower bin."""
-    if edges.size > 16:
-        return jnp.searchsorted(edges, values, method="scan_unrolled").astype(jnp.int32)
     values = once(values)
+    if edges.size > 16:
+        method = "scan" if forms.on_cpu() else "scan_unrolled"
+        return jnp.searchsorted(edges, values, method=method).astype(jnp.int32)
     return sum((values > edge for edge in edges), jnp.zeros(values.shape, jnp.int32))
 
 

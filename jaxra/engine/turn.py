@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxra.backend import draws
-from jaxra.backend.indexing import flat_index, hand_out, put, sum_by, take
+from jaxra.backend.indexing import flat_index, hand_out, put, sum_by, sum_in_row, take
 from jaxra.engine import block
 from jaxra.engine import table as fates
 from jaxra.engine.block import Label, Noise, Outcome, Senders
@@ -158,8 +158,8 @@ def _connect(
         ):
             place = _places_by_lot(senders.trial, resolved, grant_luck, num_trials)
         else:  # a pilot resolves one UE at most, and the order of the pilots is a fair lot already
-            winners = sum_by(senders.pilot, resolved, num_trials * cell.num_pilots).reshape(num_trials, -1)
-            place = hand_out(jnp.cumsum(winners, axis=1, dtype=jnp.int32).reshape(-1), senders.pilot) - 1
+            winners = sum_by(senders.pilot, resolved, num_trials * cell.num_pilots)
+            place = sum_in_row(winners, cell.num_pilots, senders.pilot) - 1
         if handshake.max_grants is not None:
             resolved &= place < handshake.max_grants
         if handshake.grants_per_ms is not None:

@@ -50,6 +50,8 @@ class Demand:
     """The mean stay of a UE that fails."""
     usual_stay: float
     """The same with at most ten attempts."""
+    barred: bool
+    """Whether barring holds a UE back for much longer than it waits between attempts."""
 
     @classmethod
     def of(cls, scenario: Scenario, *, own_waits: bool = False) -> "Demand":
@@ -75,6 +77,10 @@ class Demand:
         draws = tries + refusals * (tries if scenario.bars_retries else 1)
         senders = peak * max(min(draws, deadline), _USUAL_ATTEMPTS)
         backlog = peak * max(stay(tries), 1 + 2 * (_USUAL_ATTEMPTS - 1))
+        if refusals and not (scenario.is_steady or scenario.bars_retries or scenario.class_barring_factors):
+            passing = _past_barring(rate, 1 / (1 + refusals), round(barring_time))
+            senders = min(senders, senders * float(passing.max()) / peak + peak)
+            backlog = min(backlog, float(np.cumsum(rate - passing).max()) + senders * max(wait, 2))
         if scenario.barring != "static":  # what the cell cannot serve piles up
             excess = np.cumsum(rate - min(scenario.num_pilots / 3, scenario.max_grants or math.inf))
             pile = max(excess.max(), 0) * (min(deadline, 1000) if scenario.is_steady else 1)
@@ -89,7 +95,16 @@ class Demand:
             wait=min(wait, deadline),
             stay=stay(attempts),
             usual_stay=stay(min(attempts, _USUAL_ATTEMPTS)),
+            barred=barred > 100 * wait,
         )
+
+
+def _past_barring(rate: np.ndarray, factor: float, blocks: int) -> np.ndarray:
+    """The rate of first attempts, a[t] = p rate[t] + (1 − p) a[t − blocks]."""
+    from scipy.signal import lfilter  # slow to import, and seldom needed
+
+    rounds = np.pad(rate, (0, -rate.size % blocks)).reshape(-1, blocks)
+    return lfilter([factor], [1, factor - 1], rounds, axis=0).ravel()[: rate.size]
 
 
 def dead_blocks(scenario: Scenario) -> int:

@@ -194,6 +194,7 @@ class Batch:
 
     def _consider_shrinking(self, now: int, needed: list[int], draining: bool) -> None:
         job, demand = self.job, self.job.demand
+        draining |= demand.load_blocks is not None and now >= demand.load_blocks and self._burst is not None
         if draining:
             ahead = 10 * demand.usual_stay
         elif demand.load_blocks is None and now > 0:

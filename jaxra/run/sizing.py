@@ -88,16 +88,20 @@ def plan(demand: Demand, footprint: Footprint, num_trials: int | None, *, few: b
     if footprint.aps and not few:
         size = _round_up(senders, 300, 2**0.5)
     scale = per_batch * (1 if long_waits or footprint.antennas else size / senders)
-    if footprint.antennas and budget.bytes_per_antenna:
+    if long_waits or (footprint.antennas and budget.bytes_per_antenna):
         size = _round_up(senders, 300, 2**0.25)
     waiting = max(scale * (demand.backlog - demand.senders), 0.9 * size)
-    waiting, fresh = _round_up(waiting, 0.9 * size, 2**0.5), _round_up(scale * arriving, size / 10, 2**0.25)
+    waiting = _round_up(waiting, 0.9 * size, 2**0.25 if long_waits else 2**0.5)
+    fresh = _round_up(scale * arriving, size / 10, 2**0.25)
     if not long_waits:
         fresh = max(fresh, _round_up(length * size / 10, 1, 1.01) if demand.load_blocks is None else 0)
     room = worst = _room(_with_margin(size), _with_margin(waiting), USUAL_DEPTH)
     if size == full and not long_waits and demand.peak_rate <= 1.6 * footprint.pilots:
         # At such a load a protocol that resolves collisions saves a tenth of the attempts, or more.
         room = _room(0.88 * room.senders, 0.88 * (room.backlog - room.senders), room.depth)
+    if demand.load_blocks is not None and demand.barred:
+        # Barring is there to keep a burst from using up its attempts.
+        room = _room(0.55 * room.senders, room.backlog - room.senders, room.depth)
     if footprint.aps:
         # Every slot costs a gain to each AP, and below its capacity such a network needs few retries.
         slots, waiting = (
@@ -172,18 +176,22 @@ def grown(found: Plan, shape: Shape, needed: list[int], arrivals: int) -> Shape:
 
 
 def shrunk(shape: Shape, needed: list[int], blocks_ahead: float, more_arrivals: bool) -> Shape:
-    """A quarter of the room, if that is plenty, and if it saves more than about a second of compiling.
+    """Less room, if that cuts the work by 60%, and saves more than about a second of compiling.
 
     Args:
         blocks_ahead: of all batches together.
     """
-    room = shape.room
-    quarter = _room(room.senders / 4, (room.backlog - room.senders) / 4, room.depth)
-    fits = 1.3 * _with_margin(needed[0]) < quarter.senders and 1.3 * needed[1] < quarter.backlog
-    slots = room.senders + (room.backlog + shape.fresh) / shape.length
-    if not fits or slots * blocks_ahead < 5e7:
+
+    def slots(shape: Shape) -> float:
+        return shape.room.senders + (shape.room.backlog + shape.fresh) / shape.length
+
+    if slots(shape) * blocks_ahead < 5e7:
         return shape
-    return shape._replace(room=quarter, fresh=shape.fresh if more_arrivals else WORD)
+    senders = min(_round_up(1.3 * _with_margin(needed[0]), 75, 2), shape.room.senders)
+    waiting = _round_up(needed[1] * (1.3 if more_arrivals else 1), 4 * senders, 2)
+    room = _room(senders, min(waiting, shape.room.backlog - senders), shape.room.depth)
+    smaller = shape._replace(room=room, fresh=shape.fresh if more_arrivals else WORD)
+    return smaller if 2.5 * slots(smaller) < slots(shape) else shape
 
 
 def wider(bins: Bins, sums: Tally) -> Bins:
