@@ -37,7 +37,8 @@ def scalar_loop(num_blocks: int, warmup: int, seed: int) -> float:
             on_pilot[ue], won[ue] = int(uniform(state) * PILOTS) if sends else -1, False
             tries[ue] += sends
         for pilot in range(PILOTS):
-            count, strength[:] = 0, 1
+            count = 0
+            strength[:] = 1
             for ue in slots[:live]:
                 if on_pilot[ue] == pilot:
                     members[count], heard[count], count = ue, normal_pair(state)[0], count + 1
@@ -70,11 +71,10 @@ def scalar_loop(num_blocks: int, warmup: int, seed: int) -> float:
             for ue in members[:repeats]:
                 won[ue] = repeats == 1 or (sets[ue] & serving & ~contested) != 0
         for place in range(live - 1, -1, -1):
-            if won[ue := slots[place]] or tries[ue] == ATTEMPTS:
-                live, attempts, finished = (
-                    live - 1,
-                    attempts + tries[ue] * (block >= warmup),
-                    finished + (block >= warmup),
-                )
+            ue = slots[place]
+            if won[ue] or tries[ue] == ATTEMPTS:
+                if block >= warmup:
+                    attempts, finished = attempts + tries[ue], finished + 1
+                live -= 1
                 slots[place], slots[live] = slots[live], ue
     return attempts / finished
