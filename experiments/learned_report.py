@@ -32,7 +32,8 @@ def loads() -> None:
             gap = jaxra.difference(study.sel(protocol="learned"), study.sel(protocol=rival), metric)
             behind, level = (gap.num_ues[gap[f"{metric}_{end}"] > 0].values for end in ("low", "high"))
             print(f"{metric} against {rival}: behind at {behind}, level at {np.setdiff1d(level, behind)}")
-    print(jaxra.to_pandas(study.sel(num_ues=[5000, 8000, 15_000, 25_000]))[["protocol", "num_ues", *metrics]])
+    table = jaxra.to_pandas(study.sel(num_ues=[5000, 8000, 15_000, 25_000]))
+    print(table[["protocol", "num_ues", *metrics]].to_string())
     jaxra.plot(study, metrics, log="energy").savefig(Path(FOLDER.value) / "learned.png")
 
 
