@@ -1,17 +1,32 @@
 """Long waits, barring and cell-free networks, and the share of a run that Python takes."""
 
-import time
+import re
+import subprocess
+import sys
+import tempfile
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
 import jaxra
 from benchmarking import rach_peer
 from benchmarking.meters import timed, us_per_block
-from jaxra.run.batch import Batch
+
+_SAMPLES_PER_SECOND = 250
+# After a run that compiles, every thread's work goes through `measured`, which marks its samples.
+_MEASURED = """
+import functools, sys, jaxra
+from jaxra.backend import devices
+def measured(function, *arguments):
+    return function(*arguments)
+jaxra.simulate(jaxra.SUCRe())
+spread = devices.spread
+devices.spread = lambda function, *rest: spread(functools.partial(measured, function), *rest)
+print("seconds", sum(measured(jaxra.simulate, jaxra.SUCRe()).run_seconds for _ in range(int(sys.argv[1]))))
+"""
 
 
 def in_turns(repeats: int, *contestants: Callable[[int], Any]) -> np.ndarray:
@@ -33,21 +48,17 @@ def waits(repeats: int) -> None:
 
 
 def python_share(repeats: int) -> None:
-    """An upper bound: the Python threads' processor time, which also covers calls that drop the lock."""
-    spent, scan = list[float](), Batch._scan
-
-    def counted(*arguments: Any, **options: Any) -> None:
-        began = time.thread_time()
-        scan(*arguments, **options)
-        spent.append(time.thread_time() - began)
-
-    def share(seed: int) -> float:
-        spent[:], began = [], time.thread_time()
-        seconds = jaxra.simulate(jaxra.SUCRe(), seed=seed).run_seconds
-        return (sum(spent) + time.thread_time() - began) / seconds
-
-    with mock.patch.object(Batch, "_scan", counted):
-        print(f"\nPython's threads are busy for {np.median(in_turns(repeats, share)):.1%} of a run")
+    """py-spy samples the thread that holds the interpreter's lock. It needs the right to trace its child."""
+    with tempfile.TemporaryDirectory() as folder:
+        stacks, spy = Path(folder) / "stacks", Path(sys.executable).with_name("py-spy")
+        options = ["--gil", "--nonblocking", f"--rate={_SAMPLES_PER_SECOND}", "--format=raw", f"-o{stacks}"]
+        command = [spy, "record", *options, "--", sys.executable, "-c", _MEASURED, str(4 * repeats)]
+        output = subprocess.run(command, capture_output=True, text=True).stdout
+        if not (seconds := re.search(r"seconds (\S+)", output)) or not stacks.exists():
+            raise SystemExit("py-spy may not trace here; leave python out of --parts")
+        lines = [line for line in stacks.read_text("utf-8").splitlines() if "measured (" in line]
+    share = sum(int(line.split()[-1]) for line in lines) / _SAMPLES_PER_SECOND / float(seconds[1])
+    print(f"\nPython holds its lock for {share:.1%} of a run")
 
 
 def rach(repeats: int) -> None:
