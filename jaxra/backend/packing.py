@@ -19,10 +19,9 @@ def once(values: Array) -> Array:
     """
     if not forms.on_cpu() or not jnp.size(values) or not jnp.ndim(values):
         return values
-    if jnp.ndim(values) > 1:
-        return once(values.reshape(-1)).reshape(values.shape)
-    nowhere = np.arange(2, dtype=np.int32)[:, None] + len(values)
-    axes = lax.ScatterDimensionNumbers((), (0,), (0,))
+    each = tuple(range(values.ndim))  # flattened, its producer would divide indices and not vectorise
+    nowhere = np.arange(2, dtype=np.int32)[:, None] + np.array(values.shape, np.int32)
+    axes = lax.ScatterDimensionNumbers((), each, each)
     return lax.scatter(values, nowhere, np.array([1, 0], values.dtype), axes, mode="drop")
 
 
