@@ -48,3 +48,4 @@ def save(figure: Figure, *paths: Path) -> None:
     for path in paths:
         with writing.atomic(writing.make_folder(path.parent) / path.name) as partial:
             figure.savefig(partial)
+        figure.set_layout_engine("none")  # the layout is half the cost, and holds for the other formats
