@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxra.run import sizing
 from jaxra.run.ledger import Ledger
 
 _ARRIVALS, _UES, _BLOCKS, _BURST = range(4)
+_setting_up = threading.Lock()
 _FAULTS = {
     table.BAD_POWER: "its power rule gave NaN or a negative power",
     table.BAD_REPEAT: "its repeat rule gave NaN",
@@ -51,6 +53,8 @@ class Job:
     """Blocks in one point of a series."""
     on_blocks: Callable[[int], None] = lambda blocks: None
     """Told of the trials × blocks of each scan. It may raise to stop the run."""
+    shared: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, repr=False, compare=False)
+    """What the batches on one device set up only once, because that holds the interpreter's lock."""
 
     @property
     def memory_blocks(self) -> float:
@@ -64,8 +68,11 @@ class Batch:
     def __init__(self, job: Job, index: int, count: int) -> None:
         self.job, self.count, self.ledger = job, count, Ledger(count, job.window, job.series_step)
         self._index, self._scans, self._shape, self._bins = index, 0, job.plan.shape, job.plan.bins
-        self._device, self._call = jax.default_device.value, compiling.Caller()
-        self._protocol, self._cell = jax.device_put((job.protocol, job.cell))
+        self._device = jax.default_device.value
+        with _setting_up:
+            if self._device not in job.shared:
+                job.shared[self._device] = jax.device_put((job.protocol, job.cell))
+        (self._protocol, self._cell), self._call = job.shared[self._device], self._caller()
         cell, scenario, slots = self._cell, job.scenario, self._shape.trials
         self._binning = tally.Binning(
             cell.ring_edges_m, cell.decile_edges, cell.class_edges, cell.block_ms, cell.area_m
@@ -209,4 +216,8 @@ class Batch:
             backlog = table.resized(jax.device_get(self._cells.backlog), shape.room.backlog)
             self._cells = self._cells._replace(backlog=jax.device_put(backlog))
         if shape != self._shape:
-            self._shape, self._call = shape, compiling.Caller()
+            self._shape = shape
+            self._call = self._caller()
+
+    def _caller(self) -> compiling.Caller:
+        return self.job.shared.setdefault((self._device, self._shape), compiling.Caller())
