@@ -39,7 +39,8 @@ class Lists(NamedTuple):
     @classmethod
     def empty(cls, length: int, room: Room) -> "Lists":
         starts = length + 1 + room.senders * lax.iota(jnp.int32, length + 1)
-        return cls(jnp.pad(starts, (0, length * room.senders + 1)))
+        zeros = jnp.zeros(length * (room.senders + 1) + 2, jnp.int32)
+        return cls(put(zeros, lax.iota(jnp.int32, length + 1), starts))  # a pad would not be vectorised
 
     def pop(self, now: Array, running: Array, room: Room) -> tuple[Array, Array]:
         start = self._length(room) + 1 + now * room.senders

@@ -145,7 +145,7 @@ def weighted_index(seed: Seed, label: ArrayLike, owners: Owners, edges: Array) -
 
 def complex_normal(seed: Seed, label: ArrayLike, owners: Owners) -> Complex:
     """CN(0, 1) by Box and Muller's method. Its two parts are independent N(0, ½)."""
-    radius, angle = words(seed, label, owners)
+    radius, angle = both_once(*words(seed, label, owners))  # two short kernels outrun one long one
     z = jnp.sqrt(to_exponential(radius)) * to_phasor(angle)
     return Complex(*both_once(z.real, z.imag))
 
@@ -154,6 +154,12 @@ def two_complex_normals(seed: Seed, label: int, owners: Owners) -> tuple[Complex
     """Two CN(0, 1), on two labels. The real parts share a draw, so the other costs nothing unless read."""
     real, imaginary = complex_normal(seed, label, owners), complex_normal(seed, label + 1, owners)
     return Complex(real.real, imaginary.real), Complex(real.imag, imaginary.imag)
+
+
+def complex_normals_by_parts(seed: Seed, label: int, size: int) -> Complex:
+    """CN(0, 1) on two labels, [size]. Each part costs half a draw, and nothing unless it is read."""
+    halves = two_complex_normals(seed, label, (size + 1) // 2)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:size], *halves)
 
 
 def normals(seed: Seed, label: ArrayLike, count: int, size: int) -> list[Array]:

@@ -24,9 +24,9 @@ _LUCK_POINTS = 64
 Label = enum.IntEnum(
     "Label",
     "CHOICE LUCK BACKOFF FADING FADING_ SECOND_LUCK BARRING HOLD PILOT GRANT MESSAGES WAIT MEMORY "
-    "NEW_MEMORY CLASS UPLINK W0 GAMMA",
+    "NEW_MEMORY CLASS UPLINK W0 W0_ GAMMA",
 )
-"""The uses of a block's seed. FADING takes two labels, and GAMMA all from its own up to FREE_LABEL."""
+"""The uses of a block's seed. FADING and W0 take two labels, and GAMMA all from its own up to FREE_LABEL."""
 FREE_LABEL = 2**16
 
 
@@ -138,7 +138,7 @@ def draw_ambient(seed: draws.Seed, cell: Cell, num_trials: int) -> Ambient:
     num_pilots = num_trials * cell.num_pilots
     return Ambient(
         uplink=cell.uplink_at(draws.uniform(seed, Label.UPLINK.value, num_trials)),
-        w0=draws.complex_normal(seed, Label.W0.value, num_pilots),
+        w0=draws.complex_normals_by_parts(seed, Label.W0.value, num_pilots),
         gamma=draws.gamma(seed, Label.GAMMA.value, cell.num_antennas, num_pilots * cell.receiver.num_arrays),
     )
 

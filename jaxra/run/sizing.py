@@ -64,7 +64,7 @@ def plan(demand: Demand, footprint: Footprint, num_trials: int | None, *, few: b
         few: default to a small number of trials, as the first round toward a target precision.
     """
     budget, long_waits = of_this_machine(), demand.wait > _SHORT_WAIT or demand.backlog > 5 * demand.senders
-    length = _scan_length(demand, budget, long_waits)
+    length = _scan_length(demand, budget, long_waits, few)
     if footprint.aps and not long_waits:
         length = min(length, _AP_SCAN_BLOCKS)
     arriving = min(length * demand.peak_rate, demand.total_arrivals)
@@ -92,7 +92,7 @@ def plan(demand: Demand, footprint: Footprint, num_trials: int | None, *, few: b
         size = _round_up(senders, 300, 2**0.25)
     waiting = max(scale * (demand.backlog - demand.senders), 0.9 * size)
     waiting = _round_up(waiting, 0.9 * size, 2**0.25 if long_waits else 2**0.5)
-    fresh = _round_up(scale * arriving, size / 10, 2**0.25)
+    fresh = _round_up(scale * arriving, size / 10 * length / 2 ** int(math.log2(length)), 2**0.25)
     if not long_waits:
         fresh = max(fresh, _round_up(length * size / 10, 1, 1.01) if demand.load_blocks is None else 0)
     room = worst = _room(_with_margin(size), _with_margin(waiting), USUAL_DEPTH)
@@ -121,9 +121,10 @@ def plan(demand: Demand, footprint: Footprint, num_trials: int | None, *, few: b
     return found
 
 
-def _scan_length(demand: Demand, budget: Budget, long_waits: bool) -> int:
+def _scan_length(demand: Demand, budget: Budget, long_waits: bool, few: bool) -> int:
     """Each scan passes once over the whole backlog, so it must last about as long as a UE stays."""
     short, least, most = budget.scan_blocks
+    short = budget.long_run_scan_blocks if demand.load_blocks is None and not few else short
     length = min(max(2 ** int(math.log2(demand.usual_stay)), least), most) if long_waits else short
     while length > 4 and min(length * demand.peak_rate, demand.total_arrivals) > max(
         budget.rows / 3, demand.backlog
