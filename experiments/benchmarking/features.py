@@ -52,7 +52,7 @@ def python_share(repeats: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         stacks, spy = Path(folder) / "stacks", Path(sys.executable).with_name("py-spy")
         options = ["--gil", "--nonblocking", f"--rate={_SAMPLES_PER_SECOND}", "--format=raw", f"-o{stacks}"]
-        command = [spy, "record", *options, "--", sys.executable, "-c", _MEASURED, str(4 * repeats)]
+        command = [str(spy), "record", *options, "--", sys.executable, "-c", _MEASURED, str(4 * repeats)]
         output = subprocess.run(command, capture_output=True, text=True).stdout
         if not (seconds := re.search(r"seconds (\S+)", output)) or not stacks.exists():
             raise SystemExit("py-spy may not trace here; leave python out of --parts")

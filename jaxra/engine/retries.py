@@ -69,6 +69,7 @@ def scan_blocks(
     num_blocks: Array,
     *,
     room: Room,
+    ambient: block.Ambient | None = None,
     jammed: Any = False,
     finite_pool: tuple[Pool, int] | None = None,
     keep_observations: bool = False,
@@ -77,6 +78,7 @@ def scan_blocks(
 
     Args:
         fresh: a UE for each of the arrivals' slots.
+        ambient: `block.draw_ambient` for this seed and all blocks, if it has been drawn already.
         finite_pool: the pool and its `draws.binomial_width`, if UEs in the system cannot arrive.
     """
     (length, num_trials), num_old = arrivals.counts.shape, cells.waiting.sum(dtype=jnp.int32)
@@ -86,9 +88,8 @@ def scan_blocks(
     ends = running_sum(arrivals.counts.reshape(-1)).reshape(length, num_trials)
     first_new, num_new = first_fresh + ends - arrivals.counts, arrivals.counts.sum(axis=1, dtype=jnp.int32)
     first_of_block = first_new[:, 0]
-    ambients = jax.tree.map(
-        lambda x: x.reshape(length, -1), block.draw_ambient(seed, cell, length * num_trials)
-    )
+    ambient = ambient or block.draw_ambient(seed, cell, length * num_trials)
+    ambients = jax.tree.map(lambda x: x.reshape(length, -1), ambient)
     follows_state, powers = _what_power_follows(protocol, cell, rows, cells.station.state, length)
     usual_neighbours = block.neighbour_power(protocol, cell, cells.station.state)
 

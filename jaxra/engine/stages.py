@@ -10,6 +10,7 @@ from jaxra.backend import draws
 from jaxra.backend.agenda import Room
 from jaxra.engine import retries, tally
 from jaxra.engine.arrivals import Arrivals, Pool
+from jaxra.engine.block import Ambient
 from jaxra.model.cell import Cell
 from jaxra.model.rules import Protocol
 from jaxra.model.ues import UEs
@@ -58,6 +59,7 @@ def advance(
     cells: retries.Cells,
     arrivals: Arrivals,
     pages: tuple[UEs, ...],
+    ambient: Ambient | None,
     num_blocks: Array,
     jammed: Array,
     pool: Pool | None,
@@ -77,6 +79,7 @@ def advance(
         fresh,
         num_blocks,
         room=room,
+        ambient=ambient,
         jammed=jammed,
         finite_pool=finite_pool,
     )

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxra.backend import compiling, draws
-from jaxra.engine import arrivals, retries, stages, table, tally
+from jaxra.engine import arrivals, block, retries, stages, table, tally
 from jaxra.errors import InputError
 from jaxra.model import traffic, ues
 from jaxra.model.cell import Cell
@@ -157,8 +157,12 @@ class Batch:
             for page in range(math.ceil(shape.fresh / size))
         )
         pool = source if job.scenario.finite_pool and isinstance(source, arrivals.Pool) else None
+        ambient = None  # within the scan, what the rules do not read is not drawn
+        if job.plan.short:
+            plain = dataclasses.replace(self._cell, tables=None, rules=None)
+            ambient = call(block.draw_ambient, seeds[2], plain, num_trials=shape.length * shape.trials)
         scanned = call.with_rules(
-            stages.advance, seeds[2], self._protocol, self._cell, self._cells, new, pages, blocks,
+            stages.advance, seeds[2], self._protocol, self._cell, self._cells, new, pages, ambient, blocks,
             np.bool_(jammed), pool, room=shape.room, width=0 if pool is None else job.plan.binomial_width,
         )  # fmt: skip
         counted = np.int32(0 if draining and self._burst is None else num_blocks)

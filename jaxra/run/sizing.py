@@ -50,6 +50,8 @@ class Plan(NamedTuple):
     binomial_width: int
     footprint: Footprint
     budget: Budget
+    short: bool
+    """Whether compiling takes longer than the run, so that protocols should share all that they can."""
 
     @property
     def page(self) -> int | None:
@@ -115,7 +117,15 @@ def plan(demand: Demand, footprint: Footprint, num_trials: int | None, *, few: b
     contenders = int(_round_up(_with_margin(demand.senders / footprint.pilots), 64, 4))
     bins = Bins(16, contenders, 256 if demand.stay < 25 else 2048)
     found = Plan(
-        num_trials, per_batch, shape, worst, bins, draws.binomial_width(demand.peak_rate), footprint, budget
+        num_trials,
+        per_batch,
+        shape,
+        worst,
+        bins,
+        draws.binomial_width(demand.peak_rate),
+        footprint,
+        budget,
+        few,
     )
     check_memory(found, shape._replace(room=worst))
     return found
