@@ -67,11 +67,11 @@ def run(effort: Effort) -> Study:
     runs, on_curve = Runs(effort), {"num_blocks": 128 if effort.quick else 384, "target_stderr": 0.01}
     at_point = {"target_stderr": 0.001 if effort.quick else 0.0003}
 
+    runs.ask([SUCRe(), SUCRIPA()], [BURST, QUIET_BURST])  # first: their compiling then overlaps with runs
     runs.ask(RIVALS, [PAPER, QUIET, BLURRED], **at_point)
     runs.ask([SoftSUCRe()], [PAPER], **at_point)
     runs.ask(RIVALS, at_loads(PAPER, loads) + at_loads(QUIET, loads), **on_curve)
     runs.ask([Baseline()], at_loads(PAPER, loads), **on_curve)
     runs.ask(ALL_PROTOCOLS, at_loads(PAPER, overview), **on_curve)
-    runs.ask([SUCRe(), SUCRIPA()], [BURST, QUIET_BURST])
     runs.finish()
     return Study(runs, loads, overview)

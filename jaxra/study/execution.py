@@ -61,8 +61,8 @@ def run_points(
     cancel = threading.Event()
     with contextlib.ExitStack() as stack:
         if executor is None:
-            # Two at a time, so that one can run while the other compiles or adds up.
-            pool = stack.enter_context(concurrent.futures.ThreadPoolExecutor(2))
+            # Three at a time, so that one can run while the others compile or add up.
+            pool = stack.enter_context(concurrent.futures.ThreadPoolExecutor(3))
             futures = {pool.submit(task, point, cancel): key for key, point in points.items()}
         else:
             futures = dict(zip(clusters.submit(executor, task, points.values()), points, strict=True))
