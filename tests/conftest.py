@@ -6,6 +6,25 @@ import pytest
 
 matplotlib.use("agg")
 
+QUICK = (
+    "backend/test_draws.py",
+    "engine/test_inspection.py",
+    "model/test_cell.py",
+    "model/test_inputs.py",
+    "model/test_population.py",
+    "model/test_survey.py",
+    "model/test_traffic.py",
+    "paper/test_claims.py",
+    "plots/test_plots.py",
+    "results/test_using_results.py",
+    "study/test_sweep.py",
+)
+
+
+def pytest_itemcollected(item):
+    if item.path.as_posix().endswith(QUICK):
+        item.add_marker(pytest.mark.quick)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilation_cache(tmp_path_factory):
