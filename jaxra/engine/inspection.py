@@ -156,7 +156,7 @@ def _dry_run(protocol: Protocol, cell: Cell, x: dict[str, Any]) -> dict[str, Any
         "report": _expect(protocol, "report", call("report", state), dict),
     }
     if isinstance(protocol, SpatialProtocol):
-        coverage = (x["pilot"][:, None] + jnp.arange(4) * x["repeaters"][:, None]) % 3 == 0
+        coverage = (x["pilot"][:, None] + jnp.arange(4)[None] * x["repeaters"][:, None]) % 3 == 0
         outputs["separate"] = _expect(protocol, "separate", call("separate", contest, coverage), Verdict)
     setback = Setback(x["luck"], x["total"], x["repeats"], x["repeaters"] > 1)
     for rule, arguments in (("hold_back", ()), ("choose_pilot", ()), ("choose_wait", (setback,))):

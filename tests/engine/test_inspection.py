@@ -131,6 +131,8 @@ def test_the_channel_does_not_move_a_populations_neighbours():
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_the_built_in_rules_pass_strict_promotion(name):
     protocol = BUILT_IN[name]()
-    scenario = jaxra.Scenario.preset("cellfree" if isinstance(protocol, jaxra.CellFreeProtocol) else "acbpc")
+    scenario = jaxra.Scenario.preset(
+        "cellfree" if isinstance(protocol, jaxra.BCF | jaxra.CFSUCRe) else "acbpc"
+    )
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         assert jaxra.build_cell(protocol, scenario).rules is not None
