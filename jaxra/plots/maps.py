@@ -1,5 +1,7 @@
 """Failure over the area of a network."""
 
+import numpy as np
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from jaxra.errors import InputError
@@ -10,7 +12,7 @@ from jaxra.results.result import Result
 
 
 def plot_map(*results: Result) -> Figure:
-    """The failure in each tile of a cell-free network's area, with the APs. Each result has a panel."""
+    """The failure in each tile of a cell-free network's area, with the APs. Results share one scale."""
     return draw(figures.shown(), *results)
 
 
@@ -18,9 +20,10 @@ def draw(figure: figures.PageFigure, *results: Result) -> Figure:
     if not results or not all(getattr(result, "failure_map", None) for result in results):
         raise InputError("plot_map needs results from a network of APs, in which the UEs' places are known")
     columns, rows = min(len(results), 2), (len(results) + 1) // 2
+    scale = Normalize(0, max(np.nan_to_num(_failures(result)).max() for result in results) or 1)
     with figure.styled():
         figure.set_layout_engine("constrained")
-        figure.set_size_inches(3.75 * columns + 0.5 * (columns == 1), 3.2 * rows)
+        figure.set_size_inches(3.25 * columns + 1, 3.2 * rows)
         for place, result in enumerate(results, start=1):
             axes, tiles, scenario = (
                 figure.add_subplot(rows, columns, place),
@@ -28,14 +31,23 @@ def draw(figure: figures.PageFigure, *results: Result) -> Figure:
                 result.scenario,
             )
             assert tiles is not None
-            values = tiles.failure_probability.value
             mesh = axes.pcolormesh(
-                tiles.x_edges_m, tiles.y_edges_m, values, vmin=0, cmap="magma_r", rasterized=True
+                tiles.x_edges_m,
+                tiles.y_edges_m,
+                _failures(result),
+                norm=scale,
+                cmap="magma_r",
+                rasterized=True,
             )
             if scenario.population is None or scenario.ap_positions_m is not None:
                 axes.plot(*ap_positions_m(scenario).T, "^", color="#0072B2", markersize=2.5)
             axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
             title = f"{style_of(result.protocol.name).label}, K0 = {scenario.num_ues}"
             axes.set_title(literal(title), fontsize="medium", loc="left")
-            figure.colorbar(mesh, label="Failure probability", shrink=0.85)
+        figure.colorbar(mesh, ax=figure.axes, label="Failure probability", shrink=0.85)
     return figure
+
+
+def _failures(result: Result) -> np.ndarray:
+    assert result.failure_map is not None
+    return np.asarray(result.failure_map.failure_probability.value)

@@ -48,6 +48,12 @@ def test_agreement_with_a_separate_program(chosen):
     assert jaxra.plot_map(result).axes[0].collections[0].get_array().shape == (32, 32)
 
 
+def test_maps_side_by_side_share_their_colours():
+    results = [jaxra.simulate(CFSUCRe(), NETWORK.replace(num_ues=load), **SIZES) for load in (20_000, 10_000)]
+    scales = {axes.collections[0].get_clim() for axes in jaxra.plot_map(*results).axes[:2]}
+    assert scales == {(0, np.nanmax(results[0].failure_map.failure_probability.value))}
+
+
 def test_the_serving_aps_and_the_compensation_follow_from_the_load():
     for load, count, delta in [(2000, 4, 2.074), (5000, 5, 2.317), (10_000, 6, 2.549), (20_000, 7, 2.781)]:
         scenario = NETWORK.replace(num_ues=load)
