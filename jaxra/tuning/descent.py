@@ -1,9 +1,10 @@
 """Projected Adam on the surrogate, in units of each parameter's scale."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +53,7 @@ class Descent:
         self._surrogates = jax.tree.map(lambda *leaves: np.stack(leaves), *shared)
         self._weights = np.tile([goal.weights.get(name, 0.0) for name in surrogate.METRICS], (len(each), 1))
         uncapped = np.full(len(each), 1e30)
+        self._lone = next(iter(self._space.starts)) if self._space.start.size == 1 else None
         self._caps = np.stack([goal.caps.get(name, uncapped) for name in surrogate.METRICS], axis=1)
 
     def slopes(self, values: np.ndarray, sample: int) -> np.ndarray:
@@ -83,8 +85,7 @@ class Descent:
         def compute() -> np.ndarray:
             protocol = self._space.protocol_at(values, self._judge.protocol)
             arguments = (protocol, self._surrogates, weights, caps, np.uint32(sample))
-            gradient, metrics = jax.device_get(compiling.call(_gradient, *arguments))
-            found = np.append(metrics, self._space.values_of(gradient))
+            found = np.append(*self._differentiate(*arguments))
             if not np.isfinite(found).all():
                 raise InputError(
                     f"protocol {protocol.name}: its rules or their gradients gave NaN at {protocol!r}"
@@ -93,6 +94,16 @@ class Descent:
 
         found = self._judge.journal.recall([values, sample, weights, caps], compute)
         return found[: caps.size].reshape(caps.shape), found[caps.size :]
+
+    def _differentiate(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
+        """For one number, forward mode compiles and runs in about half the time."""
+        if self._lone:
+            try:
+                return jax.device_get(compiling.call(_slope, *arguments, name=self._lone))
+            except TypeError:  # a rule with a custom_vjp has no forward mode
+                self._lone = None
+        gradient, metrics = jax.device_get(compiling.call(_gradient, *arguments))
+        return metrics, self._space.values_of(gradient)
 
     def _descend(
         self, start: np.ndarray, samples: Sequence[int], on_step: Callable[[], object], pace: float = 1.0
@@ -132,18 +143,32 @@ def _crowding(size: int) -> float:
     return math.sqrt(max(size / 10, 1))
 
 
-def _gradient(
+def _loss(
     protocol: Protocol, surrogates: Surrogate, weights: Array, caps: Array, sample: Array
-) -> tuple[Protocol, Array]:
-    def loss(protocol: Protocol) -> tuple[Array, Array]:
-        key = jax.random.wrap_key_data(jnp.stack([sample, sample]), impl="threefry2x32")
-        found = jax.lax.map(lambda each: each.metrics(protocol, key), surrogates)
-        metrics = jnp.stack([found[name] for name in surrogate.METRICS], axis=1)
-        # The surrogate's relative error grows as a chance gets rarer, and so does the penalty's width.
-        width = _CAP_WIDTH / jnp.sqrt(jnp.clip(caps, 1e-4, 1))
-        excess = jnp.maximum(jnp.log(metrics + 1e-9) - jnp.log(caps + 1e-9), 0) / width
-        # Quadratic near the cap and linear beyond, so that a start far outside does not swamp the steps.
-        penalty = optax.huber_loss(excess, delta=2.0).sum()
-        return jnp.log((weights * metrics).sum() + 1e-12) + penalty, metrics
+) -> tuple[Array, Array]:
+    """The loss, and the metrics, [loads, metrics]."""
+    key = jax.random.wrap_key_data(jnp.stack([sample, sample]), impl="threefry2x32")
+    found = jax.lax.map(lambda each: each.metrics(protocol, key), surrogates)
+    metrics = jnp.stack([found[name] for name in surrogate.METRICS], axis=1)
+    # The surrogate's relative error grows as a chance gets rarer, and so does the penalty's width.
+    width = _CAP_WIDTH / jnp.sqrt(jnp.clip(caps, 1e-4, 1))
+    excess = jnp.maximum(jnp.log(metrics + 1e-9) - jnp.log(caps + 1e-9), 0) / width
+    # Quadratic near the cap and linear beyond, so that a start far outside does not swamp the steps.
+    penalty = optax.huber_loss(excess, delta=2.0).sum()
+    return jnp.log((weights * metrics).sum() + 1e-12) + penalty, metrics
 
-    return jax.grad(loss, has_aux=True, allow_int=True)(protocol)
+
+def _gradient(protocol: Protocol, *problem: Any) -> tuple[Protocol, Array]:
+    return jax.grad(_loss, has_aux=True, allow_int=True)(protocol, *problem)
+
+
+def _slope(protocol: Protocol, *problem: Any, name: str) -> tuple[Array, Array]:
+    """The metrics, and the loss's derivative in the named parameter, which holds one number."""
+
+    def shifted(shift: Array) -> tuple[Array, Array]:
+        moved = copy.copy(protocol)
+        vars(moved)[name] = jax.tree.map(lambda leaf: leaf + shift, getattr(protocol, name))
+        return _loss(moved, *problem)
+
+    _, slope, metrics = jax.jvp(shifted, (0.0,), (1.0,), has_aux=True)
+    return metrics, slope

@@ -129,6 +129,26 @@ def test_a_result_that_is_no_better_says_so():
     assert tuned.to_dict()["improved"] is False
 
 
+@jax.custom_vjp
+def backward_only(x):
+    return x
+
+
+backward_only.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
+
+
+class BackwardOnly(SUCRe):
+    def repeat(self, ue, heard):
+        return backward_only(super().repeat(ue, heard))
+
+
+def test_a_rule_with_no_forward_mode_takes_the_same_steps():
+    forward, backward = (jaxra.tune(p, num_steps=3, num_trials=64) for p in (SUCRe(), BackwardOnly()))
+    assert backward.method == "gradient"
+    assert backward.params["bias"] == pytest.approx(forward.params["bias"], rel=1e-3)
+    assert forward.params["bias"] < -5
+
+
 class Ramping(jaxra.Protocol):
     step_db: float = 0.3
 
