@@ -3,7 +3,9 @@
 Both search the same box for the least failure, with compiling counted, and both winners are measured afresh.
 """
 
+import multiprocessing
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from absl import app, flags
@@ -25,24 +27,35 @@ BOXES: dict[str, dict[str, tuple[float, float]]] = {
 AS_GOOD = 0.003
 
 
-def main(_: list[str]) -> None:
-    start, box = STARTS[PROTOCOL.value], BOXES[PROTOCOL.value]
+def by_gradient(name: str) -> float:
     began = time.perf_counter()
-    goal = jaxra.tune(start, bounds=box).after.failure_probability
-    print(f"gradient: {goal} in {time.perf_counter() - began:.0f} s")
+    goal = jaxra.tune(STARTS[name], bounds=BOXES[name]).after.failure_probability
+    print(f"gradient: {goal} in {time.perf_counter() - began:.0f} s", flush=True)
+    return goal.value
 
+
+def by_grids(name: str, goal: float, most_points: int) -> None:
+    start, box, first = STARTS[name], BOXES[name], time.perf_counter()
     # The cheapest run that ranks points to about 0.003.
     sizes: dict = {"num_trials": 32, "num_blocks": 64, "warmup_blocks": 192}
-    for per_axis in range(2, int(MOST.value ** (1 / len(box))) + 1):
+    for per_axis in range(2, int(most_points ** (1 / len(box))) + 1):
         began = time.perf_counter()
         axes = {name: np.linspace(*ends, per_axis) for name, ends in box.items()}
         grid = jaxra.sweep(start, over=axes, **sizes).failure_probability.squeeze("protocol", drop=True)
         best = grid.isel(grid.argmin(...))
         found = jaxra.simulate(start.replace(**{name: best[name].item() for name in box}), seed=1)
-        print(f"grid of {grid.size}: {found.failure_probability} in {time.perf_counter() - began:.0f} s")
-        if found.failure_probability.value < goal.value + AS_GOOD:
+        alone, so_far = (time.perf_counter() - since for since in (began, first))
+        print(f"grid of {grid.size}: {found.failure_probability} in {alone:.0f} s, {so_far:.0f} s in all")
+        if found.failure_probability.value < goal + AS_GOOD:
             return
     print("no grid was as good")
+
+
+def main(_: list[str]) -> None:
+    # A process for each, so that neither runs programs that the other compiled.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        goal = pool.submit(by_gradient, PROTOCOL.value).result()
+        pool.submit(by_grids, PROTOCOL.value, goal, MOST.value).result()
 
 
 if __name__ == "__main__":
