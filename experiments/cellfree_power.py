@@ -50,7 +50,7 @@ def main(_: list[str]) -> None:
         worst = result.worst_decile_failure, result.worst_ring_failure
         numbers = result.failure_probability, *worst, result.admissions_per_block, result.energy
         print(f"{result.protocol.name}:", ", ".join(map(str, numbers)))
-    jaxra.plot_map(results[1], results[2]).savefig(OUT.value)
+    jaxra.plot_map(results[0], results[3]).savefig(OUT.value)
 
 
 if __name__ == "__main__":
