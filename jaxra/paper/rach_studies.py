@@ -21,11 +21,12 @@ NOTES = """\
 quoted second hand, from a literature review. The values marked "NumPy" come from a separate program of the
 same model.
 
-**The cap on grants.** At its peak the burst brings 31 devices in a block, and a block grants 15. The standard
-RACH gains little when the cap is lifted, so collisions limit it. SUCRe, ACBPC and the lottery resolve
-more than 15 pilots in a block, so for them the cap, and not the protocol, sets the limit: compare the first
-two panels of `protocols`. They run in the ACBPC paper's cell with 100 antennas, under the same missed
-detections and lost messages as the standard RACH.
+**The cap on grants.** At its peak the burst brings 31 devices in a block, and a block grants 15. Compare the
+first two panels of `protocols`. With no barring the standard RACH gains little when the cap is lifted, so
+collisions limit it. SUCRe, ACBPC and the lottery resolve more than 15 pilots in a block, so for them the cap,
+and not the protocol, sets the limit. Under static barring the cap causes most failures of all four. The last
+three run in the ACBPC paper's cell with 100 antennas, under the same missed detections and lost messages as
+the standard RACH.
 """
 _BURST = Scenario.preset("tr37868")
 _BARRING: dict[str, dict[str, object]] = {

@@ -103,7 +103,8 @@ def _markdown(report: Report, source: str, notes: str, effort: Effort, warnings:
         + ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())
         + f".\n{_VERDICTS}",
         "## What does not reproduce",
-        missed.table().markdown(),
+        missed.table().markdown() if verdicts["reproduced"] < verdicts.total() else "Every claim reproduces.",
+        "## Notes",
         notes.rstrip(),
         "## All claims",
         report.table().markdown(),
