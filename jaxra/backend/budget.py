@@ -24,8 +24,8 @@ class Budget:
     memory_bytes: int
     scan_blocks: tuple[int, int, int]
     """The length of a scan where waits are short, and the least and the most where they are long."""
-    long_run_scan_blocks: int
-    """The first of those in a long run at a steady load, where fewer scans leave the cores less idle."""
+    steady_scan_blocks: tuple[int, int]
+    """The first of those at a steady load, for long runs and for short. Fewer scans leave cores less idle."""
     page: int | None
     """New UEs come in pages of this size, so that all runs share one sampler; None for one page."""
     min_batches: int
@@ -46,7 +46,7 @@ def of_this_machine() -> Budget:
             links=5 * 2**16,
             memory_bytes=MAX_BATCH_BYTES,
             scan_blocks=(128, 128, 4096),
-            long_run_scan_blocks=192,
+            steady_scan_blocks=(192, 384),
             page=PAGE,
             min_batches=2,
             default_batches=max(4, devices.num_cores()),
@@ -64,7 +64,7 @@ def of_this_machine() -> Budget:
         links=2**27,
         memory_bytes=min(limit // 6, MAX_BATCH_BYTES),
         scan_blocks=(32, 32, 1024),
-        long_run_scan_blocks=32,
+        steady_scan_blocks=(32, 32),
         page=None,
         min_batches=len(local),
         default_batches=len(local),

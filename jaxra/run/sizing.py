@@ -134,7 +134,7 @@ def plan(demand: Demand, footprint: Footprint, num_trials: int | None, *, few: b
 def _scan_length(demand: Demand, budget: Budget, long_waits: bool, few: bool) -> int:
     """Each scan passes once over the whole backlog, so it must last about as long as a UE stays."""
     short, least, most = budget.scan_blocks
-    short = budget.long_run_scan_blocks if demand.load_blocks is None and not few else short
+    short = budget.steady_scan_blocks[few] if demand.load_blocks is None else short
     length = min(max(2 ** int(math.log2(demand.usual_stay)), least), most) if long_waits else short
     while length > 4 and min(length * demand.peak_rate, demand.total_arrivals) > max(
         budget.rows / 3, demand.backlog
