@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 _Z = float(special.ndtri(0.975))
 _FEW_EVENTS = 10
+_CONTROL_GROUPS, _CONTROL_EVENTS = 32, 50
 _SMOOTH = {
     np.add, np.subtract, np.multiply, np.true_divide, np.negative, np.positive, np.absolute, np.power,
     np.square, np.sqrt, np.reciprocal, np.exp, np.expm1, np.log, np.log2, np.log10, np.log1p, np.hypot,
@@ -132,6 +133,26 @@ def deviations(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
             / total
             * math.sqrt(groups / (groups - 1))
         )
+
+
+def controlled(events: np.ndarray, cases: np.ndarray, control: np.ndarray) -> np.ndarray:
+    """Each group's events, less the part that a control variate of mean 0 explains. All are [groups].
+
+    A group's slope is fitted to the other groups alone, so what it subtracts has mean 0 exactly. Where the
+    groups are few, or either outcome is rare or comes in clumps, the events stay as they are.
+    """
+    outcomes = np.stack([events, cases - events])
+    usual = outcomes.mean(axis=1)
+    even = np.all(usual >= _CONTROL_EVENTS) and np.all(outcomes.min(axis=1) > usual / 2)
+    if len(events) < _CONTROL_GROUPS or not even or np.count_nonzero(control) < 2:
+        return events
+
+    def of_others(values: np.ndarray) -> np.ndarray:
+        return values.sum() - values
+
+    share = of_others(events) / of_others(cases)
+    slope = (of_others(events * control) - share * of_others(cases * control)) / of_others(control**2)
+    return events - slope * control
 
 
 def jackknife(function: Callable[[np.ndarray], float], sums: np.ndarray) -> Estimate:

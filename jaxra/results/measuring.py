@@ -8,7 +8,7 @@ import numpy as np
 from jaxra.engine.tally import COLUMNS, delay_edges
 from jaxra.model.cell import Cell, has_distances, reference_ues, ring_edges_m
 from jaxra.model.scenario import Scenario
-from jaxra.results.estimates import Estimate, deviations, jackknife, proportion, quantiles, ratio
+from jaxra.results.estimates import Estimate, controlled, deviations, jackknife, proportion, quantiles, ratio
 from jaxra.results.group_sums import GroupSums
 from jaxra.results.result import (
     ByClass,
@@ -33,6 +33,11 @@ def measure(sums: GroupSums, scenario: Scenario, cell: Cell, num_blocks: int, st
     def binned(bins: np.ndarray) -> dict[str, Any]:
         return _per_ue(bins, scenario, clustering) | {"share": ratio(_finished(bins), finished)}
 
+    failures = _failures(sums, scenario)
+    paired = _quotients(overall, scenario) | {
+        "failure_probability": failures,
+        "admissions_per_block": (sums["admissions"], blocks),
+    }
     by_distance = None
     if has_distances(scenario):
         by_distance = ByDistance(**binned(rings), edges_m=ring_edges_m(scenario))
@@ -44,6 +49,7 @@ def measure(sums: GroupSums, scenario: Scenario, cell: Cell, num_blocks: int, st
     cleared = scenario.burst_blocks is not None and admitted + failed == scenario.num_ues * sums.num_trials
     return {
         **_per_ue(overall, scenario, clustering),
+        "failure_probability": proportion(*failures, clustering),
         **_per_pilot(sums, scenario, num_blocks),
         **{f"delay_p{p}_ms": delays.percentiles_ms[p - 1] for p in (10, 50, 90, 99)},
         "delay_distribution": delays,
@@ -64,12 +70,7 @@ def measure(sums: GroupSums, scenario: Scenario, cell: Cell, num_blocks: int, st
         "failure_map": _failure_map(sums["by_tile"], cell.area_m, clustering) if "by_tile" in sums else None,
         "reports": reports,
         "series": _series(sums, num_blocks, step) if step else {},
-        "deviations": {
-            name: deviations(*pair).tolist()
-            for name, pair in (
-                _quotients(overall, scenario) | {"admissions_per_block": (sums["admissions"], blocks)}
-            ).items()
-        },
+        "deviations": {name: deviations(*pair).tolist() for name, pair in paired.items()},
         "series_step": step or 1,
         "counts": Counts(arrivals, admitted, failed, arrivals - admitted - failed),
     }
@@ -82,9 +83,21 @@ def measured_blocks(sums: GroupSums, scenario: Scenario, window: int, step: int)
     return max(window, step * int(np.flatnonzero(sums["series/_live"].any(axis=0))[-1]) + 1)
 
 
-def failure_probability(sums: GroupSums) -> Estimate:
+def failure_probability(sums: GroupSums, scenario: Scenario) -> Estimate:
+    return proportion(*_failures(sums, scenario), _clustering(sums["by_attempts"]))
+
+
+def _failures(sums: GroupSums, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
+    """The failed and the finished UEs, [groups].
+
+    At a steady load K0 Pa UEs arrive in a block on average, so a trial's luck in arrivals can be taken out.
+    """
     overall = sums["by_place"].sum(axis=(1, 2))
-    return proportion(overall[:, 0, 0], _finished(overall), _clustering(sums["by_attempts"]))
+    failed, finished = overall[:, 0, 0], _finished(overall)
+    if not scenario.is_steady or scenario.finite_pool:
+        return failed, finished
+    surplus = sums["arrivals"] - scenario.num_ues * scenario.activation_probability * sums["blocks"]
+    return controlled(failed, finished, surplus), finished
 
 
 def _finished(bins: np.ndarray) -> np.ndarray:

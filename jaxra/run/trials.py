@@ -69,7 +69,7 @@ class Trials:
             lengthen: first run the same trials longer, which needs no further warm-up.
         """
         longest, step = _LONGEST_WINDOWS * self.job.window, 2 * self.job.plan.trials_per_batch
-        while (stderr := measuring.failure_probability(self.sums).stderr) > target:
+        while (stderr := measuring.failure_probability(self.sums, self.job.scenario).stderr) > target:
             done, factor = self.sums.num_trials, min(1.1 * (stderr / target) ** 2, 8)
             if lengthen and self.num_blocks < longest and len(self._kept) == self._num_batches:
                 extra = min(32 * math.ceil(self.num_blocks * (factor - 1) / 32), longest - self.num_blocks)

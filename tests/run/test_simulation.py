@@ -157,6 +157,31 @@ def test_the_intervals_cover_95_percent_where_the_backlog_is_most_correlated():
         assert_covers([getattr(run, name) for run in runs], getattr(truth, name).value)
 
 
+def test_a_control_variate_leaves_no_bias_and_intervals_that_cover():
+    # A skewed control and a curved response, under which a slope fitted to all groups would be biased.
+    rng, cases, found, plain = np.random.default_rng(0), np.full(32, 4000.0), [], []
+    for control in rng.exponential(size=(3000, 32)) - 1:
+        events = rng.binomial(4000, 0.3 + 0.01 * control + 0.002 * (control**2 - 1)).astype(float)
+        found.append(estimates.proportion(estimates.controlled(events, cases, control), cases))
+        plain.append(events.sum() / cases.sum())
+    assert_agrees(mean_of([each.value for each in found]), 0.3)
+    assert np.std([each.value for each in found]) < 0.7 * np.std(plain)
+    assert_covers(found[:1000], 0.3)
+
+
+@pytest.mark.filterwarnings("ignore:.*drifts")
+@pytest.mark.parametrize("load", [8000, 15_000], ids=["knee", "overload"])
+def test_the_control_on_arrivals_keeps_the_mean_and_narrows_the_interval(load):
+    sizes = {"num_blocks": 256, "warmup_blocks": 384, "target_stderr": 0.5}
+    scenario = jaxra.Scenario(num_ues=load)
+    runs = [jaxra.simulate(jaxra.SUCRe(), scenario, seed=seed, num_trials=32, **sizes) for seed in range(40)]
+    ours = np.array([run.failure_probability.value for run in runs])
+    counted = np.array([run.by_gain.failure_probability.value @ run.by_gain.share.value for run in runs])
+    assert_agrees(mean_of(ours - counted), 0)
+    assert ours.std() < counted.std()
+    assert_covers([run.failure_probability for run in runs], ours.mean())
+
+
 def test_no_failures_seen_is_not_zero_plus_minus_zero():
     result = measured(jaxra.SUCRe(), num_ues=100)
     failure = result.failure_probability
