@@ -10,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from benchmarking import features, releases, scaling
 from benchmarking.meters import cpu_name, fresh_process, peak_mb, timed, us_per_block, use_one_core
 
 import jaxra
+from jaxra.results import measuring
 
 REPEATS = flags.DEFINE_integer("repeats", 7, "Turns of each contestant.", lower_bound=3)
 PARTS = flags.DEFINE_list(
@@ -40,12 +42,14 @@ class Turn(NamedTuple):
     failure: float
     us_per_block: float
     compile_seconds: float
+    measured_blocks: int
 
 
 def jaxra_turn(name: str, engine: str, seed: int) -> Turn:
     sizes: Any = {"num_trials": 64, "num_blocks": 128, "warmup_blocks": 256} if engine == "antenna" else {}
     result = jaxra.simulate(PROTOCOLS[name], engine=engine, seed=seed, **sizes)
-    return Turn(result.failure_probability.value, us_per_block(result), result.compile_seconds)
+    blocks = result.num_trials * result.num_blocks
+    return Turn(result.failure_probability.value, us_per_block(result), result.compile_seconds, blocks)
 
 
 def peer_turn(name: str, loop: str, seed: int) -> Turn:
@@ -55,27 +59,27 @@ def peer_turn(name: str, loop: str, seed: int) -> Turn:
     tables, blocks = peers.make_tables(acbpc), 400 if loop == "numpy_loop" else 100_000
     compile_seconds = timed(lambda: function(tables, acbpc, 30, 0, 0))[1] if loop == "scalar_loop" else 0.0
     failure, seconds = timed(lambda: function(tables, acbpc, blocks, WARMUP, seed))
-    return Turn(failure, 1e6 * seconds / (blocks + WARMUP), compile_seconds)
+    return Turn(failure, 1e6 * seconds / (blocks + WARMUP), compile_seconds, blocks)
 
 
 def c_turn(program: str, mode: str, seed: int) -> Turn:
-    output = subprocess.check_output([program, mode, "15000", "100000" if mode == "exact" else "4000"])
-    failure, us = map(float, output.split())
-    return Turn(failure, us, 0.0)
+    blocks = 100_000 if mode == "exact" else 4000
+    failure, us = map(float, subprocess.check_output([program, mode, "15000", str(blocks)]).split())
+    return Turn(failure, us, 0.0, blocks if seed == 0 else 0)  # it has no seed, so later turns add nothing
 
 
-def seconds_to_target(name: str, engine: str) -> float:
+def seconds_to_target(name: str, engine: str, seed: int) -> float:
     """With the set-up and the warm-up. Compiling has a column of its own."""
-    runs = (
-        jaxra.simulate(PROTOCOLS[name], engine=engine, target_stderr=TARGET, seed=seed) for seed in range(3)
-    )
-    return float(np.median([run.run_seconds for run in runs]))
+    return jaxra.simulate(PROTOCOLS[name], engine=engine, target_stderr=TARGET, seed=seed).run_seconds
 
 
-def blocks_to_target(name: str) -> float:
-    """The length of one long trial with the target's standard error."""
-    result = jaxra.simulate(PROTOCOLS[name], num_trials=1024, num_blocks=512)
-    return WARMUP + 1024 * 512 * (result.failure_probability.stderr / TARGET) ** 2
+def block_deviation(name: str) -> float:
+    """The standard error of the share of UEs that fail, times √blocks. The peers have no control variate."""
+    with mock.patch.object(measuring, "controlled", lambda events, *_: events):
+        runs = [
+            jaxra.simulate(PROTOCOLS[name], seed=seed, num_trials=128, num_blocks=768) for seed in range(8)
+        ]
+    return float(np.sqrt(128 * 768 * np.mean([run.failure_probability.stderr**2 for run in runs])))
 
 
 def against_peers(name: str) -> bool:
@@ -92,6 +96,7 @@ def against_peers(name: str) -> bool:
     if C_PEER.value and name == "sucre":
         entries |= {f"C, {mode}": (c_turn, C_PEER.value, mode) for mode in ("exact", "antenna")}
     turns: dict[str, list[Turn]] = {label: [] for label in entries}
+    seconds: dict[str, list[float]] = {"reduced": [], "antenna": []}
     with contextlib.ExitStack() as stack:
         pools = {
             label: stack.enter_context(fresh_process(use_one_core if "one core" in label else None))
@@ -100,27 +105,30 @@ def against_peers(name: str) -> bool:
         for seed in range(REPEATS.value):
             for label, (turn, first, second) in entries.items():
                 turns[label].append(pools[label].submit(turn, first, second, seed).result())
+            for engine, own in seconds.items():
+                own.append(pools[engine].submit(seconds_to_target, name, engine, seed).result())
         memory = {label: pool.submit(peak_mb).result() for label, pool in pools.items()}
-        blocks = pools["reduced"].submit(blocks_to_target, name).result()
-        seconds = {e: pools[e].submit(seconds_to_target, name, e).result() for e in ("reduced", "antenna")}
+        deviation = pools["reduced"].submit(block_deviation, name).result()
 
     print(f"\n{name:20}  failure  µs/block  ÷ reduced  compile s    MB  s to ±{TARGET}")
     reference = np.array(turns["reduced"])
-    for label, own in turns.items():
-        failure, us, compiling = np.array(own).T
+    for label, rows in turns.items():
+        failure, us, compiling, _ = np.array(rows).T
         ratio, median = np.median(us / reference[:, 1]), np.median(us)
         speed = f"{failure.mean():9.4f}{median:10.2f}{ratio:11.2f}{compiling[0]:11.1f}"
         megabytes = "" if label.startswith("C,") else f"{memory[label]:.0f}"
-        to_target = f"{seconds[label]:.2f}" if label in seconds else f"{median * blocks / 1e6:.2f}, projected"
-        print(f"{label:20}{speed}{megabytes:>6}  {to_target}")
-    return all(agree(np.array(own)[:, 0], reference[:, 0]) for own in turns.values())
+        if label in seconds:
+            to_target = f"{np.median(seconds[label]):.2f}"
+        else:  # as one long trial
+            to_target = f"{median * (WARMUP + (deviation / TARGET) ** 2) / 1e6:.2f}, projected"
+        print(f"{label:20}{speed}{megabytes:>6}  {'' if 'one core' in label else to_target}")
+    return all(agree(np.array(rows), reference, deviation) for rows in turns.values())
 
 
-def agree(failures: np.ndarray, reference: np.ndarray) -> bool:
-    """Whether two contestants' turns have the same mean. Six errors allow for how few the turns are."""
-    stderr = np.hypot(failures.std(ddof=1), reference.std(ddof=1)) / np.sqrt(len(failures))
-    # The C program has no seed, so its turns show no spread. This is the error of one turn of it.
-    return bool(abs(failures.mean() - reference.mean()) < 6 * (stderr if np.ptp(failures) else 0.002))
+def agree(turns: np.ndarray, reference: np.ndarray, deviation: float) -> bool:
+    """Whether two contestants' failures lie within five standard errors. Each has a row for each Turn."""
+    stderr = deviation * np.sqrt(1 / turns[:, 3].sum() + 1 / reference[:, 3].sum())
+    return bool(abs(turns[:, 0].mean() - reference[:, 0].mean()) < 5 * stderr)
 
 
 def main(_: list[str]) -> int:
