@@ -35,6 +35,18 @@ class _State(NamedTuple):
     acbpc: Array
 
 
+class _Either(SUCRe, ACBPC):
+    """One of the two for good. They then share the program that finds a steady state."""
+
+    acbpc: float = 0.0
+
+    def power(self, ue: UE) -> Array:
+        return jnp.where(self.acbpc > 0, ACBPC.power(self, ue), jnp.ones_like(ue.gain))
+
+    def repeat(self, ue: UE, heard: Heard) -> Array:
+        return jnp.where(self.acbpc > 0, ACBPC.repeat(self, ue, heard), SUCRe.repeat(self, ue, heard))
+
+
 class Hybrid(SUCRe, ACBPC):
     """The BS estimates K0 by the method of moments, and announces which protocol is in force.
 
@@ -63,7 +75,8 @@ class Hybrid(SUCRe, ACBPC):
         design = steady.design(scenario, cell, _CONTENDERS[-1], 2**16)
         cell = dataclasses.replace(steady.under_rayleigh(cell), estimator="gamma")
         loads, log_energies = [], []
-        for protocol in (SUCRe(bias=self.bias), ACBPC(target_snr_db=self.target_snr_db)):
+        for acbpc in (0.0, 1.0):
+            protocol = _Either(bias=self.bias, target_snr_db=self.target_snr_db, acbpc=acbpc)
             curve = compiling.call(
                 steady.load_curve, draws.from_integers(0), protocol, cell, design, _CONTENDERS
             )
