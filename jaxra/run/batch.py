@@ -171,7 +171,7 @@ class Batch:
         )
         closed, summary = call(
             stages.close,
-            scanned,
+            scanned._replace(record=scanned.record._replace(downlink_bits=None)),  # so that more share it
             self._cells.waiting,
             self._unfinished,
             new.total,

@@ -114,7 +114,7 @@ def plan(demand: Demand, footprint: Footprint, num_trials: int | None, *, few: b
     elif long_waits or few or slots * footprint.pilots > 640:
         slots = min(slots, int(_round_up(per_batch, 1 if long_waits else 32, 2)))
     shape = Shape(slots, length, room, _whole_words(_with_margin(fresh)))
-    contenders = int(_round_up(_with_margin(demand.senders / footprint.pilots), 64, 4))
+    contenders = int(_round_up(_with_margin(demand.senders / footprint.pilots), 80, 4))
     bins = Bins(16, contenders, 256 if demand.stay < 25 else 2048)
     found = Plan(
         num_trials,
