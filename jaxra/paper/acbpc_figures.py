@@ -25,12 +25,12 @@ _BLURRED: list[_Case] = [(protocol, BLURRED, "σβ = 0.2", 1) for protocol in RI
 
 
 def charts(study: Study) -> dict[str, Chart]:
+    """The paper's four."""
     return {
         "figure1_load": _against_load(study),
         "figure2_collisions": _collisions(study),
         "figure3_distance": _against_distance(study),
         "figure4_energy": _energy(study),
-        "all_protocols": _all_protocols(study),
     }
 
 
@@ -132,7 +132,7 @@ def _energy(study: Study) -> Chart:
     )
 
 
-def _all_protocols(study: Study) -> Chart:
+def overview(study: Study) -> Chart:
     loads = study.overview_loads
 
     def panel(metric: str, **options: str) -> Panel:

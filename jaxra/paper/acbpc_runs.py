@@ -55,7 +55,8 @@ def at_loads(scenario: Scenario, loads: list[int]) -> list[Scenario]:
     return [scenario.replace(num_ues=load) for load in loads]
 
 
-def run(effort: Effort) -> Study:
+def run(effort: Effort, runs: Runs) -> Study:
+    """All but the overview."""
     if effort.quick:
         loads, overview = (
             [2000, 5000, 8000, 10_000, 11_000, 12_000, 15_000, 20_000, 28_000],
@@ -64,14 +65,21 @@ def run(effort: Effort) -> Study:
     else:
         loads = [*range(1000, 16_000, 1000), *range(16_000, 28_001, 2000)]
         overview = [4000, 6000, 8000, 10_000, 12_000, 15_000, 20_000, 28_000]
-    runs, on_curve = Runs(effort), {"num_blocks": 128 if effort.quick else 384, "target_stderr": 0.01}
-    at_point = {"target_stderr": 0.001 if effort.quick else 0.0003}
+    on_curve, at_point = _on_curve(effort), {"target_stderr": 0.001 if effort.quick else 0.0003}
 
     runs.ask([SUCRe(), SUCRIPA()], [BURST, QUIET_BURST])  # first: their compiling then overlaps with runs
     runs.ask(RIVALS, [PAPER, QUIET, BLURRED], **at_point)
     runs.ask([SoftSUCRe()], [PAPER], **at_point)
     runs.ask(RIVALS, at_loads(PAPER, loads) + at_loads(QUIET, loads), **on_curve)
     runs.ask([Baseline()], at_loads(PAPER, loads), **on_curve)
-    runs.ask(ALL_PROTOCOLS, at_loads(PAPER, overview), **on_curve)
     runs.finish()
     return Study(runs, loads, overview)
+
+
+def run_overview(effort: Effort, study: Study) -> None:
+    study.runs.ask(ALL_PROTOCOLS, at_loads(PAPER, study.overview_loads), **_on_curve(effort))
+    study.runs.finish()
+
+
+def _on_curve(effort: Effort) -> dict[str, float]:
+    return {"num_blocks": 128 if effort.quick else 384, "target_stderr": 0.01}

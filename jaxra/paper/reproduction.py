@@ -1,6 +1,7 @@
 """`reproduce`: a paper's figures and a report on its claims, in one folder."""
 
 import collections
+import concurrent.futures
 import dataclasses
 import os
 from pathlib import Path
@@ -8,14 +9,19 @@ from pathlib import Path
 from jaxra.errors import warn
 from jaxra.io import writing
 from jaxra.io.display import Tabular, TextTable
-from jaxra.paper import acbpc_claims, acbpc_figures, acbpc_runs, cellfree_studies, rach_studies, sucre_studies
+from jaxra.paper import acbpc_studies, cellfree_studies, rach_studies, sucre_studies
 from jaxra.paper.claims import Claim
 from jaxra.paper.runs import Effort, Runs
 from jaxra.parameters import Spec
 from jaxra.results import provenance
 from jaxra.run.simulation import Settings
 
-_STUDIES = {"sucre": sucre_studies, "tr37868": rach_studies, "cellfree": cellfree_studies}
+_STUDIES = {
+    "acbpc": acbpc_studies,
+    "sucre": sucre_studies,
+    "tr37868": rach_studies,
+    "cellfree": cellfree_studies,
+}
 _VERDICTS = """\
 The tolerance allows for the source's own sampling error, or for reading a number off its plot. A claim is
 *reproduced* if our value is within it, *not reproduced* if our whole 95% interval is outside, and otherwise
@@ -61,33 +67,24 @@ def reproduce(
         paper: "acbpc", "sucre", "tr37868" or "cellfree".
         quick: fewer points and trials.
     """
-    paper = Spec(kind=str, choices=("acbpc", *_STUDIES)).check("paper", paper)
+    paper = Spec(kind=str, choices=tuple(_STUDIES)).check("paper", paper)
     effort, folder = Effort(Settings(seed).seed, quick, progress), writing.make_folder(out)
-    if paper == "acbpc":
-        study = acbpc_runs.run(effort)
-        runs, charts, claims = (
-            study.runs,
-            acbpc_figures.charts(study),
-            acbpc_claims.claims(study, effort.seed),
-        )
-        source, notes = acbpc_claims.SOURCE, acbpc_claims.NOTES
-    else:
-        runs = Runs(effort)
-        parts = list(_STUDIES[paper].studies(effort, runs))
-        charts, claims = (
-            {name: chart for name, chart, _ in parts},
-            [claim for *_, some in parts for claim in some],
-        )
-        source, notes = _STUDIES[paper].SOURCE, _STUDIES[paper].NOTES
-
-    for name, chart in charts.items():
-        chart.save(folder / name)
-    report = Report(claims, [folder / f"{name}.png" for name in charts])
+    runs, studies, claims, saved = Runs(effort), _STUDIES[paper], list[Claim](), {}
+    # Drawing needs one core, so it goes on beside the runs for the later figures.
+    with concurrent.futures.ThreadPoolExecutor(1) as painter:
+        for name, chart, some in studies.studies(effort, runs):
+            saved[name] = painter.submit(chart.save, folder / name)
+            claims += some
+    for each in saved.values():
+        each.result()
+    report = Report(claims, [folder / f"{name}.png" for name in saved])
     origin = {"paper": paper, "seed": effort.seed, "quick": quick, "versions": provenance.versions()}
     listed = {"warnings": runs.notes, "claims": [claim.to_dict() for claim in claims]}
     stored = {"format_version": provenance.JSON_FORMAT_VERSION} | origin | listed
     writing.write_json(folder / "claims.json", provenance.to_json(stored))
-    writing.write_text(folder / "report.md", _markdown(report, source, notes, effort, runs.notes))
+    writing.write_text(
+        folder / "report.md", _markdown(report, studies.SOURCE, studies.NOTES, effort, runs.notes)
+    )
     for note in runs.notes:
         warn(note)
     return report

@@ -46,8 +46,9 @@ class Runs:
 
         # Taking the protocols in turn lets one compile while another runs.
         turns: dict[str, list[Point]] = {}
-        for point in self._points.values():
-            turns.setdefault(point.protocol.name, []).append(point)
+        for subjects, point in self._points.items():
+            if subjects not in self._results:
+                turns.setdefault(point.protocol.name, []).append(point)
         ranked = [
             ((rank + 0.5) / len(own), point) for own in turns.values() for rank, point in enumerate(own)
         ]
