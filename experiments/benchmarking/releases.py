@@ -36,16 +36,17 @@ def per_block(other: Path, repeats: int) -> None:
 
 
 def cold_reproduce(other: Path, repeats: int) -> None:
-    for flags in (["--quick"], []):
-        seconds = []
-        for checkout in (HERE, other):
-            with tempfile.TemporaryDirectory() as folder:
-                command = [sys.executable, "-m", "jaxra", "reproduce", f"--out={folder}", *flags]
-                environment, began = os.environ | {"XDG_CACHE_HOME": folder}, time.perf_counter()
-                subprocess.run(command, check=True, cwd=checkout, env=environment, capture_output=True)
-                seconds.append(time.perf_counter() - began)
-        ours, theirs = seconds
-        print("cold reproduce", *flags, f"takes {ours:.0f} s, {ours / theirs:.2f} of the other's time")
+    def seconds(checkout: Path, flags: list[str]) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-m", "jaxra", "reproduce", f"--out={folder}", *flags]
+            environment, began = os.environ | {"XDG_CACHE_HOME": folder}, time.perf_counter()
+            subprocess.run(command, check=True, cwd=checkout, env=environment, capture_output=True)
+            return time.perf_counter() - began
+
+    for flags, turns in ((["--quick"], 3), ([], 1)):
+        ours, theirs = np.array([[seconds(each, flags) for each in (HERE, other)] for _ in range(turns)]).T
+        ratio = np.median(ours / theirs)
+        print("cold reproduce", *flags, f"takes {np.median(ours):.0f} s, {ratio:.2f} of the other's time")
 
 
 PARTS = {"release": per_block, "reproduce": cold_reproduce}
