@@ -10,7 +10,6 @@ import subprocess
 import sys
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import numpy as np
@@ -19,7 +18,6 @@ from benchmarking import features, releases, scaling
 from benchmarking.meters import cpu_name, fresh_process, peak_mb, timed, us_per_block, use_one_core
 
 import jaxra
-from jaxra.results import measuring
 
 REPEATS = flags.DEFINE_integer("repeats", 7, "Turns of each contestant.", lower_bound=3)
 PARTS = flags.DEFINE_list(
@@ -74,11 +72,8 @@ def seconds_to_target(name: str, engine: str, seed: int) -> float:
 
 
 def block_deviation(name: str) -> float:
-    """The standard error of the share of UEs that fail, times √blocks. The peers have no control variate."""
-    with mock.patch.object(measuring, "controlled", lambda events, *_: events):
-        runs = [
-            jaxra.simulate(PROTOCOLS[name], seed=seed, num_trials=128, num_blocks=768) for seed in range(8)
-        ]
+    """The standard error of the share of UEs that fail, times √blocks. The peers count them plainly."""
+    runs = [jaxra.simulate(PROTOCOLS[name], seed=seed, num_trials=128, num_blocks=768) for seed in range(8)]
     return float(np.sqrt(128 * 768 * np.mean([run.failure_probability.stderr**2 for run in runs])))
 
 

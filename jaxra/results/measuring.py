@@ -23,17 +23,26 @@ from jaxra.results.result import (
 _FLOWS = ("arrivals", "admissions", "failures", "backlog")
 
 
-def measure(sums: GroupSums, scenario: Scenario, cell: Cell, num_blocks: int, step: int) -> dict[str, Any]:
-    """The measured fields of a Result. Args: step: the blocks in one point of a series, if there is one."""
+def measure(
+    sums: GroupSums, scenario: Scenario, cell: Cell, num_blocks: int, step: int, *, control: bool
+) -> dict[str, Any]:
+    """The measured fields of a Result.
+
+    Args:
+        step: the blocks in one point of a series, if there is one.
+        control: whether the arrivals serve as a control variate for the failures.
+    """
     place, blocks = sums["by_place"], sums["blocks"]
     rings, deciles = place.sum(axis=2), place.sum(axis=1)
     overall, attempts = rings.sum(axis=1), _attempt_counts(sums, scenario.max_attempts)
     finished, clustering = _finished(overall)[:, None], _clustering(attempts)
 
-    def binned(bins: np.ndarray) -> dict[str, Any]:
-        return _per_ue(bins, scenario, clustering) | {"share": ratio(_finished(bins), finished)}
+    failures = _failures(sums, scenario, control)
 
-    failures = _failures(sums, scenario)
+    def binned(bins: np.ndarray) -> dict[str, Any]:
+        failed = _corrected(bins[..., 0, 0], _finished(bins), failures[0] - overall[:, 0, 0])
+        return _per_ue(bins, failed, scenario, clustering) | {"share": ratio(_finished(bins), finished)}
+
     paired = _quotients(overall, scenario) | {
         "failure_probability": failures,
         "admissions_per_block": (sums["admissions"], blocks),
@@ -48,8 +57,7 @@ def measure(sums: GroupSums, scenario: Scenario, cell: Cell, num_blocks: int, st
     reports = {name: ratio(sums[f"report/{name}"], blocks) for name in sums.names("report/")}
     cleared = scenario.burst_blocks is not None and admitted + failed == scenario.num_ues * sums.num_trials
     return {
-        **_per_ue(overall, scenario, clustering),
-        "failure_probability": proportion(*failures, clustering),
+        **_per_ue(overall, failures[0], scenario, clustering),
         **_per_pilot(sums, scenario, num_blocks),
         **{f"delay_p{p}_ms": delays.percentiles_ms[p - 1] for p in (10, 50, 90, 99)},
         "delay_distribution": delays,
@@ -84,20 +92,32 @@ def measured_blocks(sums: GroupSums, scenario: Scenario, window: int, step: int)
 
 
 def failure_probability(sums: GroupSums, scenario: Scenario) -> Estimate:
-    return proportion(*_failures(sums, scenario), _clustering(sums["by_attempts"]))
+    """With the control variate."""
+    return proportion(*_failures(sums, scenario, True), _clustering(sums["by_attempts"]))
 
 
-def _failures(sums: GroupSums, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
+def _failures(sums: GroupSums, scenario: Scenario, control: bool) -> tuple[np.ndarray, np.ndarray]:
     """The failed and the finished UEs, [groups].
 
     At a steady load K0 Pa UEs arrive in a block on average, so a trial's luck in arrivals can be taken out.
     """
     overall = sums["by_place"].sum(axis=(1, 2))
     failed, finished = overall[:, 0, 0], _finished(overall)
-    if not scenario.is_steady or scenario.finite_pool:
+    if not (control and scenario.is_steady) or scenario.finite_pool:
         return failed, finished
     surplus = sums["arrivals"] - scenario.num_ues * scenario.activation_probability * sums["blocks"]
     return controlled(failed, finished, surplus), finished
+
+
+def _corrected(failed: np.ndarray, finished: np.ndarray, correction: np.ndarray) -> np.ndarray:
+    """Share each group's correction among the bins, [groups, bins], so that they still add up to the whole.
+
+    A bin's part is in proportion to n p (1 − p), which keeps its p between 0 and 1.
+    """
+    weights = failed.sum(axis=0) * (finished - failed).sum(axis=0) / np.maximum(finished.sum(axis=0), 1)
+    if abs(correction.sum()) >= weights.sum():
+        return failed
+    return failed + np.outer(correction, weights / weights.sum())
 
 
 def _finished(bins: np.ndarray) -> np.ndarray:
@@ -105,10 +125,10 @@ def _finished(bins: np.ndarray) -> np.ndarray:
     return bins[..., 0].sum(axis=-1)
 
 
-def _per_ue(bins: np.ndarray, scenario: Scenario, clustering: float) -> dict[str, Any]:
+def _per_ue(bins: np.ndarray, failed: np.ndarray, scenario: Scenario, clustering: float) -> dict[str, Any]:
     quotients = _quotients(bins, scenario)
     return {name: ratio(*pair) for name, pair in quotients.items()} | {
-        "failure_probability": proportion(*quotients["failure_probability"], clustering),
+        "failure_probability": proportion(failed, _finished(bins), clustering),
         "win_probability": proportion(*quotients["win_probability"]),
     }
 

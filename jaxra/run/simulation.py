@@ -203,8 +203,9 @@ def _run_job(job: Job, settings: Settings, cancel: threading.Event, bar: tqdm) -
         trials.reach(settings.target_stderr, lengthen=steady and own_window)
 
     num_blocks = measuring.measured_blocks(trials.sums, scenario, trials.num_blocks, step)
+    control = settings.target_stderr is not None
     result = Result(
-        **measuring.measure(trials.sums, scenario, job.cell, num_blocks, step),
+        **measuring.measure(trials.sums, scenario, job.cell, num_blocks, step, control=control),
         protocol=job.protocol,
         scenario=scenario,
         seed=settings.seed,

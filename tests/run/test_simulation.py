@@ -19,7 +19,7 @@ import jaxra
 from jaxra.backend import compiling, devices
 from jaxra.engine.tally import Bins
 from jaxra.protocols import BUILT_IN
-from jaxra.results import estimates
+from jaxra.results import estimates, measuring
 from jaxra.results.group_sums import GroupSums
 from jaxra.run import sizing
 
@@ -171,15 +171,21 @@ def test_a_control_variate_leaves_no_bias_and_intervals_that_cover():
 
 @pytest.mark.filterwarnings("ignore:.*drifts")
 @pytest.mark.parametrize("load", [8000, 15_000], ids=["knee", "overload"])
-def test_the_control_on_arrivals_keeps_the_mean_and_narrows_the_interval(load):
-    sizes = {"num_blocks": 256, "warmup_blocks": 384, "target_stderr": 0.5}
-    scenario = jaxra.Scenario(num_ues=load)
-    runs = [jaxra.simulate(jaxra.SUCRe(), scenario, seed=seed, num_trials=32, **sizes) for seed in range(40)]
+def test_the_control_on_arrivals_keeps_the_mean_and_narrows_the_interval(load, monkeypatch):
+    sizes, counted = {"num_trials": 32, "num_blocks": 256, "warmup_blocks": 384, "target_stderr": 0.5}, {}
+
+    def spy(events, cases, control):
+        counted[events.sum() / cases.sum()] = None
+        return estimates.controlled(events, cases, control)
+
+    monkeypatch.setattr(measuring, "controlled", spy)
+    runs = [jaxra.simulate(jaxra.SUCRe(), jaxra.Scenario(num_ues=load), seed=n, **sizes) for n in range(40)]
     ours = np.array([run.failure_probability.value for run in runs])
-    counted = np.array([run.by_gain.failure_probability.value @ run.by_gain.share.value for run in runs])
-    assert_agrees(mean_of(ours - counted), 0)
-    assert ours.std() < counted.std()
+    assert_agrees(mean_of(ours - list(counted)), 0)
+    assert ours.std() < np.std(list(counted))
     assert_covers([run.failure_probability for run in runs], ours.mean())
+    for bins in (runs[0].by_distance, runs[0].by_gain):
+        assert bins.share.value @ bins.failure_probability.value == pytest.approx(ours[0])
 
 
 def test_no_failures_seen_is_not_zero_plus_minus_zero():
