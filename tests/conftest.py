@@ -21,6 +21,20 @@ QUICK = (
 )
 
 
+# These start first, so that no worker is left with a long file at the end.
+LONGEST = (
+    "test_notebooks.py",
+    "test_tuning.py",
+    "test_relevance.py",
+    "test_simulation.py",
+    "test_anything.py",
+)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in LONGEST)
+
+
 def pytest_itemcollected(item):
     if item.path.as_posix().endswith(QUICK):
         item.add_marker(pytest.mark.quick)

@@ -49,9 +49,11 @@ def test_agreement_with_a_separate_program(chosen):
 
 
 def test_maps_side_by_side_share_their_colours():
-    results = [jaxra.simulate(CFSUCRe(), NETWORK.replace(num_ues=load), **SIZES) for load in (20_000, 10_000)]
-    scales = {axes.collections[0].get_clim() for axes in jaxra.plot_map(*results).axes[:2]}
-    assert scales == {(0, np.nanmax(results[0].failure_map.failure_probability.value))}
+    scenario = NETWORK.replace(num_ues=20_000)
+    results = [jaxra.simulate(CFSUCRe(separability="senders"), scenario, seed=n, **SIZES) for n in (0, 1)]
+    first, second = (axes.collections[0].norm for axes in jaxra.plot_map(*results).axes[:2])
+    assert first is second
+    assert first.vmax == max(np.nanmax(result.failure_map.failure_probability.value) for result in results)
 
 
 def test_the_serving_aps_and_the_compensation_follow_from_the_load():

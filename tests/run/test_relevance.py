@@ -24,7 +24,7 @@ CHANGES = {
     "power_backoff_db": 9, "min_sinr_db": 12, "max_attempts": 2, "retry_probability": 0.9,
     "bs_power_db": -10, "neighbour_load": 0.2,
     "burst_shape": "uniform", "class_shares": (0.9, 0.1), "block_ms": 11, "backoff_ms": 25, "dead_time_ms": 4,
-    "deadline_ms": 100, "barring_factor": 0.9, "class_barring_factors": (0.8, 1), "barring_time_ms": 15,
+    "deadline_ms": 100, "barring_factor": 0.9, "class_barring_factors": (0.9, 1), "barring_time_ms": 15,
     "bar_retries": True, "barring_load": 2, "miss_probability": 0.5, "max_grants": 2, "grants_per_ms": 3,
     "handshake_ms": 5, "msg3_loss": 0.6, "msg4_loss": 0.6, "max_message_sends": 1, "msg3_round_trip_ms": 20,
     "msg4_round_trip_ms": 20, "contention_timer_ms": 8, "area_side_m": 300, "ap_height_m": 30,

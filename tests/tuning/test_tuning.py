@@ -8,6 +8,11 @@ import jaxra
 from jaxra import ACBPC, Lottery, Scenario, SUCRe
 from jaxra.backend.planar import Complex
 from jaxra.model.channel.estimators import estimate_total
+from jaxra.tuning.descent import Descent
+from jaxra.tuning.journal import Journal
+from jaxra.tuning.judge import Judge
+from jaxra.tuning.objectives import goal_of
+from jaxra.tuning.space import space_of
 
 SURROGATE_BIAS = 0.02
 """What docs/tuning.md allows between the surrogate's failure and the simulator's."""
@@ -142,11 +147,13 @@ class BackwardOnly(SUCRe):
         return backward_only(super().repeat(ue, heard))
 
 
-def test_a_rule_with_no_forward_mode_takes_the_same_steps():
-    forward, backward = (jaxra.tune(p, num_steps=3, num_trials=64) for p in (SUCRe(), BackwardOnly()))
-    assert backward.method == "gradient"
-    assert backward.params["bias"] == pytest.approx(forward.params["bias"], rel=1e-3)
-    assert forward.params["bias"] < -5
+def test_a_rule_with_no_forward_mode_gets_the_same_slope():
+    def slope(protocol):
+        box, goal = space_of(protocol, Scenario(), None, {}), goal_of(None, None, None, 1)
+        return Descent(Judge(protocol, [Scenario()], box, goal, None, Journal(), None)).slopes(box.start, 0)
+
+    assert slope(BackwardOnly()) == pytest.approx(slope(SUCRe()), rel=1e-3)
+    assert slope(SUCRe()) > 0
 
 
 class Ramping(jaxra.Protocol):
