@@ -10,7 +10,7 @@ class GroupSums:
 
     def __init__(self) -> None:
         self._sums: dict[str, np.ndarray] = {}
-        self.num_trials = 0
+        self.num_trials, self.series_step = 0, 1
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self._sums[name][: self.num_trials]
@@ -22,14 +22,30 @@ class GroupSums:
         """The rest of each name that starts with `prefix`."""
         return [name.removeprefix(prefix) for name in self._sums if name.startswith(prefix)]
 
-    def add_trials(self, sums: dict[str, np.ndarray], count: int) -> None:
-        """Fold in `count` further trials, whose sums are by group already, [min(count, 64), ...]."""
-        groups = (self.num_trials + np.arange(min(count, NUM_GROUPS))) % NUM_GROUPS
+    def add_trials(self, sums: dict[str, np.ndarray], count: int, series_step: int = 1) -> None:
+        """Fold in `count` further trials, whose sums are by group already, [min(count, 64), ...].
+
+        Args:
+            series_step: the blocks in one point of their series. It and the others' differ by a whole factor.
+        """
+        step = max(self.series_step, series_step)
+        self._sums, sums = _coarser(self._sums, step // self.series_step), _coarser(sums, step // series_step)
+        groups, self.series_step = (self.num_trials + np.arange(min(count, NUM_GROUPS))) % NUM_GROUPS, step
         for name, values in sums.items():
             grouped = np.zeros((NUM_GROUPS, *values.shape[1:]))
             grouped[groups] = values
             accumulate(self._sums, name, grouped)
         self.num_trials += count
+
+
+def _coarser(sums: dict[str, np.ndarray], factor: int) -> dict[str, np.ndarray]:
+    series = {name: values for name, values in sums.items() if factor > 1 and name.startswith("series/")}
+    return sums | {name: merge_points(values, factor) for name, values in series.items()}
+
+
+def merge_points(series: np.ndarray, factor: int) -> np.ndarray:
+    """Sums over each `factor` points of a series [groups, points]."""
+    return np.add.reduceat(series, np.arange(0, series.shape[1], factor), axis=1)
 
 
 def accumulate(sums: dict[str, np.ndarray], name: str, values: np.ndarray) -> None:

@@ -17,6 +17,7 @@ from jaxra.model.cell import Cell
 from jaxra.model.rules import Protocol
 from jaxra.model.scenario import MAX_WAIT_BLOCKS, Scenario
 from jaxra.model.traffic import Demand
+from jaxra.results.group_sums import GroupSums
 from jaxra.run import sizing
 from jaxra.run.ledger import Ledger
 
@@ -50,7 +51,7 @@ class Job:
     window: int
     """The measured blocks, unless a target precision or a drain adds more."""
     series_step: int
-    """Blocks in one point of a series."""
+    """Blocks in one point of a series, unless the run outlasts its estimate; 0 for no series."""
     on_blocks: Callable[[int], None] = lambda blocks: None
     """Told of the trials × blocks of each scan. It may raise to stop the run."""
     shared: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, repr=False, compare=False)
@@ -111,6 +112,10 @@ class Batch:
         end = self.ledger.num_blocks + most_blocks
         while self.ledger.waiting and self.ledger.num_blocks < end:
             self._scan(self.ledger.num_blocks, step, draining=True)
+
+    def add_to(self, sums: GroupSums) -> None:
+        own = self.ledger.sums(self.job.scenario.max_attempts)
+        sums.add_trials(own, self.count, self.ledger.series_step or 1)
 
     def _scan(
         self,

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxra.engine.tally import NUM_GROUPS, Flows
-from jaxra.results.group_sums import accumulate
+from jaxra.results.group_sums import accumulate, merge_points
 
-SATURATION_BINS = 20
+SATURATION_BINS, MAX_SERIES_POINTS = 20, 100_000
 _BACKLOG, _LIVE = Flows._fields.index("backlog"), len(Flows._fields)
 
 
@@ -15,8 +15,8 @@ class Ledger:
     """The sums of `count` trials, [groups, ...]."""
 
     def __init__(self, count: int, window: int, series_step: int) -> None:
-        """Args: series_step: the blocks in one point of a series; 0 to keep none."""
-        self._count, self._window, self._step = count, window, series_step
+        """Args: series_step: the blocks in one point of a series, at first; 0 to keep none."""
+        self._count, self._window, self.series_step = count, window, series_step
         self._groups = min(count, NUM_GROUPS)
         self._trials = np.bincount(np.arange(count) % NUM_GROUPS).astype(float)
         self._ever, self._recent = np.zeros((self._groups, 3)), np.zeros((count, 2))
@@ -57,7 +57,7 @@ class Ledger:
         }
         for name, values in sums.items():
             accumulate(self._sums, name, values[: self._groups])
-        if self._step:
+        if self.series_step:
             series = dict(zip((*Flows._fields, "_live"), np.moveaxis(flows, 1, 0), strict=True))
             series |= {
                 name: values[: self._groups, :num_blocks] for name, (values, _) in summary.reports.items()
@@ -66,7 +66,10 @@ class Ledger:
             self._extend_series(series, start, num_blocks)
 
     def _extend_series(self, series: dict[str, np.ndarray], start: int, num_blocks: int) -> None:
-        points = (start + np.arange(num_blocks)) // self._step
+        while start + num_blocks > MAX_SERIES_POINTS * self.series_step:
+            self._series = {name: merge_points(values, 2) for name, values in self._series.items()}
+            self.series_step *= 2
+        points = (start + np.arange(num_blocks)) // self.series_step
         firsts = np.flatnonzero(np.diff(points, prepend=-1))
         for name, values in series.items():
             kept = self._series.get(name, np.zeros((self._groups, 0)))

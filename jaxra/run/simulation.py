@@ -19,7 +19,7 @@ from jaxra.model.traffic import Demand
 from jaxra.parameters import check_fields, newer, parameter, redirect_keywords
 from jaxra.results import measuring
 from jaxra.results.result import Result
-from jaxra.run import doubts, relevance, sizing
+from jaxra.run import doubts, ledger, relevance, sizing
 from jaxra.run.batch import Job
 from jaxra.run.trials import MAX_TRIALS, Trials
 
@@ -145,7 +145,7 @@ def job_of(protocol: Protocol, scenario: Scenario, settings: Settings, like: Job
     )
     window, step = settings.num_blocks or sizing.default_window(demand), 0
     if not scenario.is_steady:
-        step = math.ceil((settings.num_blocks or window + 2 * demand.stay) / sizing.MAX_SERIES_POINTS)
+        step = math.ceil((settings.num_blocks or window + 2 * demand.usual_stay) / ledger.MAX_SERIES_POINTS)
     elif settings.num_blocks is None and settings.target_stderr is not None:
         window //= 2  # it is lengthened as needed
     return Job(protocol, scenario, cell, demand, settings.seed, like.plan if like else plan, window, step)
@@ -187,7 +187,7 @@ def run_like(job: Job, protocol: Protocol, scenario: Scenario, seed: int) -> Res
 
 
 def _run_job(job: Job, settings: Settings, cancel: threading.Event, bar: tqdm) -> tuple[Result, Trials]:
-    scenario, demand, step = job.scenario, job.demand, job.series_step
+    scenario, demand = job.scenario, job.demand
     steady, own_window = scenario.is_steady, settings.num_blocks is None
     drain_blocks = min(max(100_000, math.ceil(100 * demand.stay)), _MOST_DRAIN_BLOCKS)
     trials = Trials(
@@ -202,6 +202,7 @@ def _run_job(job: Job, settings: Settings, cancel: threading.Event, bar: tqdm) -
     if settings.target_stderr is not None:
         trials.reach(settings.target_stderr, lengthen=steady and own_window)
 
+    step = 0 if steady else trials.sums.series_step
     num_blocks = measuring.measured_blocks(trials.sums, scenario, trials.num_blocks, step)
     control = settings.target_stderr is not None
     result = Result(

@@ -11,7 +11,6 @@ from jaxra.engine.tally import Bins, Tally
 from jaxra.errors import InputError
 from jaxra.model.traffic import Demand
 
-MAX_SERIES_POINTS = 100_000
 _ROW_BYTES, _PILOT_BYTES = 200, 48
 _SHORT_WAIT = 4
 _USUAL_WARMUP = 4096

@@ -85,7 +85,7 @@ class Trials:
         batch, sums = Batch(self.job, _PROBE_INDEX, min(self.job.plan.trials_per_batch, 8)), GroupSums()
         batch.warm_up(self._jam_blocks, jammed=True)
         batch.warm_up(math.ceil(3 * self.job.memory_blocks))
-        sums.add_trials(batch.ledger.sums(self.job.scenario.max_attempts), batch.count)
+        batch.add_to(sums)
         return settling.Regimes.of(sums)
 
     @property
@@ -115,7 +115,7 @@ class Trials:
             return batch
 
         for batch in devices.spread(start, range(first, self._num_batches), self._stop):
-            self.sums.add_trials(batch.ledger.sums(self.job.scenario.max_attempts), batch.count)
+            batch.add_to(self.sums)
             if keep:
                 self._kept.append(batch)
             else:
@@ -133,4 +133,4 @@ class Trials:
 
         self.sums = GroupSums()
         for batch in devices.spread(advance, self._kept, self._stop):
-            self.sums.add_trials(batch.ledger.sums(self.job.scenario.max_attempts), batch.count)
+            batch.add_to(self.sums)

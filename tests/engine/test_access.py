@@ -1,6 +1,7 @@
 """Barring, backoff, memory, the handshake, classes, pools and traces."""
 
 import math
+import types
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,8 @@ from support import DATA, SIGMAS, assert_agrees, measured, rows_of
 
 import jaxra
 from jaxra import Baseline, Scenario
+from jaxra.results.group_sums import GroupSums
+from jaxra.run import ledger, simulation
 
 VARIANTS = {
     "default": {},
@@ -112,6 +115,30 @@ def test_a_long_trace_keeps_a_coarser_series():
     result = jaxra.simulate(Baseline(), scenario, num_trials=2)
     assert (result.series_step, result.counts.admitted) == (2, 100_000)
     assert result.series["arrivals"].value.tolist() == [0.5] * 50_000 + [0]
+
+
+def test_a_series_is_coarser_only_if_the_run_is_long(monkeypatch):
+    # A UE could stay for 300000 blocks, but none comes near that.
+    burst = Scenario(num_ues=40, burst_blocks=1, num_pilots=1, retry_probability=0.03, max_attempts=10_000)
+    whole = jaxra.simulate(Baseline(), burst, num_trials=4)
+    assert (whole.series_step, len(whole.series["backlog"].value)) == (1, whole.num_blocks)
+
+    monkeypatch.setattr(ledger, "MAX_SERIES_POINTS", 32)
+    monkeypatch.setattr(simulation, "ledger", types.SimpleNamespace(MAX_SERIES_POINTS=10**5))
+    coarse = jaxra.simulate(Baseline(), burst, num_trials=4)
+    step, fine = coarse.series_step, whole.series["backlog"].value
+    assert step > 4
+    full = len(fine) // step
+    expected = fine[: full * step].reshape(full, step).mean(axis=1)
+    assert coarse.series["backlog"].value[:full] == pytest.approx(expected)
+
+
+def test_batches_with_series_of_different_steps_add_up():
+    for order in (1, -1):
+        sums = GroupSums()
+        for values, step in [([1, 2, 3, 4, 5], 1), ([10, 20], 2)][::order]:
+            sums.add_trials({"series/x": np.array([values], float)}, 1, step)
+        assert (sums.series_step, sums["series/x"].sum(axis=0).tolist()) == (2, [13, 27, 5])
 
 
 class Reserved(Baseline):
