@@ -116,11 +116,13 @@ class RandomAccessEnv(gymnasium.Env):
     Args:
         protocol: by default `Baseline()`.
         scenario: a burst, a profile or a trace ends the episode once it has cleared.
-        controls: "barring_factor" or float parameters of the protocol, each with its range.
-        blocks_per_step: blocks for which an action holds.
-        max_steps: after which an episode is truncated.
-        delay_cost: of one UE that waits for one block.
-        capacity: as for `jaxra.init`.
+
+    Other Parameters:
+        controls (Mapping): "barring_factor" or float parameters of the protocol, each with its range.
+        blocks_per_step (int): blocks for which an action holds.
+        max_steps (int): after which an episode is truncated.
+        delay_cost (float): of one UE that waits for one block.
+        capacity (int): as for `jaxra.init`.
     """
 
     def __init__(

@@ -72,7 +72,8 @@ def parameter(
     Args:
         default: its value when none is given.
         help: one line for `--help`, with the unit.
-        low, high: the allowed range, ends included. Tuning stays inside it.
+        low: the least allowed value.
+        high: the greatest. Tuning stays between the two.
         scale: roughly how far the best value may lie from the default. It sets the tuner's step.
         search: the tuner's default bounds, if they are narrower than the allowed range.
         tunable: false keeps the tuner away from it.
