@@ -27,6 +27,7 @@ plugins:
             show_source: false
             show_root_toc_entry: false
             separate_signature: true
+            show_labels: false
             filters: ["!^_"]
 nav:
   - index.md
