@@ -5,6 +5,7 @@ import functools
 import threading
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+_MOST_MAPPINGS = 0.7
 
 
 class _Clock:
@@ -70,6 +72,15 @@ def forget_programs() -> None:
     jax.clear_caches()
 
 
+def _short_of_mappings() -> bool:
+    """Each compiled kernel takes memory mappings. Linux limits their number, and past it XLA crashes."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST_MAPPINGS * limit
+    except (OSError, ValueError):
+        return False
+
+
 def x64_enabled() -> bool:
     """Whether JAX works in 64 bits in this thread."""
     return bool(jax.enable_x64.value)
@@ -108,6 +119,9 @@ def compile_for(function: Callable[..., Any], *args: Any, **static: Any) -> jax.
         program = _program(function, structure, types, tuple(static.items()), x64_enabled(), device, form)
     with program.lock:
         if program.compiled is None:
+            with _lookup:
+                if _short_of_mappings():
+                    forget_programs()
             with clock.running(), host_settings(), forms.use(form):
                 lowered = jax.jit(function, static_argnames=tuple(static)).lower(*args, **static)
                 program.compiled = lowered.compile(_OPTIONS)

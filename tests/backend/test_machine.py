@@ -1,13 +1,14 @@
 """What jaxra assumes of the machine that it runs on."""
 
 import os
+import sys
 import time
 
 import pytest
 from support import run_jaxra
 
 import jaxra
-from jaxra.backend import devices
+from jaxra.backend import compiling, devices
 from jaxra.io import locking
 
 
@@ -64,3 +65,13 @@ def test_a_legacy_code_page_and_a_truncated_cache_entry(tmp_path):
     second = run_jaxra(*command, **options)
     assert (second.stdout, second.stderr) == (first.stdout, "")
     assert entry.stat().st_size > 100
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_old_programs_are_released_before_the_mappings_run_out(monkeypatch):
+    released = []
+    monkeypatch.setattr(compiling, "forget_programs", lambda: released.append(True))
+    for share in (1, 0):
+        monkeypatch.setattr(compiling, "_MOST_MAPPINGS", share)
+        assert compiling.call(lambda x: x + 1, 1) == 2
+        assert len(released) == 1 - share
