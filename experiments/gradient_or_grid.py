@@ -3,12 +3,11 @@
 Both search the same box for the least failure, with compiling counted, and both winners are measured afresh.
 """
 
-import multiprocessing
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from absl import app, flags
+from benchmarking.meters import fresh_process
 
 import jaxra
 
@@ -53,8 +52,9 @@ def by_grids(name: str, goal: float, most_points: int) -> None:
 
 def main(_: list[str]) -> None:
     # A process for each, so that neither runs programs that the other compiled.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    with fresh_process() as pool:
         goal = pool.submit(by_gradient, PROTOCOL.value).result()
+    with fresh_process() as pool:
         pool.submit(by_grids, PROTOCOL.value, goal, MOST.value).result()
 
 
