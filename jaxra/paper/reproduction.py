@@ -100,7 +100,7 @@ def _markdown(report: Report, source: str, notes: str, effort: Effort, warnings:
         + ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())
         + f".\n{_VERDICTS}",
         "## What does not reproduce",
-        missed.table().markdown() if verdicts["reproduced"] < verdicts.total() else "Every claim reproduces.",
+        missed.table().markdown() if missed.claims else "Every claim reproduces.",
         "## Notes",
         notes.rstrip(),
         "## All claims",
