@@ -1,6 +1,6 @@
 """Stores what the third release offered and wrote. It was run once, with commit f445abf on the path.
 
-It shows how tests/data/third-release came about, and is the pattern for pinning the next release.
+It shows how tests/data/third-release came about.
 """
 
 import contextlib
