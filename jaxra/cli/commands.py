@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -176,10 +177,16 @@ def _reproduce(options: Options) -> None:
 
 
 def _check(options: Options) -> int:
-    from jaxra.paper.device_check import check
+    from jaxra.checking import families, report
 
-    devices.warn_of_unused_gpu()
-    print(checked := check(options.values["seed"]))
+    values = options.values
+    usual = families.QUICK if values["quick"] else list(families.FAMILIES)
+    chosen = names_in(values["families"]) or usual
+    for name in chosen:
+        Spec(kind=str, choices=tuple(families.FAMILIES)).check("families", name)
+    checked = report.check(chosen, seed=values["seed"], quick=values["quick"], progress=sys.stderr.isatty())
+    devices.warn_of_unused_gpu()  # only now, as JAX takes most of a GPU's memory when it starts
+    print(json.dumps(checked.to_dict(), allow_nan=False) if values["format"] == "json" else checked)
     return 0 if checked.passed else 1
 
 
@@ -354,6 +361,14 @@ COMMANDS = {
     ),
     "protocols": Command("List the built-in protocols.", _protocols, {}),
     "check": Command(
-        "Test both engines on this machine's device, and time them.", _check, flags_of(Settings, "seed")
+        "Test every kind of run on this machine's device, and time it.",
+        _check,
+        {
+            "format": (Spec("Output format.", choices=("table", "json"), kind=str), "table"),
+            "quick": (Spec("Only the two engines, in one cell.", kind=bool), False),
+            "families": (Spec("The kinds of run to test, with commas (default: all)."), None),
+            **flags_of(Settings, "seed"),
+        },
+        examples=("--quick", "--families=packets,devices --format=json"),
     ),
 }

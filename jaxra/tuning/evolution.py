@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-import cmaes
 import numpy as np
 
 from jaxra.backend import devices
@@ -25,6 +24,8 @@ def evolve(
 
     A generation shares one seed, so that its ranking is of the candidates and not of their luck.
     """
+    import cmaes  # here, so that tuning by gradient runs without it
+
     space = judge.space
     goal = judge.goal
     start = judge.space.start

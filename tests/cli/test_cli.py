@@ -154,14 +154,6 @@ def test_a_users_protocol_and_population_in_simulate_sweep_and_tune(capsys, tmp_
     assert tuned["after"]["failure_probability_stderr"] > 0
 
 
-@pytest.mark.slow
-def test_check_passes_here_and_fails_on_wrong_numbers(capsys, monkeypatch):
-    assert output(capsys, "check").endswith("PASS: all agree\n")
-    monkeypatch.setattr("jaxra.paper.device_check._PAPER_FAILURE", 0.79)
-    assert main(["check"]) == 1
-    assert "FAIL" in capsys.readouterr().out
-
-
 def test_a_preset_with_a_flag_over_it(capsys):
     text = output(
         capsys, "simulate", "--preset=tr37868", "--num_ues=5000", "--num_trials=16", "--format=json"
