@@ -77,14 +77,6 @@ def no_compiling():
     assert compiling.clock.read() == before
 
 
-@pytest.fixture(autouse=True)
-def no_stored_traces():
-    """A command that ran in this process turns them on, and they would hide a later test's patches."""
-    from jaxra.backend import exports
-
-    exports.folder = None
-
-
 @pytest.fixture
 def the_journals_processor(monkeypatch):
     """The releases named a journal by every bit of its checksums, and NumPy's last bit depends on the CPU."""

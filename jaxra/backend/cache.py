@@ -8,7 +8,6 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxra.backend import exports
 from jaxra.errors import InputError
 
 _WORTH_STORING_SECONDS = 0.05
@@ -22,13 +21,14 @@ def _folder() -> Path:
 
 
 def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep programs on disk, so that later processes start in a fraction of the time.
+    """Keep compiled programs on disk, so that later processes start sooner.
 
-    It sets JAX's `jax_compilation_cache_dir` for the whole process, which importing jaxra never does.
+    It sets JAX's `jax_compilation_cache_dir` for the whole process, which importing jaxra never does. A
+    program is found by its operations, so the cache cannot change a result.
 
     Args:
-        folder: by default the one that JAX has been given already, or else `~/.cache/jaxra`. A bucket,
-            such as gs://name, holds the compiled programs and not the traced ones.
+        folder: by default the one that JAX has been given already, or else `~/.cache/jaxra`. It may
+            be a bucket, such as gs://name.
 
     Returns:
         The folder in use.
@@ -37,14 +37,14 @@ def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
         raise InputError(f"folder must be a path, got {folder!r}")
     given = os.fspath(folder or jax.config.values["jax_compilation_cache_dir"] or _folder())
     if "://" in given:  # JAX reaches a bucket by itself
-        path, exports.folder = Path(given), None
+        path = Path(given)
     else:
         path = Path(given).expanduser().resolve()
         try:
             path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"folder {path} cannot hold the cache: {error.strerror}") from error
-        given, exports.folder = str(path), path
+        given = str(path)
     jax.config.update("jax_compilation_cache_dir", given)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_STORING_SECONDS)
     compilation_cache.reset_cache()  # JAX looks at its settings only when it first compiles

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from jaxra.backend import allocator, exports, forms, in_place
+from jaxra.backend import allocator, forms, in_place
 
 # Other back ends ignore these. Each core already has a batch of its own, so handing a batch's small
 # kernels, or parts of them, to other threads only makes the threads wait for each other.
@@ -88,10 +88,8 @@ class _Program:
                 if _short_of_mappings():
                     forget_programs()
             with host_settings(), forms.use(forms.for_this_machine()):
-                stored = exports.stored_form(function, args, static, mode=mode())
                 donated = (0,) if function in _consuming else ()
-                jitted = jax.jit(stored or function, static_argnames=tuple(static), donate_argnums=donated)
-                lowered = jitted.lower(*args, **static)
+                lowered = jax.jit(_short_lived(function, static), donate_argnums=donated).lower(*args)
             self.outputs = lowered.out_info
             self._lowered = lowered
             return True
@@ -103,6 +101,16 @@ class _Program:
                 self.compiled = self._lowered.compile(_OPTIONS)
                 self._lowered = None
             return self.compiled
+
+
+def _short_lived(function: Callable[..., Output], static: dict[str, Hashable]) -> Callable[..., Output]:
+    """The function with its static arguments. JAX keeps a trace for as long as its function lives."""
+
+    def bound(*args: object) -> Output:
+        return function(*args, **static)
+
+    bound.__name__ = function.__name__
+    return bound
 
 
 @functools.lru_cache(maxsize=128)

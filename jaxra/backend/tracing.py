@@ -1,10 +1,13 @@
 """What a function reads, found by tracing it."""
 
+import gc
+import weakref
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from jaxra.arrays import UserTree
 from jaxra.backend import compiling
@@ -19,12 +22,38 @@ def inputs_read(function: Callable[..., object], *arguments: object) -> UserTree
     if compiling.jit_disabled():
         return jax.tree.map(lambda _: True, arguments)
     # A new function each time, or JAX would answer from its cache of traces.
-    graph = jax.make_jaxpr(lambda *given: function(*given))(*arguments).jaxpr
+    return inputs_read_by(jax.make_jaxpr(lambda *given: function(*given))(*arguments), *arguments)
+
+
+def inputs_read_by(traced: ClosedJaxpr, *arguments: object) -> UserTree:
+    """`inputs_read`, for a function that has been traced with these arguments."""
+    graph = traced.jaxpr
     used = {id(variable) for variable in graph.outvars}
     for step in reversed(graph.eqns):
         if step.effects or any(id(variable) in used for variable in step.outvars):
             used.update(map(id, step.invars))
     return jax.tree.unflatten(jax.tree.structure(arguments), (id(each) in used for each in graph.invars))
+
+
+def traced_with_current_arrays(function: Callable[..., object], *arguments: object) -> jax.stages.Traced:
+    """The function's trace, with today's values of any NumPy array that it reads.
+
+    JAX reuses its 32-bit copy of a 64-bit array for as long as any earlier trace holds that copy. So where
+    the function has such constants, the earlier traces are released, and it is traced again.
+    """
+
+    def trace() -> jax.stages.Traced:
+        return jax.jit(lambda *given: function(*given)).trace(*arguments)
+
+    traced = trace()
+    copies = [weakref.ref(each) for each in traced.jaxpr.consts if not isinstance(each, jax.Array)]
+    if not copies:
+        return traced
+    del traced
+    for release in (gc.collect, jax.clear_caches, gc.collect):  # from the cheapest
+        if any(copy() is not None for copy in copies):
+            release()
+    return trace()
 
 
 def compares(function: Callable[..., object], *arguments: object) -> bool:

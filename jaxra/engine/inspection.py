@@ -7,7 +7,6 @@ and compute. Their source text cannot tell: a rule may close over a number, or r
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
@@ -43,18 +42,10 @@ _ADVICE: dict[type[Exception], str] = {
 }
 
 
-_BUILT_IN_READINGS: dict[Hashable, Reading] = {}
-
-
 def traceable(protocol: Protocol, cell: Cell) -> tuple[Protocol, Reading | None]:
     """The protocol in a form that runs under `jit`, and its Reading; None while `jit` is disabled."""
     if compiling.jit_disabled():
         return protocol, None
-    if type(protocol).__module__.startswith("jaxra.protocols."):  # these rules cannot change
-        key = jax.tree.structure((protocol, cell)), jax.numpy_dtype_promotion.value, compiling.x64_enabled()
-        if key not in _BUILT_IN_READINGS:
-            _BUILT_IN_READINGS[key] = _read(protocol, cell)
-        return protocol, _BUILT_IN_READINGS[key]
     try:
         return protocol, _read(protocol, cell)
     except InputError:
@@ -80,8 +71,9 @@ def probe(protocol: Protocol, cell: Cell) -> list[float]:
 def _read(protocol: Protocol, cell: Cell) -> Reading:
     made_up = _made_up(cell.num_pilots)
     with forms.use(forms.ACCELERATOR):
-        parameters, _, inputs = tracing.inputs_read(_dry_run, protocol, cell, made_up)
-        lowered = jax.jit(lambda *given: _dry_run(*given)).lower(protocol, cell, made_up)
+        traced = tracing.traced_with_current_arrays(_dry_run, protocol, cell, made_up)
+        lowered = traced.lower()
+    parameters, _, inputs = tracing.inputs_read_by(traced.jaxpr, protocol, cell, made_up)
     reads = {name: jax.tree.leaves(getattr(parameters, name)) for name in fields.leaf_names(protocol)}
     most_copies, hides_copies = _copies(protocol, made_up)
     return Reading(

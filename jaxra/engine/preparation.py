@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import hashlib
 from collections.abc import Mapping
 
 import jax
@@ -35,16 +36,19 @@ class Origin:
 
     protocol: Protocol
     scenario: Scenario
-    engine: str | None = None
+    engine: str | None
+    tables_digest: str
+    """It keeps tables from being reused once `prepare` has been edited, or what it reads."""
 
     @classmethod
     def of(
         cls, protocol: Protocol, scenario: Scenario, cell: Cell, engine: str | None = None
     ) -> "Origin | None":
         """None if there are no tables, or if they follow from traced parameters already."""
-        if cell.tables is None or tracing.holds_tracers(protocol):
+        if cell.tables is None or tracing.holds_tracers((protocol, cell.tables)):
             return None
-        return cls(protocol, scenario, engine)
+        contents = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(cell.tables))
+        return cls(protocol, scenario, engine, hashlib.sha256(contents).hexdigest())
 
     def uses(self, name: str) -> Use:
         return _use_of(self, name, compiling.mode())
