@@ -64,6 +64,7 @@ def test_the_papers_notebook_reproduces_the_paper(tmp_path):
 def test_the_first_cell_installs_from_the_users_source(path, monkeypatch):
     setup = next(cell.source for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code")
     commands = []
+    monkeypatch.setattr(sys, "platform", "linux")
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     monkeypatch.setattr("subprocess.run", lambda command, check: commands.append(command))
     with pytest.raises(RuntimeError, match="SOURCE"):
@@ -73,8 +74,11 @@ def test_the_first_cell_installs_from_the_users_source(path, monkeypatch):
         exec(setup.replace('SOURCE = ""', 'SOURCE = "my/checkout"'), {})
     monkeypatch.setattr("importlib.util.find_spec", lambda name: name == "jax_cuda13_plugin" or None)
     exec(setup.replace('SOURCE = ""', 'SOURCE = "my/checkout"'), {})
+    monkeypatch.setattr(sys, "platform", "win32")
+    exec(setup.replace('SOURCE = ""', 'SOURCE = "my/checkout"'), {})
     install = [sys.executable, "-m", "pip", "install", "--quiet", "my/checkout"]
-    plain, with_gpu, on_colab = commands
+    plain, with_gpu, on_colab, on_windows = commands
+    assert on_windows == plain
     assert plain[: len(install)] == install and f"numpy=={np.__version__}" in plain
     assert set(with_gpu) - set(plain) == {"jax[cuda12]>=0.10,!=0.11.1"}
     assert set(on_colab) - set(plain) == {"jax[cuda13]>=0.10,!=0.11.1"}

@@ -3,7 +3,7 @@
 import collections
 import concurrent.futures
 import contextlib
-import importlib.metadata
+import importlib.util
 import itertools
 import math
 import os
@@ -22,7 +22,10 @@ Value = TypeVar("Value")
 
 
 CGROUP = Path("/sys/fs/cgroup")
-NVIDIA_DEVICES = Path("/dev")
+NVIDIA_DRIVERS = (Path("/dev/nvidia[0-9]*"), Path("/usr/lib/wsl/lib/libcuda.so*"))
+"""What shows an NVIDIA GPU on Linux, and under Windows' subsystem for Linux, which has no such device file."""
+POLL_SECONDS = 0.2
+"""The longest that Ctrl+C goes unnoticed."""
 
 
 def num_cores() -> int:
@@ -39,7 +42,8 @@ def warn_of_unused_gpu() -> None:
     """JAX drops a CUDA plugin of another version than jaxlib's, and runs on the CPU."""
     config: Any = jax.config
     by_choice = config.jax_platforms == "cpu" or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    if jax.default_backend() == "cpu" and not by_choice and any(NVIDIA_DEVICES.glob("nvidia[0-9]*")):
+    has_gpu = any(any(pattern.parent.glob(pattern.name)) for pattern in NVIDIA_DRIVERS)
+    if jax.default_backend() == "cpu" and has_gpu and not by_choice:
         warn(
             "this machine has an NVIDIA GPU, but JAX does not see it; "
             f'run pip install "jax[{_cuda_extra()}]=={jax.__version__}" and restart, or set JAX_PLATFORMS=cpu'
@@ -48,8 +52,14 @@ def warn_of_unused_gpu() -> None:
 
 def _cuda_extra() -> str:
     """That of the plugin which is installed. JAX cannot start with two of them."""
-    names = {each.name.replace("_", "-") for each in importlib.metadata.distributions()}
-    return "cuda13" if "jax-cuda13-plugin" in names else "cuda12"
+    return "cuda13" if importlib.util.find_spec("jax_cuda13_plugin") else "cuda12"
+
+
+def wait_for(future: concurrent.futures.Future[Value]) -> Value:
+    """The future's result. On Windows, Ctrl+C cannot interrupt a wait that has no timeout."""
+    while not concurrent.futures.wait([future], timeout=POLL_SECONDS).done and not future.cancelled():
+        pass
+    return future.result()
 
 
 def spread(
@@ -84,9 +94,9 @@ def spread(
             for task in tasks:
                 pending.append(pool.submit(run, task))
                 if len(pending) > 4 * num_threads:
-                    yield pending.popleft().result()
+                    yield wait_for(pending.popleft())
             while pending:
-                yield pending.popleft().result()
+                yield wait_for(pending.popleft())
         except BaseException:
             stop.set()
             pool.shutdown(cancel_futures=True)
@@ -117,4 +127,4 @@ def beside(stop: threading.Event) -> Iterator[Callable[..., concurrent.futures.F
 def outside_any_trace(function: Callable[..., Value], *arguments: object) -> Value:
     """Run work on the host even while the caller is being traced. A trace belongs to its thread."""
     with beside(threading.Event()) as submit:
-        return submit(function, *arguments).result()
+        return wait_for(submit(function, *arguments))

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
-from jaxra.errors import InputError
+from jaxra.errors import InputError, warn
 
 JsonObject = dict[str, Any]
 """As JSON holds it. Its values have no type until a reader has checked them."""
@@ -29,13 +29,21 @@ def make_folder(path: str | os.PathLike[str]) -> Path:
 
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a path to write to, and move it to `path` once it is whole and on the disk."""
+    """Yield a path to write to, and move it to `path` once it is whole and on the disk.
+
+    Windows cannot replace a file that Excel has open. The new one then gets a name beside it.
+    """
     partial = path.with_name(f".partial-{path.name}")
     try:
         yield partial
         with open(partial, "rb+") as file:
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        try:
+            os.replace(partial, path)
+        except PermissionError:
+            beside = path.with_stem(f"{path.stem}-new")
+            os.replace(partial, beside)
+            warn(f"{path} is open in another program, or protected, and is out of date; see {beside.name}")
     finally:
         partial.unlink(missing_ok=True)
 

@@ -109,7 +109,7 @@ def capacity(
         odd = () if compiling.debugging() else range(1, len(cases), 2)
         beside = {index: submit(cases[index].answer) for index in odd}
         for index, case in enumerate(cases):
-            answer, relevant = beside[index].result() if index in beside else case.answer()
+            answer, relevant = devices.wait_for(beside[index]) if index in beside else case.answer()
             found.append(answer)
             assessed.append(relevant)
             bar.update()

@@ -8,6 +8,7 @@ import queue
 import site
 import sys
 import sysconfig
+import time
 import typing
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -15,6 +16,7 @@ from typing import TypeGuard
 
 import cloudpickle
 
+from jaxra.backend import devices
 from jaxra.errors import warn
 from jaxra.io.writing import JsonObject
 
@@ -63,11 +65,13 @@ def as_completed(executor: Executor | None, futures: list[Future]) -> Iterator[F
     for future in futures:
         future.add_done_callback(finished.put)
     for _ in futures:
+        asked = time.monotonic()
         while True:
             with contextlib.suppress(queue.Empty):
-                future = finished.get(timeout=PATIENCE_SECONDS)
+                future = finished.get(timeout=devices.POLL_SECONDS)
                 break
-            if _is_dask(executor) and not told:
+            if _is_dask(executor) and not told and time.monotonic() - asked >= PATIENCE_SECONDS:
+                asked = time.monotonic()
                 states = [worker.get("status", "running") for worker in _workers(executor)]
                 if told := "running" not in states:
                     why = "all are paused, short of memory; use --memory-limit=0" if states else "it has none"

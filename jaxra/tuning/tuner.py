@@ -182,7 +182,7 @@ def _tuned(
                 np.vstack([path.values, end]), np.append(path.objective, path.objective[-1])
             )
         values = path.values[-1]
-        runs = start_runs.result(), judge.runs(values, end_seed)
+        runs = devices.wait_for(start_runs), judge.runs(values, end_seed)
         before, after = (Score.of([run.result for run in each], goal.weights) for each in runs)
         notes = notes + review.doubts(judge, values, runs, (before, after), end_seed)
 

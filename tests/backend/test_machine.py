@@ -1,7 +1,9 @@
 """What jaxra assumes of the machine that it runs on."""
 
+import concurrent.futures
 import os
 import sys
+import threading
 import time
 
 import pytest
@@ -31,14 +33,35 @@ def test_the_core_count_heeds_a_quota(files, cores, tmp_path, monkeypatch):
     assert devices.num_cores() == cores
 
 
-def test_a_gpu_that_jax_does_not_see_is_reported(tmp_path, monkeypatch):
-    monkeypatch.setattr(devices, "NVIDIA_DEVICES", tmp_path)
+@pytest.mark.parametrize("driver", ["dev/nvidia0", "usr/lib/wsl/lib/libcuda.so.1"])
+def test_a_gpu_that_jax_does_not_see_is_reported(driver, tmp_path, monkeypatch):
+    drivers = [tmp_path / each.relative_to(each.anchor) for each in devices.NVIDIA_DRIVERS]
+    monkeypatch.setattr(devices, "NVIDIA_DRIVERS", drivers)
+    (tmp_path / "broken-1.0.dist-info").mkdir()  # a package with no metadata
+    monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr("jax.default_backend", lambda: "cpu")
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     devices.warn_of_unused_gpu()
-    (tmp_path / "nvidia0").touch()
-    with pytest.warns(jaxra.JaxraWarning, match=r"jax\[cuda12\]"):
+    (tmp_path / driver).parent.mkdir(parents=True)
+    (tmp_path / driver).touch()
+    with pytest.warns(jaxra.JaxraWarning, match=r"jax\[cuda1[23]\]"):
         devices.warn_of_unused_gpu()
+
+
+def test_no_wait_for_a_thread_is_endless_since_windows_could_not_interrupt_it(monkeypatch):
+    timeouts = []
+    wait = threading.Condition.wait
+
+    def noted(self, timeout=None):
+        timeouts.append(timeout)
+        return wait(self, timeout)
+
+    future = concurrent.futures.Future()
+    threading.Timer(2 * devices.POLL_SECONDS, future.set_result, [7]).start()
+    time.sleep(devices.POLL_SECONDS / 2)  # the timer begins its own wait
+    monkeypatch.setattr(threading.Condition, "wait", noted)
+    assert devices.wait_for(future) == 7
+    assert timeouts and None not in timeouts
 
 
 def test_without_flock_a_dead_writers_lock_lapses(tmp_path, monkeypatch):

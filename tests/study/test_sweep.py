@@ -1,6 +1,7 @@
 """Sweeps in this process, and the files that they store."""
 
 import json
+import os
 import shutil
 
 import numpy as np
@@ -171,3 +172,18 @@ def test_populations_and_lists_can_be_axes(tmp_path):
     )
     assert study.energy.sel(population="near", class_shares="[0.5, 0.5]").item() == alone.energy.value
     assert study.mean_power.sel(population="far").min() == pytest.approx(1)
+
+
+def test_a_file_that_excel_has_open_does_not_cost_the_others(tmp_path, monkeypatch):
+    replace = os.replace
+
+    def as_on_windows(source, target):
+        if target.name == "results.csv":
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    with pytest.warns(jaxra.JaxraWarning, match=r"results\.csv is open in another program.*results-new\.csv"):
+        jaxra.sweep(jaxra.SUCRe(), num_ues=[2000], out=tmp_path, **SHORT)
+    written = {path.name for path in tmp_path.glob("results*")}
+    assert written == {"results-new.csv", "results.nc", "results.mat", "results.png"}
