@@ -66,13 +66,27 @@ def json_table(path: Path, name: str) -> object:
     if isinstance(whole, dict):
         if {"columns", "data"} <= whole.keys():  # as pandas splits a frame
             return pandas.DataFrame(whole["data"], columns=whole["columns"])
-        lists = [each for each in whole.values() if isinstance(each, list) and each]
-        if len(lists) != 1 or not isinstance(lists[0][0], dict):
-            return {k: pandas.Series(v) if isinstance(v, dict) and "0" in v else v for k, v in whole.items()}
-        whole = lists[0]
+        lists = [key for key, each in whole.items() if isinstance(each, list) and each]
+        is_wrapper = len(lists) == 1 and isinstance(whole[lists[0]][0], dict)
+        return {key: _json_member(whole[key]) for key in (lists if is_wrapper else whole)}
     if not all(isinstance(each, dict) for each in whole):
         return pandas.DataFrame(whole).rename(columns=lambda index: index + 1)
-    frame = pandas.json_normalize([_without_lists(each) for each in whole])
+    return _json_records(whole)
+
+
+def _json_member(value: object) -> object:
+    """A list of records becomes a struct of columns, which `variable` can pick."""
+    import pandas
+
+    if isinstance(value, list) and value and all(isinstance(each, dict) for each in value):
+        return _json_records(value)
+    return pandas.Series(value) if isinstance(value, dict) and "0" in value else value
+
+
+def _json_records(records: list[dict]) -> dict[str, object]:
+    import pandas
+
+    frame = pandas.json_normalize([_without_lists(each) for each in records])
     own = pandas.Index([column.rpartition(".")[2] for column in frame.columns])
     return dict(frame) | dict(frame.set_axis(own, axis=1).loc[:, ~own.duplicated(keep=False)])
 

@@ -62,7 +62,10 @@ class ArrayTable(Table):
         for column, values in given.items():
             if isinstance(values, str):
                 raise InputError(f"{self.name}: {column} holds text, and no numbers: {values[:40]!r}")
-        shapes = {column: tuple(n for n in np.shape(values) if n != 1) for column, values in given.items()}
+        try:
+            shapes = {column: tuple(n for n in np.shape(each) if n != 1) for column, each in given.items()}
+        except ValueError:
+            raise InputError(f"{self.name}: {' or '.join(given)} holds lists of unequal length") from None
         if max(np.prod(shape) for shape in shapes.values()) > max_rows:
             raise self._too_long(max_rows)
         if len(set(shapes.values())) > 1:
@@ -93,7 +96,8 @@ class ArrayTable(Table):
 
     def _unit_below(self, column: str) -> str | None:
         stated = str(getattr(self._values(column), "attrs", {}).get("units", ""))
-        unit = units.unit_in(stated.partition(" since ")[0])
+        name = stated.partition(" since ")[0].strip()
+        unit = units.unit_in(units.NETCDF_SPELLINGS.get(name.lower(), name))
         if unit is None and stated not in ("", "1", "count"):
             warn(f"{self.name}: the unit of {column}, {stated!r}, is unknown to jaxra, and is ignored")
         return unit

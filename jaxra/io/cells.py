@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from jaxra.io import units
 
 MISSING = {"", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
+DATE = re.compile(r"(?<![\d.])\d+([-/.])\w{1,3}\1\d+(?![\d.])")
 MOMENT = re.compile(r"\d:\d\d|\d+([-/.])\w{1,3}\1\d+|\dT\d")
 """Part of a date or of a clock's time."""
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.' ’\u00a0\u202f\u2009])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?")

@@ -53,12 +53,15 @@ def open_text(path: str | os.PathLike[str], name: str = "") -> TextIO:
     )
 
 
-def text_table(path: str | os.PathLike[str], name: str, wanted: str) -> RowTable:
+def text_table(path: str | os.PathLike[str], name: str, wanted: str, *, is_log: bool) -> RowTable:
     """A table whose header is the first line with the `wanted` name, or else the line above the numbers."""
     with open_text(path) as file:
         top = [line[: csv.field_size_limit() // 2] for line in itertools.islice(file, HEADER_WITHIN_ROWS + 1)]
     # In a file of one column a comma can only be a decimal comma, so semicolons win a tie.
-    readings = {mark: find_header([_cells(line, mark) for line in top], wanted) for mark in f";\t|,{_SPACES}"}
+    readings = {
+        mark: find_header([_cells(line, mark) for line in top], wanted, is_log=is_log)
+        for mark in f";\t|,{_SPACES}"
+    }
     delimiter = max(readings, key=lambda mark: readings[mark].merit)
     header = readings[delimiter]
 

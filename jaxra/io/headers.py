@@ -10,6 +10,8 @@ from jaxra.io.tables import plain
 
 HEADER_WITHIN_ROWS = 50
 _ROWS_THAT_MUST_AGREE = 5
+_SEVERAL_CELLS = re.compile(r"[;\t|]|:\d\d[^,]*,(?!\d+ ?(Z|UTC|[-+][\d:]+)?$)(?! [A-Za-z])")
+"""A delimiter, or a comma after a clock's time that is no decimal comma."""
 Cells = Sequence[object]
 
 
@@ -39,13 +41,17 @@ class _Line(NamedTuple):
     num_numbers: int
 
 
-def find_header(rows: Sequence[Cells], wanted: str) -> Header:
-    """The first row that has the `wanted` name; or else the last row of words above the first numbers."""
+def find_header(rows: Sequence[Cells], wanted: str, *, is_log: bool) -> Header:
+    """The first row that has the `wanted` name; or else the last row of words above the first numbers.
+
+    Args:
+        is_log: whether the table may hold nothing but dates and words.
+    """
     lines = [
         _Line(index, cells, _count_numbers(cells)) for index, cells in enumerate(map(_trimmed, rows)) if cells
     ]
-    if not any(line.num_numbers for line in lines):  # a log may hold nothing but dates and words
-        lines = [x._replace(num_numbers=sum(bool(MOMENT.search(str(c))) for c in x.cells)) for x in lines]
+    if is_log and not any(line.num_numbers for line in lines):
+        lines = [line._replace(num_numbers=sum(map(_is_one_moment, line.cells))) for line in lines]
     unit_rows = {}
     if (at := _row_of_units(lines)) is not None:
         unit_rows[at - 1] = lines.pop(at)
@@ -66,6 +72,10 @@ def find_header(rows: Sequence[Cells], wanted: str) -> Header:
     last = unit_rows.get(at, lines[at])
     stated = [units.unit_in(text_of(cell)) for cell in last.cells] if at in unit_rows else []
     return Header(names, first_row=last.index_in_file + 1, merit=merit, units=stated)
+
+
+def _is_one_moment(cell: object) -> bool:
+    return bool(MOMENT.search(str(cell))) and not _SEVERAL_CELLS.search(str(cell))
 
 
 def _has_name(cells: Cells, pattern: str) -> bool:

@@ -39,16 +39,21 @@ _USER_BLOCKS = [2**power for power in range(9, 21)]
 """The sizes of what a user may put before an HDF5 file's mark, up to the largest that is looked for."""
 
 
-def open_table(source: object, wanted: str, label: str, *, variable: str | None = None) -> Table:
+def open_table(
+    source: object, wanted: str, label: str, *, variable: str | None = None, is_log: bool = False
+) -> Table:
     """From a path, a data frame, a mapping of arrays, or an array.
 
     Args:
         wanted: a column's plain name, or a pattern of such, which marks the header and the sheet.
         label: what to call a source that is no file.
         variable: the struct, the matrix or the sheet to read, out of several.
+        is_log: whether the table may hold nothing but dates and words.
     """
     if isinstance(source, str | os.PathLike):
-        return _open_file(Path(source).expanduser(), os.fspath(source), wanted=wanted, variable=variable)
+        return _open_file(
+            Path(source).expanduser(), os.fspath(source), wanted=wanted, variable=variable, is_log=is_log
+        )
     try:
         return ArrayTable.of(label, source, wanted=wanted, variable=variable)
     except ValueError as error:
@@ -93,18 +98,20 @@ def path_of(source: object) -> str | None:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else None
 
 
-def _open_file(path: Path, name: str, *, wanted: str, variable: str | None, unpacked: bool = False) -> Table:
+def _open_file(
+    path: Path, name: str, *, wanted: str, variable: str | None, is_log: bool, unpacked: bool = False
+) -> Table:
     start = first_bytes(path, name, 16)
     for mark, opener in _COMPRESSIONS.items():
         if start.startswith(mark) and not unpacked:
             folder = tempfile.TemporaryDirectory(prefix="jaxra-", ignore_cleanup_errors=True)
             copy = _unpack(opener(path), Path(folder.name) / path.stem, name)
-            table = _open_file(copy, name, wanted=wanted, variable=variable, unpacked=True)
+            table = _open_file(copy, name, wanted=wanted, variable=variable, is_log=is_log, unpacked=True)
             weakref.finalize(table, folder.cleanup)  # a table reads its rows late
             return table
     with _library_errors(name):
         if "xl/workbook.xml" in _members(path):
-            return sheet_table(path, name, wanted=wanted, title=variable)
+            return sheet_table(path, name, wanted=wanted, title=variable, is_log=is_log)
         if (arrays := read_arrays(path, name)) is not None:
             return ArrayTable.of(name, arrays, wanted=wanted, variable=variable)
     if start[:1] == b"\x80" and start[1:2] < b"\x06":
@@ -116,7 +123,7 @@ def _open_file(path: Path, name: str, *, wanted: str, variable: str | None, unpa
             return ArrayTable.of(name, array_files.json_table(path, name), wanted=wanted, variable=variable)
     if variable is not None:
         warn(f"variable has no effect on {name}, which is text")
-    return text_table(path, name, wanted)
+    return text_table(path, name, wanted, is_log=is_log)
 
 
 def _unpack(packed: IO[bytes] | gzip.GzipFile, target: Path, name: str) -> Path:

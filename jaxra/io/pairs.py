@@ -8,11 +8,13 @@ import numpy as np
 from jaxra.errors import InputError
 from jaxra.io.arrays import as_floats
 from jaxra.io.opening import open_table
-from jaxra.io.tables import Wanted
+from jaxra.io.tables import Table, Wanted
 
 Pairs = tuple[tuple[float, float], ...]
 _PLACE = Wanted(-1e9, 1e9, "m")
 _MOST_ERROR_RATES = 1000
+_OTHER_NAMES = {"sinr_db": "sinr|snr|snr_db|es_?n[0o](_db)?", "error_rate": "bler|fer|per"}
+"""What link simulators call these columns."""
 
 
 def check_positions(given: object, most: int) -> Pairs:
@@ -34,8 +36,8 @@ def _pairs(name: str, given: object, columns: dict[str, Wanted], *, most: int, h
     if isinstance(given, str) and re.fullmatch(r"[-+\d.eE,; ]+", given):
         given = [pair.split(",") for pair in given.strip("; ").split(";")]
     elif isinstance(given, str | os.PathLike):
-        table = open_table(given, next(iter(columns)), name)
-        names = ["1", "2"] if table.columns == ["1", "2"] else list(columns)
+        table = open_table(given, _names_of(next(iter(columns))), name)
+        names = ["1", "2"] if table.columns == ["1", "2"] else [_column(table, each) for each in columns]
         if not set(names) <= set(table.columns):
             raise InputError(
                 f"{name}: {table.name} needs the columns {' and '.join(columns)}; it has {table.listing()}"
@@ -47,3 +49,13 @@ def _pairs(name: str, given: object, columns: dict[str, Wanted], *, most: int, h
     if pairs.shape[1:] != (2,) or not 1 <= len(pairs) <= most or not ((low <= pairs) & (pairs <= high)).all():
         raise InputError(f"{name} must be 1 to {most} pairs of {hint}")
     return tuple((first, second) for first, second in pairs.tolist())
+
+
+def _names_of(column: str) -> str:
+    return f"{column}|{_OTHER_NAMES.get(column, column)}"
+
+
+def _column(table: Table, column: str) -> str:
+    """The table's name for a column: jaxra's own, unless the table has just one of the others."""
+    named = [each for each in table.columns if re.fullmatch(_names_of(column), each)]
+    return named[0] if len(named) == 1 else column

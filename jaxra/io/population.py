@@ -156,10 +156,12 @@ def plain_population(source: object) -> Population:
         if column not in names and (meant := stems.get(column.split("_")[0])):
             warn(f"{table.name}: the column {column} is ignored; name it {meant} to use it")
     found = table.read({column: wanted_for(name) for column, name in names.items()}, MAX_ROWS)
-    if found.first_missing:
-        raise InputError(
-            f"{found.first_missing}; to drop such rows: {naming.command(table, '--skip_missing')}"
-        )
+    for name in by_ap:  # a gap in a table of gains is a missing path
+        found.columns[name][np.isnan(found.columns[name])] = -np.inf
+    if gaps := [column for column, values in found.columns.items() if np.isnan(values).any()]:
+        missing = table.read({column: wanted_for(names[column]) for column in gaps}, MAX_ROWS).first_missing
+        advice = "" if by_ap else f"; to drop such rows: {naming.command(table, '--skip_missing')}"
+        raise InputError(missing + advice)
     found.columns = {names[column]: values for column, values in found.columns.items()}
     for note in found.notes:
         warn(note)

@@ -35,6 +35,9 @@ _MOST_DB = {"snr_db": 70, "received_dbm": 250, "path_gain_db": 400, "path_loss_d
 """No typical reading is this far from 0."""
 _HIGHEST_RSRP_DBM = -25
 """3GPP's reports end at −31 dBm."""
+_CODE_EXCESS = 4
+"""No true reading is this many times as common as every other."""
+_VALUES_TO_TELL = 5
 _NEAREST_CELL_EDGE_M = 10
 """If all UEs are nearer than this, and no unit is stated, their distances are more likely in km."""
 
@@ -76,6 +79,10 @@ class Survey:
     drop_outage: bool = parameter(False, "Drop the UEs with no path, which otherwise always fail.")
     gain_scale: float | None = parameter(
         None, "A factor for the gains' numbers: 0.1 for tenths of a dB.", low=1e-30, high=1e30
+    )
+    no_path_code: float | None = parameter(None, "The reading that the file has where nothing was heard.")
+    ignore_columns: str | None = parameter(
+        None, "Columns that are no positions, distances or weights despite their names, with commas."
     )
 
     def __post_init__(self) -> None:
@@ -129,9 +136,19 @@ def read_population(source: object, *, quiet: bool = False, **options: Any) -> P
     gain, kind = _gain_column(table, survey, notes)
     offset_db = _link_budget(table, gain, kind, survey, notes)
     roles = _other_columns(table, survey) | {"gain": gain}
-    found = table.read(
-        {column: _wanted(role, roles, kind, survey) for role, column in roles.items()}, MAX_ROWS
-    )
+    found = _read(table, roles, kind, survey)
+    if (
+        "distance" in roles
+        and survey.distance_column is None
+        and _is_mostly_missing(found, roles["distance"])
+    ):
+        if survey.skip_missing:
+            warn(
+                f"most rows lack {roles['distance']}; to keep them give --ignore_columns={roles['distance']}"
+            )
+        else:
+            notes.append(f"Left out the column {roles.pop('distance')}, which most rows lack.")
+            found = _read(table, roles, kind, survey)
     notes.insert(
         0, f"Read {found.places.size} rows of {table.name}, and of its columns {', '.join(found.columns)}."
     )
@@ -139,13 +156,18 @@ def read_population(source: object, *, quiet: bool = False, **options: Any) -> P
     if found.first_missing and not survey.skip_missing:
         raise InputError(f"{found.first_missing}; --skip_missing drops such rows")
     _check_places(found, roles, survey)
+    unheard = _coded_as_unheard(found.columns[gain], gain, survey)
+    found.columns[gain][unheard] = np.nan  # a code is no reading, and may be out of a reading's range
     found.columns[gain] *= survey.gain_scale or _scale_of(found, gain, kind)
 
     read = {role: found.columns[column] for role, column in roles.items()}
-    missing = np.isnan(list(read.values())).any(axis=0)
+    missing = np.isnan(
+        [*(read[role] for role in roles if role != "gain"), np.where(unheard, 0, read["gain"])]
+    )
+    missing = missing.any(axis=0)
     if missing.any():
         notes.append(f"Skipped {missing.sum()} rows with a missing cell, first {found.first_missing}.")
-    reading_db = _in_db(found, gain, kind)
+    reading_db = np.where(unheard, -np.inf, _in_db(found, gain, kind))
     missing |= _impossible(found, gain, kind, reading_db, survey, notes)
     kept = ~missing & ~_dropped_outage(np.isneginf(reading_db) & ~missing, survey, notes)
     if not kept.any():
@@ -159,6 +181,30 @@ def read_population(source: object, *, quiet: bool = False, **options: Any) -> P
     if not quiet:
         print(*(encodable(printable(note)) for note in [*notes, _summary(population)]), sep="\n")
     return population
+
+
+def _read(table: Table, roles: dict[str, str], kind: str, survey: Survey) -> Numbers:
+    wanted = {column: _wanted(role, roles, kind, survey) for role, column in roles.items()}
+    return table.read(wanted, MAX_ROWS)
+
+
+def _is_mostly_missing(found: Numbers, column: str) -> bool:
+    return bool(np.isnan(found.columns[column]).mean() > 0.5)
+
+
+def _coded_as_unheard(readings: np.ndarray, column: str, survey: Survey) -> np.ndarray:
+    """The rows that hold `no_path_code`. Without one, a lowest reading that abounds gets a warning."""
+    if survey.no_path_code is not None:
+        if not (unheard := np.isclose(readings, survey.no_path_code, rtol=1e-6, atol=0)).any():
+            warn(f"no_path_code has no effect, as {column} never holds {survey.no_path_code:g}")
+        return unheard
+    values, counts = np.unique(readings[np.abs(readings) < MAX_GAIN_DB], return_counts=True)
+    if values.size >= _VALUES_TO_TELL and values[0] and counts[0] >= _CODE_EXCESS * counts[1:].max():
+        warn(
+            f"{column} holds its lowest value {counts[0]} times; if that stands for no path, "
+            f"give --no_path_code={values[0]:g}"
+        )
+    return np.zeros(readings.shape, bool)
 
 
 def _wanted(role: str, roles: dict[str, str], kind: str, survey: Survey) -> Wanted:
@@ -308,13 +354,16 @@ def _in_db(found: Numbers, column: str, kind: str) -> np.ndarray:
 
 def _other_columns(table: Table, survey: Survey) -> dict[str, str]:
     """Role to column. Positions are x and y, or lon and lat."""
+    ignored = [table.column(name) for name in (survey.ignore_columns or "").split(",") if name]
     usual = {
         role: names[0]
         for role, pattern in naming.PLACES.items()
-        if (names := naming.matching(table, pattern))
+        if (names := [name for name in naming.matching(table, pattern) if name not in ignored])
     }
     roles: dict[str, str] = {
-        name: name for name in ("downlink_interference_db", "weight") if name in table.columns
+        name: name
+        for name in ("downlink_interference_db", "weight")
+        if name in table.columns and name not in ignored
     }
     if survey.weight_column is not None:
         roles["weight"] = table.column(survey.weight_column)

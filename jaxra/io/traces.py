@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxra.errors import InputError, warn
 from jaxra.io import units
-from jaxra.io.cells import first_entry, text_of
+from jaxra.io.cells import DATE, first_entry, text_of
 from jaxra.io.opening import open_table, path_of
 from jaxra.io.tables import Numbers, Table, Wanted, plain
 
@@ -96,9 +96,9 @@ class TimeLog(Listing):
     def __init__(self, source: object, form: LogFormat | None = None) -> None:
         self.source = source
         self.form = form or LogFormat()
-        table = open_table(source, plain(self.form.time_column or "time_ms"), "arrival_times_ms")
+        table = open_table(source, plain(self.form.time_column or "time_ms"), "arrival_times_ms", is_log=True)
         if not (self.form.time_column or _matching(table, _TIME_COLUMN)):  # a header may stand further down
-            table = open_table(source, _TIME_COLUMN, "arrival_times_ms")
+            table = open_table(source, _TIME_COLUMN, "arrival_times_ms", is_log=True)
         column = _time_column(table, self.form.time_column)
         read = _dated_times_ms if table.holds_moments(column) else _numeric_times_ms
         times_ms, notes = read(table, column, self.form)
@@ -130,15 +130,25 @@ def _dated_times_ms(table: Table, column: str, form: LogFormat) -> tuple[np.ndar
     from jaxra.io import dates  # pandas is slow to import
 
     cells, found = table.cells(column, MAX_BLOCKS)
-    is_clock = re.match(r"\d\d?:", first_entry(cells))
-    if is_clock and column != "date" and "date" in table.columns:
-        days = (
-            text_of(day).removesuffix(" 00:00:00") for day in table.cells(table.column("date"), MAX_BLOCKS)[0]
-        )
+    if re.match(r"\d\d?:", first_entry(cells)) and (dated := _date_column(table, column, found.notes)):
+        days = (text_of(day).removesuffix(" 00:00:00") for day in table.cells(dated, MAX_BLOCKS)[0])
         cells = [f"{day} {text_of(cell)}" for day, cell in zip(days, cells, strict=True)]
     if form.time_unit:
         found.notes.append("time_unit has no effect on dates")
     return dates.times_ms(cells, found.where, date_order=form.date_order), found.notes
+
+
+def _date_column(table: Table, clock: str, notes: list[str]) -> str | None:
+    """The one that belongs to a column of clock times. Any other that may hold their days gets a note."""
+    others = [name for name in table.columns if name != clock]
+    if "date" in others:
+        return table.column("date")
+    dated = [name for name in others if DATE.search(first_entry(table.cells(name, MAX_BLOCKS)[0]))]
+    if own := [name for name in dated if name == "day" or (clock.isdigit() and len(dated) == 1)]:
+        return table.column(own[0])
+    for name in dated + _matching(table, "day"):
+        notes.append(f"{table.name}: the column {name} is ignored; only a column named date gives the days")
+    return None
 
 
 def _numeric_times_ms(table: Table, column: str, form: LogFormat) -> tuple[np.ndarray, list[str]]:

@@ -9,6 +9,11 @@ _SPELLINGS = {
     "ms": "msec|milliseconds?", "us": "µs|μs|microseconds?", "ns": "nanoseconds?", "min": "minutes?",
     "h": "hours?", "deg": "°|degrees?(_?(north|east|n|e))?", "db": "decibels?",
 }  # fmt: skip
+NETCDF_SPELLINGS = {
+    "d": "days", "day": "days", "hr": "h", "hrs": "h", "mins": "min", "secs": "s", "msecs": "ms",
+    "millisec": "ms", "millisecs": "ms", "microsec": "us", "microsecs": "us",
+}  # fmt: skip
+"""For a `units` attribute alone. In a table's text, a word such as "day" is more likely a heading."""
 _OTHERS = ("db", "dbm", "dbw", "dbi", "w", "mw", "deg", "hz", "khz", "mhz", "ghz", "%")
 _SUFFIX = re.compile(r"(.*?[\d.])\s*([^\W\d_]+|[°%])")
 _NAME_WITH_UNIT = re.compile(r"(?:.+_|(?:distance|dist|range|time|d|x|y)(?:2d|3d)?)([a-z]+)")

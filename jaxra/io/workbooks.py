@@ -12,7 +12,7 @@ from jaxra.io.rows import Row, RowTable
 _MOST_SHEET_ROWS = 2**20
 
 
-def sheet_table(path: Path, name: str, *, wanted: str, title: str | None) -> RowTable:
+def sheet_table(path: Path, name: str, *, wanted: str, title: str | None, is_log: bool) -> RowTable:
     """The sheet with this title, or else the first that has the `wanted` column or looks like a table."""
     openpyxl = library("openpyxl", name)
 
@@ -24,7 +24,7 @@ def sheet_table(path: Path, name: str, *, wanted: str, title: str | None) -> Row
                     yield sheet.title, sheet.values
 
     headers = {
-        each: find_header(list(itertools.islice(cells, HEADER_WITHIN_ROWS + 1)), wanted)
+        each: find_header(list(itertools.islice(cells, HEADER_WITHIN_ROWS + 1)), wanted, is_log=is_log)
         for each, cells in sheets(computed=True)
     }
     if title is not None and title not in headers:

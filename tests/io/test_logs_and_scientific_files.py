@@ -232,3 +232,101 @@ def test_a_spreadsheets_serial_dates_get_a_warning(saved):
 @pytest.mark.parametrize("rows", ["dB,\n-2,1\n2,0.001\n", "-2 dB,1\n2 dB,0.001\n"])
 def test_error_rates_may_state_their_unit(saved, rows):
     assert Scenario(error_rates=saved("sinr_db,error_rate\n" + rows)).error_rates == ((-2, 1), (2, 0.001))
+
+
+SNR = {"gain_is": "snr_db"}
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "gains_db"),
+    [
+        ("no_header_with_dates.csv", {"gain_column": 2, **SNR}, [7.5, 11, -1.5]),
+        ("payload_distance.jsonl", {"gain_column": "snr", **SNR}, [9, 2, -3, 8, 12]),
+        ("wrapped.json", {"variable": "items", "gain_column": "heard.0.snr", **SNR}, [4, 9, -2]),
+    ],
+)
+def test_a_file_gives_its_gains_and_nothing_else(name, options, gains_db):
+    assert read(CASES / name, **options).to_dict("list") == {"gain_db": gains_db}
+
+
+@pytest.mark.parametrize("delimiter", [";", ",", "\t", "|"])
+@pytest.mark.parametrize("stamp", ["14.05.2025 08:30:0{}", "2025-05-14T08:30:0{}Z", "08:30:0{}"])
+def test_a_table_with_times_and_no_header_serves_as_a_population_and_as_a_log(saved, stamp, delimiter):
+    file = saved("".join(f"{stamp.format(row)}{delimiter}{row}.5{delimiter}95\n" for row in range(3)))
+    assert read(file, gain_column=2, **SNR).gain_db.tolist() == [0.5, 1.5, 2.5]
+    assert times_of(file, time_column="1") == [0, 1000, 2000]
+
+
+def test_a_column_that_only_looks_like_a_distance_can_be_ignored(saved):
+    file = saved("snr,distance\n9,1830\n2,1795\n")
+    assert list(read(file, gain_column="snr", ignore_columns="distance")) == ["gain_db"]
+    with pytest.warns(JaxraWarning, match="--ignore_columns=distance"):
+        read(CASES / "payload_distance.jsonl", gain_column="snr", skip_missing=True)
+
+
+def test_a_list_in_a_record_is_refused_by_name():
+    with pytest.raises(InputError, match=r"no heard column.*heard\.0\.snr"):
+        read(CASES / "wrapped.json", variable="items", gain_column="heard", **SNR)
+    with pytest.raises(InputError, match="gain_db holds lists of unequal length"):
+        read({"gain_db": [[1.0], [2.0, 3.0]]})
+
+
+def test_a_code_for_not_heard_is_noticed_and_can_be_named():
+    options = {"gain_column": "rssi", "gain_is": "received_dbm", "noise_dbm": -110}
+    with pytest.warns(JaxraWarning, match="--no_path_code=-105"):
+        read(CASES / "floor_code.csv", **options)
+    assert np.isneginf(read(CASES / "floor_code.csv", no_path_code=-105, **options).gain_db).sum() == 4
+    assert len(read(CASES / "floor_code.csv", no_path_code=-105, drop_outage=True, **options)) == 8
+
+
+def test_a_gap_among_the_gains_to_aps_is_no_path():
+    gains_db = jaxra.Population.from_csv(CASES / "ap_gaps.csv").ap_gain_db
+    assert gains_db.tolist() == [[12, -np.inf, 3], [-np.inf, 7, -np.inf], [5, 9, 1]]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "seconds"),
+    [
+        ("utc_offsets.csv", {}, 2),
+        ("weekdays.csv", {"date_order": "day_first"}, 2),
+        ("day_column.csv", {}, 86_402),
+    ],
+)
+def test_two_dates_have_their_true_gap(name, options, seconds):
+    assert times_of(CASES / name, **options) == [0, 1000 * seconds]
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("2025-03-30 01:59:59 GMT+0100", "2025-03-30 03:00:01 GMT+0200"),
+        ("2025-03-30 01:59:59 UTC+1", "2025-03-30 06:30:01 UTC+5:30"),
+        ("Sun Mar 30 2025 01:59:59 GMT+0100 (CET)", "Sun Mar 30 2025 03:00:01 GMT+0200 (CEST)"),
+        ("23:59:59 12/03/2025", "00:00:01 13/03/2025"),
+        ("Mar 31 23:59:59", "Apr  1 00:00:01"),
+    ],
+)
+def test_other_spellings_of_two_seconds(saved, first, second):
+    assert times_of(saved(f"time\n{first}\n{second}\n")) == [0, 2000]
+
+
+def test_a_date_that_is_not_certain_is_refused_by_its_line(saved):
+    with pytest.raises(InputError, match=r"line 3.*has no year"):
+        times_of(CASES / "no_year.csv")
+    with pytest.raises(InputError, match=r"line 3.*has no year"):
+        times_of(saved("time\nFeb 28 23:59:59\nMar  1 00:00:01\n"))
+    with pytest.raises(InputError, match=r"line 2.*either way round"):
+        times_of(CASES / "weekdays.csv")
+    with pytest.warns(JaxraWarning, match="the column logged is ignored"):
+        times_of(saved("logged,time\n2024-09-17,08:15:00\n2024-09-18,08:15:02\n"))
+
+
+@pytest.mark.parametrize(("unit", "seconds"), [("day", 86_400), ("d", 86_400), ("hr", 3600), ("secs", 1)])
+def test_netcdf_times_have_their_unit(tmp_path, unit, seconds):
+    times = xr.Variable("row", [0.0, 0.5], {"units": f"{unit} since 2025-01-01"})
+    xr.Dataset({"time": times}).to_netcdf(tmp_path / "log.nc")
+    assert times_of(tmp_path / "log.nc") == [0, 500 * seconds]
+
+
+def test_a_link_simulators_names_for_error_rates():
+    assert Scenario(error_rates=CASES / "rates_names.csv").error_rates == ((-2, 0.9), (0, 0.2), (2, 0.01))
