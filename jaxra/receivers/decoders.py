@@ -16,6 +16,7 @@ from jaxra.channel.ues import NEPER_PER_DB
 from jaxra.declarations import Parameters
 
 _LEAST_SYMBOLS = 2
+_SEARCHED_POINTS = 1025
 _LEAST_RATE = 1e-12
 """Stands for a rate of 0 under the logarithm. No uniform draw is as small."""
 
@@ -55,24 +56,39 @@ class Packet(NamedTuple):
 
 
 class ErrorRates(NamedTuple):
-    """A user's table. Between its points the logarithm of the rate is linear in dB.
+    """A user's table. Between two points the logarithm of the rate is linear in dB.
 
-    Below its first point nobody is decoded, and above its last the rate stays as it is there.
+    A rate of 0 has no logarithm, so next to one the rate itself is linear. Below the first point nobody is
+    decoded, and above the last the rate stays as it is there.
     """
 
     log_sinr: Values
-    log_rate: Values
+    rates: Values
 
     @property
     def min_sinr(self) -> Number:
-        return jnp.exp(jnp.interp(math.log(2), -self.log_rate, self.log_sinr))
+        """Where half of the packets are decoded."""
+        log_sinr = jnp.linspace(self.log_sinr[0], self.log_sinr[-1], _SEARCHED_POINTS)
+        return jnp.exp(jnp.interp(math.log(2), -self._log_rate(log_sinr), log_sinr))
 
     def luck(self, seed: draws.Seed, owners: draws.Owners) -> Array:
         return -draws.to_exponential(draws.words(seed, 0, owners)[0])
 
     def decodes(self, sinr: Array, luck: Array | None, *, cancelled: Array | int) -> Array:
         assert luck is not None
-        return jnp.interp(jnp.log(sinr), self.log_sinr, self.log_rate, left=0.0) < luck
+        return self._log_rate(jnp.log(sinr)) < luck
+
+    def _log_rate(self, log_sinr: Array) -> Array:
+        def between_points(values: Array) -> Array:
+            return jnp.interp(log_sinr, self.log_sinr, values)
+
+        def log(rates: Array) -> Array:
+            return jnp.log(jnp.maximum(rates, _LEAST_RATE))
+
+        rates = jnp.asarray(self.rates)
+        is_beside_zero = between_points(1.0 * (rates == 0)) > 0
+        inside = jnp.where(is_beside_zero, log(between_points(rates)), between_points(log(rates)))
+        return jnp.where(log_sinr < self.log_sinr[0], 0.0, inside)
 
 
 Decoder = Threshold | Packet | ErrorRates
@@ -82,7 +98,7 @@ def decoder_of(given: Parameters) -> Decoder | None:
     """None if the scenario sets none."""
     if given.error_rates is not None:
         sinr_db, rates = np.transpose(given.error_rates)
-        return ErrorRates(sinr_db * NEPER_PER_DB, np.log(np.maximum(rates, _LEAST_RATE)))
+        return ErrorRates(sinr_db * NEPER_PER_DB, rates)
     if given.packet_bits is not None and given.data_symbols is not None:
         return Packet(nats=given.packet_bits * math.log(2), symbols=float(given.data_symbols))
     return None if given.min_sinr_db is None else Threshold(10 ** (given.min_sinr_db / 10))
