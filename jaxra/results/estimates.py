@@ -37,7 +37,7 @@ class Estimate(np.lib.mixins.NDArrayOperatorsMixin):
 
     Arithmetic and NumPy's elementwise functions carry the error along. Two estimates count as independent,
     which results of one seed are not: `jaxra.difference` is for those. Comparisons, `round` and NumPy's other
-    functions see the value alone.
+    functions see the value alone, except that two estimates are equal only if their errors are too.
     """
 
     value: Measured
@@ -59,14 +59,16 @@ class Estimate(np.lib.mixins.NDArrayOperatorsMixin):
     def __getitem__(self, index: Any) -> "Estimate":
         return Estimate(*(values[index] for values in vars(self).values()))
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Estimate) and all(
+    def __eq__(self, other: object) -> Measured:
+        if not isinstance(other, Estimate):
+            return self.value == other
+        return all(
             np.array_equal(values, getattr(other, name), equal_nan=True)
             for name, values in vars(self).items()
         )
 
-    def __ne__(self, other: object) -> bool:
-        return not self == other
+    def __ne__(self, other: object) -> Measured:
+        return not self == other if isinstance(other, Estimate) else self.value != other
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.value, dtype)
@@ -109,7 +111,9 @@ class Estimate(np.lib.mixins.NDArrayOperatorsMixin):
             high = np.fmax.reduce(reached)
             # At a turn the slope says nothing of the error, so the interval's width stands for it.
             turned = (low < np.fmin.reduce(at_ends)) | (high > np.fmax.reduce(at_ends))
-            stderr = np.where(turned, np.maximum(stderr, (high - low) / (2 * Z_95)), stderr)
+            by_interval = (high - low) / (2 * Z_95)
+            stderr = np.where(turned, np.maximum(stderr, by_interval), stderr)
+            stderr = np.where(np.isinf(stderr), by_interval, stderr)  # as at the root of 0
         return Estimate(value, stderr, low, high)
 
     def _either_side_of(self, point: float) -> tuple[np.ndarray, np.ndarray]:
@@ -133,6 +137,8 @@ class Estimate(np.lib.mixins.NDArrayOperatorsMixin):
             return "no data"
         if self.value == 0 < self.high:
             return f"0 (< {self.high:.2g})"
+        if math.isinf(self.stderr):
+            return format(self, ".6g")
         if not self.stderr > 1e-7 * abs(self.value):
             return f"{self.value:.6g}"
         return format(self, f".{max(0, 1 - math.floor(math.log10(self.stderr)))}f")
@@ -195,7 +201,7 @@ def jackknife(function: Callable[[np.ndarray], float], sums: np.ndarray) -> Esti
         return _student(function(total), stderr, len(sums))
 
 
-def proportion(events: np.ndarray, cases: np.ndarray, clustering: float = 1.0) -> Estimate:
+def proportion(events: np.ndarray, cases: np.ndarray, clustering: float | np.ndarray = 1.0) -> Estimate:
     """Like `ratio`, with an interval that holds for rare events too (Korn and Graubard's).
 
     It is Clopper and Pearson's interval for the number of independent cases that would give the spread seen

@@ -89,7 +89,8 @@ def _breakdowns(
     def binned(name: str, *summed_axes: int) -> _Fields:
         bins = sums[name].sum(axis=summed_axes)
         corrected = _corrected(bins[..., 0, 0], _finished(bins), failed - overall[:, 0, 0])
-        found = _per_ue(bins, corrected, scenario, clustering) | {"share": ratio(_finished(bins), finished)}
+        share = ratio(_finished(bins), finished)
+        found = _per_ue(bins, corrected, scenario, _within(share.value, clustering)) | {"share": share}
         if scenario.persistent:
             found |= device_metrics.per_device(sums[f"devices_{name}"].sum(axis=summed_axes), _finished(bins))
         return found
@@ -102,7 +103,9 @@ def _breakdowns(
     failure_map = None
     if (tile_edges_m := cell.gauges.tile_edges_m()) is not None:
         tiles = sums["by_tile"]
-        failure_map = FailureMap(*tile_edges_m, proportion(tiles[..., 0], tiles.sum(axis=-1), clustering))
+        in_tile = tiles.sum(axis=-1)
+        of_tile = _within(in_tile.sum(axis=0) / max(in_tile.sum(), 1), clustering)
+        failure_map = FailureMap(*tile_edges_m, proportion(tiles[..., 0], in_tile, of_tile))
     attempts = _attempt_counts(sums, scenario.max_attempts)
     return {
         "by_distance": by_distance,
@@ -205,7 +208,9 @@ def _finished(bins: np.ndarray) -> np.ndarray:
     return bins[..., 0].sum(axis=-1)
 
 
-def _per_ue(bins: np.ndarray, failed: np.ndarray, scenario: Scenario, clustering: float) -> _Fields:
+def _per_ue(
+    bins: np.ndarray, failed: np.ndarray, scenario: Scenario, clustering: float | np.ndarray
+) -> _Fields:
     quotients = _quotients(bins, scenario)
     return {name: ratio(*pair) for name, pair in quotients.items()} | {
         "failure_probability": proportion(failed, _finished(bins), clustering),
@@ -303,6 +308,11 @@ def _clustering(counts: np.ndarray) -> float:
     mean = ratio(counts @ attempts, counts.sum(axis=1))
     spread = total @ np.square(attempts - mean.value)
     return max(1.0, (mean.stderr * total.sum()) ** 2 / spread) if spread > 0 else 1.0
+
+
+def _within(share: np.ndarray, clustering: float) -> np.ndarray:
+    """The clustering in a bin that holds this share of the UEs, and so of each cluster (Kish's formula)."""
+    return 1 + (clustering - 1) * np.nan_to_num(share)
 
 
 def _worst(bins: ByDistance | ByGain | None) -> Estimate:

@@ -131,3 +131,13 @@ def test_a_wide_latex_table_shares_out_one_line():
     shares = [float(share) for share in re.findall(r"p\{([\d.]+)\\linewidth", text.splitlines()[0])]
     assert len(shares) == 7 and 0.9 < sum(shares) < 0.96
     assert r"100\% \_run\_" in text
+
+
+def test_an_estimate_of_0_compares_like_its_value_and_has_a_root():
+    rare = jaxra.Estimate(0, 0.001, 0, 0.002)
+    assert rare == 0 and rare <= 0 and rare >= 0 and rare != 1
+    assert not np.not_equal(rare, 0) and not rare.__ne__(0)
+    rest = 1 - rare**0.1
+    assert (rest.value, rest.low) == (1, pytest.approx(1 - 0.002**0.1))
+    assert str(rest).startswith("1.00 ± 0.1")
+    assert "inf" in str(jaxra.Estimate(1, np.inf, -np.inf, np.inf))
