@@ -11,6 +11,7 @@ from jaxra.errors import InputError
 from jaxra.io import writing
 from jaxra.io.display import TextTable
 from jaxra.parameters import Spec, check_number
+from jaxra.results.result import shown_energy
 from jaxra.run.job import Settings
 
 _PLOT = Spec("A picture to write, such as plot.png.")
@@ -76,10 +77,13 @@ def _front(options: Options) -> None:
         **{name: values[name] for name in ("num_steps", "num_trials", "seed")},
     )
     front_chart(tunings).save(writing.make_folder(out) / "front")
-    rows = [[x.after.failure_probability, x.after.energy, summary.listed(x.params)] for x in tunings]
-    print(
-        TextTable(["Failure", "Energy", "Tuned"], rows, f"front.png, front.pdf and front.csv are in {out}.")
-    )
+    energies = {"energy": "Energy"} | dict(shown_energy(run) for run in tunings[0].after.results)
+    rows = [
+        [each.after.failure_probability, *map(each.after.mean, energies), summary.listed(each.params)]
+        for each in tunings
+    ]
+    note = f"front.png, front.pdf and front.csv are in {out}."
+    print(TextTable(["Failure", *energies.values(), "Tuned"], rows, note))
 
 
 _PARAMS = Spec("Names, with commas (default: all that can act).", newer=True)

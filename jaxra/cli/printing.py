@@ -12,7 +12,7 @@ from jaxra.parameters import Spec
 from jaxra.results import summary
 from jaxra.results.comparing import difference
 from jaxra.results.detection import Detection, DetectionCurve
-from jaxra.results.result import Result
+from jaxra.results.result import Result, shown_energy
 from jaxra.run.collision import Collisions
 
 if TYPE_CHECKING:  # the tuner is slow to import
@@ -113,10 +113,12 @@ def _side_by_side(results: Sequence[Result]) -> list[TextTable]:
         ],
         title=summary.heading_of_runs(results),
     )
+    energy, energy_heading = shown_energy(first)
+    symbols = "pilot symbols" if energy == "energy" else "symbols"
     costs = TextTable(
-        header=["Protocol", "Mean attempts", "Energy"],
-        rows=[[each.protocol.name, each.mean_attempts, each.energy] for each in results],
-        note="± is one standard error. Energy is per UE, in pilot symbols at full power.",
+        header=["Protocol", "Mean attempts", energy_heading],
+        rows=[[each.protocol.name, each.mean_attempts, getattr(each, energy)] for each in results],
+        note=f"± is one standard error. Energy is per UE, in {symbols} at full power.",
     )
     if not first.scenario.persistent:
         return [failures, costs]

@@ -113,6 +113,13 @@ class PerUE:
     """The share of all packets that a full queue dropped."""
 
 
+def shown_energy(metrics: PerUE) -> tuple[str, str]:
+    """The energy for a table's one column, and its heading. With a packet, the data counts."""
+    return (
+        ("energy", "Energy") if metrics.energy_with_data is None else ("energy_with_data", "Energy with data")
+    )
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class _Binned(PerUE, Tabular):
     share: Estimate
@@ -133,10 +140,11 @@ class _Binned(PerUE, Tabular):
         )
 
     def _table(self, title: str, labels: list[str]) -> TextTable:
-        names = ("share", "failure_probability", "mean_attempts", "win_probability", "mean_power", "energy")
-        header = ["Share", "Failure", "Attempts", "Collisions won", "Power", "Energy"]
+        energy, energy_heading = shown_energy(self)
+        names = ["share", "failure_probability", "mean_attempts", "win_probability", "mean_power", energy]
+        header = ["Share", "Failure", "Attempts", "Collisions won", "Power", energy_heading]
         if self.mean_age_blocks is not None:
-            names = ("failure_probability", "drop_probability", "mean_age_blocks", "too_old_probability")  # type: ignore[assignment]
+            names = ["failure_probability", "drop_probability", "mean_age_blocks", "too_old_probability"]
             header = ["Failure", "Dropped", "Mean age", "Too old"]
         rows = [
             [label, *(getattr(self, name)[index] for name in names)] for index, label in enumerate(labels)
@@ -144,9 +152,12 @@ class _Binned(PerUE, Tabular):
         return TextTable([title, *header], rows)
 
     def _delays_table(self, title: str, labels: Sequence[object]) -> TextTable:
-        names = ("share", "failure_probability", "mean_attempts_admitted", "mean_delay_ms", "energy")
+        energy, energy_heading = shown_energy(self)
+        names = ("share", "failure_probability", "mean_attempts_admitted", "mean_delay_ms", energy)
         rows = [[label, *(getattr(self, n)[index] for n in names)] for index, label in enumerate(labels)]
-        return TextTable([title, "Share", "Failure", "Attempts if admitted", "Delay (ms)", "Energy"], rows)
+        return TextTable(
+            [title, "Share", "Failure", "Attempts if admitted", "Delay (ms)", energy_heading], rows
+        )
 
 
 @explained

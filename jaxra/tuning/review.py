@@ -54,6 +54,10 @@ def doubts(
     on_bound = np.minimum(values - space.low, space.high - values) < 5e-3 * space.scale
     for name, value in dict(zip(space.owners[on_bound], values[on_bound], strict=True)).items():
         notes.append(f"{name} ended on its bound, at {value:.4g}; the optimum may lie beyond it")
+    if "energy" in goal.metrics and after.results[0].energy_with_data is not None:
+        notes.append(
+            "energy counts the pilots of step 1 alone; to count the packet, tune for energy_with_data"
+        )
     return notes + _unwatched_failure(goal, before, after) + _gains_from_the_model(judge, before, after, seed)
 
 

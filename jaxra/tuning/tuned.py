@@ -12,7 +12,7 @@ from jaxra.io.display import Tabular, TextTable
 from jaxra.io.writing import JsonObject
 from jaxra.parameters import specs
 from jaxra.results import protocol_files, provenance, summary
-from jaxra.results.result import METRICS
+from jaxra.results.result import METRICS, shown_energy
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
 from jaxra.tuning.descent import SearchPath
@@ -60,7 +60,8 @@ class Tuned(Tabular):
     def table(self) -> TextTable:
         starts = self.start.to_dict() | self.start_params
         rows: list[list[object]] = [[n, _brief(starts[n]), _brief(v)] for n, v in self.params.items()]
-        for metric in dict.fromkeys([*USUAL_METRICS[:4], *self.objective, *self.caps]):
+        with_data = [shown_energy(run)[0] for run in self.after.results]
+        for metric in dict.fromkeys([*USUAL_METRICS[:4], *with_data, *self.objective, *self.caps]):
             rows.append([METRICS[metric][0], self.before.mean(metric), self.after.mean(metric)])
         return TextTable(
             [self.protocol.name, "Before", "After"],
