@@ -4,6 +4,7 @@ import math
 
 from jaxra.cell import Cell
 from jaxra.detection import likelihood
+from jaxra.network.model_cell import ModelCell
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, settling
@@ -18,6 +19,11 @@ _TELLING_FALSE_ALARMS = 0.1
 _AGES_TO_SETTLE = 3
 _AGES_TO_OUTWEIGH = 200
 """In so long a window, a start from fresh devices moves the mean age by half a per cent at most."""
+_SWING_BLOCKS = 350
+"""The period under SUCRe with packets at K0 = 11000."""
+_SWINGS_TO_OUTWEIGH = 50
+_SWINGING_VARIANCE = 25
+"""Times that of independent UEs. A cell that holds still has about 2."""
 _COLLAPSED_RATE = 0.5
 _ADMISSIONS_FOR_A_RATE = 200
 """Poisson noise cannot halve so many."""
@@ -35,7 +41,33 @@ def unsettled(result: Result, trials: Trials) -> list[str]:
         return _unfinished(result, trials)
     if result.scenario.persistent:
         return _regimes_of_devices(result, trials) or _growing_age(result, trials)
-    return _split_regimes(result, trials) or _drifting(result, trials) or _hidden_regime(result, trials)
+    return (
+        _split_regimes(result, trials)
+        or _drifting(result, trials)
+        or _lagging_interference(result, trials)
+        or _hidden_regime(result, trials)
+    )
+
+
+def _lagging_interference(result: Result, trials: Trials) -> list[str]:
+    """Rules that read ω̄ close a loop with a lag, which swings. All trials start that swing in step."""
+    needed = trials.job.demand.least_warmup
+    if not (needed and trials.job.cell.may_read("interference", "mean_uplink")):
+        return []
+    if result.warmup_blocks < needed and result.num_blocks < _SWINGS_TO_OUTWEIGH * _SWING_BLOCKS:
+        return [
+            f"the BSs' running mean of ω has not settled after {result.warmup_blocks} blocks, and the "
+            f"failure can swing with it; raise warmup_blocks to {needed}"
+        ]
+    failure = result.failure_probability
+    finished = trials.sums["by_attempts"].sum()
+    swings = failure.stderr**2 * finished > _SWINGING_VARIANCE * failure.value * (1 - failure.value) > 0
+    if swings and result.num_blocks < _SWING_BLOCKS:
+        return [
+            f"the failure swings with the BSs' running mean of ω, and {result.num_blocks} blocks may be "
+            f"less than one swing; raise num_blocks to {2 * _SWING_BLOCKS}"
+        ]
+    return []
 
 
 def _growing_age(result: Result, trials: Trials) -> list[str]:
@@ -186,8 +218,21 @@ def of_network(protocol: Protocol, scenario: Scenario, cell: Cell) -> list[str]:
     hidden = cell.rules is not None and cell.rules.hides_copies
     return [
         *["its Verdict gives no pilots, so the contenders and collisions count first copies only"] * hidden,
+        *_idle_radius(scenario),
         *network.doubts(interference_matters=bool(cell.mean_uplink > 0) and is_noticed),
         *network.decoding.doubts(protocol, calls_receiver=cell.may_read("decoded", "sinr")),
+    ]
+
+
+def _idle_radius(scenario: Scenario) -> list[str]:
+    is_resized = isinstance(scenario.network, ModelCell) and scenario.cell_radius_m != Scenario.cell_radius_m
+    if not (is_resized and "edge_snr_db" in scenario.left_to_channel):
+        return []
+    loss_db = 10 * scenario.path_loss_exponent * math.log10(scenario.cell_radius_m / Scenario.cell_radius_m)
+    return [
+        f"cell_radius_m leaves the SNR at the cell's edge at edge_snr_db={scenario.edge_snr_db:g}; for the "
+        f"same transmit power as in a cell of {Scenario.cell_radius_m:g} m, set "
+        f"edge_snr_db={scenario.edge_snr_db - loss_db:.1f}"
     ]
 
 

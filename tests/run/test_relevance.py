@@ -3,8 +3,9 @@
 import re
 import warnings
 
+import jax
 import pytest
-from support import assert_agrees
+from support import DATA, assert_agrees
 
 import jaxra
 from jaxra import Population, Scenario, SUCRe
@@ -140,3 +141,19 @@ def test_collisions_say_that_the_bs_knows_no_load():
 
     with pytest.warns(jaxra.JaxraWarning, match="state of an empty cell"):
         jaxra.collisions(Counting(), contenders=[2], num_trials=100)
+
+
+@pytest.mark.parametrize(
+    ("protocol", "scenario", "told"),
+    [
+        (jaxra.SUCRe(), jaxra.Scenario(cell_radius_m=2500), r"set edge_snr_db=-38\.0"),
+        (
+            jaxra.BCF(),
+            jaxra.Scenario.preset("cellfree", ap_positions_m=DATA / "cases" / "aps_centred.csv"),
+            "3 of the 4 APs lie outside",
+        ),
+    ],
+)
+def test_a_geometry_that_is_not_what_it_seems_warns(protocol, scenario, told):
+    with pytest.warns(jaxra.JaxraWarning, match=told):
+        jaxra.init(jax.random.key(0), protocol, scenario)

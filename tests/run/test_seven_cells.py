@@ -13,7 +13,9 @@ from support import DATA, assert_agrees, mean_of, rows_of
 import jaxra
 import jaxra.gym
 from jaxra import Scenario
+from jaxra.cli import main
 from jaxra.protocols import BUILT_IN
+from jaxra.receivers.decoders import decoder_of
 
 PACKET = {"packet_bits": 100, "data_symbols": 100}
 ROWS = rows_of(DATA / "network.csv")
@@ -196,3 +198,39 @@ def test_learned_net_beats_the_published_protocols_even_from_overload():
     )
     result = jaxra.simulate(jaxra.LearnedNet(), scenario, num_trials=4, start="overload")
     assert result.failure_probability.value < 0.18 + 4.5 * result.failure_probability.stderr
+
+
+def test_error_rates_fall_linearly_to_a_rate_of_0():
+    decoder = decoder_of(Scenario(error_rates=DATA / "cases" / "rates_zero.csv"))
+    uniform = (np.arange(1000) + 0.5) / 1000
+    for sinr_db, rate in ((-3, 1), (-1, 0.8**0.5), (0.4, 0.64), (1.5, 0.2), (3, 0)):
+        decoded = decoder.decodes(jnp.full(1000, 10 ** (sinr_db / 10)), np.log(uniform), cancelled=0)
+        assert 1 - decoded.mean() == pytest.approx(rate, abs=0.002)
+    assert 10 * np.log10(decoder.min_sinr) == pytest.approx(0.75, abs=0.01)
+
+
+SWINGING = Scenario(num_ues=11_000, neighbours="cells", receiver="zf", decoding_rounds=8, **PACKET)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("warmup_blocks", "remedy"), [(128, "warmup_blocks"), (None, "num_blocks")])
+def test_a_window_that_sees_a_part_of_a_swing_warns(warmup_blocks, remedy):
+    with pytest.warns(jaxra.JaxraWarning, match=f"raise {remedy}"):
+        jaxra.simulate(jaxra.SUCRe(), SWINGING, num_trials=8, num_blocks=64, warmup_blocks=warmup_blocks)
+
+
+@pytest.mark.slow
+def test_a_decile_with_no_failure_has_a_bound_that_says_something():
+    strongest = simulated(jaxra.SUCRe(), SWINGING, num_trials=4, num_blocks=128).by_gain.failure_probability[
+        -1
+    ]
+    assert strongest.value < 0.002 and strongest.high < 0.25
+
+
+@pytest.mark.slow
+def test_a_table_counts_the_energy_of_the_data(capsys):
+    flags = "--neighbours=cells --receiver=zf --decoding_rounds=8 --packet_bits=100 --data_symbols=100"
+    main(["simulate", "--protocols=sucre,sucre", *flags.split(), "--num_trials=8"])
+    header, row = capsys.readouterr().out.splitlines()[-4:-2]
+    assert header.endswith("Energy with data")
+    assert float(row.split()[-3]) == pytest.approx(131, abs=2)

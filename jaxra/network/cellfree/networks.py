@@ -1,6 +1,7 @@
 """The owners of a cell-free network's parameters: APs in a square, or a population's gains to each AP."""
 
 import math
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -173,6 +174,15 @@ class SquareNetwork(_AmongAPs):
     def ap_positions_m(self) -> np.ndarray:
         given = super().ap_positions_m()
         return self.given.area_side_m * square.grid(self.ap_count) if given is None else given
+
+    def doubts(self, *, interference_matters: bool) -> Iterator[str]:
+        side_m = self.given.area_side_m
+        positions_m = self.ap_positions_m()
+        if outside := int(((positions_m < 0) | (positions_m > side_m)).any(axis=1).sum()):
+            yield (
+                f"{outside} of the {len(positions_m)} APs lie outside the UEs' square, which runs from 0 to "
+                f"area_side_m={side_m:g} in x and y; shift ap_positions_m if their origin is the centre"
+            )
 
     def layout(self) -> square.Square:
         return square.Square.of(self.given, self.ap_positions_m(), ap_power=self.station_power)
