@@ -32,7 +32,7 @@ _FORMER_WEIGHTS: dict[str, list[float]] = {
     "heard_weights": [4.66, -0.39, -0.29, -0.04],
 }
 """The defaults of `learned` before 0.3."""
-_LAST_PARAMETERS = {"0.2.0": "noise_dbm", "0.3.0": "detection_threshold_db"}
+_LAST_PARAMETERS = {"0.2.0": "noise_dbm", "0.3.0": "detection_threshold_db", "0.4.0": "date_order"}
 """Of the scenario, in the releases that kept a journal of a tuning."""
 
 
@@ -42,6 +42,8 @@ def corrections(protocol: Protocol, scenario: Scenario, stored: JsonObject) -> I
         yield from _corrections_in_0_3(scenario)
     if "neighbours" not in stored["parameters"]["scenario"]:
         yield from _corrections_in_0_4(protocol, scenario)
+    if stored.get("versions", {}).get("jaxra") == "0.4.0":
+        yield from _corrections_in_0_5(scenario)
 
 
 def _corrections_in_0_3(scenario: Scenario) -> Iterator[str]:
@@ -66,6 +68,13 @@ def _corrections_in_0_4(protocol: Protocol, scenario: Scenario) -> Iterator[str]
         yield "every copy now counts as a contender, and toward the neighbours' power"
     if scenario.network.decoding.is_grant_free:
         yield "the detector's tolerance now follows its sampling noise"
+
+
+def _corrections_in_0_5(scenario: Scenario) -> Iterator[str]:
+    if scenario.background_ues is not None:
+        yield "the measured blocks of a background no longer depend on when the burst clears"
+    if any(rate == 0 for _, rate in scenario.error_rates or ()):
+        yield "error_rates now falls linearly to a rate of 0"
 
 
 def sizes_of_first_release(stored: JsonObject, scenario: Scenario) -> JsonObject:

@@ -33,6 +33,7 @@ class Window(NamedTuple):
     """Those that count toward the metrics per block even if the cell is empty."""
     num_cells: Count
     measured: Flag
+    measures_background: Flag
     memory_blocks: Values
     true_num_ues: Values
     """K0 in each block, [blocks]."""
@@ -192,7 +193,14 @@ def summarise(
 
     senders = ran.notes
     reports = _with_errors(ran.log.reports, num_ues=window.true_num_ues[:, None], backlog=backlog)
-    sums = tally.tally(table, places=places, count=count * window.measured, binning=binning, bins=bins)
+    sums = tally.tally(
+        table,
+        places=places,
+        count=count * window.measured,
+        with_background=window.measures_background,
+        binning=binning,
+        bins=bins,
+    )
     sums |= {f"report/{name}": over_live_blocks(values) for name, values in reports.items()}
     sums["by_contenders"] = grouped(_pilots(ran.totals.on_pilots, live.sum(axis=0) * binning.num_pilots))
     # The level is a mean over the attempts that met it.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxra.arrays import Count, Number, Values
+from jaxra.arrays import Count, Flag, Number, Values
 from jaxra.backend import loops, packing
 from jaxra.backend.indexing import add, add_pair, bin_of, flat_index
 from jaxra.cell import Cell
@@ -20,6 +20,7 @@ NUM_GROUPS = 64
 """Trial i of a batch adds to group i mod 64."""
 COLUMNS = ("finished", "attempts", "collisions", "delay", "energy", "step3_energy", "handshake_ms", "copies")
 FATES = (Fate.FAILED, Fate.ADMITTED_ALONE, Fate.WON_COLLISION)
+OF_FINISHED_UES = ("by_place", "by_class", "by_origin", "by_attempts", "by_delay", "by_tile")
 _EXACT_DELAYS = 256
 _BINS_PER_OCTAVE = 128
 
@@ -70,7 +71,9 @@ class Bins(NamedTuple):
     delays: int
 
 
-def tally(table: Table, *, places: Array, count: Array, binning: Binning, bins: Bins) -> dict[str, Array]:
+def tally(
+    table: Table, *, places: Array, count: Array, with_background: Flag, binning: Binning, bins: Bins
+) -> dict[str, Array]:
     """Sums over the first `count` of the rows in `places`, [groups, ...].
 
     `by_place`, `by_class` and `by_origin` hold COLUMNS, [groups, ..., FATES, columns]. `by_attempts` counts
@@ -95,6 +98,8 @@ def tally(table: Table, *, places: Array, count: Array, binning: Binning, bins: 
 
     def enter(sums: dict, row: Array, _: Array, counted: Array) -> dict:
         rows = table.at(row)
+        if rows.in_background is not None:
+            counted &= with_background | (rows.in_background == 0)
         trial = rows.bs // bins.cells_per_trial
         fate = jnp.minimum(rows.history.fate, Fate.WON_COLLISION.value) - Fate.FAILED.value
         after: dict[str, Array | list[Array]] = {}

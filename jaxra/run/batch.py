@@ -63,6 +63,7 @@ class _Blocks(NamedTuple):
     """Measured blocks count from 0, and those of a warm-up up to it."""
     number: int
     measured: bool = True
+    measures_background: bool = True
     jammed: bool = False
     draining: bool = False
     """Whether the arrivals have been stopped."""
@@ -125,7 +126,22 @@ class Batch:
         for start in range(self.sums.num_blocks, end, self._shape.length):
             self._scan(_Blocks(start, min(self._shape.length, end - start)))
 
-    def drain(self, most_blocks: int) -> None:
+    def finish(self, most_blocks: int) -> None:
+        """Follow the UEs of a load that ends, until the last has finished."""
+        if self.job.scenario.traffic.never_ends:
+            self._outlast_burst(most_blocks)
+        else:
+            self._drain(most_blocks)
+
+    def _outlast_burst(self, most_blocks: int) -> None:
+        """Run the background on, and measure only the burst's UEs. Its own window must not depend on luck."""
+        first = self.sums.num_blocks
+        for start in range(first, first + most_blocks, self._shape.length):
+            if not self.sums.to_clear:
+                return
+            self._scan(_Blocks(start, self._shape.length, measures_background=False))
+
+    def _drain(self, most_blocks: int) -> None:
         """Measure on, with no more arrivals, until the last UE has finished."""
         demand = self.job.demand
         access = self.job.scenario.access
@@ -164,7 +180,10 @@ class Batch:
                         self._queue(self._caller(), blocks)
                 raise unsound(job.protocol, int(summary.fault))
         fading = math.exp(-blocks.number / job.memory_blocks)
-        self.sums.enter(summary, num_blocks=blocks.number, measured=blocks.measured, fading=fading)
+        in_window = blocks.measured and blocks.measures_background
+        self.sums.enter(summary, num_blocks=blocks.number, measured=in_window, fading=fading)
+        if not blocks.measures_background:
+            self.sums.enter_stragglers(summary, num_blocks=blocks.number)
         if self._devices is not None and summary.devices is not None:
             self._devices.enter(summary.devices, num_blocks=blocks.number, measured=blocks.measured)
         self._carried = carried
@@ -355,6 +374,7 @@ class Batch:
             loaded_blocks=np.int32(0 if blocks.draining or traffic.ues_to_clear else blocks.number),
             num_cells=np.int32(self._num_cells),
             measured=np.bool_(blocks.measured),
+            measures_background=np.bool_(blocks.measures_background),
             age_limit=np.int32(job.scenario.age_limit_blocks),
             memory_blocks=np.array(job.memory_blocks, np.float32),
             true_num_ues=job.rates_from(blocks.start, self._shape.length)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxra.engine.scans import FLOWS, Summary
-from jaxra.engine.tally import NUM_GROUPS
+from jaxra.engine.tally import NUM_GROUPS, OF_FINISHED_UES
 from jaxra.results.run_sums import accumulate, merge_points
 
 SATURATION_BINS = 20
@@ -42,6 +42,11 @@ class HostBatchSums:
     def waiting(self) -> int:
         return int(self._waiting.sum())
 
+    @property
+    def to_clear(self) -> int:
+        """The UEs of a burst that have yet to finish."""
+        return int(self._to_clear.sum())
+
     def enter(self, summary: Summary, *, num_blocks: int, measured: bool, fading: float) -> None:
         """Add a scan."""
         by_block = np.asarray(summary.flows)[:, :num_blocks, : self._groups]
@@ -67,6 +72,13 @@ class HostBatchSums:
             series["_running"] = np.broadcast_to(self._cells[:, None], (self._groups, num_blocks))
             self._extend_series(series, num_blocks)
         self.num_blocks += num_blocks
+
+    def enter_stragglers(self, summary: Summary, *, num_blocks: int) -> None:
+        """Add the UEs of a burst that finish after the window, and the time that they take."""
+        uncleared = np.asarray(summary.flows)[_FLOWS.index("_uncleared"), :num_blocks].sum(axis=0)
+        of_ues = {name: values for name, values in summary.sums.items() if name in OF_FINISHED_UES}
+        for name, values in (of_ues | {"clearing_blocks": uncleared}).items():
+            accumulate(self._sums, name, np.asarray(values)[: self._groups])
 
     def by_name(self, max_attempts: int) -> dict[str, np.ndarray]:
         """All the sums. `saturation` counts trials by their recent attempts per UE over `max_attempts`."""

@@ -121,6 +121,10 @@ class Demand:
     @property
     def window(self) -> int:
         """Twice the warm-up, and at most 8192 blocks or four stays; or the whole of a load that varies."""
+        if self.load_blocks is not None and self.needs_warmup:  # half of its load is the background alone
+            return max(
+                self.load_blocks, math.ceil(self.load_blocks / 2 + _WINDOW_STAYS * self.time_in_system)
+            )
         if self.load_blocks is not None:
             return self.load_blocks
         if self.devices:

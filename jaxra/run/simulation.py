@@ -190,14 +190,13 @@ def _run_trials(
         job,
         job.demand.warmup_blocks if settings.warmup_blocks is None else settings.warmup_blocks,
         from_overload=settings.start == "overload",
-        drain_blocks=drain_blocks if own_window and not job.scenario.traffic.never_ends else 0,
+        drain_blocks=drain_blocks if own_window and not is_steady else 0,
         cancel=cancel or threading.Event(),
         bar=tqdm(total=0, disable=True) if bar is None else bar,
     )
     trials.run(
         job.plan.num_trials,
         settle=is_steady and settings.warmup_blocks is None and not job.scenario.persistent,
-        longest=job.window + (drain_blocks if own_window and job.scenario.traffic.never_ends else 0),
         tolerance=tolerance,
     )
     if settings.has_target:

@@ -78,12 +78,11 @@ class Trials:
             self.sums, self.job.demand, has_deadline=not scenario.access.has_open_queue
         )
 
-    def run(self, count: int, *, settle: bool, longest: int, tolerance: float | None = None) -> None:
+    def run(self, count: int, *, settle: bool, tolerance: float | None = None) -> None:
         """The first trials.
 
         Args:
             settle: lengthen the warm-up, if those that are kept show a need.
-            longest: the measured blocks that a burst on a background may take to clear.
             tolerance: of the neighbours' level; by default one that suits the power rule.
         """
         first = min(count, _KEPT_BATCHES * self.job.plan.trials_per_batch)
@@ -93,7 +92,6 @@ class Trials:
         self._add(first, keep=True)
         if settle:
             self._settle()
-        self._outlast_burst(longest, margin=count > first)
         for _ in range(levelling.MAX_GUESSES if self._search else 0):
             if levelling.Mismatch.of(self.sums).is_within(tolerance):
                 break
@@ -113,20 +111,6 @@ class Trials:
             for_queue = min(_QUEUE_MARGIN * self.queue_memory, _LONGEST_QUEUE_WARMUP)
             self.warmup_blocks = max(4 * self.warmup_blocks, math.ceil(max(4 * needed, for_queue)), done)
             self._run_on(self.warmup_blocks - done, self.num_blocks)
-
-    def _outlast_burst(self, longest: int, *, margin: bool) -> None:
-        """A background cannot drain, so all trials run on together.
-
-        Args:
-            margin: run twice as long as needed, for the sake of trials that are yet to come.
-        """
-        while self.sums["to_clear"].any() and self.num_blocks < longest:
-            extra = min(self.num_blocks, longest - self.num_blocks)
-            self.num_blocks += extra
-            self._run_on(None, extra)
-        if margin and self.job.window < self.num_blocks <= longest // 2:
-            self._run_on(None, self.num_blocks)
-            self.num_blocks *= 2
 
     def _level_on_short_runs(self, count: int, tolerance: float) -> None:
         """Come near the fixed point with one batch and, under a steady load, a third of the blocks."""
@@ -228,7 +212,7 @@ class Trials:
                 batch.warm_up(self._jam_blocks, jammed=True)
             batch.warm_up(self.warmup_blocks)
             batch.measure(self.num_blocks)
-            batch.drain(self._drain_blocks)
+            batch.finish(self._drain_blocks)
             return batch
 
         for batch in devices.spread(start, range(first, self._num_batches), self._stop):

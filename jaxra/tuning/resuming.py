@@ -60,7 +60,7 @@ def resumed(judge: Judge, folder: Path) -> tuple[Judge, list[str]]:
 
 def journal_of(judge: Judge, folder: Path) -> Path:
     has_former_power = judge.scenarios[0].neighbour_power == releases.FORMER_NEIGHBOUR_POWER
-    for release in ("0.2.0", "0.3.0") if has_former_power else ("0.3.0",):
+    for release in ("0.2.0", "0.3.0", "0.4.0") if has_former_power else ("0.3.0", "0.4.0"):
         if (older := _older_journal_of(judge, folder, release)).exists():
             return older
     return journal.path_of(folder, _identity(judge, _subjects(judge), _portable_rules(judge)))
@@ -68,7 +68,8 @@ def journal_of(judge: Judge, folder: Path) -> Path:
 
 def _older_journal_of(judge: Judge, folder: Path, release: str) -> Path:
     subjects = [releases.as_made_by(release, each, judge.scenarios[0]) for each in _subjects(judge)]
-    return journal.path_of(folder, _identity(judge, subjects, _rules(judge)))
+    rules = _portable_rules(judge) if release == "0.4.0" else _rules(judge)
+    return journal.path_of(folder, _identity(judge, subjects, rules))
 
 
 def _subjects(judge: Judge) -> list[JsonObject]:

@@ -198,3 +198,19 @@ def test_loads_past_the_limits_are_refused_by_their_own_names(no_compiling):
         jaxra.Scenario(num_ues=3 * 10**9, burst_blocks=100)
     with pytest.raises(jaxra.InputError, match=r"^arrivals_per_block .* too large"):
         jaxra.simulate(jaxra.Baseline(), jaxra.Scenario(arrivals_per_block=[10**7] * 4))
+
+
+@pytest.mark.slow
+def test_the_window_beneath_a_burst_does_not_follow_the_luck():
+    scenario = jaxra.Scenario(
+        num_ues=300, burst_blocks=20, background_ues=1000, barring_factor=0.3, barring_time_ms=100
+    )
+    runs = [
+        jaxra.simulate(jaxra.Baseline(), scenario, seed=seed, num_trials=trials)
+        for seed, trials in ((0, 112), (1, 112), (2, 16))
+    ]
+    for run in runs[1:]:
+        assert run.num_blocks == runs[0].num_blocks
+        assert_agrees(run.failure_probability, runs[0].failure_probability)
+    # Those of the burst that finish after the window count too.
+    assert_agrees(runs[0].by_origin.share[0], 300 / (300 + runs[0].num_blocks))
