@@ -1,4 +1,4 @@
-"""Seven real cells: the ACBPC paper's claims, `learned_net`, short packets and grant-free access."""
+"""Seven cells: the ACBPC paper's claims, `learned_net`, short packets and grant-free access."""
 
 import warnings
 
