@@ -129,7 +129,7 @@ def programs_of_a_scan(case: Case) -> tuple[list[Program], int]:
     """Those of a default run on an accelerator, and the blocks that they simulate."""
     job = job_of(case.protocol, case.scenario, Settings(engine=case.engine))
     recorder = Recorder()
-    Batch(job, 0, job.plan.trials_per_batch).rehearse(recorder)
+    Batch(job, 0, job.plan.trials_per_batch).precompile(recorder)
     once = (*_ONCE_IN_A_BATCH, *["draw_page", "arrive"] * case.scenario.persistent)
     every_scan = [each for each in recorder.programs if each[0].__name__ not in once]
     return every_scan, job.plan.trials_per_batch * job.plan.shape.length

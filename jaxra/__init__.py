@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 from jaxra import theory
 from jaxra.backend.cache import use_compilation_cache
-from jaxra.engine.pure import build_cell, draw_ues, ra_block, run_blocks
 from jaxra.errors import InputError, JaxraWarning
 from jaxra.io.population import Population
 from jaxra.io.survey import read_population
@@ -44,6 +43,7 @@ from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback, Verdict
 from jaxra.run.collision import Collisions, collisions
 from jaxra.run.detecting import detect
+from jaxra.run.pure import build_cell, draw_ues, ra_block, run_blocks
 from jaxra.run.repeating import repeat
 from jaxra.run.simulation import simulate
 from jaxra.run.stepping import State, Step, init, step

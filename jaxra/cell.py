@@ -63,7 +63,7 @@ class Cell(Radio):
     def is_blind_to_gains(self) -> bool:
         """Whether a UE's fate is independent of its place and its gain."""
         physics = (
-            self.has_real_neighbours
+            self.simulates_neighbours
             or self.has_outage
             or self.responder.always_reads_fading
             or self.receiver.heeds_powers

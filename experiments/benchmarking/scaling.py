@@ -12,7 +12,7 @@ import jaxra
 from benchmarking.meters import fresh_process, peak_mb, timed, us_per_block
 from jaxra.backend import compiling, draws
 from jaxra.backend.planar import Complex
-from jaxra.engine import scans as stages
+from jaxra.engine import summary as stages
 from jaxra.protocols import BUILT_IN
 
 Case = tuple[jaxra.Protocol, dict[str, Any], dict[str, Any]]

@@ -51,7 +51,7 @@ class Messages(NamedTuple):
         return (jnp.maximum(lost3, lost4) < self.max_sends) & in_time, lost_ms
 
 
-class Resolved(NamedTuple):
+class Decoded(NamedTuple):
     """The UEs that step 3 decoded, and their luck in what follows."""
 
     decoded: SenderFlags
@@ -95,7 +95,7 @@ class Handshake(NamedTuple):
         return self.log_miss is None and self.max_grants is None and self.duration_ms is None
 
     def connect(
-        self, ues: Resolved, *, num_trials: int, num_pilots: int, pilots_are_a_lot: bool
+        self, ues: Decoded, *, num_trials: int, num_pilots: int, pilots_are_a_lot: bool
     ) -> tuple[SenderFlags, SenderFloats | None]:
         """Who is detected, gets a grant and completes Msg3 and Msg4; and the ms that this took.
 

@@ -131,7 +131,7 @@ class AccessRules:
         if waits_in_blocks and given.dead_time_ms <= given.block_ms:
             yield ["dead_time_ms"], "while it is no longer than block_ms"
 
-    def doubts(self, *, senders_met: float, mean_factor: float) -> Iterator[str]:
+    def warnings(self, *, senders_met: float, mean_factor: float) -> Iterator[str]:
         """Args: senders_met: the other UEs that an attempt met on its pilot, on average."""
         load = self.given.barring_load
         bars_needlessly = senders_met * _MISSED_AIM < load and mean_factor < _FACTOR_THAT_BARS

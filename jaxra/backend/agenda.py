@@ -1,7 +1,7 @@
 """Which rows of a table are due in each block of a scan.
 
 Each block has a page, so that its cost follows its senders, however many others wait. All forms give the same
-rows, in different orders. A row whose page is −1, or lies past the scan, is not filed. If a page or a pocket
+rows, in different orders. A row whose page is −1, or lies past the scan, is not filed. If a page or a bucket
 overflows, the rows that come out are void, but stay in range.
 """
 
@@ -28,7 +28,7 @@ class Room(NamedTuple):
     senders: int
     """Rows on one page, a multiple of 32."""
     depth: int
-    """Rows in one pocket of a page."""
+    """Rows in one bucket of a page."""
 
 
 @jax.tree_util.register_dataclass
@@ -108,10 +108,10 @@ class Chains:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Pockets:
+class Buckets:
     """An accelerator files all rows at once, which needs each one's rank among those for the same page.
 
-    That is cheap within a group of 32 lanes, so each page has a pocket for each group.
+    That is cheap within a group of 32 lanes, so each page has a bucket for each group.
     """
 
     rows: Array
@@ -133,20 +133,20 @@ class Pockets:
         target = jnp.where(place < counts[:, None], (ends - counts)[:, None] + place, width)
         return put(jnp.zeros(width, jnp.int32), target.reshape(-1), rows), ends[-1]
 
-    def push(self, rows: Array, page: Array, *, count: Array) -> "Pockets":
+    def push(self, rows: Array, page: Array, *, count: Array) -> "Buckets":
         size, depth = self.room
         groups = self._groups
         rows, page = _padded(rows, page, size)
         filed = (page >= 0) & (page < self.counts.size // groups)
-        pocket = jnp.where(filed, page * groups + lax.iota(jnp.int32, size) % groups, self.counts.size)
-        padded = jnp.pad(pocket, (size, 0), constant_values=-1)
+        bucket = jnp.where(filed, page * groups + lax.iota(jnp.int32, size) % groups, self.counts.size)
+        padded = jnp.pad(bucket, (size, 0), constant_values=-1)
         earlier = (padded[size - lane * groups : 2 * size - lane * groups] for lane in range(1, WORD))
-        rank = sum((pocket == other).astype(jnp.int32) for other in earlier)
-        place = take(self.counts, jnp.minimum(pocket, self.counts.size - 1)) + rank
-        slot = pocket * depth + jnp.minimum(place, depth - 1)
-        # Reading the pockets back from the slots makes XLA update the counts in place, after their gather.
+        rank = sum((bucket == other).astype(jnp.int32) for other in earlier)
+        place = take(self.counts, jnp.minimum(bucket, self.counts.size - 1)) + rank
+        slot = bucket * depth + jnp.minimum(place, depth - 1)
+        # Reading the buckets back from the slots makes XLA update the counts in place, after their gather.
         counts = add(self.counts, slot // depth, jnp.ones_like(slot))
-        return Pockets(put(self.rows, slot, rows), counts, self.room)
+        return Buckets(put(self.rows, slot, rows), counts, self.room)
 
     def depth_needed(self) -> Array:
         return self.counts.max()
@@ -176,7 +176,7 @@ class OnePage(NamedTuple):
         return jnp.int32(0)
 
 
-Agenda = Lists | Chains | Pockets | OnePage
+Agenda = Lists | Chains | Buckets | OnePage
 
 
 def open_agenda(due: Array, *, first: Array, end: Array, used: Array, room: Room, length: int) -> Agenda:
@@ -189,15 +189,15 @@ def open_agenda(due: Array, *, first: Array, end: Array, used: Array, room: Room
         if length * room.senders > _SLOTS_PER_ROW * page.size:
             agenda = Chains(jnp.zeros(page.size + 2 * length + 3, jnp.int32), page.size)
         return agenda.push(lax.iota(jnp.int32, page.size), page, count=used)
-    pockets = length * room.senders // WORD
+    buckets = length * room.senders // WORD
     parts = -(-page.size // room.senders)
     page = jnp.pad(page, (0, parts * room.senders - page.size), constant_values=-1).reshape(parts, -1)
 
-    def file(agenda: Pockets, part: Array) -> tuple[Pockets, None]:
+    def file(agenda: Buckets, part: Array) -> tuple[Buckets, None]:
         rows = part * room.senders + lax.iota(jnp.int32, room.senders)
         return agenda.push(rows, page[part], count=used), None
 
-    empty = Pockets(jnp.zeros(pockets * room.depth, jnp.int32), jnp.zeros(pockets, jnp.int32), room)
+    empty = Buckets(jnp.zeros(buckets * room.depth, jnp.int32), jnp.zeros(buckets, jnp.int32), room)
     return lax.scan(file, empty, lax.iota(jnp.int32, parts))[0]
 
 

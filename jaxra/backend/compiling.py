@@ -230,7 +230,7 @@ class Caller:
         return np.full(shape, value, dtype)
 
 
-class Rehearsal(Caller):
+class Precompiler(Caller):
     """Runs nothing. It gives the shapes of each function's outputs, and leaves it compiling in a thread.
 
     XLA's compiler releases the interpreter's lock, so programs that run in turn can compile side by side.

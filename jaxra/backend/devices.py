@@ -23,7 +23,7 @@ Value = TypeVar("Value")
 
 CGROUP = Path("/sys/fs/cgroup")
 NVIDIA_DRIVERS = (Path("/dev/nvidia[0-9]*"), Path("/usr/lib/wsl/lib/libcuda.so*"))
-"""What shows an NVIDIA GPU on Linux, and under Windows' subsystem for Linux, which has no such device file."""
+"""What shows an NVIDIA GPU on Linux, and under WSL, which has no such device file."""
 POLL_SECONDS = 0.2
 """The longest that Ctrl+C goes unnoticed."""
 

@@ -18,7 +18,7 @@ _MOST_DRAWN_BITS = 18
 """A draw's random number belongs to its urn and its place, so that the size of a buffer changes none."""
 
 
-class Drawn(NamedTuple):
+class Sample(NamedTuple):
     rows: Array
     """[urns × most], with 0 in the places that are left over."""
     largest: Array
@@ -45,7 +45,7 @@ class Urns(NamedTuple):
         place = jnp.where(wanted, take(self.places, urn) + ranks_in_bins(urn, count + 1), self.places.size)
         return self._replace(places=add(put(self.places, place, rows), urn, wanted.astype(jnp.int32)))
 
-    def draw(self, seed: draws.Seed, label: int, chance: TrialFloats, *, most: int) -> tuple["Urns", Drawn]:
+    def draw(self, seed: draws.Seed, label: int, chance: TrialFloats, *, most: int) -> tuple["Urns", Sample]:
         """Take out each row with its urn's chance, and up to `most` from each urn."""
         count = chance.size
         capacity = (self.places.size - 2) // count - 1
@@ -73,7 +73,7 @@ class Urns(NamedTuple):
         hole = take(place, urn * most + jnp.maximum(_sums_within(last > 0, most, limit=1) - 1, 0))
         places = put(places, jnp.where(last > 0, hole, places.size), last)
         after = Urns(put(places, index, ends), fullest=jnp.maximum(self.fullest, held.max()))
-        return after, Drawn(rows, largest=num_drawn.max())
+        return after, Sample(rows, largest=num_drawn.max())
 
 
 def _sums_within(values: Array, width: int, *, limit: int) -> Array:

@@ -73,7 +73,7 @@ class Radio:
     cells_per_trial: int = dataclasses.field(default=1, metadata={"static": True})
 
     @property
-    def has_real_neighbours(self) -> bool:
+    def simulates_neighbours(self) -> bool:
         return self.cells_per_trial > 1
 
     def is_heard(self, senders: UEs) -> PerSenderOrShared:

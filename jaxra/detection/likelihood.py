@@ -131,7 +131,7 @@ def is_precise(covariance: Array) -> Array:
     return rounding_noise(covariance) < TOLERATED_ROUNDING
 
 
-def doubts(*, unconverged: float, imprecise: float) -> Iterator[str]:
+def warnings(*, unconverged: float, imprecise: float) -> Iterator[str]:
     """From the shares of the blocks in which a Solution was not `converged`, or not `precise`."""
     if imprecise > _NOTABLE_SHARE:
         yield (

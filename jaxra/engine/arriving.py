@@ -10,17 +10,17 @@ from jaxra.access.rules import Shortcut
 from jaxra.backend import draws, loops, packing
 from jaxra.cell import Cell
 from jaxra.channel.ues import UEs
-from jaxra.engine import barred
+from jaxra.engine import barring as barred
 from jaxra.engine.loop import Cells
 from jaxra.engine.randomness import Label
 from jaxra.engine.senders import Newcomers
 from jaxra.engine.station import StationMemory
-from jaxra.engine.table import Table
+from jaxra.engine.table import UETable
 from jaxra.rules.protocol import Protocol
 from jaxra.traffic.arrivals import Arrivals
 
 
-class Columns(NamedTuple):
+class OptionalColumns(NamedTuple):
     """Which of the table's optional columns a run needs."""
 
     costs: bool = False
@@ -49,7 +49,7 @@ def arrive(
     table = cells.table
     size = arrivals.origins.size
     free, used = table.free_rows(size, count=arrivals.total, now=cells.now, used=cells.used)
-    columns = Columns(costs=table.energies is not None, copies=table.copies is not None)
+    columns = OptionalColumns(costs=table.energies is not None, copies=table.copies is not None)
     everyone = _Arriving(
         row=free,
         origin=arrivals.origins,
@@ -58,7 +58,7 @@ def arrive(
         in_background=None if table.in_background is None else arrivals.in_background(),
     )
 
-    def enter(table: Table, some: _Arriving, slot: Array, counted: Array) -> Table:
+    def enter(table: UETable, some: _Arriving, slot: Array, counted: Array) -> UETable:
         block, bs = jnp.divmod(some.origin, arrivals.counts.shape[1])
         new = new_rows(
             seed, protocol, cell, some.ues, slot=slot, bs=bs, born=cells.now + block, columns=columns
@@ -95,8 +95,8 @@ def new_rows(
     slot: Array,
     bs: Array,
     born: Array,
-    columns: Columns,
-) -> Table:
+    columns: OptionalColumns,
+) -> UETable:
     """Args: slot: each UE's place among the new ones, which owns its random numbers."""
     zeros = jnp.zeros(slot.size)
     new = Newcomers.of(
@@ -111,7 +111,7 @@ def new_rows(
     if cell.devices is not None:
         device = cell.devices.new(seed, slot, now=born)
         due = cell.devices.next_look(device, earliest=born)
-    return Table(
+    return UETable(
         ues=ues,
         bs=bs,
         born=born,
@@ -129,10 +129,12 @@ def new_rows(
     )
 
 
-def table_shapes(protocol: Protocol, cell: Cell, columns: Columns, *, with_gains: bool = True) -> Table:
+def table_shapes(
+    protocol: Protocol, cell: Cell, columns: OptionalColumns, *, with_gains: bool = True
+) -> UETable:
     """The shapes and types of a run's columns, for a table of one row."""
 
-    def one_row(protocol: Protocol, cell: Cell) -> Table:
+    def one_row(protocol: Protocol, cell: Cell) -> UETable:
         ues = cell.without_unread_angles(cell.source.layout.filler(1)) if with_gains else None
         zero = lax.iota(jnp.int32, 1)
         return new_rows(
@@ -147,7 +149,7 @@ def empty_cells(
 ) -> Cells:
     """With none of the optional columns."""
     return Cells(
-        table=table_shapes(protocol, cell, Columns(), with_gains=with_gains).emptied(rows, jnp.full),
+        table=table_shapes(protocol, cell, OptionalColumns(), with_gains=with_gains).emptied(rows, jnp.full),
         used=jnp.int32(0),
         stations=StationMemory.empty(protocol, cell, num_cells),
         now=jnp.int32(0),

@@ -154,7 +154,7 @@ def listen(
     """
     ue = senders.view(cell, around.state, noise.luck)
     power = transmit_power(protocol, cell, ue, noise)
-    if cell.has_real_neighbours:
+    if cell.simulates_neighbours:
         assert around.mean_interference is not None
         mean_uplink = around.mean_interference
         spent = jnp.where(senders.active, power, 0.0)
@@ -241,7 +241,7 @@ def resolve(protocol: Protocol, cell: Cell, senders: Senders, noise: Noise, arou
         sound=(step2.power >= 0) & ~(jnp.isnan(chance) & active),
     )
     copies = senders.active * (1 if sent.dtype == bool else jnp.maximum(sent, 1).astype(jnp.int32))
-    if cell.has_real_neighbours:
+    if cell.simulates_neighbours:
         floor = step2.sent.floor if sent.dtype == bool else air.floor(copies[None])
         reports = reports | {INTERFERENCE: floor - 1}
     return Resolved(outcome, step2.response, copies=copies.astype(jnp.int32), reports=reports)

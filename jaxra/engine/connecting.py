@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxra.access.handshake import Resolved
+from jaxra.access.handshake import Decoded
 from jaxra.arrays import SenderFlags, SenderFloats
 from jaxra.backend import draws, forms
 from jaxra.backend.indexing import hand_out, put, take
@@ -28,7 +28,7 @@ def connect(
     ) -> tuple[Array, Array | None]:
         detection_luck, grant_luck = draws.two_uniforms(noise.seed, Label.GRANT.value, owners)
         msg3_luck, msg4_luck = draws.two_uniforms(noise.seed, Label.MESSAGES.value, owners)
-        resolved = Resolved(
+        resolved = Decoded(
             decoded=decoded,
             trial=trial,
             pilot=pilot,

@@ -22,12 +22,13 @@ from jaxra.backend.agenda import Agenda, Room
 from jaxra.backend.indexing import add, add_pair, hand_out, put, stored, sum_by, take
 from jaxra.cell import Cell
 from jaxra.channel.ues import UEs
-from jaxra.engine import barred, turn
-from jaxra.engine.barred import BarredUEs
+from jaxra.engine import barring as barred
+from jaxra.engine import turn
+from jaxra.engine.barring import BarredUEs
 from jaxra.engine.randomness import Ambient, Noise, draw_ambient
 from jaxra.engine.senders import Senders, neighbour_level, power_follows_state
 from jaxra.engine.station import StationMemory
-from jaxra.engine.table import NEVER_USED, Fate, Table
+from jaxra.engine.table import NEVER_USED, Fate, UETable
 from jaxra.rules.protocol import Protocol
 from jaxra.traffic.arrivals import Pool
 from jaxra.traffic.devices import Births, Device, Devices
@@ -39,7 +40,7 @@ Notes = TypeVar("Notes")
 class Cells(NamedTuple):
     """A batch of cells between two blocks."""
 
-    table: Table
+    table: UETable
     used: Array
     """The rows from this one on have never held a UE."""
     stations: StationMemory
@@ -203,7 +204,7 @@ class _Scan:
     seed: draws.Seed
     protocol: Protocol
     cell: Cell
-    table: Table
+    table: UETable
     blocks: Blocks
     first: Array
     """The number of the first block."""
@@ -308,7 +309,7 @@ class _Scan:
             return self.cell
         return dataclasses.replace(self.cell, access=self.cell.access._replace(barring=None))
 
-    def _senders(self, rows: Table, row: SenderInts, *, filled: Array, now: Array) -> Senders:
+    def _senders(self, rows: UETable, row: SenderInts, *, filled: Array, now: Array) -> Senders:
         """The UEs in these rows, with no pilot yet."""
         ues = UEs.harmless(row.size)
         if rows.ues is not None and (everyone := self.table.ues) is not None:
@@ -350,7 +351,7 @@ class _Scan:
         counts = pool.counts_without(waiting, now=index, luck=luck[index], width=self.options.binomial_width)
         return jnp.minimum(counts, self.blocks.arrivals[index])
 
-    def _past_barring(self, seed: draws.Seed, due: SenderInts, rows: Table, row: SenderInts) -> SenderInts:
+    def _past_barring(self, seed: draws.Seed, due: SenderInts, rows: UETable, row: SenderInts) -> SenderInts:
         """Where retries are barred too and that is drawn ahead, the first block from `due` on that passes."""
         access = self.cell.access
         barring = access.barring
@@ -372,7 +373,9 @@ class _Scan:
         return barred_ues.let_through(seed, factor, width=self.options.widths[-1])
 
 
-def _moved_on(devices: Devices, rows: Table, due: Senders, played: turn.Turn, *, ready: SenderInts) -> Device:
+def _moved_on(
+    devices: Devices, rows: UETable, due: Senders, played: turn.Turn, *, ready: SenderInts
+) -> Device:
     assert rows.device is not None
     history = played.history
     return devices.after_turn(
@@ -385,8 +388,8 @@ def _moved_on(devices: Devices, rows: Table, due: Senders, played: turn.Turn, *,
 
 
 def _written(
-    table: Table, row: SenderInts, played: turn.Turn, next_due: SenderInts, device: Device | None
-) -> Table:
+    table: UETable, row: SenderInts, played: turn.Turn, next_due: SenderInts, device: Device | None
+) -> UETable:
     """The table with a turn entered in these rows. A row past its end takes nothing."""
 
     def overwritten(columns: UserTree, new: UserTree) -> UserTree:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxra.arrays import Count
 from jaxra.backend import packing
 from jaxra.backend.indexing import put, running_sum, stored, sums_by
-from jaxra.engine.table import Fate, Table
+from jaxra.engine.table import Fate, UETable
 from jaxra.engine.turn import Turn
 
 DEVICE_SUMS = (
@@ -59,11 +59,11 @@ class Packets(NamedTuple):
             new.number, *jax.tree.map(lambda old, values: put(old, place, values), self[1:], new[1:])
         )
 
-    def as_table(self, devices: Table) -> Table:
+    def as_table(self, devices: UETable) -> UETable:
         """As if each had been a passing UE. What they cost stays with their devices."""
         zeros = jnp.zeros(self.row.size)
         own = devices.at(self.row)
-        return Table(
+        return UETable(
             ues=own.ues,
             bs=own.bs,
             born=self.block - self.waited,
@@ -76,7 +76,7 @@ class Packets(NamedTuple):
 
 
 def device_sums(
-    devices: Table, packets: Packets, *, first: Array, end: Array, age_limit: Count
+    devices: UETable, packets: Packets, *, first: Array, end: Array, age_limit: Count
 ) -> dict[str, Array]:
     """DEVICE_SUMS over the blocks from `first` to before `end`, [rows] each.
 

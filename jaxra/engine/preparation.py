@@ -21,7 +21,7 @@ from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
 
 
-class Use(enum.Enum):
+class ParameterUse(enum.Enum):
     """How `prepare` uses a parameter."""
 
     NONE = enum.auto()
@@ -50,22 +50,24 @@ class Origin:
         contents = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(cell.tables))
         return cls(protocol, scenario, engine, hashlib.sha256(contents).hexdigest())
 
-    def uses(self, name: str) -> Use:
+    def uses(self, name: str) -> ParameterUse:
         return _use_of(self, name, compiling.mode())
 
     def host_parameters(self) -> list[str]:
         """Those that act through NumPy, so that a gradient would miss part of their effect."""
-        return [name for name in fields.leaf_names(self.protocol) if self.uses(name) is Use.ON_THE_HOST]
+        return [
+            name for name in fields.leaf_names(self.protocol) if self.uses(name) is ParameterUse.ON_THE_HOST
+        ]
 
     def cell_for(self, protocol: Protocol, cell: Cell) -> Cell:
         """The cell with the tables of this protocol, whose parameters may be traced."""
         values = {name: getattr(protocol, name) for name in specs(protocol)}
         traced = {name: value for name, value in values.items() if tracing.holds_tracers(value)}
         known = self.protocol.replace(**{name: values[name] for name in values.keys() - traced.keys()})
-        read = {name: value for name, value in traced.items() if self.uses(name) is not Use.NONE}
+        read = {name: value for name, value in traced.items() if self.uses(name) is not ParameterUse.NONE}
         if not read:
             tables = cell.tables if known == self.protocol else self._tables_of(known)
-        elif all(self.uses(name) is Use.WITH_JAX for name in read):
+        elif all(self.uses(name) is ParameterUse.WITH_JAX for name in read):
             with jax.ensure_compile_time_eval():
                 tables = known.replace(**read).prepare(self.scenario, _bare_cell(self))
         else:
@@ -110,7 +112,9 @@ def parameters_behind(origin: Origin | None) -> dict[str, UserTree] | None:
     """The values of the traceable parameters that the tables depend on."""
     if origin is None:
         return None
-    names = [name for name in fields.leaf_names(origin.protocol) if origin.uses(name) is not Use.NONE]
+    names = [
+        name for name in fields.leaf_names(origin.protocol) if origin.uses(name) is not ParameterUse.NONE
+    ]
     return {name: getattr(origin.protocol, name) for name in names}
 
 
@@ -140,7 +144,7 @@ def _tables_of(origin: Origin, protocol: Protocol, mode: compiling.Mode) -> User
 
 
 @functools.lru_cache(maxsize=256)
-def _use_of(origin: Origin, name: str, mode: compiling.Mode) -> Use:
+def _use_of(origin: Origin, name: str, mode: compiling.Mode) -> ParameterUse:
     """Found by tracing `prepare` with this one parameter unknown."""
 
     def tables_with(value: UserTree) -> UserTree:
@@ -153,6 +157,6 @@ def _use_of(origin: Origin, name: str, mode: compiling.Mode) -> Use:
 
     cell = devices.outside_any_trace(_bare_cell, origin)
     try:
-        return Use.WITH_JAX if devices.outside_any_trace(is_read) else Use.NONE
+        return ParameterUse.WITH_JAX if devices.outside_any_trace(is_read) else ParameterUse.NONE
     except (TypeError, IndexError):  # the bases of all that JAX raises when NumPy or Python meets a tracer
-        return Use.ON_THE_HOST
+        return ParameterUse.ON_THE_HOST

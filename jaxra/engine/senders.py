@@ -156,7 +156,7 @@ def first_attempt_power(protocol: Protocol, cell: Cell, state: UserTree) -> Arra
 
 def neighbour_level(protocol: Protocol, cell: Cell, state: UserTree) -> Array:
     """[trials], or a scalar."""
-    if cell.has_real_neighbours:
+    if cell.simulates_neighbours:
         return jnp.zeros(())
     most = math.inf if cell.may_send_copies else 1.0
     return cell.neighbours.level(first_attempt_power(protocol, cell, state), most=most)
@@ -164,7 +164,7 @@ def neighbour_level(protocol: Protocol, cell: Cell, state: UserTree) -> Array:
 
 def power_follows_state(protocol: Protocol, cell: Cell, state: UserTree) -> bool:
     """Whether the power of first attempts may change with the BS's state."""
-    if state is None or cell.has_real_neighbours:
+    if state is None or cell.simulates_neighbours:
         return False
     gain = jnp.asarray(cell.gain_quantiles)
     new = Newcomers.of(protocol, cell, gain=gain, luck=gain, class_luck=gain)

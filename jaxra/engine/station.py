@@ -31,7 +31,7 @@ class StationMemory(NamedTuple):
         return cls(
             state=initial_state(protocol, cell, num_trials),
             belief=for_each(belief, num_trials),
-            mean_interference=jnp.zeros(num_trials) if cell.has_real_neighbours else None,
+            mean_interference=jnp.zeros(num_trials) if cell.simulates_neighbours else None,
         )
 
     def after(

@@ -55,7 +55,7 @@ class History(NamedTuple):
         return self.fate > Fate.WON_COLLISION.value
 
 
-class Table(NamedTuple):
+class UETable(NamedTuple):
     """Each column is [rows, ...], or None where the run has no use for it."""
 
     ues: UEs | None
@@ -94,10 +94,10 @@ class Table(NamedTuple):
         """The columns that a block may write."""
         return {name: getattr(self, name) for name in _CHANGING}
 
-    def at(self, row: SenderInts) -> "Table":
+    def at(self, row: SenderInts) -> "UETable":
         return jax.tree.map(lambda column: take(column, row), self)
 
-    def emptied(self, size: int, full: Callable[..., Values]) -> "Table":
+    def emptied(self, size: int, full: Callable[..., Values]) -> "UETable":
         """A table with these columns and no UE. Only their shapes are read.
 
         Args:
@@ -110,7 +110,7 @@ class Table(NamedTuple):
 
         return jax.tree.map(harmless, self)._replace(due=full((size,), NEVER_USED, np.int32))
 
-    def rewound(self, now: Array, *, size: int) -> "Table":
+    def rewound(self, now: Array, *, size: int) -> "UETable":
         """On the host, without the UEs that arrive from `now` on, and with free rows added up to `size`."""
         earlier = self._replace(due=cast(Array, np.where(self.born < now, self.due, NEVER_USED)))
         extra = self.emptied(size - self.size, np.full)
@@ -126,7 +126,7 @@ class Table(NamedTuple):
         last = jnp.where(count > 0, free[jnp.clip(count - 1, 0, size - 1)], -1)
         return free, jnp.maximum(used, jnp.where(count > num_free, self.size + count - num_free, last + 1))
 
-    def with_rows(self, row: Array, new: "Table") -> "Table":
+    def with_rows(self, row: Array, new: "UETable") -> "UETable":
         """A row past the end takes nothing."""
         row = stored(row)
         return jax.tree.map(lambda column, values: put(column, row, values.astype(column.dtype)), self, new)

@@ -14,7 +14,7 @@ from jaxra.backend import loops, packing
 from jaxra.backend.indexing import add, add_pair, bin_of, flat_index
 from jaxra.cell import Cell
 from jaxra.channel.radio import NUM_DECILES, Gauges
-from jaxra.engine.table import Fate, Table
+from jaxra.engine.table import Fate, UETable
 
 NUM_GROUPS = 64
 """Trial i of a batch adds to group i mod 64."""
@@ -48,7 +48,7 @@ class Binning(NamedTuple):
             gauges=cell.gauges,
         )
 
-    def kinds(self, rows: Table) -> dict[str, tuple[Array, tuple[int, ...]]]:
+    def kinds(self, rows: UETable) -> dict[str, tuple[Array, tuple[int, ...]]]:
         """For each way to split the UEs: each row's bin, and the shape that the bins have."""
         assert rows.ues is not None
         ring = bin_of(rows.ues.distance_m, self.ring_edges_m)
@@ -72,7 +72,7 @@ class Bins(NamedTuple):
 
 
 def tally(
-    table: Table, *, places: Array, count: Array, with_background: Flag, binning: Binning, bins: Bins
+    table: UETable, *, places: Array, count: Array, with_background: Flag, binning: Binning, bins: Bins
 ) -> dict[str, Array]:
     """Sums over the first `count` of the rows in `places`, [groups, ...].
 
@@ -82,7 +82,7 @@ def tally(
     """
     groups = min(bins.trials, NUM_GROUPS)
 
-    def histograms(rows: Table) -> dict[str, tuple[Array, tuple[int, ...], Array]]:
+    def histograms(rows: UETable) -> dict[str, tuple[Array, tuple[int, ...], Array]]:
         """Each row's bin, the shape of the bins, and whether the row counts."""
         history = rows.history
         everyone = jnp.ones(rows.size, bool)
@@ -128,7 +128,7 @@ def tally(
     }
 
 
-def _pairs(rows: Table) -> list[tuple[Array, Array]]:
+def _pairs(rows: UETable) -> list[tuple[Array, Array]]:
     """COLUMNS, two by two. The last two are left out where the table has neither."""
     assert rows.energies is not None
     history = rows.history
@@ -170,7 +170,7 @@ def delay_edges(count: int) -> np.ndarray:
     )
 
 
-def _delay_bin(rows: Table, binning: Binning) -> Array:
+def _delay_bin(rows: UETable, binning: Binning) -> Array:
     """Of each UE's delay in steps, which are blocks unless the handshake takes time."""
     delay = (rows.due - rows.born).astype(float)
     if rows.handshake_ms is not None:

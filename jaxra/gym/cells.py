@@ -27,7 +27,7 @@ _Parts = tuple[list[Array], list[Array]]
 """The arrays of a state that a step leaves alone, and those that it changes."""
 
 
-class Cells(typing.Protocol):
+class CellHost(typing.Protocol):
     """Every array has one row for each cell."""
 
     def restart(self, seeds: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -39,12 +39,12 @@ class Cells(typing.Protocol):
     def close(self) -> None: ...
 
 
-def cells_for(task: Task) -> Cells:
+def cells_for(task: Task) -> CellHost:
     """JAX deadlocks in a process that was forked after it had run, as Gymnasium's async workers are."""
-    return _HereCells(task) if os.getpid() == _IMPORTING_PROCESS else _RemoteCells(task)
+    return _LocalHost(task) if os.getpid() == _IMPORTING_PROCESS else _RemoteHost(task)
 
 
-class _HereCells:
+class _LocalHost:
     """A call from Python costs by the array, so a step returns only what moves, and its results as one."""
 
     def __init__(self, task: Task) -> None:
@@ -140,7 +140,7 @@ def _parts(state: State) -> _Parts:
     return jax.tree.leaves(_without_moving_parts(state)), jax.tree.leaves(moving_parts(state))
 
 
-class _RemoteCells:
+class _RemoteHost:
     """A worker is a daemon, which `multiprocessing` allows no children, so this starts a plain process."""
 
     def __init__(self, task: Task) -> None:
@@ -168,9 +168,9 @@ class _RemoteCells:
 
 
 def serve(descriptor: int) -> None:
-    """The far end of _RemoteCells. It ends when its link closes."""
+    """The far end of _RemoteHost. It ends when its link closes."""
     link = multiprocessing.connection.Connection(descriptor)
-    cells = _HereCells(pickle.loads(link.recv_bytes()))
+    cells = _LocalHost(pickle.loads(link.recv_bytes()))
     while True:
         try:
             method, arguments = link.recv()

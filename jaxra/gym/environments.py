@@ -11,7 +11,7 @@ from gymnasium.utils import seeding
 from gymnasium.vector.utils import batch_space
 
 from jaxra.errors import InputError
-from jaxra.gym.cells import Cells, cells_for
+from jaxra.gym.cells import CellHost, cells_for
 from jaxra.gym.task import Task, Transition
 from jaxra.parameters import Spec, check_number
 from jaxra.rules.protocol import Protocol
@@ -29,7 +29,7 @@ class _Episodes:
         self.task = task
         self.observations = np.zeros((count, *task.observations.shape), np.float32)
         self._backlogs: list[list[int]] | None = [[0] for _ in range(count)] if rendered else None
-        self._cells: Cells | None = None
+        self._cells: CellHost | None = None
         self._process = os.getpid()
 
     @property

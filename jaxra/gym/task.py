@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from jax import Array, lax
 
-from jaxra.engine.subjects import check_subjects
+from jaxra.engine.checks import check_arguments
 from jaxra.errors import InputError
 from jaxra.parameters import Spec, check_names, check_number, specs
 from jaxra.protocols import Baseline
@@ -56,7 +56,7 @@ class Task:
         self._protocol = protocol or Baseline()
         self._capacity = capacity
         self._centred = Spec(kind=bool).check("centred", centred)
-        scenario = check_subjects(self._protocol, scenario or Scenario().replace(**_BURST))
+        scenario = check_arguments(self._protocol, scenario or Scenario().replace(**_BURST))
         usual = {"barring_factor": (_LEAST_CENTRED_FACTOR if self._centred else 0.0, 1.0)}
         self._controls = _checked_controls(controls or usual, self._protocol)
         self._of_scenario = [name for name in self._controls if name not in specs(self._protocol)]

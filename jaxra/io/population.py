@@ -79,7 +79,7 @@ class Population:
                 raise InputError(f"{name} has {len(values)} rows, but gain_db has {len(self)}")
         if not self.columns.get("weight", np.ones(1)).any():
             raise InputError("weight must be above 0 in some row")
-        for doubt in _doubts(self.columns, has_bs=self.ap_gain_db is None):
+        for doubt in _warnings(self.columns, has_bs=self.ap_gain_db is None):
             warn(doubt)
 
     @classmethod
@@ -238,7 +238,7 @@ def _outside(name: str, value: float) -> str:
     )
 
 
-def _doubts(columns: dict[str, np.ndarray], *, has_bs: bool) -> Iterator[str]:
+def _warnings(columns: dict[str, np.ndarray], *, has_bs: bool) -> Iterator[str]:
     """What looks like a mistake in the data."""
     gains = columns["gain_db"][np.isfinite(columns["gain_db"])]
     median = np.median(gains) if gains.size else 0

@@ -137,7 +137,7 @@ class Network(abc.ABC):
             missing["energy_with_data"] = "a packet: set packet_bits and data_symbols"
         return missing
 
-    def doubts(self, *, interference_matters: bool) -> Iterator[str]:
+    def warnings(self, *, interference_matters: bool) -> Iterator[str]:
         """Where the other settings do not suit this network."""
         yield from ()
 

@@ -72,7 +72,7 @@ class MeasuredCell(Network):
         of_rings = {"worst_ring_failure": "a population with distances"} if self.distances_m() is None else {}
         return super().missing_metrics() | of_rings
 
-    def doubts(self, *, interference_matters: bool) -> Iterator[str]:
+    def warnings(self, *, interference_matters: bool) -> Iterator[str]:
         given = self.given
         gains_db = self.population.columns["gain_db"]
         dead_share = self.population.share(np.isfinite(gains_db) & (gains_db < _DEAD_DB))

@@ -11,7 +11,6 @@ from scipy import special
 from jaxra.backend import compiling
 from jaxra.cell import Cell
 from jaxra.channel.ues import UEs
-from jaxra.engine.pure import build_cell, ra_block
 from jaxra.paper.acbpc_figures import LOAD
 from jaxra.paper.acbpc_runs import at_loads
 from jaxra.paper.claims import Claim, farthest
@@ -20,6 +19,7 @@ from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
 from jaxra.protocols import Baseline, SUCRe
 from jaxra.results.estimates import Estimate, binomial, normal, stack
 from jaxra.run.collision import Collisions, collisions
+from jaxra.run.pure import build_cell, ra_block
 from jaxra.scenario import Scenario
 from jaxra.theory import sucre_repeat_probability
 

@@ -45,7 +45,7 @@ class Capacity(Tabular):
     seed: int
     """The seed of the search."""
     warnings: tuple[str, ...]
-    """The doubts about this answer."""
+    """The warnings about this answer."""
 
     def table(self) -> TextTable:
         return Capacities([self]).table()

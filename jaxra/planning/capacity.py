@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from jaxra.backend import compiling, devices
 from jaxra.declarations import MAX_UES
-from jaxra.engine.subjects import check_subjects, keyword_homes
+from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import InputError, warn
 from jaxra.parameters import check_names, check_number, redirect_keywords, specs
 from jaxra.planning.answers import Capacities, Capacity
@@ -75,7 +75,7 @@ def capacity(
         7000.0
     """
     first = next(iter(grid.labelled(protocols).values()))
-    scenario = check_subjects(first, scenario)
+    scenario = check_arguments(first, scenario)
     if "num_ues" in (over or {}) or "num_ues" in (params or ()):
         raise InputError("num_ues is what capacity finds, so it can be neither swept nor tuned")
     settings = Settings(seed=seed, engine=engine, target_stderr=1)
@@ -160,9 +160,9 @@ class _Case:
             loads, found, notes = self._tuned(loads, found, names, guess=guess, most=most)
         recovering = self._from_overload(loads, found)
         near = loads.nearest(found.load.value)
-        notes += self._doubts(found, recovering)
+        notes += self._warnings(found, recovering)
         where = ", ".join([self.label, *(f"{name}={value}" for name, value in self.place.items())])
-        settled = [note for note in near.doubts if note not in near.unsettled or recovering is None]
+        settled = [note for note in near.warnings if note not in near.unsettled or recovering is None]
         found_capacity = Capacity(
             num_ues=found.load,
             binding_limit=None if found.binding is None else question.limits[found.binding].metric,
@@ -256,7 +256,7 @@ class _Case:
         recovering = Search(jammed, self.question.precision, load).run(load)
         return recovering if recovering.load.high < found.load.low else None
 
-    def _doubts(self, found: Found, recovering: Found | None) -> list[str]:
+    def _warnings(self, found: Found, recovering: Found | None) -> list[str]:
         load = found.load
         if found.binding is None:
             return [f"every load up to {load.value:.0f} UEs meets the limits; raise max_ues to look further"]

@@ -18,7 +18,7 @@ _SEEDS_APART = 10_007
 """Each run needs random numbers of its own, and a search makes far fewer runs than this."""
 _SHARED_RANGE = 16
 """A plan serves loads down to this fraction of its own. Below it, most of its slots would idle."""
-_DEAR_SHARED_RANGE = 2
+_COSTLY_SHARED_RANGE = 2
 """The same where an idle slot is dear."""
 _FIRST_TRIALS = 32
 """For the least effort, at most."""
@@ -74,7 +74,7 @@ class Loads:
     def _plan_for(self, load: int) -> Plan:
         for planned, plan in sorted(self.plans.items()):
             is_dear = plan.footprint.bytes_per_sender or plan.footprint.cells > 1 or plan.demand.devices
-            if planned / (_DEAR_SHARED_RANGE if is_dear else _SHARED_RANGE) <= load <= planned:
+            if planned / (_COSTLY_SHARED_RANGE if is_dear else _SHARED_RANGE) <= load <= planned:
                 return plan
         planned = math.ceil(_HEADROOM * load)
         if self._overflows(planned):

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxra.engine.subjects import check_subjects, keyword_homes, prepare
+from jaxra.engine.checks import check_arguments, keyword_homes, prepare
 from jaxra.errors import InputError, warn
 from jaxra.parameters import Spec, check_names, check_number, redirect_keywords, specs
 from jaxra.planning.answers import Effect, Sensitivity
@@ -50,7 +50,7 @@ def sensitivity(
         >>> round(found.effects[0].change.value, 2)
         0.02
     """
-    scenario = check_subjects(protocol, scenario)
+    scenario = check_arguments(protocol, scenario)
     metric = metric_named("metric", metric)
     check_measured([metric], scenario)
     step = check_number("step", step, 1e-4, 0.5)
@@ -93,7 +93,7 @@ def sensitivity(
         else:
             effects.append(Effect(name, move.value, move.step, change))
     effects.sort(key=lambda effect: -abs(effect.change.value) if math.isfinite(effect.change.value) else 0)
-    for note in (*relevance.messages([base.relevance]), *base.doubts):
+    for note in (*relevance.messages([base.relevance]), *base.warnings):
         warn(note)
     if not base.unsettled and (shaky := sorted({name for (name, _), run in runs.items() if run.unsettled})):
         warn(f"a step in {', '.join(shaky)} leaves the cell unsettled, so the run's length matters")

@@ -16,7 +16,7 @@ from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import Contest, Heard, Verdict
 
 
-class Use(enum.IntEnum):
+class SeedUse(enum.IntEnum):
     """Siblings of a block's seed for step 3. The channels of each copy take those after NOISE."""
 
     LUCK = 2**15
@@ -34,13 +34,13 @@ class Air(NamedTuple):
 
     def floor(self, sends: Array) -> TrialFloats:
         """1 + ω in step 3, if these send, [copies, senders]. The paper's neighbours send as in step 1."""
-        if not self.radio.has_real_neighbours:
+        if not self.radio.simulates_neighbours:
             return self.sent.floor
         sent = self.sent
         power = sent.power * sends.sum(axis=0)
         return 1 + torus.interference(sent.ues, power, bs=sent.trial, num_cells=sent.floor.size)
 
-    def seed(self, use: Use) -> draws.Seed:
+    def seed(self, use: SeedUse) -> draws.Seed:
         return draws.sibling(self.sent.seed, use.value)
 
     def owners(self, copies: int) -> Array:

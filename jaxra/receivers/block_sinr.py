@@ -20,7 +20,7 @@ from jaxra.backend import draws
 from jaxra.backend.indexing import hand_out, stored, sum_by, sums_by
 from jaxra.backend.packing import pair, unpair
 from jaxra.backend.planar import Complex
-from jaxra.receivers.base import Air, Use
+from jaxra.receivers.base import Air, SeedUse
 from jaxra.receivers.mean_sinr import MeanSinr, PilotSums
 
 _FIRST_GAMMA_LABEL = 2
@@ -39,7 +39,7 @@ class Fading(NamedTuple):
     @classmethod
     def draw(cls, air: Air, *, pilot: Array, floor: TrialFloats, array_gain: Number) -> "Fading":
         """Args: pilot: [copies, senders]."""
-        seed = air.seed(Use.FADING)
+        seed = air.seed(SeedUse.FADING)
         num_pilots = floor.size * air.radio.num_pilots
         return cls(
             pilot=pilot.reshape(-1),

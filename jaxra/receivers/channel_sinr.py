@@ -19,7 +19,7 @@ from jaxra.backend.indexing import take
 from jaxra.backend.tiles import TILE, Tiles
 from jaxra.channel.vectors import channel_vectors, complex_noise
 from jaxra.detection.model import bartlett_triangle, draw_gammas
-from jaxra.receivers.base import Air, Use
+from jaxra.receivers.base import Air, SeedUse
 
 _LEAST_NORM = 1e-18
 """A pilot that the BS takes to be idle has a combiner of 0."""
@@ -60,7 +60,7 @@ class Channels(NamedTuple):
         num_senders = sends.shape[1]
         tiles = Tiles.of(jnp.tile(sent.trial, len(sends)), sends.reshape(-1), num_trials)
         copy, sender = jnp.divmod(tiles.sender.reshape(-1), num_senders)
-        seed = draws.sibling(sent.seed, Use.NOISE.value + 1 + jnp.repeat(copy, num_antennas))
+        seed = draws.sibling(sent.seed, SeedUse.NOISE.value + 1 + jnp.repeat(copy, num_antennas))
         h = channel_vectors(
             radio,
             seed,
@@ -68,7 +68,7 @@ class Channels(NamedTuple):
             direction=None if sent.ues.direction is None else take(sent.ues.direction, sender),
             width=num_antennas,
         )
-        noise = complex_noise(air.seed(Use.NOISE), num_trials * num_antennas, length or radio.num_pilots)
+        noise = complex_noise(air.seed(SeedUse.NOISE), num_trials * num_antennas, length or radio.num_pilots)
         return cls(
             tiles=tiles,
             h=h.reshape(-1, TILE, num_antennas),
@@ -84,7 +84,7 @@ class Channels(NamedTuple):
         that is white. These channels lend their errors. It holds for these powers, and so for one round.
         """
         num_trials, _, num_pilots = self.noise.shape
-        seed = air.seed(Use.FADING)
+        seed = air.seed(SeedUse.FADING)
         antennas = air.radio.num_antennas
         gammas = draw_gammas(seed, num_pilots, num_antennas=antennas, length=num_pilots, count=num_trials)
         z = complex_noise(seed, num_trials * num_pilots, num_pilots).reshape(

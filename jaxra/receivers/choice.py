@@ -98,7 +98,7 @@ class Decoding:
             return "the SINR of each block's own channels"
         return "decoding_rounds above 1" if self.by_sinr and self.given.decoding_rounds > 1 else None
 
-    def doubts(self, protocol: Protocol, *, calls_receiver: bool) -> Iterator[str]:
+    def warnings(self, protocol: Protocol, *, calls_receiver: bool) -> Iterator[str]:
         given = self.given
         if not self.by_sinr and self.receiver().heeds_powers and given.channel != "rayleigh":
             yield (

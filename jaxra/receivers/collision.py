@@ -13,7 +13,7 @@ from jaxra.arrays import Number, PerSenderOrShared
 from jaxra.backend.indexing import hand_out
 from jaxra.channel.link import Response, lone_sinr
 from jaxra.declarations import Parameters
-from jaxra.receivers.base import Air, Decision, Use
+from jaxra.receivers.base import Air, Decision, SeedUse
 from jaxra.receivers.block_sinr import Fading
 from jaxra.receivers.decoders import Decoder, Threshold, decoder_of
 from jaxra.rules.protocol import Protocol
@@ -46,7 +46,7 @@ class CollisionReceiver:
     def admit(self, protocol: Protocol, contest: Contest, air: Air) -> Decision:
         contest = contest._replace(measure=jax.tree_util.Partial(functools.partial(self._sinr, air, contest)))
         if self.decoder is None or (
-            isinstance(self.decoder, Threshold) and not air.radio.has_real_neighbours
+            isinstance(self.decoder, Threshold) and not air.radio.simulates_neighbours
         ):
             return Decision(protocol.admit(contest), reports={})
 
@@ -62,7 +62,9 @@ class CollisionReceiver:
     def _decodable(self, air: Air, contest: Contest, sends: Array) -> Array:
         assert self.decoder is not None
         sinr = self._sinr(air, contest, sends, contest.pilot[None])[0]
-        return self.decoder.decodes(sinr, self.decoder.luck(air.seed(Use.LUCK), air.owners(1)), cancelled=0)
+        return self.decoder.decodes(
+            sinr, self.decoder.luck(air.seed(SeedUse.LUCK), air.owners(1)), cancelled=0
+        )
 
     def _sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array:
         """After maximum ratio, of each UE if it were alone in its cell. Its copies all get the same."""

@@ -14,7 +14,7 @@ from jaxra.backend.linear import Columns, adjoint, product, root_and_inverse
 from jaxra.channel.link import Response
 from jaxra.declarations import Parameters
 from jaxra.detection import likelihood, model
-from jaxra.receivers.base import Air, Decision, Use
+from jaxra.receivers.base import Air, Decision, SeedUse
 from jaxra.receivers.channel_sinr import Channels
 from jaxra.receivers.decoders import Decoder, decoder_of, decodes_packets
 from jaxra.rules.protocol import Protocol
@@ -63,7 +63,7 @@ class GrantFreeReceiver:
             decoded = contest.decode(sends)
         else:
             found, sinr = self._receive_data(air, power, sends=sends, pilot=contest.pilot)
-            luck = self.decoder.luck(air.seed(Use.LUCK), air.owners(1))
+            luck = self.decoder.luck(air.seed(SeedUse.LUCK), air.owners(1))
             decoded = sends & self.decoder.decodes(sinr, luck, cancelled=0)
         declared = found.powers > self.threshold
         is_sent = sum_by(contest.pilot, sends, declared.size).reshape(shape) > 0
@@ -83,7 +83,7 @@ class GrantFreeReceiver:
         """Each trial and block has new pilots, so results are means over all sets of them."""
         num_trials, num_pilots = powers.shape
         antennas = air.radio.num_antennas
-        seed = air.seed(Use.DETECTION)
+        seed = air.seed(SeedUse.DETECTION)
         gammas = model.draw_gammas(seed, 0, num_antennas=antennas, length=self.pilot_length, count=num_trials)
 
         def one(trial: Array, powers: Array, gamma: Array) -> likelihood.Solution:
@@ -106,7 +106,7 @@ class GrantFreeReceiver:
         antennas = self.antenna_axis
         floor = air.sent.floor
         length = self.pilot_length
-        seed = air.seed(Use.DETECTION)
+        seed = air.seed(SeedUse.DETECTION)
         channels = Channels.draw(
             air, sends=sends[None], pilot=pilot[None], floor=floor, num_antennas=antennas, length=length
         )

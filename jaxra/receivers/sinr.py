@@ -16,7 +16,7 @@ from jaxra.backend.packing import pair, unpair
 from jaxra.channel.link import Response
 from jaxra.channel.radio import Radio
 from jaxra.declarations import Parameters
-from jaxra.receivers.base import Air, Decision, Use
+from jaxra.receivers.base import Air, Decision, SeedUse
 from jaxra.receivers.block_sinr import Fading
 from jaxra.receivers.channel_sinr import Channels
 from jaxra.receivers.decoders import Decoder, Threshold, decoder_of, decodes_packets
@@ -100,7 +100,7 @@ class SinrReceiver:
         bs = air.sent.trial
         floor = air.floor(sends)
         sinr_of = self._sinr_of(air, jnp.where(sends, power, 0.0), sends=sends, pilot=pilot, floor=floor)
-        luck = self.decoder.luck(air.seed(Use.LUCK), air.owners(len(sends)))
+        luck = self.decoder.luck(air.seed(SeedUse.LUCK), air.owners(len(sends)))
 
         def decode(_: object, decoded: Array) -> Array:
             waiting = jnp.where(decoded, 0.0, power * sends.sum(axis=0))

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxra.cell import Cell
 from jaxra.engine.block import INTERFERENCE
-from jaxra.engine.scans import FLOWS
+from jaxra.engine.summary import FLOWS
 from jaxra.engine.tally import COLUMNS, delay_edges
 from jaxra.results import device_metrics
 from jaxra.results.estimates import Estimate, controlled, deviations, jackknife, proportion, quantiles, ratio

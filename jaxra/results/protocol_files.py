@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from jaxra.engine.subjects import check_subjects
+from jaxra.engine.checks import check_arguments
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.delimited import open_text
@@ -23,7 +23,7 @@ FilePath = str | os.PathLike[str]
 
 def save_protocol(protocol: Protocol, path: FilePath) -> None:
     """Write a protocol's parameters, arrays included, for `load_protocol` and `--protocol=FILE.json`."""
-    check_subjects(protocol, None)
+    check_arguments(protocol, None)
     write(protocol, path, {})
 
 

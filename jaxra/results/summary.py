@@ -83,7 +83,7 @@ _REPORTS = {
 _LONGEST_VALUE = 40
 
 
-class Run(typing.Protocol):
+class Summarised(typing.Protocol):
     """What a summary reads of a Result, beside its metrics."""
 
     @property
@@ -104,7 +104,7 @@ class Run(typing.Protocol):
     def seed(self) -> int: ...
 
 
-def metrics_table(result: Run) -> TextTable:
+def metrics_table(result: Summarised) -> TextTable:
     hidden = set(_inapplicable(result))
     rows: list[list[object]] = []
     for group, metrics in _GROUPS.items():
@@ -125,13 +125,13 @@ def _is_measured(value: Estimate | None, name: str) -> bool:
     return value is not None and (name == "failure_probability" or not math.isnan(value.value))
 
 
-def _burst_labels(result: Run, metrics: dict[str, tuple[str, str]]) -> dict[str, tuple[str, str]]:
+def _burst_labels(result: Summarised, metrics: dict[str, tuple[str, str]]) -> dict[str, tuple[str, str]]:
     if "collision_probability" in metrics and result.scenario.traffic.ues_to_clear is not None:
         return {"collision_probability": ("Collided pilots (may exceed 1)", "per pilot of the burst")}
     return {}
 
 
-def _inapplicable(result: Run) -> Iterator[str]:
+def _inapplicable(result: Summarised) -> Iterator[str]:
     scenario = result.scenario
     if scenario.max_attempts == 1:
         yield from ("mean_attempts", "mean_attempts_admitted")
@@ -144,12 +144,12 @@ def _inapplicable(result: Run) -> Iterator[str]:
     yield from (name for name in ("downlink_bits_per_block", "win_probability") if _is_zero(result, name))
 
 
-def _is_zero(result: Run, metric: str) -> bool:
+def _is_zero(result: Summarised, metric: str) -> bool:
     found: Estimate | None = getattr(result, metric)
     return found is None or not found.value
 
 
-def heading_of_runs(results: Sequence[Run]) -> str:
+def heading_of_runs(results: Sequence[Summarised]) -> str:
     """For runs of one scenario."""
     first = results[0]
     lengths = {(each.num_trials, each.num_blocks, each.warmup_blocks) for each in results}

@@ -14,7 +14,8 @@ from jaxra.access.backoff import MAX_WAIT_BLOCKS
 from jaxra.arrays import Values
 from jaxra.backend import compiling, draws
 from jaxra.channel import ues
-from jaxra.engine import loop, scans, tally
+from jaxra.engine import loop, tally
+from jaxra.engine import summary as scans
 from jaxra.engine.station import StationMemory
 from jaxra.engine.table import NEVER_USED, Fate
 from jaxra.errors import InputError
@@ -109,7 +110,7 @@ class Batch:
                 job.on_device[self._device] = jax.device_put((job.protocol, job.cell))
         self._protocol, self._cell = job.on_device[self._device]
 
-    def rehearse(self, call: compiling.Caller) -> None:
+    def precompile(self, call: compiling.Caller) -> None:
         """Hand every program of the next scan to a caller that runs none."""
         self._queue(call, _Blocks(0, self._shape.length))
 
@@ -212,7 +213,7 @@ class Batch:
     def _caller(self) -> compiling.Caller:
         key = (self._device, self._shape)
         if key not in self.job.callers and not compiling.debugging():
-            self.rehearse(compiling.Rehearsal(awaited=True))
+            self.precompile(compiling.Precompiler(awaited=True))
         return self.job.callers.setdefault(key, compiling.Caller())
 
     def _queue(self, call: compiling.Caller, blocks: _Blocks) -> tuple[loop.Cells, _Carried, tuple]:
@@ -351,7 +352,7 @@ class Batch:
         if (
             overrides(job.protocol, "initial_state")
             or job.scenario.barring == "dynamic"
-            or job.cell.has_real_neighbours
+            or job.cell.simulates_neighbours
         ):
             stations = call.with_rules(StationMemory.empty, self._protocol, self._cell, num_trials=slots)
         zero = cast(jax.Array, np.zeros((), np.int32))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxra.engine.scans import FLOWS, Summary
+from jaxra.engine.summary import FLOWS, Summary
 from jaxra.engine.tally import NUM_GROUPS, OF_FINISHED_UES
 from jaxra.results.run_sums import accumulate, merge_points
 

@@ -17,9 +17,9 @@ from jaxra.cell import Cell
 from jaxra.channel.ues import UEs, draw_now
 from jaxra.docstrings import explained
 from jaxra.engine import block, station
+from jaxra.engine.checks import check_arguments, keyword_homes, prepare
 from jaxra.engine.randomness import Noise, draw_ambient
 from jaxra.engine.senders import fresh_senders, neighbour_level
-from jaxra.engine.subjects import check_subjects, keyword_homes, prepare
 from jaxra.engine.table import Fate
 from jaxra.errors import InputError, warn
 from jaxra.io.display import TextTable
@@ -29,7 +29,7 @@ from jaxra.results import provenance, summary
 from jaxra.results.estimates import Estimate, binomial, normal
 from jaxra.results.result import ByContenders
 from jaxra.rules.protocol import Protocol
-from jaxra.run import doubts, relevance
+from jaxra.run import relevance, warnings
 from jaxra.run.batch import unsound
 from jaxra.run.job import Settings
 from jaxra.scenario import Scenario
@@ -112,8 +112,8 @@ def collide_each(
     if not sizes:
         raise InputError("contenders is empty")
     for each in protocols:
-        check_subjects(each, scenario).network.check_single("collisions")
-    runs = [_measure(each, check_subjects(each, scenario), sizes, settings) for each in protocols]
+        check_arguments(each, scenario).network.check_single("collisions")
+    runs = [_measure(each, check_arguments(each, scenario), sizes, settings) for each in protocols]
     for note in relevance.messages(assessed for _, assessed in runs):
         warn(note)
     return [result for result, _ in runs]
@@ -133,7 +133,7 @@ def _measure(
         raise InputError("num_pilots × num_antennas is too large to fit in memory with this receiver")
     protocol, cell = prepare(protocol, scenario, engine)
 
-    for note in doubts.of_network(protocol, scenario, cell):
+    for note in warnings.of_network(protocol, scenario, cell):
         warn(f"{protocol.name}: {note}")
     if protocol.initial_state(cell.tables) is not None:
         warn(

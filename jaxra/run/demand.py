@@ -38,8 +38,8 @@ _WINDOW_STAYS = 4
 _WARMUP_AGES = 6
 """An age forgets its start exponentially, so this leaves a quarter of a per cent of it."""
 _LONGEST_AGE_WARMUP = 2**17
-_DEAR_WARMUP_STAYS = 5
-_DEAR_STEP = 32
+_COSTLY_WARMUP_STAYS = 5
+_COSTLY_STEP = 32
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -66,7 +66,7 @@ class Demand:
     likely_share: float
     """Of `senders`, what is left if the UEs that the cell is likely to admit need half of their attempts."""
     shortcut: Shortcut
-    has_dear_blocks: bool
+    blocks_are_costly: bool
     """Whether a block costs a thousand times the usual, so that a run cannot afford to be generous."""
     cause: str
     """The parameters that set the load."""
@@ -106,8 +106,8 @@ class Demand:
         """Twenty stays of a UE that fails; past 4096 blocks, of one with ten attempts."""
         if not self.needs_warmup:
             return 0
-        if self.has_dear_blocks:  # it is lengthened if the backlog still drifts
-            return _DEAR_STEP * math.ceil(_DEAR_WARMUP_STAYS * self.usual_stay / _DEAR_STEP)
+        if self.blocks_are_costly:  # it is lengthened if the backlog still drifts
+            return _COSTLY_STEP * math.ceil(_COSTLY_WARMUP_STAYS * self.usual_stay / _COSTLY_STEP)
         blocks = max(
             min(_WARMUP_STAYS * self.stay, _USUAL_WARMUP), _WARMUP_STAYS * self.usual_stay, _LEAST_WARMUP
         )
@@ -191,7 +191,7 @@ class Demand:
             time_in_system=time_in_system,
             likely_share=1 - min(access.modest_service_rate / peak, 1) / 2 if resolves_collisions else 1,
             shortcut=shortcut,
-            has_dear_blocks=scenario.network.decoding.bytes_per_trial() > 0,
+            blocks_are_costly=scenario.network.decoding.bytes_per_trial() > 0,
             cause=traffic.size_parameter,
             least_warmup=_WARMUP_OF_CELLS if scenario.network.cells_per_trial > 1 else 0,
         )

@@ -16,7 +16,7 @@ from tqdm import tqdm
 from jaxra.backend import budget, compiling, devices, draws
 from jaxra.detection import likelihood, model
 from jaxra.detection.trials import CURVE_THRESHOLDS_DB, Counted, Detector, Sizes, count_errors
-from jaxra.engine.subjects import check_subjects, keyword_homes
+from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import InputError, warn
 from jaxra.io.opening import path_of
 from jaxra.io.pilots import read_pilots
@@ -126,7 +126,7 @@ def detect(
     own_pilots = None if pilots is None else read_pilots(pilots)
     given = {"num_pilots": num_pilots, "pilot_length": pilot_length, "num_antennas": num_antennas}
     if protocol is not None or scenario is not None:
-        scenario = check_subjects(protocol or Baseline(), scenario)
+        scenario = check_arguments(protocol or Baseline(), scenario)
         scenario.network.check_single("detect")
         if snr_range_db is not None:
             raise InputError(
@@ -148,7 +148,7 @@ def detect(
     devices.warn_of_unused_gpu()
     sums = _run(request, powers, pilots=own_pilots, detector=traceable, progress=progress)
     shares = {name: float(sums[name].sum() / request.num_trials) for name in ("unconverged", "imprecise")}
-    for note in likelihood.doubts(**shares):
+    for note in likelihood.warnings(**shares):
         warn(note)
     origin = {
         "pilots": None if pilots is None else path_of(pilots) or "an array",

@@ -14,9 +14,9 @@ from jaxra.cell import Cell
 from jaxra.channel import ues
 from jaxra.declarations import RADIO, RECEIVER, names_in
 from jaxra.engine import block, station
+from jaxra.engine.checks import prepare
 from jaxra.engine.randomness import Label, Noise
 from jaxra.engine.senders import fresh_senders, neighbour_level
-from jaxra.engine.subjects import prepare
 from jaxra.engine.table import Fate
 from jaxra.errors import InputError, warn
 from jaxra.io.writing import JsonObject

@@ -12,8 +12,8 @@ from jaxra.backend import compiling, draws, forms
 from jaxra.backend.compiling import Caller
 from jaxra.cell import Cell
 from jaxra.engine import arriving
-from jaxra.engine.subjects import prepare
-from jaxra.engine.table import Table
+from jaxra.engine.checks import prepare
+from jaxra.engine.table import UETable
 from jaxra.errors import InputError
 from jaxra.parameters import check_fields, newer, parameter
 from jaxra.receivers.base import admits_one_per_pilot
@@ -101,7 +101,7 @@ class Settings:
 def _memory_bytes(protocol: Protocol, cell: Cell) -> int:
     """Of one UE, with the copies that a scan holds."""
     with compiling.host_settings():
-        memory = arriving.table_shapes(protocol, cell, arriving.Columns()).memory
+        memory = arriving.table_shapes(protocol, cell, arriving.OptionalColumns()).memory
     return _COPIES_OF_A_COLUMN * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(memory))
 
 
@@ -127,9 +127,9 @@ class Job:
     """The same for the programs of each device and shape."""
 
     @functools.cached_property
-    def table_shapes(self) -> Table:
+    def table_shapes(self) -> UETable:
         traffic = self.scenario.traffic
-        columns = arriving.Columns(
+        columns = arriving.OptionalColumns(
             costs=True,
             copies=self.cell.may_send_copies,
             rank=traffic.has_finite_pool,

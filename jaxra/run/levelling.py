@@ -49,7 +49,7 @@ class Mismatch(NamedTuple):
 def has_fixed_point(protocol: Protocol, scenario: Scenario, cell: Cell) -> bool:
     """Whether the level has to be searched for. At full power, every attempt is as loud as the first."""
     follows_run = (
-        scenario.neighbour_power == "mean" and bool(cell.mean_uplink > 0) and not cell.has_real_neighbours
+        scenario.neighbour_power == "mean" and bool(cell.mean_uplink > 0) and not cell.simulates_neighbours
     )
     sends_copies = cell.rules is not None and cell.may_send_copies
     return follows_run and (overrides(protocol, "power") or sends_copies)
@@ -67,7 +67,7 @@ def tolerance(job: Job) -> float:
     return _TOLERANCE_IF_POWER_VARIES if power_may_vary(job) else _TOLERANCE_OTHERWISE
 
 
-class Search:
+class LevelSearch:
     """The secant method on the logarithm of the scale."""
 
     def __init__(self) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxra.access.backoff import WAITS
 from jaxra.cell import Cell
 from jaxra.declarations import BATTERY, DEVICES, GROUPS, NEIGHBOURS, names_in
-from jaxra.engine.subjects import prepare
+from jaxra.engine.checks import prepare
 from jaxra.io.traces import LogFormat
 from jaxra.parameters import Reasons
 from jaxra.receivers.sinr import SinrReceiver
@@ -89,7 +89,7 @@ def _in_rules(protocol: Protocol, cell: Cell, *, reads_energy: bool) -> Reasons:
     unread = f"on protocol {protocol.name}, whose rules do not read"
     if not cell.may_read("total"):
         yield ["estimator", "bs_power_db"], f"{unread} heard.total"
-        if np.ptp(cell.uplink_levels) == 0 or cell.has_real_neighbours:
+        if np.ptp(cell.uplink_levels) == 0 or cell.simulates_neighbours:
             yield ["neighbour_load"], f"on ω here, nor {unread} heard.total"
     if not cell.may_read("gain", "own", "total"):
         yield ["gain_error_std"], f"{unread} the gain"

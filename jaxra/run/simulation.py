@@ -10,13 +10,13 @@ from typing import NamedTuple
 from tqdm import tqdm
 
 from jaxra.backend import compiling, devices
-from jaxra.engine.subjects import check_subjects, keyword_homes
+from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import warn
 from jaxra.parameters import redirect_keywords
 from jaxra.results import measuring
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
-from jaxra.run import doubts, levelling, relevance
+from jaxra.run import levelling, relevance, warnings
 from jaxra.run.batch import Batch
 from jaxra.run.job import Job, Settings, job_of
 from jaxra.run.sizing import Plan
@@ -87,9 +87,9 @@ class Run(NamedTuple):
     """A result with its warnings, which can then cross threads and be stored."""
 
     result: Result
-    doubts: list[str]
+    warnings: list[str]
     unsettled: list[str]
-    """Those of the doubts that say that the run has not settled."""
+    """Those of the warnings that say that the run has not settled."""
     relevance: relevance.Relevance
 
 
@@ -98,7 +98,7 @@ def simulate_each(
 ) -> list[Result]:
     """Several protocols in one scenario. A setting that acts on any of them gets no warning."""
     devices.warn_of_unused_gpu()
-    scenarios = [check_subjects(protocol, scenario) for protocol in protocols]
+    scenarios = [check_arguments(protocol, scenario) for protocol in protocols]
     over = threading.Event()
     with devices.beside(over) as submit:
         if not compiling.debugging():
@@ -106,7 +106,7 @@ def simulate_each(
         runs = [run(each, own, settings, progress) for each, own in zip(protocols, scenarios, strict=True)]
     for note in relevance.messages(each.relevance for each in runs):
         warn(note)
-    for note in (note for each in runs for note in each.doubts):
+    for note in (note for each in runs for note in each.warnings):
         warn(note)
     return [each.result for each in runs]
 
@@ -119,7 +119,7 @@ def _compile_ahead(
         if over.is_set():
             return
         job = job_of(protocol, scenario, settings)
-        Batch(job, 0, job.plan.trials_per_batch).rehearse(compiling.Rehearsal(awaited=False))
+        Batch(job, 0, job.plan.trials_per_batch).precompile(compiling.Precompiler(awaited=False))
 
 
 def run(
@@ -144,8 +144,8 @@ def run(
     with tqdm(total=0, desc=name, unit=" blocks", unit_scale=True, leave=False, disable=not progress) as bar:
         trials = _run_trials(job, settings, cancel=cancel, bar=bar)
         result = _result_of(trials, settings)
-        unsettled = [f"{name}: {note}" for note in doubts.unsettled(result, trials)]
-    others = [f"{name}: {note}" for note in doubts.others(result, trials, settings)]
+        unsettled = [f"{name}: {note}" for note in warnings.unsettled(result, trials)]
+    others = [f"{name}: {note}" for note in warnings.others(result, trials, settings)]
     assessed = relevance.assess(job.protocol, scenario, job.cell)
     if settings.warmup_blocks and not (scenario.traffic.has_pool or scenario.traffic.needs_warmup):
         idle = {"warmup_blocks": "on the UEs of a burst or a trace, which has no arrivals before it"}
@@ -153,7 +153,7 @@ def run(
     compile_seconds = compiling.clock.read() - compiled_before
     run_seconds = time.perf_counter() - started - compile_seconds
     result = dataclasses.replace(result, compile_seconds=compile_seconds, run_seconds=run_seconds)
-    return Run(result=result, doubts=unsettled + others, unsettled=unsettled, relevance=assessed)
+    return Run(result=result, warnings=unsettled + others, unsettled=unsettled, relevance=assessed)
 
 
 def run_like(job: Job, protocol: Protocol, scenario: Scenario, seed: int) -> Result:

@@ -64,7 +64,7 @@ class Shape(NamedTuple):
     senders: int
     """UEs due in one block."""
     depth: int
-    """Of the agenda's pockets."""
+    """Of the agenda's buckets."""
     crowd: int
     """This and the next two are the bins of the histograms of a pilot's contenders, attempts and delays."""
     attempts: int
@@ -188,7 +188,7 @@ def _scan_length(demand: Demand, footprint: Footprint, budget: Budget) -> int:
     rows = max(budget.rows / (3 * footprint.cells), 2 * demand.backlog)
     while length > _SHORTEST_SCAN and demand.arriving(length) > rows:
         length //= 2
-    is_heavy = footprint.links > 1 or demand.has_dear_blocks
+    is_heavy = footprint.links > 1 or demand.blocks_are_costly
     return min(length, _LINKED_SCAN) if is_heavy and not demand.has_long_waits else length
 
 
@@ -213,7 +213,7 @@ def _trials_that_fit(
 def _default_trials(demand: Demand, footprint: Footprint, budget: Budget, *, fit: int, short: bool) -> int:
     """Enough batches for all cores, or the fewest where a trial is slow."""
     loops_over_antennas = footprint.antennas and not budget.bytes_per_antenna
-    if demand.has_dear_blocks and not budget.bytes_per_antenna:
+    if demand.blocks_are_costly and not budget.bytes_per_antenna:
         return _LEAST_TRIALS
     if short or loops_over_antennas:
         return max(_LEAST_TRIALS, min(budget.min_batches * fit, budget.cells))

@@ -21,13 +21,13 @@ from jaxra.channel import ues
 from jaxra.channel.neighbours import RunningScale
 from jaxra.docstrings import explained
 from jaxra.engine import arriving, loop, preparation
+from jaxra.engine.checks import check_arguments, check_whole_trials, prepare
 from jaxra.engine.senders import first_attempt_power
-from jaxra.engine.subjects import check_subjects, check_whole_trials, prepare
 from jaxra.engine.turn import Turn
 from jaxra.errors import InputError, warn
 from jaxra.parameters import check_number
 from jaxra.rules.protocol import Protocol, overrides
-from jaxra.run import doubts, levelling, relevance, simulation
+from jaxra.run import levelling, relevance, simulation, warnings
 from jaxra.run.demand import Demand
 from jaxra.run.sizing import whole_words, with_margin
 from jaxra.scenario import Scenario
@@ -191,7 +191,7 @@ def notes_on(protocol: Protocol, scenario: Scenario) -> list[str]:
     assessed = relevance.assess(protocol, barred, cell, reads_energy=True)
     idle = {name: reason for name, reason in assessed.idle.items() if name in scenario.given()}
     notes = relevance.messages([dataclasses.replace(assessed, idle=idle)])
-    return notes + [f"{protocol.name}: {note}" for note in doubts.of_network(protocol, scenario, cell)]
+    return notes + [f"{protocol.name}: {note}" for note in warnings.of_network(protocol, scenario, cell)]
 
 
 def start(
@@ -204,7 +204,7 @@ def start(
     reads_energy: bool,
 ) -> State:
     """`init`. Unless the caller `reads_energy`, that of a Step is void, and UEs may need no gains."""
-    scenario = check_subjects(protocol, scenario)
+    scenario = check_arguments(protocol, scenario)
     one_trial = scenario.network.cells_per_trial
     num_cells = one_trial if num_cells is None else num_cells
     num_cells = int(check_number("num_cells", num_cells, 1, _MOST_SLOTS, whole=True))

@@ -53,7 +53,7 @@ class Trials:
         self._num_batches = self._blocks_of_others = 0
         self._stop = stop = threading.Event()
         searching = levelling.has_fixed_point(job.protocol, job.scenario, job.cell)
-        self._search = levelling.Search() if searching else None
+        self._search = levelling.LevelSearch() if searching else None
 
         def on_blocks(blocks: int) -> None:
             # It must not hold `self`, or the batches' buffers would wait for the cycle collector.

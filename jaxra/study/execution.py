@@ -29,7 +29,7 @@ def run_point(point: Point, cancel: threading.Event | None = None) -> simulation
 def record_of(point: Point, cancel: threading.Event | None = None) -> JsonObject:
     """A point as it is stored. It is made where the point runs, so the versions and the device are true."""
     run = run_point(point, cancel)
-    return run.result.to_dict() | {"warnings": run.doubts, "settings": dataclasses.asdict(run.relevance)}
+    return run.result.to_dict() | {"warnings": run.warnings, "settings": dataclasses.asdict(run.relevance)}
 
 
 def check_executor(executor: object) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 
 from jaxra.arrays import UserTree
 from jaxra.backend import compiling
-from jaxra.engine.subjects import check_subjects, prepare
+from jaxra.engine.checks import check_arguments, prepare
 from jaxra.errors import InputError, warn
 from jaxra.io.population import Population
 from jaxra.io.traces import Listing, LogFormat
@@ -133,7 +133,7 @@ def make_grid(
 ) -> Grid:
     """Check every point before any of them runs. A protocol that lacks an axis is constant along it."""
     by_label = labelled(protocols)
-    scenario = check_subjects(next(iter(by_label.values())), scenario)
+    scenario = check_arguments(next(iter(by_label.values())), scenario)
     own_specs = {name: spec for protocol in by_label.values() for name, spec in specs(protocol).items()}
     scenario_specs = {
         name: spec for name, spec in specs(Scenario).items() if not spec.yields_to(name, own_specs)
@@ -190,7 +190,7 @@ def labelled(protocols: Protocols) -> dict[str, Protocol]:
     if not listed:
         raise InputError("protocols is empty")
     for protocol in listed:
-        check_subjects(protocol, None)
+        check_arguments(protocol, None)
     names = [protocol.name for protocol in listed]
     labels = labels or [repr(p) if names.count(p.name) > 1 else p.name for p in listed]
     if len(set(labels)) < len(labels):

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxra.backend import compiling, indexing
 from jaxra.engine import inspection
-from jaxra.engine.subjects import prepare
+from jaxra.engine.checks import prepare
 from jaxra.io.writing import JsonObject
 from jaxra.protocols import BUILT_IN
 from jaxra.rules import views

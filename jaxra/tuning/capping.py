@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxra.tuning.judge import Judge
+from jaxra.tuning.evaluator import Evaluator
 
 _MARGIN = 4.2
 """Standard errors inside each cap, so that a fresh measurement meets it too."""
@@ -11,14 +11,14 @@ _GROWTH = 2.5
 _ROUNDS = 6
 
 
-def meet_caps(judge: Judge, values: np.ndarray, safer: np.ndarray, seed: int) -> np.ndarray:
+def meet_caps(evaluator: Evaluator, values: np.ndarray, safer: np.ndarray, seed: int) -> np.ndarray:
     """Move until the caps just hold, or until moving toward them no longer helps the objective.
 
     Args:
         safer: a direction, in units of the scales, in which the metric nearest its cap falls.
     """
-    goal = judge.goal
-    space = judge.space
+    goal = evaluator.goal
+    space = evaluator.space
     slacks: dict[float, float] = {}
     objectives: dict[float, float] = {}
     direction = space.scale * safer / (np.linalg.norm(safer) or 1)
@@ -27,7 +27,7 @@ def meet_caps(judge: Judge, values: np.ndarray, safer: np.ndarray, seed: int) ->
         return space.inside(values + distance * direction)
 
     def is_close(distance: float) -> bool:
-        found = judge.measure(at(distance), seed, sized_for=values)
+        found = evaluator.measure(at(distance), seed, sized_for=values)
         errors = [
             (caps - found.values[name]) / np.maximum(found.stderrs[name], 1e-4 * caps + 1e-12)
             for name, caps in goal.caps.items()

@@ -16,7 +16,7 @@ from jaxra.backend import compiling
 from jaxra.errors import InputError
 from jaxra.rules.protocol import Protocol
 from jaxra.tuning import surrogate
-from jaxra.tuning.judge import Judge
+from jaxra.tuning.evaluator import Evaluator
 from jaxra.tuning.surrogate import Surrogate
 
 _STEP = 0.08
@@ -42,13 +42,15 @@ def default_steps(size: int) -> int:
 class Descent:
     """Minimises log(objective), averaged over loads, plus a penalty where a metric exceeds its cap."""
 
-    def __init__(self, judge: Judge) -> None:
-        self._judge = judge
-        self._space = judge.space
-        goal = judge.goal
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
+        self._space = evaluator.space
+        goal = evaluator.goal
         # With one number to find, the steps average out the noise of a smaller sample.
-        samples = surrogate.DEFAULT_SAMPLES // (2 if judge.space.start.size == 1 else 1)
-        each = [surrogate.make_surrogate(judge.protocol, s, num_samples=samples) for s in judge.scenarios]
+        samples = surrogate.DEFAULT_SAMPLES // (2 if evaluator.space.start.size == 1 else 1)
+        each = [
+            surrogate.make_surrogate(evaluator.protocol, s, num_samples=samples) for s in evaluator.scenarios
+        ]
         # One design, made for the heaviest load, serves them all, so the loads share one compiled program.
         design = max(each, key=lambda one: one.cell.arrivals_per_pilot).design
         shared = [dataclasses.replace(one, design=design) for one in each]
@@ -72,7 +74,7 @@ class Descent:
         paths.append(self._descend(paths[0].values[-1] if paths else start, samples, on_step))
         path = SearchPath(*map(np.concatenate, zip(*paths, strict=True)))
         safer = np.zeros(start.size)
-        if self._judge.goal.caps:
+        if self._evaluator.goal.caps:
             shares = self._evaluate(path.values[-1], samples[-1], self._weights, self._caps)[0] / (
                 self._caps + 1e-9
             )
@@ -88,7 +90,7 @@ class Descent:
         """The metrics, [loads, metrics], and the loss's gradient."""
 
         def compute() -> np.ndarray:
-            protocol = self._space.protocol_at(values, self._judge.protocol)
+            protocol = self._space.protocol_at(values, self._evaluator.protocol)
             arguments = (protocol, self._surrogates, weights, caps, np.uint32(sample))
             found = np.append(*self._differentiate(*arguments))
             if not np.isfinite(found).all():
@@ -97,7 +99,7 @@ class Descent:
                 )
             return found
 
-        found = self._judge.journal.recall([values, sample, weights, caps], compute)
+        found = self._evaluator.journal.recall([values, sample, weights, caps], compute)
         return found[: caps.size].reshape(caps.shape), found[caps.size :]
 
     def _differentiate(self, *arguments: object) -> tuple[np.ndarray, np.ndarray]:
@@ -141,7 +143,9 @@ class Descent:
 
         def rank(path: SearchPath) -> tuple[float, float]:
             metrics = self._evaluate(path.values[-1], samples[0], self._weights, self._caps)[0]
-            excess, objective = self._judge.goal.rank(dict(zip(surrogate.METRICS, metrics.T, strict=True)))
+            excess, objective = self._evaluator.goal.rank(
+                dict(zip(surrogate.METRICS, metrics.T, strict=True))
+            )
             return max(excess - 0.015, 0), objective
 
         return min((self._descend(each, samples, lambda: None, 1.5) for each in (start, *others)), key=rank)

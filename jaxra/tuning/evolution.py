@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxra.backend import devices
 from jaxra.tuning.descent import SearchPath
-from jaxra.tuning.judge import Judge
+from jaxra.tuning.evaluator import Evaluator
 
 _SPREAD = 0.5
 _FULL_COVARIANCE = 50
@@ -18,7 +18,7 @@ def default_generations(size: int) -> int:
 
 
 def evolve(
-    judge: Judge, generations: int, rng: np.random.Generator, on_step: Callable[[], object]
+    evaluator: Evaluator, generations: int, rng: np.random.Generator, on_step: Callable[[], object]
 ) -> tuple[SearchPath, np.ndarray]:
     """The means of the generations, and the direction in which the caps' excess falls fastest at the end.
 
@@ -26,9 +26,9 @@ def evolve(
     """
     import cmaes  # here, so that tuning by gradient runs without it
 
-    space = judge.space
-    goal = judge.goal
-    start = judge.space.start
+    space = evaluator.space
+    goal = evaluator.goal
+    start = evaluator.space.start
     strategy = (cmaes.CMA if start.size <= _FULL_COVARIANCE else cmaes.SepCMA)(
         np.zeros(start.size),
         _SPREAD / max(start.size / 4, 1) ** 0.5,
@@ -43,9 +43,11 @@ def evolve(
         steps = np.array([strategy.ask() for _ in range(strategy.population_size)])
         found = list(
             devices.spread(
-                lambda step, seed=seed: judge.measure(start + step * space.scale, seed, rough=True).values,  # type: ignore[misc]
+                lambda step, seed=seed: (
+                    evaluator.measure(start + step * space.scale, seed, rough=True).values
+                ),  # type: ignore[misc]
                 steps,
-                judge.cancel,
+                evaluator.cancel,
             )
         )
         order = sorted(range(len(steps)), key=lambda index: goal.rank(found[index]))

@@ -10,7 +10,7 @@ from jaxra.rules.protocol import overrides
 from jaxra.run import relevance, simulation
 from jaxra.run.job import Settings
 from jaxra.scenario import Scenario
-from jaxra.tuning.judge import Judge
+from jaxra.tuning.evaluator import Evaluator
 from jaxra.tuning.objectives import Goal, Score, metric_of
 
 LEANS_ON = "the tuned setting leans on"
@@ -27,16 +27,16 @@ def rank(goal: Goal, score: Score) -> tuple[float, float]:
     )
 
 
-def doubts(
-    judge: Judge,
+def warnings(
+    evaluator: Evaluator,
     values: np.ndarray,
     runs: Sequence[Sequence[simulation.Run]],
     scores: Sequence[Score],
     seed: int,
 ) -> list[str]:
     """Args: runs, scores: of the start, and of the tuned setting."""
-    goal = judge.goal
-    space = judge.space
+    goal = evaluator.goal
+    space = evaluator.space
     (before, after) = scores
     notes = relevance.messages(run.relevance for each in runs for run in each)
     notes += [note for each in runs for run in each for note in run.unsettled]
@@ -58,7 +58,11 @@ def doubts(
         notes.append(
             "energy counts the pilots of step 1 alone; to count the packet, tune for energy_with_data"
         )
-    return notes + _unwatched_failure(goal, before, after) + _gains_from_the_model(judge, before, after, seed)
+    return (
+        notes
+        + _unwatched_failure(goal, before, after)
+        + _gains_from_the_model(evaluator, before, after, seed)
+    )
 
 
 def _unwatched_failure(goal: Goal, before: Score, after: Score) -> list[str]:
@@ -82,15 +86,15 @@ class _Assumption(NamedTuple):
     advice: str
 
 
-def _gains_from_the_model(judge: Judge, before: Score, after: Score, seed: int) -> list[str]:
+def _gains_from_the_model(evaluator: Evaluator, before: Score, after: Score, seed: int) -> list[str]:
     notes = []
     failure = after.failure_probability
     gain = before.failure_probability.value - failure.value
-    for assumption in _other_assumptions(judge, before, after):
-        settings = Settings(seed, num_trials=_brief_trials(judge))
+    for assumption in _other_assumptions(evaluator, before, after):
+        settings = Settings(seed, num_trials=_brief_trials(evaluator))
         results = [
             simulation.run(
-                own.protocol, own.scenario.replace(**changes), settings, cancel=judge.cancel
+                own.protocol, own.scenario.replace(**changes), settings, cancel=evaluator.cancel
             ).result
             for own, changes in zip(after.results, assumption.changes, strict=True)
         ]
@@ -100,10 +104,10 @@ def _gains_from_the_model(judge: Judge, before: Score, after: Score, seed: int) 
     return notes
 
 
-def _other_assumptions(judge: Judge, before: Score, after: Score) -> Iterator[_Assumption]:
+def _other_assumptions(evaluator: Evaluator, before: Score, after: Score) -> Iterator[_Assumption]:
     scenario = after.results[0].scenario
     num_loads = len(after.results)
-    if not (overrides(judge.protocol, "power") or scenario.power_backoff_db):
+    if not (overrides(evaluator.protocol, "power") or scenario.power_backoff_db):
         return  # every UE sends at full power, before and after
     if _decodes_any_power(scenario):
         yield _Assumption(
@@ -114,7 +118,7 @@ def _other_assumptions(judge: Judge, before: Score, after: Score) -> Iterator[_A
     levels = [result.neighbour_level for result in after.results]
     if not isinstance(scenario.neighbour_power, str) or None in levels:
         return
-    if scenario.neighbour_power == "first_attempt" and overrides(judge.protocol, "power"):
+    if scenario.neighbour_power == "first_attempt" and overrides(evaluator.protocol, "power"):
         yield _Assumption(
             [{"neighbour_power": "mean"}] * num_loads,
             f"{LEANS_ON} quiet first attempts: with neighbour_power=mean",
@@ -133,15 +137,18 @@ def _decodes_any_power(scenario: Scenario) -> bool:
     return not scenario.network.decoding.receiver().heeds_powers
 
 
-def warm_up_decoding(judge: Judge) -> None:
+def warm_up_decoding(evaluator: Evaluator) -> None:
     """Compile what the check on decoding will run."""
-    if _decodes_any_power(judge.scenarios[0]) and overrides(judge.protocol, "power"):
-        settings = Settings(num_trials=_brief_trials(judge), num_blocks=1, warmup_blocks=0)
+    if _decodes_any_power(evaluator.scenarios[0]) and overrides(evaluator.protocol, "power"):
+        settings = Settings(num_trials=_brief_trials(evaluator), num_blocks=1, warmup_blocks=0)
         simulation.run(
-            judge.protocol, judge.scenarios[0].replace(min_sinr_db=0), settings, cancel=judge.cancel
+            evaluator.protocol,
+            evaluator.scenarios[0].replace(min_sinr_db=0),
+            settings,
+            cancel=evaluator.cancel,
         )
 
 
-def _brief_trials(judge: Judge) -> int:
-    plan = Settings(num_trials=judge.num_trials).plan(judge.protocol, judge.scenarios[0])[1]
+def _brief_trials(evaluator: Evaluator) -> int:
+    plan = Settings(num_trials=evaluator.num_trials).plan(evaluator.protocol, evaluator.scenarios[0])[1]
     return min(plan.num_trials, _BRIEF_TRIALS)

@@ -10,13 +10,14 @@ from jax import Array
 from jaxra.backend import compiling, draws, forms, tracing
 from jaxra.cell import Cell
 from jaxra.declarations import GROUPS, names_in
-from jaxra.engine import preparation, steady
-from jaxra.engine.subjects import check_subjects, prepare
+from jaxra.engine import preparation
+from jaxra.engine.checks import check_arguments, prepare
 from jaxra.errors import InputError
 from jaxra.parameters import check_number
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import UE, Heard
 from jaxra.scenario import Scenario
+from jaxra.surrogate import steady
 
 MAX_CONTENDERS = 400
 MAX_ATTEMPT_NUMBERS = 32
@@ -78,7 +79,7 @@ def make_surrogate(
         num_samples: sampled contenders. The sampling error falls as their square root.
         softness: the relative width of the sigmoid that stands for `heard.above`.
     """
-    scenario = check_subjects(protocol, scenario)
+    scenario = check_arguments(protocol, scenario)
     num_samples = check_number("num_samples", num_samples, 2**12, 2**22, whole=True)
     softness = check_number("softness", softness, 1e-4, 1)
     if not (reason := _in_setting(protocol, scenario)):

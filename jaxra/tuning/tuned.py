@@ -35,7 +35,7 @@ class Tuned(Tabular):
     improved: bool
     """Whether `after` measured better than `before`. Under caps, meeting them comes first."""
     warnings: tuple[str, ...]
-    """The doubts about this tuning."""
+    """The warnings about this tuning."""
     start: Protocol
     """The protocol that the search began with."""
     scenario: Scenario

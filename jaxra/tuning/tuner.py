@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxra.backend import devices
-from jaxra.engine.subjects import check_subjects, keyword_homes, prepare
+from jaxra.engine.checks import check_arguments, keyword_homes, prepare
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.locking import sole_writer
@@ -21,7 +21,7 @@ from jaxra.run.job import Settings
 from jaxra.scenario import Scenario
 from jaxra.tuning import descent, evolution, folder, journal, resuming, review, surrogate
 from jaxra.tuning.capping import meet_caps
-from jaxra.tuning.judge import Judge
+from jaxra.tuning.evaluator import Evaluator
 from jaxra.tuning.objectives import Score, check_measured, goal_of
 from jaxra.tuning.space import Space, space_of
 from jaxra.tuning.tuned import Tuned
@@ -112,7 +112,7 @@ def tune_quietly(
     progress: bool = False,
 ) -> Tuned:
     """`tune`, without issuing its warnings."""
-    scenario = check_subjects(protocol, scenario)
+    scenario = check_arguments(protocol, scenario)
     method = Spec(kind=str, choices=METHODS).check("method", method)
     protocol = protocol.replace()
     settings = Settings(seed=seed, num_trials=num_trials)
@@ -124,32 +124,32 @@ def tune_quietly(
     for each in scenarios:
         settings.plan(protocol, each)
     space, notes = _without_idle(space, protocol, scenarios[0], bounds or {}, named=params is not None)
-    judge = Judge(
+    evaluator = Evaluator(
         protocol=protocol, scenarios=scenarios, space=space, goal=goal, num_trials=settings.num_trials
     )
-    search = _Search(method=method, steps=steps, seed=settings.seed, progress=progress)
-    obstacle = "method=evolution" if method == "evolution" else _obstacle(judge, strict=method == "auto")
+    search = _SearchSettings(method=method, steps=steps, seed=settings.seed, progress=progress)
+    obstacle = "method=evolution" if method == "evolution" else _obstacle(evaluator, strict=method == "auto")
     if obstacle and method == "gradient":
         raise InputError(f"method=gradient needs the surrogate, which does not cover {obstacle}")
 
     if out is None:
-        return _tuned(judge, scenario, search, obstacle, notes)
+        return _tuned(evaluator, scenario, search, obstacle, notes)
     place = writing.make_folder(out)
     with sole_writer(place, "tuning"):
         how = search.method, search.steps, search.seed
-        call = journal.digest([resuming.lasting_identity(judge), goal.weights, goal.caps, how])
+        call = journal.digest([resuming.lasting_identity(evaluator), goal.weights, goal.caps, how])
         if (tuned := folder.finished(place, call, protocol, scenario)) is not None:
             return tuned
-        judge, resumption_notes = resuming.resumed(judge, place)
-        with journal.kept_in(resuming.journal_of(judge, place)) as kept:
-            judge = dataclasses.replace(judge, journal=kept)
-            tuned = _tuned(judge, scenario, search, obstacle, notes + resumption_notes)
+        evaluator, resumption_notes = resuming.resumed(evaluator, place)
+        with journal.kept_in(resuming.journal_of(evaluator, place)) as kept:
+            evaluator = dataclasses.replace(evaluator, journal=kept)
+            tuned = _tuned(evaluator, scenario, search, obstacle, notes + resumption_notes)
             if earlier := folder.store(place, call, tuned):
                 warn(f"{place} held another tuning, which is now in {earlier}")
     return tuned
 
 
-class _Search(NamedTuple):
+class _SearchSettings(NamedTuple):
     """How to search, as the user asked."""
 
     method: str
@@ -164,38 +164,38 @@ class _Search(NamedTuple):
 
 
 def _tuned(
-    judge: Judge, scenario: Scenario, search: _Search, obstacle: str | None, notes: list[str]
+    evaluator: Evaluator, scenario: Scenario, search: _SearchSettings, obstacle: str | None, notes: list[str]
 ) -> Tuned:
     """Args: obstacle: what rules out the gradient, if that is known already."""
-    space = judge.space
-    goal = judge.goal
+    space = evaluator.space
+    goal = evaluator.goal
     rng = np.random.default_rng(search.seed)
     start_seed, caps_seed, end_seed, _ = rng.integers(2**48, size=4).tolist()
-    with devices.beside(judge.cancel) as aside:
+    with devices.beside(evaluator.cancel) as aside:
         # The start is measured, and the hard simulator compiled, while the search gets going.
-        start_runs = aside(judge.runs, space.start, start_seed)
-        aside(review.warm_up_decoding, judge)
-        path, safer, obstacle = _find_path(judge, search, obstacle, rng)
+        start_runs = aside(evaluator.runs, space.start, start_seed)
+        aside(review.warm_up_decoding, evaluator)
+        path, safer, obstacle = _find_path(evaluator, search, obstacle, rng)
         if goal.caps:
-            end = meet_caps(judge, path.values[-1], safer, caps_seed)
+            end = meet_caps(evaluator, path.values[-1], safer, caps_seed)
             path = descent.SearchPath(
                 np.vstack([path.values, end]), np.append(path.objective, path.objective[-1])
             )
         values = path.values[-1]
-        runs = devices.wait_for(start_runs), judge.runs(values, end_seed)
+        runs = devices.wait_for(start_runs), evaluator.runs(values, end_seed)
         before, after = (Score.of([run.result for run in each], goal.weights) for each in runs)
-        notes = notes + review.doubts(judge, values, runs, (before, after), end_seed)
+        notes = notes + review.warnings(evaluator, values, runs, (before, after), end_seed)
 
     failure_caps = goal.caps.get("failure_probability")
-    scenario = scenario.replace(neighbour_power=judge.scenarios[0].neighbour_power)
+    scenario = scenario.replace(neighbour_power=evaluator.scenarios[0].neighbour_power)
     return Tuned(
-        protocol=space.protocol_at(values, judge.protocol),
+        protocol=space.protocol_at(values, evaluator.protocol),
         params=space.named(values),
         before=before,
         after=after,
         improved=review.rank(goal, after) < review.rank(goal, before),
         warnings=tuple(notes),
-        start=judge.protocol,
+        start=evaluator.protocol,
         scenario=space.scenario_at(values, scenario),
         objective=goal.weights,
         max_failure=None if failure_caps is None else float(failure_caps.max()),
@@ -209,20 +209,20 @@ def _tuned(
 
 
 def _find_path(
-    judge: Judge, search: _Search, obstacle: str | None, rng: np.random.Generator
+    evaluator: Evaluator, search: _SearchSettings, obstacle: str | None, rng: np.random.Generator
 ) -> tuple[descent.SearchPath, np.ndarray, str | None]:
     """The optimiser's steps, the direction in which the caps get safer, and what ruled out the gradient."""
-    by_gradient = None if obstacle else descent.Descent(judge)
-    if by_gradient is not None and (flat := _flat_parameters(by_gradient, judge.space)):
+    by_gradient = None if obstacle else descent.Descent(evaluator)
+    if by_gradient is not None and (flat := _flat_parameters(by_gradient, evaluator.space)):
         obstacle = f"{flat}, whose gradient is 0"
         if search.method == "gradient":
             raise InputError(f"method=gradient cannot tune {obstacle}; compare with heard.above")
         by_gradient = None
     default_steps = evolution.default_generations if by_gradient is None else descent.default_steps
-    steps = search.steps or default_steps(judge.space.start.size)
+    steps = search.steps or default_steps(evaluator.space.start.size)
     with tqdm(total=steps, desc="tuning", unit=" steps", leave=False, disable=not search.progress) as bar:
         if by_gradient is None:
-            return *evolution.evolve(judge, steps, rng, bar.update), obstacle
+            return *evolution.evolve(evaluator, steps, rng, bar.update), obstacle
         return *by_gradient.run(steps, rng, bar.update), None
 
 
@@ -262,14 +262,14 @@ def _without_idle(
     return space, notes
 
 
-def _obstacle(judge: Judge, *, strict: bool) -> str | None:
-    found = [f"the scenario's {name}" for name in sorted(judge.space.of_scenario)]
-    found += [f"the metric {name}" for name in judge.goal.metrics if name not in surrogate.METRICS]
-    if "worst_ring_failure" in judge.goal.metrics and surrogate.blurs_a_ring(judge.scenarios[0]):
+def _obstacle(evaluator: Evaluator, *, strict: bool) -> str | None:
+    found = [f"the scenario's {name}" for name in sorted(evaluator.space.of_scenario)]
+    found += [f"the metric {name}" for name in evaluator.goal.metrics if name not in surrogate.METRICS]
+    if "worst_ring_failure" in evaluator.goal.metrics and surrogate.blurs_a_ring(evaluator.scenarios[0]):
         found.append("a ring with as few UEs as this population's smallest")
     others = (
-        surrogate.obstacle(judge.protocol, each, strict=strict, tuned=judge.space.starts)
-        for each in judge.scenarios
+        surrogate.obstacle(evaluator.protocol, each, strict=strict, tuned=evaluator.space.starts)
+        for each in evaluator.scenarios
     )
     return found[0] if found else next(filter(None, others), None)
 

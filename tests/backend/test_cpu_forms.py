@@ -26,11 +26,11 @@ def test_append_files_each_value_at_the_end_of_its_list():
 COPIES_OF_THE_AGENDA = """
 import re, jaxra
 from jaxra.backend import compiling, in_place
-from jaxra.engine import scans
+from jaxra.engine import summary as scans
 from jaxra.run.batch import Batch
 from jaxra.run.job import Settings, job_of
 
-class Reader(compiling.Rehearsal):
+class Reader(compiling.Precompiler):
     def __call__(self, function, *arguments, **static):
         if function is scans.advance:
             text = compiling.compile_for(function, *arguments, **static).as_text()
@@ -42,7 +42,7 @@ class Reader(compiling.Rehearsal):
 
 for changes in ({}, {"barring_factor": 0.5, "barring_time_ms": 400, "backoff_window": 100}):
     job = job_of(jaxra.Baseline(), jaxra.Scenario(**changes), Settings(num_blocks=10, warmup_blocks=0))
-    Batch(job, 0, job.plan.trials_per_batch).rehearse(Reader(awaited=False))
+    Batch(job, 0, job.plan.trials_per_batch).precompile(Reader(awaited=False))
 print(in_place.updates_in_place())
 """
 

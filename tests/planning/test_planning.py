@@ -12,7 +12,7 @@ import jaxra
 from jaxra import InputError, JaxraWarning, Scenario, cli
 from jaxra.planning.search import Search
 from jaxra.results.estimates import binomial, normal
-from jaxra.tuning.judge import Judge
+from jaxra.tuning.evaluator import Evaluator
 
 ONE_ATTEMPT = Scenario(max_attempts=1)
 CURVES = {
@@ -162,7 +162,7 @@ def test_a_finished_tuning_loads_and_another_does_not_overwrite_it(tmp_path, mon
 
     first, _ = tune()
     with monkeypatch.context() as patch:
-        patch.delattr(Judge, "runs")
+        patch.delattr(Evaluator, "runs")
         for again in (tune()[0], jaxra.load_tuning(tmp_path)):
             assert again.to_dict() == first.to_dict() and str(again) == str(first)
             assert again.after.results[0].to_dict() == first.after.results[0].to_dict()
@@ -186,7 +186,7 @@ def test_a_front_resumes(tmp_path, capsys, monkeypatch):
     with warnings.catch_warnings(action="ignore"):
         assert cli.main([*command, "--max_failures=0.8,0.9", f"--out={tmp_path}"]) == 0
         first = capsys.readouterr().out
-        monkeypatch.delattr(Judge, "runs")
+        monkeypatch.delattr(Evaluator, "runs")
         assert cli.main([*command, "--max_failures=0.8,0.9", f"--out={tmp_path}"]) == 0
     assert capsys.readouterr().out == first and (tmp_path / "front.csv").exists()
     assert len(jaxra.plot_front(tmp_path).axes[0].lines[0].get_xdata()) == 2

@@ -9,8 +9,8 @@ from jaxra import ACBPC, Lottery, Scenario, SUCRe
 from jaxra.backend.planar import Complex
 from jaxra.channel.estimators import estimate_total
 from jaxra.tuning.descent import Descent
+from jaxra.tuning.evaluator import Evaluator
 from jaxra.tuning.journal import Journal
-from jaxra.tuning.judge import Judge
 from jaxra.tuning.objectives import goal_of
 from jaxra.tuning.space import space_of
 
@@ -154,7 +154,9 @@ class BackwardOnly(SUCRe):
 def test_a_rule_with_no_forward_mode_gets_the_same_slope():
     def slope(protocol):
         box, goal = space_of(protocol, Scenario(), None, {}), goal_of(None, None, None, 1)
-        return Descent(Judge(protocol, [Scenario()], box, goal, None, Journal(), None)).slopes(box.start, 0)
+        return Descent(Evaluator(protocol, [Scenario()], box, goal, None, Journal(), None)).slopes(
+            box.start, 0
+        )
 
     assert slope(BackwardOnly()) == pytest.approx(slope(SUCRe()), rel=1e-3)
     assert slope(SUCRe()) > 0

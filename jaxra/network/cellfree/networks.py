@@ -175,7 +175,7 @@ class SquareNetwork(_AmongAPs):
         given = super().ap_positions_m()
         return self.given.area_side_m * square.grid(self.ap_count) if given is None else given
 
-    def doubts(self, *, interference_matters: bool) -> Iterator[str]:
+    def warnings(self, *, interference_matters: bool) -> Iterator[str]:
         side_m = self.given.area_side_m
         positions_m = self.ap_positions_m()
         if outside := int(((positions_m < 0) | (positions_m > side_m)).any(axis=1).sum()):

@@ -14,7 +14,7 @@ from jaxra.cell import Cell
 from jaxra.channel.ues import UEs
 from jaxra.engine import arriving, loop, tally
 from jaxra.engine.packets import Packets, device_sums
-from jaxra.engine.table import Table
+from jaxra.engine.table import UETable
 from jaxra.engine.turn import Turn
 from jaxra.rules.protocol import Protocol
 from jaxra.traffic import arrivals
@@ -235,7 +235,7 @@ class _Endings(NamedTuple):
 
     @classmethod
     def of(
-        cls, table: Table, *, places: Array, count: Array, first: Array, shape: tuple[int, ...]
+        cls, table: UETable, *, places: Array, count: Array, first: Array, shape: tuple[int, ...]
     ) -> "_Endings":
         length, slots = shape
         origins = 1 if table.in_background is None else 2

@@ -11,7 +11,7 @@ from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
 
 
-def check_subjects(protocol: Protocol, scenario: Scenario | None) -> Scenario:
+def check_arguments(protocol: Protocol, scenario: Scenario | None) -> Scenario:
     """Check the two arguments that every entry point starts with, and default the scenario."""
     if isinstance(protocol, type) and issubclass(protocol, Protocol):
         raise InputError(f"protocol must be an instance: write {protocol.__name__}(), with the brackets")

@@ -15,7 +15,7 @@ from jaxra.backend import draws, loops
 from jaxra.backend.indexing import hand_out
 from jaxra.backend.urns import Urns
 from jaxra.engine.randomness import Label
-from jaxra.engine.table import Fate, History, Table
+from jaxra.engine.table import Fate, History, UETable
 
 _ROUNDS_BETWEEN_CHECKS = 4
 _SIBLING = 2**30
@@ -43,7 +43,7 @@ def blocks_until_passing(
     return loops.until_done(lambda state: state[0] < most, wait_twice, start, _ROUNDS_BETWEEN_CHECKS)[1]
 
 
-def barred_in_place(seed: draws.Seed, access: Access, table: Table, *, factor: Number, now: Array) -> Array:
+def barred_in_place(seed: draws.Seed, access: Access, table: UETable, *, factor: Number, now: Array) -> Array:
     """Who is due now and fails the common factor, [rows]. It costs half a draw for each row."""
     assert access.barring is not None
     luck = jnp.stack(draws.two_uniforms(seed, Label.BARRED.value, table.size // 2), axis=1).reshape(-1)
@@ -66,7 +66,7 @@ class BarredUEs(NamedTuple):
     most_passed: Array
 
     @classmethod
-    def of(cls, table: Table, barred: Array, *, used: Array, num_cells: int) -> "BarredUEs":
+    def of(cls, table: UETable, barred: Array, *, used: Array, num_cells: int) -> "BarredUEs":
         empty = cls(Urns.empty(num_cells, capacity=max(table.size // num_cells, 1)), jnp.int32(0))
         return empty.joined(lax.iota(jnp.int32, table.size), table.bs, barred, used=used, num_cells=num_cells)
 
@@ -92,7 +92,7 @@ def _most_passing(width: int, num_cells: int) -> int:
     return max(width // (3 * num_cells), 1)
 
 
-def with_deadline_applied(access: Access, table: Table, *, end: Count) -> Table:
+def with_deadline_applied(access: Access, table: UETable, *, end: Count) -> UETable:
     """Nobody watches the clock in an urn. A UE that grew late there failed when its time was up."""
     if access.deadline is None:
         return table

@@ -196,11 +196,11 @@ def others(result: Result, trials: Trials, settings: Settings) -> list[str]:
     notes += _exhausted_pool(result, trials)
     if result.scenario.access.is_controlled:
         mean_factor = result.reports["barring_factor"].value
-        notes += result.scenario.access.doubts(senders_met=_senders_met(result), mean_factor=mean_factor)
+        notes += result.scenario.access.warnings(senders_met=_senders_met(result), mean_factor=mean_factor)
     notes += _unmatched_neighbours(result, trials)
     if result.scenario.network.decoding.is_grant_free:
         shares = {name: result.reports[f"{name}_share"].value for name in ("unconverged", "imprecise")}
-        notes += likelihood.doubts(**shares)
+        notes += likelihood.warnings(**shares)
         notes += _false_alarms(result)
     notes += of_network(result.protocol, result.scenario, trials.job.cell)
     if failure.stderr > settings.stderr_allowed(failure.value):
@@ -219,8 +219,8 @@ def of_network(protocol: Protocol, scenario: Scenario, cell: Cell) -> list[str]:
     return [
         *["its Verdict gives no pilots, so the contenders and collisions count first copies only"] * hidden,
         *_idle_radius(scenario),
-        *network.doubts(interference_matters=bool(cell.mean_uplink > 0) and is_noticed),
-        *network.decoding.doubts(protocol, calls_receiver=cell.may_read("decoded", "sinr")),
+        *network.warnings(interference_matters=bool(cell.mean_uplink > 0) and is_noticed),
+        *network.decoding.warnings(protocol, calls_receiver=cell.may_read("decoded", "sinr")),
     ]
 
 

@@ -23,7 +23,7 @@ from jaxra.backend.indexing import sum_by, sums_by, take
 from jaxra.cell import Cell
 from jaxra.channel.radio import NUM_DECILES
 from jaxra.channel.ues import UEs, blur_gain
-from jaxra.engine import block, steady_decoding
+from jaxra.engine import block
 from jaxra.engine.randomness import Label, Noise, draw_ambient
 from jaxra.engine.senders import Senders, neighbour_level
 from jaxra.engine.station import for_each
@@ -31,6 +31,7 @@ from jaxra.receivers.sinr import SinrReceiver
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import smoothly_above
 from jaxra.scenario import Scenario
+from jaxra.surrogate import decoding
 
 _NODES = 33
 RANK_STEP = 1 / (_NODES - 1)
@@ -295,7 +296,7 @@ def _sample(
     repeats = jnp.clip(heard.repeat_chance.astype(float), 0, 1)
     if isinstance(cell.receiver, SinrReceiver):
         by_size = _poisson(load, design.size_counts.size) / design.size_counts
-        sample = steady_decoding.Sample(
+        sample = decoding.Sample(
             pilot=pilot,
             power=heard.power * contenders.ues.gain,
             repeat_chance=repeats,
@@ -304,7 +305,7 @@ def _sample(
             floor=jnp.repeat(heard.sent.floor, cell.num_pilots),
             pilot_weight=take(by_size, sizes) * jnp.exp(sum_by(pilot, contenders.log_ratio, sizes.size)),
         )
-        judged = steady_decoding.judge(sample, cell.receiver.mean_sinr(cell), cell.receiver.min_sinr)
+        judged = decoding.judge(sample, cell.receiver.mean_sinr(cell), cell.receiver.min_sinr)
         success = repeats * smoothly_above(judged.square, judged.least_square, softness)
         contenders = contenders._replace(weight=contenders.weight * judged.weight)
     else:

@@ -32,7 +32,7 @@ class Measured(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Judge:
+class Evaluator:
     """A tuning's problem: the start, the scenario at each load, what may move, and what is wanted."""
 
     protocol: Protocol

@@ -17,9 +17,9 @@ from jaxra.channel import ues as fresh_ues
 from jaxra.channel.ues import UEs
 from jaxra.docstrings import explained
 from jaxra.engine import arriving, block, loop, preparation, station
+from jaxra.engine.checks import check_arguments, check_whole_trials, prepare
 from jaxra.engine.randomness import Noise, draw_ambient
 from jaxra.engine.senders import fresh_senders, neighbour_level
-from jaxra.engine.subjects import check_subjects, check_whole_trials, prepare
 from jaxra.engine.turn import Turn
 from jaxra.errors import InputError
 from jaxra.parameters import check_number
@@ -37,7 +37,7 @@ def build_cell(protocol: Protocol, scenario: Scenario | None = None, engine: str
 
     Call it again after changing a parameter that the protocol's `prepare` reads.
     """
-    scenario = check_subjects(protocol, scenario)
+    scenario = check_arguments(protocol, scenario)
     protocol, cell = prepare(protocol, scenario, engine)
     origin = preparation.Origin.of(protocol, scenario, cell, engine)
     return dataclasses.replace(cell, tables_made_with=preparation.parameters_behind(origin))
@@ -85,7 +85,7 @@ def ra_block(
     if len(shape) != 2:
         raise InputError(f"ues must have the shape [trials, UEs], got {shape}")
 
-    if cell.has_real_neighbours:
+    if cell.simulates_neighbours:
         raise InputError(
             "ra_block cannot take neighbours=cells, whose ω̄ comes from whole runs; use init and step"
         )

@@ -1,0 +1,1 @@
+"""The smooth model of a cell's steady state, through which gradients flow."""
