@@ -19,9 +19,9 @@ from jaxra.backend.packing import once
 
 MAX_ROWS = 2**24
 USUAL_DEPTH = 72
-"""A Poisson count with a mean of 32 exceeds this about once in 10⁹ draws."""
+"""The places in a bucket. A Poisson count with a mean of 32 exceeds this about once in 10⁹ draws."""
 _SLOTS_PER_ROW = 16
-"""Past this, clearing the pages costs more than following a chain from row to row."""
+"""Past this many slots for each row, clearing the pages costs more than following a chain from row to row."""
 
 
 class Room(NamedTuple):
@@ -34,7 +34,7 @@ class Room(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Lists:
-    """A CPU files one row after another. A last page of one slot takes the rows that are not filed."""
+    """The CPU's agenda, which files one row after another. A last page of one slot takes those not filed."""
 
     pages: Array
     """Each page's first free slot, [blocks + 1], and then the pages, [blocks × senders + 1]."""
@@ -51,14 +51,14 @@ class Lists:
         return take(self.pages, page) - self._start(page)
 
     def pop(self, page: Array, running: Flag, width: int) -> tuple[Array, Array]:
-        """The page's rows and then others, [width]; and their number."""
+        """The rows on a block's page and then any others, [width]; and the number of the former."""
         start = self._start(page)
         # Both are stored, or later readers would make XLA keep a copy of all pages from before the push.
         rows = once(lax.dynamic_slice_in_dim(self.pages, start, width))
         return rows, once(jnp.full(WORD, take(self.pages, page)))[0] - start
 
     def push(self, rows: Array, page: Array, *, count: Array) -> "Lists":
-        """Args: count: no row from this one on is to be filed."""
+        """The agenda with the first `count` of these rows filed, each on its page."""
         rows, page = _padded(rows, page, rows.size + -rows.size % serial.STRIDE)
         page = jnp.where(page >= 0, jnp.minimum(page, self._length), self._length).astype(jnp.int32)
         return Lists(serial.append(self.pages, page, rows, count), self.senders)
@@ -77,10 +77,10 @@ class Lists:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Chains:
-    """Where waits are long, most of each page would stay empty. There each row names the next on its page."""
+    """The CPU's agenda for long waits, where most of a page would stay empty: each row names the next."""
 
     links: Array
-    """One for each row and a spare; then the first row and the count of each page, and of a spare."""
+    """A link for each row and a spare; then the first row and the count of each page, and of a spare."""
     num_rows: int = dataclasses.field(metadata={"static": True})
 
     def filed(self, page: Array) -> Array:
@@ -109,15 +109,15 @@ class Chains:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Buckets:
-    """An accelerator files all rows at once, which needs each one's rank among those for the same page.
+    """An accelerator's agenda. It files all rows at once, by each one's rank among those for its page.
 
     That is cheap within a group of 32 lanes, so each page has a bucket for each group.
     """
 
     rows: Array
-    """[blocks, groups, depth], flat."""
+    """The rows in each bucket, [blocks, groups, depth], flat."""
     counts: Array
-    """[blocks, groups], flat."""
+    """The number of rows in each bucket, [blocks, groups], flat."""
     room: Room = dataclasses.field(metadata={"static": True})
 
     def filed(self, page: Array) -> Array:
@@ -157,7 +157,7 @@ class Buckets:
 
 
 class OnePage(NamedTuple):
-    """A scan of one block files nothing."""
+    """The agenda of a scan of one block, which files nothing."""
 
     rows: Array
     number: Array
@@ -180,7 +180,7 @@ Agenda = Lists | Chains | Buckets | OnePage
 
 
 def open_agenda(due: Array, *, first: Array, end: Array, used: Array, room: Room, length: int) -> Agenda:
-    """For up to `length` blocks from `first` to before `end`. Only the first `used` rows matter."""
+    """An agenda of up to `length` blocks, from `first` to before `end`, for the first `used` rows."""
     if length == 1:
         return OnePage(*places_between(due, first, end, size=room.senders, upto=used))
     page = jnp.where(due < end, due - first, -1)

@@ -5,12 +5,12 @@ import functools
 import numpy as np
 
 _LARGEST_KEPT_BYTES = 2**25 - 2**13
-"""Just under the 32 MiB up to which glibc adapts."""
+"""The largest freed buffer that is kept: just under the 32 MiB up to which glibc adapts."""
 
 
 @functools.cache
 def reuse_freed_memory() -> None:
-    """XLA allocates a program's buffers anew for each call, and the first touch of a fresh page is slow.
+    """Have freed buffers reused. XLA allocates anew for each call, and first touching memory is slow.
 
     glibc hands large blocks back to the system, until it has seen a larger one freed (see M_MMAP_THRESHOLD in
     mallopt(3)). So this frees one that was never touched. It changes no setting, and elsewhere does nothing.

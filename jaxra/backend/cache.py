@@ -11,11 +11,11 @@ from jax.experimental.compilation_cache import compilation_cache
 from jaxra.errors import InputError
 
 _WORTH_STORING_SECONDS = 0.05
-"""Loading takes about a tenth as long as compiling, and the shortest programs are not worth a file."""
+"""Quicker programs are not worth a file. Loading one takes about a tenth as long as compiling it."""
 
 
 def _folder() -> Path:
-    """A folder that the user set wins."""
+    """The cache's folder. One that the user set wins."""
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxra"
     return Path(jax.config.values["jax_compilation_cache_dir"] or default)
 
@@ -52,7 +52,7 @@ def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
 
 
 def turn_on() -> None:
-    """For the command. The cache only saves time, so a folder that cannot be made is no error."""
+    """Turn the cache on for a command. It only saves time, so a folder that cannot be made is no error."""
     with contextlib.suppress(InputError):
         use_compilation_cache()
 

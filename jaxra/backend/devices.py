@@ -51,7 +51,7 @@ def warn_of_unused_gpu() -> None:
 
 
 def _cuda_extra() -> str:
-    """That of the plugin which is installed. JAX cannot start with two of them."""
+    """The pip extra of the CUDA plugin that is installed. JAX cannot start with two plugins."""
     return "cuda13" if importlib.util.find_spec("jax_cuda13_plugin") else "cuda12"
 
 

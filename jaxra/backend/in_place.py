@@ -14,11 +14,11 @@ import numpy as np
 from jaxra.backend import serial
 
 _KNOWN_TO_BE_SOUND = ("0.10.", "0.11.0", "0.11.2", "0.12.1")
-"""These are spared the tenth of a second that the check takes."""
+"""The versions of JAX that are spared the check, which takes a tenth of a second."""
 _BUFFER = 2**20
 _WRITES = (serial.STRIDE, 256)
 _SLOWDOWN = 16
-"""In place, both numbers of writes take the time of one copy. Else the second takes 64 times as long."""
+"""The ratio of times that shows copying. In place, 64 times as many writes take no longer."""
 
 
 def require() -> None:

@@ -14,9 +14,9 @@ from jaxra.backend.packing import join_counts, once, pair, split_counts, unpair
 
 WORD = 32
 _FEW_EDGES = 16
-"""Up to this many are compared one by one, in one kernel."""
+"""Up to this many edges are compared one by one, in one kernel."""
 _FEW_COMPARISONS = 2**15
-"""Up to this many cost less than the rounds of a binary search."""
+"""Up to this many comparisons cost less than the rounds of a binary search."""
 Tree = TypeVar("Tree")
 
 
@@ -55,7 +55,7 @@ def pick(values: Array, columns: Array) -> Array:
 
 
 def stored(values: Array) -> Array:
-    """The same values, which are costly and have several readers."""
+    """The same values, stored once, for values that are costly and have several readers."""
     return once(values)
 
 

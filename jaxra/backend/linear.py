@@ -33,7 +33,7 @@ def regularised_dual(y: Array, ridge: Array | None) -> Array:
 
 
 def _qr(y: Array) -> tuple[Array, Array]:
-    """For y [batch, rows, columns] of full column rank. By the modified Gram-Schmidt steps.
+    """The QR factors of y [batch, rows, columns] of full column rank, by modified Gram-Schmidt.
 
     On a GPU, `jnp.linalg.qr` calls cuSOLVER once for each matrix of a batch (jax-ml/jax issue 8542).
     """
@@ -51,7 +51,7 @@ def _qr(y: Array) -> tuple[Array, Array]:
 
 
 def _solve_upper(upper: Array, right: Array) -> Array:
-    """[batch, n, n] and [batch, n, any]."""
+    """The solution of an upper triangular system, with sides of [batch, n, n] and [batch, n, any]."""
     if not forms.on_cpu():
         return solve_triangular(upper, right)
 
@@ -99,7 +99,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, columns: Array) -> "Columns":
-        """Args: columns: [L, N]."""
+        """The Columns of a complex matrix, [L, N]."""
         return cls(once(jnp.concatenate([columns.real, columns.imag]).T))
 
     def weighted_gram(self, weights: Array) -> Array:
@@ -125,7 +125,7 @@ class Columns(NamedTuple):
         return self.rows.reshape(2 * len(self.rows), -1)
 
     def _mixed(self, weights: Array) -> Array:
-        """The same for w (u + v) and w (v − u)."""
+        """The rows of `_plain`, with w (u + v) and w (v − u) in place of u and v."""
         both = self.rows.reshape(len(self.rows), 2, -1)
         mixed = both[:, 1:] + jnp.array([[1.0], [-1.0]]) * both[:, :1]
         return (weights[:, None, None] * mixed).reshape(2 * len(self.rows), -1)

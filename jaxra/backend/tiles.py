@@ -1,7 +1,7 @@
-"""A flat list of senders as tiles that each belong to one trial, for batched matrix products.
+"""A flat list of senders as tiles that each belong to one cell, for batched matrix products.
 
 Trials have different numbers of senders. Padding each to whole tiles needs room for the list and one tile for
-each trial, whatever those numbers are, so nothing can overflow.
+each cell, whatever those numbers are, so nothing can overflow.
 """
 
 from typing import NamedTuple
@@ -16,12 +16,12 @@ TILE = 16
 
 class Tiles(NamedTuple):
     trial: Array
-    """[tiles]. Those that are left over belong to the last trial, and are empty."""
+    """The cell of each tile, [tiles]. Tiles that are left over belong to the last cell, and are empty."""
     sender: Array
-    """The one in each place, or 0, [tiles, TILE]."""
+    """The sender in each place of a tile, or 0, [tiles, TILE]."""
     used: Array
     place: Array
-    """Of each sender, as a flat index; 0 for one that was left out, [senders]."""
+    """Each sender's place among the tiles, as a flat index; 0 for one that was left out, [senders]."""
 
     @classmethod
     def of(cls, trial: Array, wanted: Array, num_trials: int) -> "Tiles":
@@ -41,14 +41,14 @@ class Tiles(NamedTuple):
         )
 
     def gather(self, values: Array) -> Array:
-        """[senders] to [tiles, TILE], with 0 in the empty places."""
+        """The senders' values in their tiles, [tiles, TILE], with 0 in the empty places."""
         return jnp.where(self.used, take(values, self.sender), 0)
 
     def per_sender(self, values: Array) -> Array:
         return take(values.reshape(-1), self.place)
 
     def sum_by_trial(self, values: Array, num_trials: int) -> Array:
-        """[tiles, ...] to [trials, ...]."""
+        """The sum over each cell's tiles, from [tiles, ...] to [cells, ...]."""
         if jnp.iscomplexobj(values):  # a GPU has no atomic addition for them
             return lax.complex(*(self.sum_by_trial(part, num_trials) for part in (values.real, values.imag)))
         return sum_by(self.trial, values, num_trials)

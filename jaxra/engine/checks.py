@@ -28,7 +28,7 @@ def prepare(
     engine: str | None = None,
     like: tuple[Protocol, Cell] | None = None,
 ) -> tuple[Protocol, Cell]:
-    """What a run needs of its two subjects: the protocol, checked and fit for `jit`, and the Cell.
+    """The protocol, checked and fit for `jit`, and the scenario as a Cell.
 
     Args:
         like: the same for rules that differ in their numbers alone, which saves the dry run.

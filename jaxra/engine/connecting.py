@@ -17,7 +17,7 @@ from jaxra.rules.protocol import Protocol, overrides
 def connect(
     protocol: Protocol, cell: Cell, senders: Senders, decoded: SenderFlags, noise: Noise, num_trials: int
 ) -> tuple[SenderFlags, SenderFloats | None]:
-    """Who is connected, and the ms that this took, if it takes any."""
+    """Which UEs are connected after the handshake, and the ms that it took them, if it takes any."""
     handshake = cell.access.handshake
     if handshake.is_instant:
         return decoded, None

@@ -27,7 +27,7 @@ class ParameterUse(enum.Enum):
     NONE = enum.auto()
     WITH_JAX = enum.auto()
     ON_THE_HOST = enum.auto()
-    """Through NumPy or Python, which can be neither traced nor differentiated."""
+    """`prepare` reads the parameter with NumPy or Python, which can be neither traced nor differentiated."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,13 +38,13 @@ class Origin:
     scenario: Scenario
     engine: str | None
     tables_digest: str
-    """It keeps tables from being reused once `prepare` has been edited, or what it reads."""
+    """A digest of the tables, so that they are not reused once `prepare` or what it reads has been edited."""
 
     @classmethod
     def of(
         cls, protocol: Protocol, scenario: Scenario, cell: Cell, engine: str | None = None
     ) -> "Origin | None":
-        """None if there are no tables, or if they follow from traced parameters already."""
+        """The origin of a cell's tables; None if it has none, or if they follow from traced parameters."""
         if cell.tables is None or tracing.holds_tracers((protocol, cell.tables)):
             return None
         contents = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(cell.tables))
@@ -54,7 +54,7 @@ class Origin:
         return _use_of(self, name, compiling.mode())
 
     def host_parameters(self) -> list[str]:
-        """Those that act through NumPy, so that a gradient would miss part of their effect."""
+        """The parameters that act through NumPy, so that a gradient would miss part of their effect."""
         return [
             name for name in fields.leaf_names(self.protocol) if self.uses(name) is ParameterUse.ON_THE_HOST
         ]
@@ -145,7 +145,7 @@ def _tables_of(origin: Origin, protocol: Protocol, mode: compiling.Mode) -> User
 
 @functools.lru_cache(maxsize=256)
 def _use_of(origin: Origin, name: str, mode: compiling.Mode) -> ParameterUse:
-    """Found by tracing `prepare` with this one parameter unknown."""
+    """How `prepare` uses a parameter, found by tracing it with that one parameter unknown."""
 
     def tables_with(value: UserTree) -> UserTree:
         with jax.ensure_compile_time_eval():

@@ -38,21 +38,21 @@ class Label(enum.IntEnum):
 
 
 class Noise(NamedTuple):
-    """The senders' own. Floats are uniform on (0, 1)."""
+    """The random numbers that belong to each sender. Floats are uniform on (0, 1)."""
 
     pilot: SenderInts
-    """Uniform over a trial's pilots."""
+    """The pilot that the sender picks at random, uniform over its cell's pilots."""
     wait: SenderFloats
     luck: SenderFloats
     backoff: SenderFloats
     fading: Complex
-    """w_k of the reduced engine, CN(0, 1)."""
+    """The fading w_k of the reduced engine, CN(0, 1)."""
     receiver: Complex
-    """CN(0, 1)."""
+    """The noise in the sender's own receiver, CN(0, 1)."""
     decision: SenderFloats
     second_luck: SenderFloats
     seed: draws.Seed
-    """The block's, for further draws."""
+    """The block's seed, for further draws."""
     owners: draws.Owners
 
     @classmethod
@@ -76,7 +76,7 @@ class Noise(NamedTuple):
         return draws.uniform(self.seed, label.value, self.owners)
 
     def spare_uniforms(self, count: int) -> Array:
-        """For a protocol's own step 3, [count, senders]."""
+        """Further uniform numbers for a protocol's own step 3, [count, senders]."""
         labels = range(Label.SPARE.value, Label.SPARE.value + (count + 1) // 2)
         return jnp.stack(
             [u for label in labels for u in draws.two_uniforms(self.seed, label, self.owners)][:count]
@@ -87,14 +87,14 @@ class Noise(NamedTuple):
 
 
 class Ambient(NamedTuple):
-    """Those that belong to no UE. A scan draws them for all its blocks at once."""
+    """The random numbers that belong to no UE. A scan draws them for all its blocks at once."""
 
     uplink: Array
-    """ω at full power, [trials]."""
+    """The uplink interference ω from neighbours at full power, [cells]."""
     w0: Complex
-    """CN(0, 1), [all pilots]."""
+    """The reduced engine's draw w_0 for each pilot, CN(0, 1), [all pilots]."""
     gamma: Array
-    """Gamma(M, 1), [all pilots × the responder's arrays]."""
+    """The draws behind ‖y‖², Gamma(M, 1), [all pilots × the responder's arrays]."""
 
 
 def draw_ambient(seed: draws.Seed, cell: Cell, num_trials: int) -> Ambient:

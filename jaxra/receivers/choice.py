@@ -68,7 +68,7 @@ class Decoding:
             )
 
     def check_rules(self, protocol: Protocol, *, reads_answer: bool) -> None:
-        """Args: reads_answer: whether the rules read what the BS or a UE receives in steps 1 and 2."""
+        """Refuse rules that cannot run here. `reads_answer`: whether they read what steps 1 and 2 give."""
         if self.is_grant_free and (reads_answer or overrides(protocol, "admit")):
             raise InputError(
                 f"protocol {protocol.name} needs step 2 or 3, which a pilot_length below num_pilots leaves "

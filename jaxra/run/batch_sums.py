@@ -11,14 +11,14 @@ MAX_SERIES_POINTS = 100_000
 _FLOWS = (*FLOWS, "_live", "_uncleared")
 _EVER = ("arrivals", "admissions", "failures")
 _UES_FOR_A_REGIME = 20
-"""A handful of recent UEs says nothing about a trial's regime."""
+"""The least recent UEs that tell a trial's regime. A handful says nothing."""
 
 
 class HostBatchSums:
     """The sums of `count` trials, [groups, ...]."""
 
     def __init__(self, count: int, *, cells_per_trial: int, window: int, series_step: int) -> None:
-        """Args: series_step: the blocks in one point of a series, at first; 0 to keep none."""
+        """Empty sums. `series_step` is the blocks in one point of a series, at first; 0 to keep none."""
         self.series_step = series_step
         self.blocks_simulated = 0
         self._count = count
@@ -48,7 +48,7 @@ class HostBatchSums:
         return int(self._to_clear.sum())
 
     def enter(self, summary: Summary, *, num_blocks: int, measured: bool, fading: float) -> None:
-        """Add a scan."""
+        """Add a scan's summary to the sums."""
         by_block = np.asarray(summary.flows)[:, :num_blocks, : self._groups]
         flows = dict(zip(_FLOWS, by_block.swapaxes(1, 2), strict=True))
         self._ever += np.stack([flows[name].sum(axis=1) for name in _EVER], axis=1)

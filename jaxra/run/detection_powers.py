@@ -35,13 +35,13 @@ _NOT_OF_POWERS = ({*names_in(RADIO, RECEIVER), "detection_threshold_db", "pilot_
 
 class Powers(typing.Protocol):
     def draw(self, seed: draws.Seed, shape: tuple[int, int]) -> np.ndarray:
-        """g, [trials, active pilots]."""
+        """The SNR g of each active pilot, [trials, active pilots]."""
 
     def described(self) -> JsonObject: ...
 
 
 class InRange:
-    """Uniform in dB."""
+    """SNRs that are uniform in dB."""
 
     def __init__(self, given: str | Sequence[float]) -> None:
         ends = given.split(":") if isinstance(given, str) else np.atleast_1d(given).tolist()

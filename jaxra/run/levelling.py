@@ -24,7 +24,7 @@ _TOLERANCE_IF_POWER_VARIES = 0.005
 _TOLERANCE_OTHERWISE = 0.015
 _CHANGING_INPUTS = ("luck", "attempt", "waited", "age", "queued", "block")
 _FEEDBACK_RANGE = (-1.0, 0.8)
-"""Of d log(mean power) / d log(scale). At 1 the secant's step would be endless."""
+"""The range allowed for d log(mean power) / d log(scale). At 1 the secant's step would be endless."""
 
 
 class Mismatch(NamedTuple):
@@ -42,7 +42,7 @@ class Mismatch(NamedTuple):
         return cls(math.log(power.value / level.value), power.stderr / power.value)
 
     def is_within(self, tolerance: float) -> bool:
-        """Noise widens the tolerance, but never past what is promised."""
+        """Whether the mismatch is within a tolerance, which noise widens, but never past what is promised."""
         return abs(self.value) <= min(max(tolerance, 2 * self.stderr), 0.9 * PROMISED_MISMATCH)
 
 

@@ -23,14 +23,14 @@ class Relevance:
     """The settings of one run that differ from their defaults."""
 
     idle: Mapping[str, str]
-    """Name to the reason why it has no effect."""
+    """For each setting that has no effect, the reason."""
     acting: list[str]
 
 
 def assess(
     protocol: Protocol, scenario: Scenario, cell: Cell, *, retries: bool = True, reads_energy: bool = False
 ) -> Relevance:
-    """Find which of them act.
+    """Find which of a run's settings act.
 
     Args:
         retries: false for single collisions, in which the traffic plays no part.
@@ -115,7 +115,7 @@ def _given_parameters(protocol: Protocol) -> set[str]:
 
 
 def _changes_tables(name: str, protocol: Protocol, scenario: Scenario, cell: Cell) -> bool:
-    """A protocol's `prepare` may read any setting, and only a second call can tell."""
+    """Whether a setting changes the protocol's tables, which only a second call of `prepare` can tell."""
     if cell.tables is None:
         return False
     if name in _given_parameters(protocol):

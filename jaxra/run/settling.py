@@ -26,10 +26,10 @@ class Regimes(NamedTuple):
     """Trials by their recent attempts per UE, as a share of `max_attempts`."""
 
     flowing: int
-    """Under a quarter."""
+    """The trials with under a quarter of `max_attempts`."""
     between: int
     collapsed: int
-    """Over three quarters."""
+    """The trials with over three quarters of `max_attempts`."""
 
     @classmethod
     def of(cls, sums: HostRunSums) -> "Regimes":
@@ -38,7 +38,7 @@ class Regimes(NamedTuple):
 
     @property
     def split(self) -> bool:
-        """Trials that only fluctuate are mostly in between."""
+        """Whether the trials fall into two regimes. Trials that only fluctuate are mostly in between."""
         return min(self.flowing, self.collapsed) > 0 and 2 * self.between < sum(self)
 
 
@@ -67,7 +67,7 @@ def age_growth(sums: HostRunSums) -> float:
 
 
 def warmup_needed(sums: HostRunSums, demand: Demand) -> float:
-    """Five times a wait and a stay, the latter by Little's law from the backlog that was seen."""
+    """The warm-up that the run needed: five times a wait and a stay, the stay by Little's law."""
     backlog = sums["late_backlog"].sum() / sums["cells"].sum()
     return _STAYS_TO_SETTLE * (backlog / demand.peak_rate + demand.wait) if backlog else 0.0
 

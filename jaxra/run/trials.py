@@ -24,14 +24,14 @@ _PROBED_TRIALS = 8
 _LONGEST_PROBE = 2048
 _QUEUE_MARGIN = 2
 _LONGEST_QUEUE_WARMUP = 30_000
-"""Beyond this a run would take minutes, so the user is told and decides."""
+"""The longest warm-up for a controller's queue. More would take minutes, so the user is told and decides."""
 _SHORT_RUN_DIVISOR = 3
 _LAST_SHORT_STEP = 8
-"""In tolerances. A secant's step from this close lands well within one."""
+"""The mismatch, in tolerances, from which one more secant step lands well within one tolerance."""
 
 
 class Trials:
-    """The first few batches are kept, so that they can run on. Later ones leave only their sums."""
+    """A run's trials. The first few batches are kept so that they can run on; later ones leave only sums."""
 
     def __init__(
         self,
@@ -79,7 +79,7 @@ class Trials:
         )
 
     def run(self, count: int, *, settle: bool, tolerance: float | None = None) -> None:
-        """The first trials.
+        """Run the first trials.
 
         Args:
             settle: lengthen the warm-up, if those that are kept show a need.
@@ -141,7 +141,7 @@ class Trials:
         self.sums = HostRunSums()
 
     def reach(self, targets: Settings, *, lengthen: bool) -> None:
-        """The error falls as 1 / √(trials × blocks). Each round aims a little past the target.
+        """Add trials or blocks until the target is met. The error falls as 1 / √(trials × blocks).
 
         Args:
             lengthen: first run the same trials longer, which needs no further warm-up.
@@ -174,7 +174,7 @@ class Trials:
         return settling.Regimes.of(sums)
 
     def admissions_from_overload(self) -> float:
-        """In a block of a few further trials, after as long a warm-up."""
+        """The admissions in a block of a few further trials that start from overload and warm up as long."""
         batch = Batch(self.job, _PROBE_INDEX, min(self.job.plan.trials_per_batch, _PROBED_TRIALS))
         batch.warm_up(self._jam_blocks, jammed=True)
         batch.warm_up(min(self.warmup_blocks, _LONGEST_PROBE))
