@@ -28,6 +28,8 @@ class Reading(NamedTuple):
     """The pilots that one attempt may take; at least 2 if `admit` counts copies."""
     hides_copies: bool = False
     """Whether `admit` decodes copies, and its Verdict does not name their pilots."""
+    mixing_rules: tuple[str, ...] = ()
+    """The rules for one UE that combine the values of several."""
 
 
 @jax.tree_util.register_dataclass
@@ -93,11 +95,12 @@ def cell_of(protocol: Protocol, scenario: Scenario, engine: str | None = None) -
     """Without the protocol's tables."""
     network = scenario.network
     rate = scenario.traffic.typical_rate()
+    access = scenario.access.arrays()
     return Cell(
         **vars(network.radio(engine)),
         arrivals_per_pilot=rate / scenario.num_pilots,
-        access=scenario.access.arrays(),
+        access=access,
         responder=network.responder(protocol, rate),
         receiver=network.receiver(protocol),
-        devices=Devices.of(scenario),
+        devices=Devices.of(scenario, handshake_takes_time=access.handshake.duration_ms is not None),
     )

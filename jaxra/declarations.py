@@ -274,6 +274,10 @@ class Parameters:
     date_order: str | None = ARRIVALS.add(
         None, "How to read a date such as 03/04/2025.", choices=("day_first", "month_first")
     )
+    period_blocks: int | None = DEVICES.add(
+        None, "A device makes a packet once in this many blocks, from a random phase.", low=1, high=10**6
+    )
+    each_row_once: bool = DEVICES.add(False, "The devices are exactly the rows of the population.")
 
 
 def names_in(*groups: Group) -> list[str]:

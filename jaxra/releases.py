@@ -75,6 +75,8 @@ def _corrections_in_0_5(scenario: Scenario) -> Iterator[str]:
         yield "the measured blocks of a background no longer depend on when the burst clears"
     if any(rate == 0 for _, rate in scenario.error_rates or ()):
         yield "error_rates now falls linearly to a rate of 0"
+    if scenario.persistent:
+        yield "a device's packets now count while it waits, and no new packet cuts its own waits short"
 
 
 def sizes_of_first_release(stored: JsonObject, scenario: Scenario) -> JsonObject:

@@ -68,11 +68,11 @@ def test_a_traffic(kind):
 
     seed, trials = draws.from_integers(0), 512
     source = traffic.source(
-        seed, num_trials=trials, page=64, call=lambda f, *a, **k: f(*map(as_arrays, a), **k)
+        seed, num_trials=trials, chunk=64, call=lambda f, *a, **k: f(*map(as_arrays, a), **k)
     )
     on_host, traced = (
         arrivals.arrive(
-            seed, source.window(first, 24), 24, trials, shape=(24, trials), size=32, width=128
+            seed, source.load_of(first, 24), 24, trials, shape=(24, trials), size=32, width=128
         ).counts
         for first in (np.int32(2), jnp.int32(2))
     )
@@ -94,8 +94,8 @@ def test_a_protocol(name, tmp_path):
     assert jaxra.load_protocol(tmp_path / "protocol.json") == protocol == pickle.loads(pickle.dumps(protocol))
 
     cell = jaxra.build_cell(protocol, Scenario(**network_for(protocol)))
-    page = jaxra.Scenario(**network_for(protocol)).network.reference_ues()
-    ues = jax.tree.map(lambda column: column[:: column.size // 240][:240].reshape(12, 20).T, page)
+    chunk = jaxra.Scenario(**network_for(protocol)).network.reference_ues()
+    ues = jax.tree.map(lambda column: column[:: column.size // 240][:240].reshape(12, 20).T, chunk)
     active = np.arange(12) < np.arange(20)[:, None]
     outcome = jax.jit(jaxra.ra_block)(KEY, protocol, cell, ues, active=active)
     assert outcome.sound.all() and outcome.admitted.any()

@@ -12,7 +12,7 @@ import jaxra
 from benchmarking.meters import fresh_process, peak_mb, timed, us_per_block
 from jaxra.backend import compiling, draws
 from jaxra.backend.planar import Complex
-from jaxra.engine import summary as stages
+from jaxra.engine import loop
 from jaxra.protocols import BUILT_IN
 
 Case = tuple[jaxra.Protocol, dict[str, Any], dict[str, Any]]
@@ -98,7 +98,7 @@ def floor(repeats: int) -> None:
     for engine in ("reduced", "antenna"):
         with mock.patch.object(compiling, "compile_for", wraps=compiling.compile_for) as spy:
             _run((jaxra.SUCRe(), {}, {"engine": engine, "num_blocks": 1, "warmup_blocks": 0}))
-        call = next(call for call in spy.call_args_list if call.args[0] is stages.advance)
+        call = next(call for call in spy.call_args_list if call.args[0] is loop.advance)
         stats: Any = compiling.compile_for(*call.args, **call.kwargs).memory_analysis()
         total = stats.argument_size_in_bytes + stats.output_size_in_bytes + stats.temp_size_in_bytes
         print(f"XLA's memory for one batch, {engine}: {total / 2**20:.0f} MB")

@@ -17,7 +17,7 @@ STOCK = 4096
 """Random numbers of each kind that are made at once."""
 DAYS = 64
 """Pages of the calendar. No wait is longer than 33 blocks."""
-PAGE = 512
+CHUNK = 512
 compiled = numba.njit(fastmath=True, error_model="numpy")
 inlined = numba.njit(fastmath=True, error_model="numpy", inline="always")
 
@@ -93,18 +93,18 @@ def vector_loop(tables: Tables, acbpc: bool, num_blocks: int, warmup: int, seed:
         np.zeros(STOCK, F),
         np.zeros(STOCK, F),
     )
-    calendar, filed = np.zeros((DAYS, PAGE), U), np.zeros(DAYS, np.int64)
-    amplitude, noise, shared = np.zeros(PAGE, F), np.zeros(PAGE, F), np.zeros(PAGE, F)
-    pilot, repeats = np.zeros(PAGE, U), np.zeros(PAGE, np.int32)
+    calendar, filed = np.zeros((DAYS, CHUNK), U), np.zeros(DAYS, np.int64)
+    amplitude, noise, shared = np.zeros(CHUNK, F), np.zeros(CHUNK, F), np.zeros(CHUNK, F)
+    pilot, repeats = np.zeros(CHUNK, U), np.zeros(CHUNK, np.int32)
     strength, mixture, repeaters = np.zeros(PILOTS, F), np.zeros(PILOTS, F), np.zeros(PILOTS, np.int32)
     roots, downlink, mean_omega = np.sqrt(tables.own), np.sqrt(tables.downlink), tables.omega.mean()
     used_words = used_normals = used_gammas = STOCK
     failed = finished = 0
     for block in range(warmup + num_blocks):
-        if used_words > STOCK - PAGE:
+        if used_words > STOCK - CHUNK:
             fill_words(words, counter)
             used_words = 0
-        if used_normals > STOCK - PAGE:
+        if used_normals > STOCK - CHUNK:
             fill_normals(fadings, noises, scratch, counter)
             used_normals = 0
         today = block % DAYS

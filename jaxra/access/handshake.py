@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxra.arrays import Count, Number, SenderFlags, SenderFloats, SenderInts
-from jaxra.backend import elementary
 from jaxra.backend.indexing import ranks_in_bins, stored, sum_by, sum_in_row
 from jaxra.declarations import Parameters
 
@@ -21,7 +20,7 @@ class Message(NamedTuple):
     round_trip_ms: Number
 
     def lost_copies(self, uniform: SenderFloats) -> SenderFloats:
-        return jnp.floor(elementary.log(uniform) / self.log_loss)
+        return jnp.floor(jnp.log(uniform) / self.log_loss)
 
 
 class Messages(NamedTuple):

@@ -20,6 +20,7 @@ from jaxra.errors import InputError
 from jaxra.parameters import Reasons, check_number
 
 _MAX_DEADLINE_BLOCKS = 100 * MAX_WAIT_BLOCKS
+_LONGEST_DEVICE_WAIT = 100_000
 _LOAD_WITH_IDLE_PILOTS = 3
 """Senders per pilot at which one pilot in twenty is still idle."""
 _FACTOR_THAT_BARS = 0.5
@@ -172,12 +173,21 @@ class AccessRules:
     def bars_retries(self) -> bool:
         return self.bars and bool(Barring.of(self.given).bars_retries)
 
-    def shortcut(self, *, holds_back: bool) -> Shortcut:
-        """Args: holds_back: whether the protocol has a `hold_back` rule, which is asked before each draw."""
+    def shortcut(self, *, holds_back: bool, is_steered: bool = False) -> Shortcut:
+        """The quickest way past barring that is exact here.
+
+        Args:
+            holds_back: whether the protocol has a `hold_back` rule, which is asked before each draw.
+            is_steered: whether a caller may set another factor in any block, so that none can be drawn ahead.
+        """
         given = self.given
         draws_every_block = given.barring_time_ms is None
-        if not self.bars or holds_back:
+        if holds_back or not (self.bars or is_steered):
             return Shortcut.NONE
+        if is_steered:
+            shares_a_factor = given.barring != "ideal" and bool(Barring.of(given).bars_retries)
+            is_common = shares_a_factor and draws_every_block and not given.persistent
+            return Shortcut.COMMON_DRAW if is_common else Shortcut.NONE
         if given.persistent and not (self.bars_retries and draws_every_block and given.deadline_ms is None):
             return Shortcut.NONE  # its wait would depend on the packets that are born meanwhile
         if given.barring == "dynamic" and not given.persistent:
@@ -187,6 +197,15 @@ class AccessRules:
         if self.is_controlled or given.finite_pool or not is_bounded:
             return Shortcut.NONE
         return Shortcut.DRAWN_AHEAD if draws_every_block or not self.bars_retries else Shortcut.NONE
+
+    def check_device_waits(self) -> None:
+        """A run of devices lasts for many of their waits, and passes over all of them in each scan."""
+        wait = self.mean_refusals * self.barring_time
+        if self.given.persistent and self.given.deadline_ms is None and wait > _LONGEST_DEVICE_WAIT:
+            raise InputError(
+                f"barring_factor holds a device back for {wait:.2g} blocks on average, and the limit is "
+                f"{_LONGEST_DEVICE_WAIT} unless you set warmup_blocks and num_blocks, or deadline_ms"
+            )
 
     @property
     def may_hold_for_ever(self) -> bool:

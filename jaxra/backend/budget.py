@@ -7,7 +7,7 @@ import jax
 from jaxra.backend import devices, forms
 
 MAX_BATCH_BYTES = 2 * 2**30
-PAGE = 196_608
+CHUNK = 196_608
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,9 +15,9 @@ class Budget:
     senders: int
     """The UEs due in one block of a full batch."""
     least_senders: int
-    """Fewer would save next to nothing."""
+    """The fewest slots for senders. Fewer would save next to nothing."""
     short_run_senders: int
-    """One class for all short runs, which would lose more by compiling than by idle slots."""
+    """The slots for senders of all short runs, which would lose more by compiling than by idle slots."""
     cells: int
     pilots: int
     rows: int
@@ -25,16 +25,16 @@ class Budget:
     """Senders × APs."""
     memory_bytes: int
     matrix_bytes: int
-    """For a receiver that works on whole matrices."""
+    """The memory for a receiver that works on whole matrices."""
     scan_blocks: tuple[int, int]
     """The least and the most blocks in a scan."""
     stays_in_scan: int
-    page: int | None
-    """New UEs come in pages of this size, so that all runs share one sampler; None for one page."""
+    chunk: int | None
+    """New UEs come in chunks of this size, so that all runs share one sampler; None for one chunk."""
     min_batches: int
     default_batches: int
     bytes_per_antenna: int
-    """For each sender under the antenna engine."""
+    """The memory of each sender's antenna, under the antenna engine."""
 
 
 def of_this_machine() -> Budget:
@@ -52,7 +52,7 @@ def of_this_machine() -> Budget:
             matrix_bytes=2**24,
             scan_blocks=(128, 8192),
             stays_in_scan=4,
-            page=PAGE,
+            chunk=CHUNK,
             min_batches=2,
             default_batches=max(4, devices.num_cores()),
             bytes_per_antenna=0,
@@ -72,7 +72,7 @@ def of_this_machine() -> Budget:
         matrix_bytes=MAX_BATCH_BYTES,
         scan_blocks=(32, 1024),
         stays_in_scan=1,
-        page=None,
+        chunk=None,
         min_batches=len(local),
         default_batches=len(local),
         bytes_per_antenna=20,

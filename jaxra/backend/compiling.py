@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+from jaxra.arrays import Values
 from jaxra.backend import allocator, forms, in_place
 
 # Other back ends ignore these. Each core already has a batch of its own, so handing a batch's small
@@ -61,7 +62,7 @@ _consuming: set[Callable[..., object]] = set()
 
 
 def consumes_first_argument(function: Function) -> Function:
-    """Its program may write its outputs over that argument's arrays, which the caller cannot read again."""
+    """Mark a function whose program may write over its first argument, which the caller then loses."""
     _consuming.add(function)
     return function
 
@@ -72,13 +73,13 @@ class _Program:
     def __init__(self) -> None:
         self.compiled: jax.stages.Compiled | None = None
         self.outputs: object = None
-        """Their shapes and types, once it is lowered."""
+        """The shapes and types of the outputs, once the program is lowered."""
         self._lowered: jax.stages.Lowered | None = None
         self._lowering = threading.Lock()
         self._compiling = threading.Lock()
 
     def lower(self, function: Callable[..., object], args: tuple, static: dict[str, Hashable]) -> bool:
-        """Whether this call did it."""
+        """Trace and lower the program unless that is done, and say whether this call did it."""
         with self._lowering:
             if self._lowered is not None or self.compiled is not None:
                 return False
@@ -127,7 +128,7 @@ def forget_programs() -> None:
 
 
 def _short_of_mappings() -> bool:
-    """Each compiled kernel takes memory mappings. Linux limits their number, and past it XLA crashes."""
+    """Whether the compiled kernels are near Linux's limit on memory mappings, past which XLA crashes."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
         return Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST_MAPPINGS * limit
@@ -225,19 +226,32 @@ class Caller:
     def with_rules(self, function: Callable[..., Output], *args: object, **static: Hashable) -> Output:
         return (call_rules if debugging() else self)(function, *args, **static)
 
-    def full(self, shape: tuple[int, ...], value: int, dtype: np.dtype) -> np.ndarray:
+    def full(self, shape: tuple[int, ...], value: int, dtype: np.dtype) -> Values:
         """`np.full`, for an argument of a call."""
         return np.full(shape, value, dtype)
 
 
+class InThisTrace(Caller):
+    """A Caller that compiles nothing, and makes each function a part of whatever is being traced."""
+
+    def __call__(self, function: Callable[..., Output], *args: object, **static: Hashable) -> Output:
+        return function(*args, **static)
+
+    def with_rules(self, function: Callable[..., Output], *args: object, **static: Hashable) -> Output:
+        return function(*args, **static)
+
+    def full(self, shape: tuple[int, ...], value: int, dtype: np.dtype) -> Values:
+        return jax.numpy.full(shape, value, dtype)
+
+
 class Precompiler(Caller):
-    """Runs nothing. It gives the shapes of each function's outputs, and leaves it compiling in a thread.
+    """A Caller that runs nothing. It gives the shapes of a function's outputs, and compiles it in a thread.
 
     XLA's compiler releases the interpreter's lock, so programs that run in turn can compile side by side.
     """
 
     def __init__(self, *, awaited: bool) -> None:
-        """Args: awaited: whether a run waits for this, so that its time counts as compiling."""
+        """If a run waits for it, it is `awaited`, and its time counts as compiling."""
         self._timed = clock.running if awaited else contextlib.nullcontext
 
     def __call__(self, function: Callable[..., Output], *args: object, **static: Hashable) -> Output:
@@ -248,8 +262,8 @@ class Precompiler(Caller):
                     threading.Thread(target=_compile_quietly, args=(program,), name="jaxra").start()
         return cast(Output, program.outputs)
 
-    def full(self, shape: tuple[int, ...], value: int, dtype: np.dtype) -> np.ndarray:
-        """Nothing will read it, so it takes no memory."""
+    def full(self, shape: tuple[int, ...], value: int, dtype: np.dtype) -> Values:
+        """An array that takes no memory, since nothing will read it."""
         return np.broadcast_to(np.array(value, dtype), shape)
 
 

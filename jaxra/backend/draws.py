@@ -98,7 +98,7 @@ def to_fine_uniform(word: Array) -> Array:
 
 def to_exponential(word: Array) -> Array:
     """Exponential with mean 1. Its tail reaches 22."""
-    return -elementary.log(to_fine_uniform(word))
+    return -jnp.log(to_fine_uniform(word))
 
 
 def to_phasor(word: Array) -> Complex:
@@ -190,7 +190,7 @@ def gamma(seed: Seed, first_label: int, shape: Number, size: int) -> Array:
     count = size + size % 2
 
     def propose(label: Array, count: int) -> Array:
-        """0 where the proposal is refused."""
+        """One proposal for each variate, and 0 where it is refused."""
         x = jnp.concatenate(normals(seed, label, 2, count // 2))
         test = to_exponential(jnp.concatenate(both_once(*words(seed, label + 1, count // 2))))
         y = jnp.maximum(x * lax.rsqrt(9 * d), -1)
@@ -203,7 +203,7 @@ def gamma(seed: Seed, first_label: int, shape: Number, size: int) -> Array:
 
 def geometric(uniform: Array, log_miss: Number) -> Array:
     """The misses before the first hit, for a miss with the chance e^log_miss."""
-    return once((elementary.log(uniform) * (1 / in_each_lane(log_miss, uniform.size))).astype(jnp.int32))
+    return once((jnp.log(uniform) * (1 / in_each_lane(log_miss, uniform.size))).astype(jnp.int32))
 
 
 def binomial(uniform: Array, count: Values, chance: Number, width: int) -> Array:
@@ -225,5 +225,5 @@ def binomial(uniform: Array, count: Values, chance: Number, width: int) -> Array
 
 
 def binomial_width(mean: float) -> int:
-    """Seven standard deviations on each side, rounded up so that most loads share one program."""
+    """The counts that `binomial` considers: seven standard deviations on each side, rounded up."""
     return 128 * 4 ** max(0, math.ceil(math.log((14 * math.sqrt(mean) + 16) / 128, 4)))

@@ -1,4 +1,4 @@
-"""An urn of rows for each trial, from which each row is drawn with the same chance.
+"""An urn of rows for each cell, from which each row is drawn with the same chance.
 
 A draw jumps from one drawn place to the next by geometric gaps, so its cost follows the rows that come out,
 however many stay. Row 0 stands for an empty place.
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxra.arrays import TrialFloats
-from jaxra.backend import draws, elementary, forms, serial
+from jaxra.backend import draws, forms, serial
 from jaxra.backend.indexing import add, hand_out, put, ranks_in_bins, running_sum, take
 from jaxra.backend.packing import once
 
@@ -18,9 +18,9 @@ _MOST_DRAWN_BITS = 18
 """A draw's random number belongs to its urn and its place, so that the size of a buffer changes none."""
 
 
-class Sample(NamedTuple):
+class DrawnRows(NamedTuple):
     rows: Array
-    """[urns × most], with 0 in the places that are left over."""
+    """The rows that were drawn, [urns × most], with 0 in the places that are left over."""
     largest: Array
     """The most that one urn gave. If that is `most`, it may have had more to give, and the draw is void."""
 
@@ -38,14 +38,16 @@ class Urns(NamedTuple):
         return cls(places, fullest=jnp.int32(0))
 
     def with_rows(self, rows: Array, urn: Array, *, wanted: Array, used: Array, count: int) -> "Urns":
-        """With the wanted ones of the first `used` rows in their urns, of which there are `count`."""
+        """The urns, of which there are `count`, with the wanted ones of the first `used` rows put in."""
         urn = jnp.where(wanted, urn, count).astype(jnp.int32)
         if forms.on_cpu():
             return self._replace(places=serial.append(self.places, urn, rows, used))
         place = jnp.where(wanted, take(self.places, urn) + ranks_in_bins(urn, count + 1), self.places.size)
         return self._replace(places=add(put(self.places, place, rows), urn, wanted.astype(jnp.int32)))
 
-    def draw(self, seed: draws.Seed, label: int, chance: TrialFloats, *, most: int) -> tuple["Urns", Sample]:
+    def draw(
+        self, seed: draws.Seed, label: int, chance: TrialFloats, *, most: int
+    ) -> tuple["Urns", DrawnRows]:
         """Take out each row with its urn's chance, and up to `most` from each urn."""
         count = chance.size
         capacity = (self.places.size - 2) // count - 1
@@ -56,7 +58,7 @@ class Urns(NamedTuple):
 
         urn, number = jnp.divmod(lax.iota(jnp.int32, count * most), most)
         luck = draws.to_fine_uniform(draws.words(seed, label, (urn << _MOST_DRAWN_BITS) + number)[0])
-        misses = elementary.log(once(luck)) * hand_out(1 / jnp.log1p(-chance), urn)
+        misses = jnp.log(once(luck)) * hand_out(1 / jnp.log1p(-chance), urn)
         gaps = jnp.minimum(jnp.abs(misses), capacity).astype(jnp.int32) + 1
         offset = _sums_within(gaps, most, limit=capacity + 1) - 1
         is_drawn = once(offset < hand_out(sizes, urn))
@@ -73,7 +75,7 @@ class Urns(NamedTuple):
         hole = take(place, urn * most + jnp.maximum(_sums_within(last > 0, most, limit=1) - 1, 0))
         places = put(places, jnp.where(last > 0, hole, places.size), last)
         after = Urns(put(places, index, ends), fullest=jnp.maximum(self.fullest, held.max()))
-        return after, Sample(rows, largest=num_drawn.max())
+        return after, DrawnRows(rows, largest=num_drawn.max())
 
 
 def _sums_within(values: Array, width: int, *, limit: int) -> Array:

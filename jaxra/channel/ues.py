@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxra.arrays import Count, Number
 from jaxra.backend import compiling, draws, loops
-from jaxra.backend.budget import PAGE
+from jaxra.backend.budget import CHUNK
 
 NEPER_PER_DB = math.log(10) / 10
 NO_PATH = 1e-26
@@ -48,11 +48,22 @@ class Layout(typing.Protocol):
         """Harmless UEs for empty rows."""
 
 
+class RowLayout(Layout, typing.Protocol):
+    """The layout of a population."""
+
+    def in_order(self) -> Layout:
+        """The same UEs, of which `draw` gives the first, the second and so on, and then starts again."""
+
+
 class Source(NamedTuple):
     layout: Layout
     gain_error_std: Number
     neighbours_active: Number
     """The neighbour BSs' load, by which their interference scales."""
+
+    def in_order(self) -> "Source":
+        """The source of a population, with its rows in turn in place of random ones."""
+        return self._replace(layout=typing.cast(RowLayout, self.layout).in_order())
 
 
 def draw(seed: draws.Seed, source: Source, count: Count, *, size: int) -> UEs:
@@ -64,14 +75,14 @@ def draw(seed: draws.Seed, source: Source, count: Count, *, size: int) -> UEs:
     )
 
 
-def draw_page(seed: draws.Seed, source: Source, total: Count, page: Count, *, size: int) -> UEs:
-    """Page number `page` of `total` UEs."""
-    return draw(draws.branch(seed, page), source, jnp.maximum(total - page * size, 0), size=size)
+def draw_chunk(seed: draws.Seed, source: Source, total: Count, chunk: Count, *, size: int) -> UEs:
+    """Page number `chunk` of `total` UEs."""
+    return draw(draws.branch(seed, chunk), source, jnp.maximum(total - chunk * size, 0), size=size)
 
 
 def draw_now(seed: draws.Seed, source: Source, count: int) -> UEs:
-    """Up to PAGE UEs, for the host. One fixed shape lets every run share one compiled sampler."""
-    return compiling.call(draw_page, seed, source, np.int32(count), np.int32(0), size=PAGE)
+    """Up to CHUNK UEs, for the host. One fixed shape lets every run share one compiled sampler."""
+    return compiling.call(draw_chunk, seed, source, np.int32(count), np.int32(0), size=CHUNK)
 
 
 def blur_gain(seed: draws.Seed, label: int, gain: Array, std: Number) -> Array:

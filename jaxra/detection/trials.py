@@ -16,7 +16,7 @@ Detector = Callable[[Array, Array], Array]
 CURVE_THRESHOLDS_DB = np.arange(-60, 40.5, 1.0)
 
 
-class Sizes(NamedTuple):
+class DetectionSizes(NamedTuple):
     num_pilots: int
     pilot_length: int
     num_active: int
@@ -43,7 +43,7 @@ def count_errors(
     num_antennas: Number,
     thresholds: Values,
     *,
-    sizes: Sizes,
+    sizes: DetectionSizes,
     detector: Detector | None,
 ) -> Counted:
     """Args: snr: of the active pilots, [trials, K]. pilots: by default new ones in each trial."""

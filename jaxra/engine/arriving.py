@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxra.access.rules import Shortcut
-from jaxra.backend import draws, loops, packing
+from jaxra.backend import compiling, draws, loops, packing
 from jaxra.cell import Cell
 from jaxra.channel.ues import UEs
-from jaxra.engine import barring as barred
-from jaxra.engine.loop import Cells
+from jaxra.engine import barring
 from jaxra.engine.randomness import Label
+from jaxra.engine.scan import Cells
 from jaxra.engine.senders import Newcomers
-from jaxra.engine.station import StationMemory
 from jaxra.engine.table import UETable
+from jaxra.engine.traffic import next_visit
 from jaxra.rules.protocol import Protocol
 from jaxra.traffic.arrivals import Arrivals
 
@@ -24,32 +24,34 @@ class OptionalColumns(NamedTuple):
     """Which of the table's optional columns a run needs."""
 
     costs: bool = False
-    """Each UE's energy, and the time that its handshake took."""
+    """Whether the table holds each UE's energy, and the time that its handshake took."""
     copies: bool = False
     rank: bool = False
     in_background: bool = False
 
 
-def arrive(
+@compiling.consumes_first_argument
+def seat(
+    cells: Cells,
     seed: draws.Seed,
     protocol: Protocol | None,
     cell: Cell,
-    cells: Cells,
-    *,
     arrivals: Arrivals,
-    ues: UEs | None,
-    shortcut: Shortcut = Shortcut.NONE,
+    chunks: tuple[UEs, ...],
+    *,
+    shortcut: Shortcut,
 ) -> Cells:
-    """The cells with the UEs of the blocks ahead.
+    """The cells with a row for each UE of the blocks ahead.
 
     Args:
         protocol: only its rules for a UE's memory are read, so None will do if it has none.
-        ues: at least one for each slot of the arrivals; None if nothing reads a gain.
+        chunks: at least one UE for each slot of the arrivals; none if nothing reads a gain.
     """
     table = cells.table
     size = arrivals.origins.size
     free, used = table.free_rows(size, count=arrivals.total, now=cells.now, used=cells.used)
     columns = OptionalColumns(costs=table.energies is not None, copies=table.copies is not None)
+    ues = jax.tree.map(lambda *parts: jnp.concatenate(parts), *chunks) if chunks else None
     everyone = _Arriving(
         row=free,
         origin=arrivals.origins,
@@ -63,15 +65,11 @@ def arrive(
         new = new_rows(
             seed, protocol, cell, some.ues, slot=slot, bs=bs, born=cells.now + block, columns=columns
         )
-        if shortcut is Shortcut.DRAWN_AHEAD:
-            assert cell.access.barring is not None
-            wait = barred.blocks_until_passing(
-                seed, cell.access.barring, owners=slot, access_class=new.access_class
-            )
-            new = new._replace(due=cell.access.due_in_time(new.due + wait, born=new.born))
-        blank = jax.tree.map(jnp.zeros_like, table.at(slot))  # with its pairs in the table's own form
         new = new._replace(
-            rank=some.rank, in_background=some.in_background, energies=blank.energies, births=blank.births
+            due=barring.WAYS[shortcut].first_due(seed, cell, new, owners=slot),
+            rank=some.rank,
+            in_background=some.in_background,
+            energies=jax.tree.map(jnp.zeros_like, table.at(slot).energies),  # a pair in the table's own form
         )
         return table.with_rows(jnp.where(counted, some.row, table.size), new)
 
@@ -97,7 +95,11 @@ def new_rows(
     born: Array,
     columns: OptionalColumns,
 ) -> UETable:
-    """Args: slot: each UE's place among the new ones, which owns its random numbers."""
+    """The rows of new UEs.
+
+    Args:
+        slot: each UE's place among the new ones, which owns its random numbers.
+    """
     zeros = jnp.zeros(slot.size)
     new = Newcomers.of(
         protocol,
@@ -110,7 +112,7 @@ def new_rows(
     due = born
     if cell.devices is not None:
         device = cell.devices.new(seed, slot, now=born)
-        due = cell.devices.next_look(device, earliest=born)
+        due = next_visit(cell, device, earliest=born)
     return UETable(
         ues=ues,
         bs=bs,
@@ -125,7 +127,6 @@ def new_rows(
         copies=zeros if columns.copies else None,
         handshake_ms=zeros if columns.costs and cell.access.handshake.duration_ms is not None else None,
         device=device,
-        births=packing.pair(zeros, zeros) if columns.costs and device else None,
     )
 
 
@@ -142,15 +143,3 @@ def table_shapes(
         )
 
     return jax.eval_shape(one_row, protocol, cell)
-
-
-def empty_cells(
-    protocol: Protocol, cell: Cell, *, num_cells: int, rows: int, with_gains: bool = True
-) -> Cells:
-    """With none of the optional columns."""
-    return Cells(
-        table=table_shapes(protocol, cell, OptionalColumns(), with_gains=with_gains).emptied(rows, jnp.full),
-        used=jnp.int32(0),
-        stations=StationMemory.empty(protocol, cell, num_cells),
-        now=jnp.int32(0),
-    )

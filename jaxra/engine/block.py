@@ -1,6 +1,7 @@
 """One RA block, steps 1 to 4, as pure functions of its random numbers."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import UE, Contest, Heard, Observation
 
 INTERFERENCE = "_interference"
-"""Among real neighbours, the report that holds ω of step 1, with every copy."""
+"""Where neighbouring cells are simulated, the name of the report of step 1's ω, with every copy."""
 _FLOAT32_STEPS = 2**-22
 """Two of float32's steps, relative to a number."""
 
@@ -40,26 +41,26 @@ class Surroundings(NamedTuple):
     ambient: Ambient
     neighbour_level: PerTrialOrShared
     state: UserTree = None
-    """The protocol's, at each BS."""
+    """The protocol's state at each BS."""
     mean_interference: TrialFloats | None = None
-    """Among real neighbours, each BS's running mean of ω."""
+    """Each BS's running mean of ω, where the neighbouring cells are simulated."""
 
 
 class Listening(NamedTuple):
-    """The end of step 2."""
+    """What the UEs and the BSs know at the end of step 2."""
 
     power: SenderFloats
-    """ρ, and 0 in an empty slot."""
+    """Each sender's transmit power ρ, and 0 in an empty slot."""
     sent: Sending
     response: Response
     repeat_chance: Array
-    """Or the decision itself, [senders]."""
+    """Each sender's chance of repeating its pilot, or its decision, [senders]."""
     decodable: PerSenderOrShared
-    """Whether step 3 would decode it alone; a chance when smoothed."""
+    """Whether step 3 would decode each sender if it were alone; a chance when smoothed."""
     energy: TrialPilotFloats
-    """‖y‖² / M."""
+    """The energy ‖y‖² / M on each pilot."""
     mean_uplink: TrialFloats
-    """ω̄."""
+    """The mean uplink interference ω̄ that the UEs are told."""
 
 
 @explained
@@ -79,15 +80,15 @@ class Outcome(NamedTuple):
     total_estimate: Array
     """Per UE: its estimate α̂ of the strength on its pilot."""
     contenders: Array
-    """[trials, pilots]: the UEs that chose the pilot."""
+    """[cells, pilots]: the UEs that chose the pilot."""
     repeaters: Array
-    """[trials, pilots]: those of them that repeated it."""
+    """[cells, pilots]: the UEs that repeated the pilot."""
     energy: Array
-    """[trials, pilots]: ‖y‖² / M."""
+    """[cells, pilots]: ‖y‖² / M."""
     downlink_bits: Array | None
-    """[trials], if the protocol spends any."""
+    """[cells]: the bits that each BS broadcast, if the protocol spends any."""
     state: UserTree
-    """The BS's next state, [trials]."""
+    """The BS's next state, [cells]."""
     sound: Array
     """Per UE: false if a rule of the protocol gave NaN or a negative power."""
 
@@ -107,15 +108,17 @@ class Resolved(NamedTuple):
     outcome: Outcome
     response: Response
     copies: SenderInts
-    """The pilots that its attempt took: one, unless the protocol sends copies."""
+    """The pilots that each sender's attempt took: one, unless the protocol sends copies."""
     reports: dict[str, Array]
-    """What the receiver counted, [trials] each."""
+    """What the receiver counted, [cells] each."""
+    sinr: Callable[[], Array | None]
+    """A function for each UE's SINR in step 3 before any cancellation, [senders]; None without an SINR."""
 
 
 def choose_pilots(
     protocol: Protocol, cell: Cell, senders: Senders, noise: Noise, state: UserTree
 ) -> tuple[Array, PerSenderOrShared]:
-    """Each UE's pilot within its trial, and whether the protocol's choice was in range."""
+    """Each UE's pilot within its cell, and whether the protocol's choice was in range."""
     if not overrides(protocol, "choose_pilot"):
         return noise.pilot, True
 
@@ -134,7 +137,7 @@ def choose_pilots(
 
 
 def transmit_power(protocol: Protocol, cell: Cell, ue: UE, noise: Noise) -> SenderFloats:
-    """ρ, after the cap and the random back-off."""
+    """Each sender's transmit power ρ, after the cap and the random back-off."""
     power = jnp.broadcast_to(jnp.minimum(protocol.power(ue), 1.0), ue.gain.shape)
     return power if cell.log_backoff is None else power * jnp.exp(-cell.log_backoff * noise.backoff)
 
@@ -244,7 +247,16 @@ def resolve(protocol: Protocol, cell: Cell, senders: Senders, noise: Noise, arou
     if cell.simulates_neighbours:
         floor = step2.sent.floor if sent.dtype == bool else air.floor(copies[None])
         reports = reports | {INTERFERENCE: floor - 1}
-    return Resolved(outcome, step2.response, copies=copies.astype(jnp.int32), reports=reports)
+
+    def sinr() -> Array | None:
+        pilots = senders.pilot[None] if verdict.pilots is None else verdict.pilots
+        if verdict.pilots is None and overrides(protocol, "admit"):  # it may have sent on any pilot
+            return None
+        sends = active & (jnp.arange(len(pilots))[:, None] < sent)
+        of_copies = cell.receiver.sinr(air, contest, sends, pilots)
+        return None if of_copies is None else jnp.where(sends, of_copies, 0).max(axis=0)
+
+    return Resolved(outcome, step2.response, copies=copies.astype(jnp.int32), reports=reports, sinr=sinr)
 
 
 def _count_copies(

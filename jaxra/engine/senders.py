@@ -1,6 +1,6 @@
 """The UEs that are due in a block, what they know, and the power of those that have just arrived.
 
-The senders of all trials share one flat axis. Their total varies far less than any one trial's count, so
+The senders of all cells share one flat axis. Their total varies far less than any one cell's count, so
 a buffer of fixed size wastes little.
 """
 
@@ -31,7 +31,7 @@ class Senders(NamedTuple):
     ues: UEs
     trial: SenderInts
     pilot: SenderInts
-    """trial · τp + the pilot chosen."""
+    """Each sender's pilot, numbered through all cells: its cell · τp + its pilot there."""
     attempt: SenderInts | None
     active: SenderFlags
     """False in the slots that hold no sender."""
@@ -39,16 +39,16 @@ class Senders(NamedTuple):
     access_class: SenderInts | None = None
     waited: PerSenderOrShared = 0
     has_passed: SenderFlags | None = None
-    """Whether it has passed this block's common barring factor already."""
+    """Whether each sender has passed this block's common barring factor already."""
     age: SenderInts | None = None
-    """Of a device that stays."""
+    """Each sender's age of information in blocks, where the senders are devices that stay."""
     queued: Array | int = 1
     block: Array | int = 0
     row: SenderInts | None = None
-    """In the table."""
+    """Each sender's row in the table of UEs."""
 
     def view(self, cell: Cell, state: UserTree, luck: Array, second_luck: Array | float = 0.5) -> UE:
-        """What each of them knows. `state` is the BS's, [trials]."""
+        """What each sender knows, as a rule sees it. `state` is the protocol's at each BS, [cells]."""
         return UE(
             gain=self.ues.gain_estimate,
             luck=luck,
@@ -87,8 +87,17 @@ class Newcomers(NamedTuple):
             broadcast = hand_out(station.initial_state(protocol, cell, 1), jnp.zeros(gain.shape, jnp.int32))
             knowing = dataclasses.replace(ue, memory=memory, broadcast=broadcast)
             flag = luck > 0
+            whole = flag.astype(jnp.int32)
             attempt = Attempt(
-                luck, gain, repeated=flag, collided=flag, pilot=flag.astype(jnp.int32), admitted=flag
+                power=luck,
+                total=gain,
+                repeated=flag,
+                collided=flag,
+                pilot=whole,
+                admitted=flag,
+                luck=luck,
+                pilot_luck=luck,
+                wait_blocks=whole,
             )
             if overrides(protocol, "remember"):
                 knowing = dataclasses.replace(knowing, memory=protocol.remember(knowing, attempt))
@@ -115,7 +124,7 @@ class Newcomers(NamedTuple):
 
 
 def fresh_senders(protocol: Protocol, cell: Cell, ues: UEs, trial: SenderInts, noise: Noise) -> Senders:
-    """UEs at their first attempt, all on their trial's first pilot."""
+    """UEs at their first attempt, all on their cell's first pilot."""
     luck = noise.uniform(Label.NEW_MEMORY)
     new = Newcomers.of(
         protocol, cell, gain=ues.gain_estimate, luck=luck, class_luck=noise.uniform(Label.CLASS)
@@ -132,7 +141,7 @@ def fresh_senders(protocol: Protocol, cell: Cell, ues: UEs, trial: SenderInts, n
 
 
 def first_attempt_power(protocol: Protocol, cell: Cell, state: UserTree) -> Array:
-    """E[ρ] over fresh UEs under each trial's BS state, [trials]; a scalar if the BS keeps no state.
+    """E[ρ] over fresh UEs under each cell's BS state, [cells]; a scalar if the BS keeps no state.
 
     The mean is by the midpoint rule, in gain and in luck.
     """
@@ -155,7 +164,7 @@ def first_attempt_power(protocol: Protocol, cell: Cell, state: UserTree) -> Arra
 
 
 def neighbour_level(protocol: Protocol, cell: Cell, state: UserTree) -> Array:
-    """[trials], or a scalar."""
+    """The neighbours' power as a share of full power, [cells]; a scalar if it is the same for all."""
     if cell.simulates_neighbours:
         return jnp.zeros(())
     most = math.inf if cell.may_send_copies else 1.0

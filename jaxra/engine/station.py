@@ -1,4 +1,4 @@
-"""What each trial's BS carries from block to block."""
+"""What each cell's BS carries from block to block."""
 
 from typing import NamedTuple
 
@@ -11,18 +11,24 @@ from jaxra.arrays import UserTree
 from jaxra.backend.tracing import widened
 from jaxra.cell import Cell
 from jaxra.channel import torus
-from jaxra.rules.protocol import Protocol
+from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import Observation
 
 
 class StationMemory(NamedTuple):
-    """[trials, ...]."""
+    """What each BS remembers, [cells, ...]."""
 
     state: UserTree
-    """The protocol's."""
+    """The protocol's state at each BS."""
     belief: Belief | None
     mean_interference: Array | None = None
-    """ω̄, among real neighbours."""
+    """The running mean ω̄, where the neighbouring cells are simulated."""
+
+    @staticmethod
+    def is_kept(protocol: Protocol, cell: Cell) -> bool:
+        """Whether the BSs remember anything."""
+        controls_barring = cell.access.barring is not None and cell.access.barring.controller == "dynamic"
+        return overrides(protocol, "initial_state") or controls_barring or cell.simulates_neighbours
 
     @classmethod
     def empty(cls, protocol: Protocol, cell: Cell, num_trials: int) -> "StationMemory":
@@ -47,8 +53,11 @@ class StationMemory(NamedTuple):
         return StationMemory(next_state(protocol, cell, self.state, seen), belief, mean_interference=mean)
 
 
+NO_STATIONS = StationMemory(state=None, belief=None)
+
+
 def initial_state(protocol: Protocol, cell: Cell, num_trials: int) -> UserTree:
-    """The protocol's state in an empty cell, [trials, ...]."""
+    """The protocol's state in an empty cell, [cells, ...]."""
     count = jnp.int32(0)
     seen = Observation(jnp.ones(cell.num_pilots), idle=count, collided=count, admitted=count)
     state = jax.tree.map(jnp.asarray, protocol.initial_state(cell.tables))
@@ -57,7 +66,7 @@ def initial_state(protocol: Protocol, cell: Cell, num_trials: int) -> UserTree:
 
 
 def next_state(protocol: Protocol, cell: Cell, state: UserTree, seen: Observation) -> UserTree:
-    """The protocol's state after each BS has seen a block, [trials, ...]."""
+    """The protocol's state after each BS has seen a block, [cells, ...]."""
     if state is None:
         return None
     following = jax.vmap(lambda state, seen: protocol.observe_block(state, seen, cell.tables))(state, seen)

@@ -18,11 +18,11 @@ from jaxra.traffic.devices import Device
 NEVER_USED = -1
 """The `due` of a row that has held no UE."""
 _HISTORY_BITS = (14, 14, 3)
-_CHANGING = ("due", "packed_history", "energies", "copies", "handshake_ms", "memory", "device", "births")
+_CHANGING = ("due", "packed_history", "energies", "copies", "handshake_ms", "memory", "device")
 
 
 class Fate(enum.IntEnum):
-    """The last four mark a rule that gave the UE nonsense, which voids the run."""
+    """How a packet ended. The last four mark a rule that gave the UE nonsense, which voids the run."""
 
     WAITING = 0
     FAILED = 1
@@ -35,6 +35,8 @@ class Fate(enum.IntEnum):
 
 
 class History(NamedTuple):
+    """A packet's attempts, those of them that met a collision, and its Fate."""
+
     attempts: Array
     collisions: Array
     fate: Array
@@ -45,6 +47,10 @@ class History(NamedTuple):
     @classmethod
     def unpack(cls, word: Array) -> "History":
         return cls(*packing.split_counts(word, _HISTORY_BITS))
+
+    @property
+    def finished(self) -> Array:
+        return self.fate != Fate.WAITING.value
 
     @property
     def admitted(self) -> Array:
@@ -59,28 +65,29 @@ class UETable(NamedTuple):
     """Each column is [rows, ...], or None where the run has no use for it."""
 
     ues: UEs | None
-    """None if nothing reads a gain."""
+    """The UEs' gains and places; None if nothing reads a gain."""
     bs: RowInts
-    """The cell that it is in."""
+    """The cell that the UE is in."""
     born: RowInts
     due: RowInts
-    """The block of its next attempt, or the one in which it finished. A row whose `due` is past is free."""
+    """The last block in which the row is known to be in use: that of its next visit, or of its end.
+
+    A row whose `due` is past is free. A row that a barring urn holds is due when the scan ends.
+    """
     packed_history: RowInts
     memory: UserTree = None
     access_class: RowInts | None = None
     rank: RowInts | None = None
-    """Its place among its block's arrivals in its cell, of which a finite pool lets only the first come."""
+    """The UE's place among its block's arrivals in its cell. A finite pool lets only the first few come."""
     in_background: RowInts | None = None
-    """1 if it came from the steady load beneath a burst or a trace."""
+    """1 if the UE came from the steady load beneath a burst or a trace."""
     energies: Array | None = None
-    """Σ ρ over its pilots in step 1 and in step 3, as a `packing.pair`."""
+    """Σ ρ over the UE's pilots in step 1 and in step 3, as a `packing.pair`."""
     copies: RowFloats | None = None
-    """The pilots behind the first of those sums, where an attempt may have several."""
+    """The pilots that the UE has sent in step 1, where an attempt may have several."""
     handshake_ms: RowFloats | None = None
     device: Device | None = None
-    """If it stays. Its history, its energies and its copies then sum over all its packets in one scan."""
-    births: Array | None = None
-    """The packets that it made and that it dropped in that scan, as a `packing.pair`."""
+    """The state of a device that stays. Its history, energies and copies sum over its packets in a scan."""
 
     @property
     def size(self) -> int:
@@ -111,7 +118,7 @@ class UETable(NamedTuple):
         return jax.tree.map(harmless, self)._replace(due=full((size,), NEVER_USED, np.int32))
 
     def rewound(self, now: Array, *, size: int) -> "UETable":
-        """On the host, without the UEs that arrive from `now` on, and with free rows added up to `size`."""
+        """The table on the host, without the UEs that arrive from `now` on, and grown to `size` rows."""
         earlier = self._replace(due=cast(Array, np.where(self.born < now, self.due, NEVER_USED)))
         extra = self.emptied(size - self.size, np.full)
         return jax.tree.map(lambda *parts: np.concatenate(parts), earlier, extra)
@@ -127,6 +134,6 @@ class UETable(NamedTuple):
         return free, jnp.maximum(used, jnp.where(count > num_free, self.size + count - num_free, last + 1))
 
     def with_rows(self, row: Array, new: "UETable") -> "UETable":
-        """A row past the end takes nothing."""
+        """The table with new UEs in these rows. An index past the end writes nothing."""
         row = stored(row)
         return jax.tree.map(lambda column, values: put(column, row, values.astype(column.dtype)), self, new)

@@ -1,4 +1,4 @@
-"""Sums over the UEs that finished in a scan. The host adds them up in float64, by group of trials.
+"""Sums over the packets that finished in a scan. The host adds them up in float64, by group of trials.
 
 A scan holds fewer than 2²⁴ rows, so no float32 count rounds.
 """
@@ -14,10 +14,11 @@ from jaxra.backend import loops, packing
 from jaxra.backend.indexing import add, add_pair, bin_of, flat_index
 from jaxra.cell import Cell
 from jaxra.channel.radio import NUM_DECILES, Gauges
+from jaxra.engine.packets import Finished, Ledger
 from jaxra.engine.table import Fate, UETable
 
 NUM_GROUPS = 64
-"""Trial i of a batch adds to group i mod 64."""
+"""Trials are added up in this many groups: trial i of a batch belongs to group i mod 64."""
 COLUMNS = ("finished", "attempts", "collisions", "delay", "energy", "step3_energy", "handshake_ms", "copies")
 FATES = (Fate.FAILED, Fate.ADMITTED_ALONE, Fate.WON_COLLISION)
 OF_FINISHED_UES = ("by_place", "by_class", "by_origin", "by_attempts", "by_delay", "by_tile")
@@ -48,7 +49,7 @@ class Binning(NamedTuple):
             gauges=cell.gauges,
         )
 
-    def kinds(self, rows: UETable) -> dict[str, tuple[Array, tuple[int, ...]]]:
+    def kinds(self, rows: UETable | Finished) -> dict[str, tuple[Array, tuple[int, ...]]]:
         """For each way to split the UEs: each row's bin, and the shape that the bins have."""
         assert rows.ues is not None
         ring = bin_of(rows.ues.distance_m, self.ring_edges_m)
@@ -72,9 +73,9 @@ class Bins(NamedTuple):
 
 
 def tally(
-    table: UETable, *, places: Array, count: Array, with_background: Flag, binning: Binning, bins: Bins
+    ledger: Ledger, *, measured: Flag, with_background: Flag, binning: Binning, bins: Bins
 ) -> dict[str, Array]:
-    """Sums over the first `count` of the rows in `places`, [groups, ...].
+    """The sums over a ledger's packets, [groups, ...]; zeros unless they are `measured`.
 
     `by_place`, `by_class` and `by_origin` hold COLUMNS, [groups, ..., FATES, columns]. `by_attempts` counts
     from 0, `by_delay` has the bins of `delay_edges`, and `by_tile` counts the failed and the admitted. The
@@ -82,10 +83,10 @@ def tally(
     """
     groups = min(bins.trials, NUM_GROUPS)
 
-    def histograms(rows: UETable) -> dict[str, tuple[Array, tuple[int, ...], Array]]:
+    def histograms(rows: Finished) -> dict[str, tuple[Array, tuple[int, ...], Array]]:
         """Each row's bin, the shape of the bins, and whether the row counts."""
         history = rows.history
-        everyone = jnp.ones(rows.size, bool)
+        everyone = jnp.ones(rows.bs.size, bool)
         delay = jnp.minimum(_delay_bin(rows, binning), bins.delays - 1)
         found: dict[str, tuple[Array, tuple[int, ...], Array]] = {
             "by_attempts": (jnp.minimum(history.attempts, bins.attempts - 1), (bins.attempts,), everyone),
@@ -97,7 +98,7 @@ def tally(
         return found
 
     def enter(sums: dict, row: Array, _: Array, counted: Array) -> dict:
-        rows = table.at(row)
+        rows = ledger.at(row)
         if rows.in_background is not None:
             counted &= with_background | (rows.in_background == 0)
         trial = rows.bs // bins.cells_per_trial
@@ -115,27 +116,27 @@ def tally(
             after[name] = add(sums[name], index, jnp.ones_like(index))
         return after
 
-    some = table.at(places[:1])
+    some = ledger.at(ledger.places[:1])
     kinds = {name: (bins.trials, *shape, len(FATES)) for name, (_, shape) in binning.kinds(some).items()}
     counts = {name: (groups, *shape) for name, (_, shape, _) in histograms(some).items()}
     start: dict = {name: jnp.zeros(np.prod(shape), jnp.int32) for name, shape in counts.items()}
     for name, shape in kinds.items():
         zeros = jnp.zeros(np.prod(shape))
         start[name] = [packing.pair(zeros, zeros) for _ in _pairs(some)]
-    sums = loops.fold_rows(enter, start, rows=places, count=count)
+    sums = loops.fold_rows(enter, start, rows=ledger.places, count=ledger.number * measured)
     return {name: sums[name].reshape(shape) for name, shape in counts.items()} | {
         name: by_group(_stacked(sums[name]).reshape(*shape, len(COLUMNS))) for name, shape in kinds.items()
     }
 
 
-def _pairs(rows: UETable) -> list[tuple[Array, Array]]:
-    """COLUMNS, two by two. The last two are left out where the table has neither."""
+def _pairs(rows: Finished) -> list[tuple[Array, Array]]:
+    """Each packet's values of COLUMNS, two by two. The last two are left out where the table has neither."""
     assert rows.energies is not None
     history = rows.history
-    ones = jnp.ones(rows.size)
+    ones = jnp.ones(rows.bs.size)
     pairs = [
         (ones, history.attempts * ones),
-        (history.collisions * ones, (rows.due - rows.born) * ones),
+        (history.collisions * ones, (rows.ended - rows.born) * ones),
         packing.unpair(rows.energies),
     ]
     if rows.handshake_ms is None and rows.copies is None:
@@ -153,7 +154,7 @@ def _stacked(pairs: list[Array]) -> Array:
 
 
 def by_group(values: Array, cells_per_trial: int = 1) -> Array:
-    """[cells, ...] to [groups, ...]."""
+    """Values summed over the cells of each group of trials, from [cells, ...] to [groups, ...]."""
     if cells_per_trial > 1:
         values = values.reshape(-1, cells_per_trial, *values.shape[1:]).sum(axis=1, dtype=values.dtype)
     if len(values) <= NUM_GROUPS:
@@ -170,9 +171,9 @@ def delay_edges(count: int) -> np.ndarray:
     )
 
 
-def _delay_bin(rows: UETable, binning: Binning) -> Array:
-    """Of each UE's delay in steps, which are blocks unless the handshake takes time."""
-    delay = (rows.due - rows.born).astype(float)
+def _delay_bin(rows: Finished, binning: Binning) -> Array:
+    """The bin of each packet's delay in steps, which are blocks unless the handshake takes time."""
+    delay = (rows.ended - rows.born).astype(float)
     if rows.handshake_ms is not None:
         delay = jnp.floor((delay * binning.block_ms + rows.handshake_ms) / binning.resolution_ms + 0.5)
     fraction, exponent = jnp.frexp(delay / _EXACT_DELAYS)

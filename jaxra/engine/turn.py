@@ -3,6 +3,7 @@
 Each stage that a run does not use is left out when the block is traced.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxra.arrays import (
     Flag,
     PerSenderOrShared,
     PerTrialOrShared,
+    SenderFlags,
     SenderFloats,
     SenderInts,
     TrialInts,
@@ -33,29 +35,43 @@ from jaxra.engine.table import Fate, History
 from jaxra.rules.memory import updated
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import Attempt, Observation, Setback
-from jaxra.traffic.devices import Births
+
+
+class Drops(NamedTuple):
+    """The packets that each visited device's queue has lost since its last visit."""
+
+    number: SenderInts
+    waited: SenderInts
+    """The blocks since the birth of the first packet that was dropped."""
+    attempts: SenderInts
+    """The attempts that the first dropped packet had made."""
 
 
 class Turn(NamedTuple):
     """What one block adds to each due UE's row."""
 
     senders: Senders
-    """With their pilots, and active if they sent."""
+    """The due UEs, with their pilots, and active if they sent."""
     history: History
     wait: SenderInts
-    """Blocks until it is due again, unless it has finished."""
+    """The blocks until each UE is due again, unless it has finished."""
     handshake_ms: SenderFloats | None
     memory: UserTree
     outcome: Outcome
     spent: SenderFloats
-    """ρ, for each of its copies."""
+    """Each UE's transmit power ρ, summed over its copies."""
     copies: SenderInts
     seen: Observation
     station: StationMemory
     reports: dict[str, Array]
-    """Of the BS as the block began, [trials]."""
-    births: Births | None = None
-    """Among devices that stay."""
+    """What each BS reports of its state as the block began, [cells]."""
+    held: SenderFlags
+    """Whether barring or the protocol kept the UE from sending."""
+    barred: PerSenderOrShared
+    """Whether barring kept the UE from sending."""
+    sinr: Callable[[], Array | None]
+    """A function for each UE's SINR in step 3, which is traced only if it is called."""
+    drops: Drops | None = None
 
     @property
     def failures(self) -> TrialInts:
@@ -69,6 +85,7 @@ class _Wait(NamedTuple):
     blocks: PerSenderOrShared
     sound: PerSenderOrShared = True
     """False where a protocol's rule gave no wait that could be used."""
+    by_barring: PerSenderOrShared = False
 
 
 def play(
@@ -82,7 +99,7 @@ def play(
     station: StationMemory,
     jammed: Flag,
 ) -> Turn:
-    """One block.
+    """One block for the due UEs: barring, the four steps, the handshake, and the backoff of those that fail.
 
     Args:
         due: the UEs whose wait ends now. They have no pilot yet.
@@ -99,7 +116,7 @@ def play(
     senders = due._replace(pilot=flat_index(due.trial, pilot, cell.num_pilots), active=sends)
 
     around = Surroundings(ambient, neighbour_level, station.state, station.mean_interference)
-    outcome, response, copies, counted = block.resolve(protocol, cell, senders, noise, around)
+    outcome, response, copies, counted, sinr = block.resolve(protocol, cell, senders, noise, around)
     decoded = outcome.admitted & ~jnp.asarray(jammed)
     admitted, handshake_ms = connect(protocol, cell, senders, decoded, noise, num_trials)
     if deadline is not None and handshake_ms is not None:
@@ -126,22 +143,26 @@ def play(
         fate = jnp.where(sound | ~due.active, fate, fault.value)
 
     seen = outcome.observation(sum_by(due.trial, admitted, num_trials))
+    attempt = Attempt(
+        **vars(setback),
+        pilot=pilot,
+        admitted=admitted,
+        luck=noise.luck,
+        pilot_luck=noise.uniform(Label.PILOT) if overrides(protocol, "choose_pilot") else 0.5,
+        wait_blocks=jnp.where(retries, backoff.blocks, 0),
+    )
     return Turn(
         senders=senders,
         history=History(attempts=sends, collisions=outcome.collided, fate=fate),
         wait=jnp.where(sends, backoff.blocks, hold.blocks),
         handshake_ms=handshake_ms,
-        memory=_remembered(
-            protocol,
-            cell,
-            senders,
-            Attempt(**vars(setback), pilot=pilot, admitted=admitted),
-            noise,
-            station.state,
-        ),
+        memory=_remembered(protocol, cell, senders, attempt, noise, station.state),
         outcome=outcome,
         spent=outcome.power * copies if cell.may_send_copies else outcome.power,
         copies=copies,
+        held=in_time.active & ~sends,
+        barred=hold.by_barring,
+        sinr=sinr,
         seen=seen,
         station=station.after(seen, protocol, cell, interference=counted.get(block.INTERFERENCE)),
         reports=barring_reports
@@ -173,13 +194,13 @@ def _hold(
     luck, wait_luck = noise.two_uniforms(Label.BARRING)
     barred, factor = barring.bar(candidates, station.belief, luck=luck, num_trials=num_trials)
     blocks = jnp.where(barred, barring.wait_blocks(wait_luck), hold.blocks)
-    return hold._replace(blocks=blocks), barring.reports(factor)
+    return hold._replace(blocks=blocks, by_barring=barred), barring.reports(factor)
 
 
 def _backoff(
     protocol: Protocol, cell: Cell, senders: Senders, setback: Setback, noise: Noise, state: UserTree
 ) -> _Wait:
-    """Until the next attempt, the dead time included."""
+    """The blocks until each UE's next attempt, the dead time included."""
     if not overrides(protocol, "choose_wait"):
         return _Wait(cell.access.backoff.wait_blocks(noise.wait))
     chosen = protocol.choose_wait(senders.view(cell, state, noise.uniform(Label.WAIT)), setback)

@@ -1,6 +1,5 @@
 """The running cells behind an environment, in this process or in a fresh one."""
 
-import dataclasses
 import multiprocessing
 import multiprocessing.connection
 import os
@@ -18,7 +17,7 @@ from jax import Array
 from jaxra.backend import compiling, loops
 from jaxra.errors import InputError
 from jaxra.gym.task import Task, Transition
-from jaxra.run.stepping import State, moving_parts
+from jaxra.run.stepping import State, moving_parts, with_moving_parts
 
 _IMPORTING_PROCESS = os.getpid()
 _WHOLE = ("valid", "terminated", "truncated", "arrivals", "admissions", "failures", "backlog")
@@ -129,11 +128,11 @@ class _LocalHost:
         assert self._state is not None
         state = jax.tree.unflatten(jax.tree.structure(_without_moving_parts(self._state)), fixed)
         parts = jax.tree.unflatten(jax.tree.structure(moving_parts(self._state)), moving)
-        return dataclasses.replace(state, **parts)
+        return with_moving_parts(state, parts)
 
 
 def _without_moving_parts(state: State) -> State:
-    return dataclasses.replace(state, **dict.fromkeys(moving_parts(state)))  # type: ignore[arg-type]
+    return with_moving_parts(state, dict.fromkeys(moving_parts(state)))
 
 
 def _parts(state: State) -> _Parts:

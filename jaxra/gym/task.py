@@ -14,7 +14,7 @@ from jaxra.errors import InputError
 from jaxra.parameters import Spec, check_names, check_number, specs
 from jaxra.protocols import Baseline
 from jaxra.rules.protocol import Protocol
-from jaxra.run import adjusting, stepping
+from jaxra.run import adjusting, sizing, stepping
 from jaxra.run.demand import Demand
 from jaxra.scenario import Scenario
 
@@ -54,7 +54,6 @@ class Task:
         centred: bool = False,
     ) -> None:
         self._protocol = protocol or Baseline()
-        self._capacity = capacity
         self._centred = Spec(kind=bool).check("centred", centred)
         scenario = check_arguments(self._protocol, scenario or Scenario().replace(**_BURST))
         usual = {"barring_factor": (_LEAST_CENTRED_FACTOR if self._centred else 0.0, 1.0)}
@@ -63,6 +62,7 @@ class Task:
         self.scenario = _with_controls_on(
             scenario, self._protocol, {n: self._controls[n] for n in self._of_scenario}
         )
+        self._capacity = self._usual_capacity() if capacity is None else capacity
         self._blocks = check_number("blocks_per_step", blocks_per_step, 1, 10**6, whole=True)
         steps = self._steps_to_clear() if max_steps is None else max_steps
         self.max_steps = check_number("max_steps", steps, 1, (2**31 - 1) // self._blocks, whole=True)
@@ -118,6 +118,16 @@ class Task:
         if self._centred and min(low, high) > 0:
             return low * (high / low) ** share
         return low + (high - low) * share
+
+    def _usual_capacity(self) -> int | None:
+        """Room for the fullest cell that the controls' ends give, barring aside, which has no bound."""
+        if self.scenario.persistent:
+            return None
+        fullest = self.scenario
+        for name in (name for name in self._of_scenario if name != "barring_factor"):
+            ends = [fullest.replace(**{name: end}) for end in self._controls[name] if end]
+            fullest = max([fullest, *ends], key=sizing.usual_capacity)
+        return min(sizing.usual_capacity(fullest), sizing.MOST_STEP_SLOTS // fullest.network.cells_per_trial)
 
     def _steps_to_clear(self) -> int:
         demand = Demand.of(self.scenario)

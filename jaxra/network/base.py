@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxra.backend import compiling, draws
-from jaxra.backend.budget import PAGE
+from jaxra.backend.budget import CHUNK
 from jaxra.channel import ues
 from jaxra.channel.link import Responder
 from jaxra.channel.neighbours import Neighbours
@@ -250,6 +250,6 @@ def _gain_quantiles(network: Network, mode: compiling.Mode) -> np.ndarray:
 
 @functools.lru_cache(maxsize=8)
 def _reference_ues(network: Network, mode: compiling.Mode) -> ues.UEs:
-    sample = jax.device_get(ues.draw_now(draws.from_integers(0), network.source(), PAGE))
+    sample = jax.device_get(ues.draw_now(draws.from_integers(0), network.source(), CHUNK))
     order = np.argsort(sample.gain)
     return jax.tree.map(lambda column: column[order], sample)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxra.arrays import Count
-from jaxra.backend import draws, elementary, loops
+from jaxra.backend import draws, loops
 from jaxra.backend.planar import Complex
 from jaxra.channel.torus import STEPS, UEsAmongCells
 from jaxra.channel.ues import NEPER_PER_DB, UEs
@@ -103,7 +103,7 @@ def _draw_in_hexagon(
 
 
 def _log_path(hexagon: Hexagon, squared_distance: Array) -> Array:
-    return hexagon.edge_gain - hexagon.exponent / 2 * elementary.log(squared_distance + 1e-30)
+    return hexagon.edge_gain - hexagon.exponent / 2 * jnp.log(squared_distance + 1e-30)
 
 
 def _try_gains(hexagon: Hexagon, squares: list[Array], shadows: list[Array]) -> list[Array]:

@@ -31,17 +31,27 @@ class Rows(NamedTuple):
     """A direction of 0 is unknown, and is drawn anew each time."""
     weight_edges: Array | None
 
-    def draw(self, seed: draws.Seed, count: Count, size: int) -> UEs:
+    def in_order(self) -> "Rows":
+        return _RowsInOrder(*self)
+
+    def row_numbers(self, seed: draws.Seed, size: int) -> Array:
         if self.weight_edges is None:
-            row = draws.index_below(seed, 0, size, self.ues.gain.size)
-        else:
-            row = draws.weighted_index(seed, 0, size, self.weight_edges)
+            return draws.index_below(seed, 0, size, self.ues.gain.size)
+        return draws.weighted_index(seed, 0, size, self.weight_edges)
+
+    def draw(self, seed: draws.Seed, count: Count, size: int) -> UEs:
+        row = self.row_numbers(seed, size)
         ues = jax.tree.map(lambda column: take(column, row), self.ues)
         any_direction = jnp.exp(2j * jnp.pi * draws.uniform(seed, 1, size))
         return ues._replace(direction=jnp.where(ues.direction == 0, any_direction, ues.direction))
 
     def filler(self, size: int) -> UEs:
         return UEs.harmless(size)
+
+
+class _RowsInOrder(Rows):
+    def row_numbers(self, seed: draws.Seed, size: int) -> Array:
+        return jnp.arange(size, dtype=jnp.int32) % self.ues.gain.size
 
 
 class MeasuredCell(Network):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxra.backend import draws
-from jaxra.backend.budget import PAGE
+from jaxra.backend.budget import CHUNK
 from jaxra.channel.ues import draw_now
 from jaxra.paper.acbpc_figures import one_attempt_if_admitted, resolved
 from jaxra.paper.acbpc_runs import BLURRED, BURST, PAPER, QUIET, QUIET_BURST, Study, at_loads
@@ -125,10 +125,10 @@ def _of_collisions(study: Study, seed: int) -> Iterator[Claim]:
 def _of_distance(study: Study, seed: int) -> Iterator[Claim]:
     sucre, acbpc, soft = (study.by_distance(protocol) for protocol in (SUCRe(), ACBPC(), SoftSUCRe()))
     centres = sucre.centres_m
-    ues = draw_now(draws.from_integers(seed), PAPER.network.source(), PAGE)
+    ues = draw_now(draws.from_integers(seed), PAPER.network.source(), CHUNK)
 
     def share(inside: np.ndarray) -> Estimate:
-        return binomial(np.mean(inside), PAGE)
+        return binomial(np.mean(inside), CHUNK)
 
     def within(distance: Estimate) -> Estimate:
         low, centre, high = (

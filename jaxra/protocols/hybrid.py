@@ -75,7 +75,7 @@ class Hybrid(SUCRe, ACBPC):
             # In deep overload the energy grows in proportion to the load.
             loads.append(np.append(load, load[-1] * _BEYOND))
             log_energies.append(np.append(log_energy, log_energy[-1] + np.log(_BEYOND)))
-        ues_per_load = scenario.num_pilots / max(scenario.activation_probability, 1e-12)
+        ues_per_load = scenario.num_pilots / max(scenario.traffic.packet_chance, 1e-12)
         return _Curves(np.array(loads), np.array(log_energies), ues_per_load)
 
     def initial_state(self, tables: _Curves) -> _State:

@@ -22,7 +22,8 @@ class QALOHA(Baseline):
 
     def initial_memory(self, ue: UE) -> dict[str, Array]:
         values = jnp.zeros((*ue.gain.shape, self.frame_blocks * ue.num_pilots))
-        return {"values": values, "slot": _best(values, ue.luck)}
+        slots = values.shape[-1]
+        return {"values": values, "slot": jnp.minimum(ue.luck * slots, slots - 1).astype(int)}
 
     def hold_back(self, ue: UE) -> Array:
         return (ue.memory["slot"] // ue.num_pilots - ue.block) % self.frame_blocks

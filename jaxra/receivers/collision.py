@@ -43,6 +43,9 @@ class CollisionReceiver:
     def decodable_alone(self, response: Response, heard: Heard) -> PerSenderOrShared:
         return jnp.array(True) if self.min_sinr is None else heard.above(response.lone_sinr, self.min_sinr)
 
+    def sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array | None:
+        return None if self.decoder is None else self._sinr(air, contest, sends, pilot)
+
     def admit(self, protocol: Protocol, contest: Contest, air: Air) -> Decision:
         contest = contest._replace(measure=jax.tree_util.Partial(functools.partial(self._sinr, air, contest)))
         if self.decoder is None or (

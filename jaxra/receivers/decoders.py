@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxra.arrays import Number, Values
-from jaxra.backend import draws, elementary
+from jaxra.backend import draws
 from jaxra.channel.ues import NEPER_PER_DB
 from jaxra.declarations import Parameters
 
@@ -52,7 +52,7 @@ class Packet(NamedTuple):
         assert luck is not None
         symbols = jnp.maximum(self.symbols - cancelled, 0)
         spread = jnp.sqrt(symbols * (1 - 1 / jnp.square(1 + sinr)))
-        return (symbols * elementary.log(1 + sinr) + luck * spread >= self.nats) & (symbols >= _LEAST_SYMBOLS)
+        return (symbols * jnp.log(1 + sinr) + luck * spread >= self.nats) & (symbols >= _LEAST_SYMBOLS)
 
 
 class ErrorRates(NamedTuple):

@@ -52,6 +52,12 @@ class GrantFreeReceiver:
     def decodable_alone(self, response: Response, heard: Heard) -> PerSenderOrShared:
         return jnp.array(True)
 
+    def sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array | None:
+        if self.decoder is None:
+            return None
+        power = jnp.where(sends[0], contest.received_power, 0)
+        return self._receive_data(air, power, sends=sends[0], pilot=pilot[0])[1][None]
+
     def admit(self, protocol: Protocol, contest: Contest, air: Air) -> Decision:
         """There is no step 2 or 3. The BS knows 1 + ω, and a pilot's g is its UEs' Σ ρ β over that."""
         shape = contest.energy.shape

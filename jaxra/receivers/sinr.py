@@ -83,17 +83,15 @@ class SinrReceiver:
     def decodable_alone(self, response: Response, heard: Heard) -> PerSenderOrShared:
         return heard.above(response.lone_sinr, self.min_sinr)
 
-    def admit(self, protocol: Protocol, contest: Contest, air: Air) -> Decision:
-        def first_sinr(sends: Array, pilot: Array) -> Array:
-            power = jnp.where(sends, contest.received_power, 0.0)
-            return self._sinr_of(air, power, sends=sends, pilot=pilot, floor=air.floor(sends))(
-                power.reshape(-1)
-            )
+    def sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array:
+        power = jnp.where(sends, contest.received_power, 0.0)
+        sinr_of = self._sinr_of(air, power, sends=sends, pilot=pilot, floor=air.floor(sends))
+        return sinr_of(power.reshape(-1)).reshape(sends.shape)
 
+    def admit(self, protocol: Protocol, contest: Contest, air: Air) -> Decision:
         decoder = Partial(functools.partial(self._decode, air, contest.received_power))
-        return Decision(
-            protocol.admit(contest._replace(decoder=decoder, measure=Partial(first_sinr))), reports={}
-        )
+        measure = Partial(functools.partial(self.sinr, air, contest))
+        return Decision(protocol.admit(contest._replace(decoder=decoder, measure=measure)), reports={})
 
     def _decode(self, air: Air, power: Array, sends: Array, pilot: Array) -> Array:
         """Args: sends, pilot: [copies, senders]."""

@@ -37,7 +37,7 @@ def of_each_trial(
     sums: Mapping[str, np.ndarray], scenario: Scenario, *, num_blocks: int
 ) -> dict[str, np.ndarray]:
     """From each device's sums, [trials, devices], the metrics that compare those devices, [trials]."""
-    delivered = sums["delivered"]
+    delivered = sums["delivered"].astype(float)
     spent_j = _joules(sums, scenario, num_blocks)
     with np.errstate(divide="ignore", invalid="ignore"):
         jain = np.nan_to_num(delivered.mean(axis=1) ** 2 / np.square(delivered).mean(axis=1), nan=1.0)
@@ -47,7 +47,11 @@ def of_each_trial(
     )
     life_days = num_blocks * scenario.block_ms / _MS_PER_DAY / share_spent
     return {
-        "starved_share": ((delivered == 0) & (sums["born"] > 0)).mean(axis=1),
+        "starved": ((delivered == 0) & (sums["born"] > 0)).sum(axis=1),
+        "count": np.full(len(delivered), delivered.shape[1]),
+        "most_listening": sums["attempts"].max(axis=1)
+        * scenario.listen_ms
+        / (num_blocks * scenario.block_ms),
         "device_jain_index": jain,
         "packet_energy_j": packet_j[0],
         "worst_decile_packet_energy_j": packet_j[1],
@@ -58,9 +62,10 @@ def of_each_trial(
 
 def _joules(sums: Mapping[str, np.ndarray], scenario: Scenario, num_blocks: int) -> np.ndarray:
     """Sending, listening after each attempt, and the power that is always drawn."""
-    symbols = scenario.network.decoding.energy_with_data(step1=sums["energy"], step3=sums["step3_energy"])
+    step1, step3, attempts = (sums[name].astype(float) for name in ("energy", "step3_energy", "attempts"))
+    symbols = scenario.network.decoding.energy_with_data(step1=step1, step3=step3)
     sending = scenario.ue_power_mw * scenario.symbol_ms * symbols
-    listening = scenario.listen_power_mw * scenario.listen_ms * sums["attempts"]
+    listening = scenario.listen_power_mw * scenario.listen_ms * attempts
     return _JOULES_PER_MW_MS * (
         sending + listening + scenario.sleep_power_mw * scenario.block_ms * num_blocks
     )
@@ -69,7 +74,7 @@ def _joules(sums: Mapping[str, np.ndarray], scenario: Scenario, num_blocks: int)
 def across_devices(sums: HostRunSums) -> dict[str, Estimate]:
     """Means over the trials. A device that delivers nothing has no energy per packet, which gives NaN."""
     totals = {name: sums[f"devices/{name}"] for name in sums.names("devices/") if name in DEVICE_METRICS}
-    return {
+    return {"starved_share": proportion(sums["devices/starved"], sums["devices/count"])} | {
         name: ratio(np.where(np.isinf(total), np.nan, total), sums["devices/trials"])
         for name, total in totals.items()
     }

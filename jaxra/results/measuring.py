@@ -141,7 +141,8 @@ def _per_block(sums: HostRunSums, scenario: Scenario, cell: Cell) -> _Fields:
 
 def _per_copy(level: Estimate, sums: HostRunSums, scenario: Scenario) -> Estimate:
     """Neighbours that follow the run's mean send its copies too."""
-    attempts, copies = (sums["by_place"][..., COLUMNS.index(name)].sum() for name in ("attempts", "copies"))
+    attempts = _all_attempts(sums).sum()
+    copies = sums["by_place"][..., COLUMNS.index("copies")].sum()
     return level * (attempts / copies) if scenario.neighbour_power == "mean" and copies > attempts else level
 
 
@@ -168,8 +169,14 @@ def failure_probability(sums: HostRunSums, scenario: Scenario) -> Estimate:
 
 def spent_per_attempt(sums: HostRunSums) -> Estimate:
     """ρ, times the copies."""
-    columns = sums["by_place"].sum(axis=(1, 2, 3))
-    return ratio(columns[:, COLUMNS.index("energy")], columns[:, COLUMNS.index("attempts")])
+    return ratio(sums["by_place"][..., COLUMNS.index("energy")].sum(axis=(1, 2, 3)), _all_attempts(sums))
+
+
+def _all_attempts(sums: HostRunSums) -> np.ndarray:
+    """The attempts behind the energy, [groups]. Among devices, dropped packets have made some of them."""
+    if "devices/attempts" in sums:
+        return sums["devices/attempts"]
+    return sums["by_place"][..., COLUMNS.index("attempts")].sum(axis=(1, 2, 3))
 
 
 def neighbour_level(sums: HostRunSums) -> Estimate:

@@ -120,6 +120,12 @@ class Attempt(Setback):
     """The pilot that it chose, from 0 to τp − 1."""
     admitted: Array
     """Whether it was admitted."""
+    luck: Array | float = 0.5
+    """The `ue.luck` that `power` and `repeat` read, from which a rule can tell what it chose."""
+    pilot_luck: Array | float = 0.5
+    """The `ue.luck` that `choose_pilot` read."""
+    wait_blocks: Array | int = 0
+    """The blocks until its next attempt, or 0 if the packet has finished."""
 
 
 @explained

@@ -14,9 +14,10 @@ from jaxra.access.rules import Access
 from jaxra.cell import Cell
 from jaxra.channel.ues import NEPER_PER_DB
 from jaxra.receivers.decoders import Threshold
-from jaxra.run.stepping import State
+from jaxra.run.stepping import State, with_births_redrawn
 from jaxra.scenario import Scenario
 from jaxra.traffic import sources
+from jaxra.traffic.births import RandomBirths
 
 ADJUSTABLE = (
     "activation_probability", "correlation", "power_backoff_db", "min_sinr_db", "bs_power_db",
@@ -25,23 +26,21 @@ ADJUSTABLE = (
     "msg3_round_trip_ms", "msg4_round_trip_ms", "contention_timer_ms", "residual_db",
     "detection_threshold_db",
 )  # fmt: skip
-"""The others shape the UEs, or the blocks themselves."""
+"""The parameters that may change in mid-run. The others shape the UEs, or the blocks themselves."""
 _LEAST = 1e-30
-"""Stands for 0 under a logarithm or a quotient."""
+"""The number that stands for 0 under a logarithm or a quotient."""
 Part = TypeVar("Part")
 
 
 def adjusted(state: State, scenario: Scenario, values: Mapping[str, Array]) -> State:
     """The state with these values. It must come from a scenario in which each of them acts."""
-    cell = _radio_with(state._cell, values)
+    cell = _radio_with(state._run.cell, values)
     cell = dataclasses.replace(cell, access=_access_with(cell.access, scenario, values))
-    source = state._source
-    if "activation_probability" in values:
-        source = sources.with_chance(source, values["activation_probability"])
-        cell = _with(
-            cell, devices=cell.devices and _with(cell.devices, chance=values["activation_probability"])
-        )
-    return dataclasses.replace(state, _cell=cell, _source=source)
+    if (chance := values.get("activation_probability")) is None:
+        return dataclasses.replace(state, _run=state._run._replace(cell=cell))
+    cell = _with(cell, devices=cell.devices and _with(cell.devices, births=RandomBirths(chance)))
+    run = state._run._replace(cell=cell, source=sources.with_chance(state._run.source, chance))
+    return with_births_redrawn(dataclasses.replace(state, _run=run))
 
 
 def _with(part: Part, **changes: object) -> Part:

@@ -1,36 +1,35 @@
-"""One batch of trials: the host's loop around the compiled scans."""
+"""One batch of trials: the host's loop around the compiled scans. It calls, grows and adds."""
 
 import copy
-import dataclasses
 import enum
 import math
 import threading
-from typing import NamedTuple, cast
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxra.access.backoff import MAX_WAIT_BLOCKS
-from jaxra.arrays import Values
+from jaxra.arrays import UserTree, Values
 from jaxra.backend import compiling, draws
-from jaxra.channel import ues
-from jaxra.engine import loop, tally
-from jaxra.engine import summary as scans
-from jaxra.engine.station import StationMemory
+from jaxra.engine import state, summary, tally
+from jaxra.engine.device_sums import DEVICE_SUMS
+from jaxra.engine.scan import Cells
+from jaxra.engine.station import NO_STATIONS
 from jaxra.engine.table import NEVER_USED, Fate
 from jaxra.errors import InputError
 from jaxra.results.run_sums import HostRunSums
-from jaxra.rules.protocol import Protocol, overrides
-from jaxra.run import sizing
+from jaxra.rules.protocol import Protocol
 from jaxra.run.batch_sums import HostBatchSums
-from jaxra.run.device_sums import DeviceSums
+from jaxra.run.device_sums import with_device_sums
 from jaxra.run.job import Job
-from jaxra.traffic import arrivals, sources
 
 _SHORTEST_DRAIN_SCAN = 16
 _DRAWS_AT_ONCE = 2**22
-"""Of a load that is drawn beforehand, on a device that has no page size of its own."""
-_NO_STATIONS = StationMemory(state=None, belief=None)
+"""The UEs of a burst whose blocks are drawn together, on a device that has no chunk size of its own."""
+_HISTOGRAMS = {"crowd": "by_contenders", "attempts": "by_attempts", "delays": "by_delay"}
+"""Each size that counts a histogram's bins, with that histogram."""
 _setting_up = threading.Lock()
 _FAULTS = {
     Fate.BAD_POWER: "its power rule gave NaN or a negative power",
@@ -48,17 +47,17 @@ def unsound(protocol: Protocol, fate: int) -> InputError:
     return InputError(f"protocol {protocol.name}: {fault}; under jax.debug_nans, JAX shows the line")
 
 
-class _Use(enum.IntEnum):
-    """Of the branches of a batch's seed."""
+class _Stream(enum.IntEnum):
+    """The branches of a batch's seed."""
 
     ARRIVALS = 0
     UES = 1
-    BLOCKS = 2
+    TURNS = 2
     WHOLE_LOAD = 3
 
 
-class _Blocks(NamedTuple):
-    """Those of one scan."""
+class _Stretch(NamedTuple):
+    """The blocks of one scan, and how they count."""
 
     start: int
     """Measured blocks count from 0, and those of a warm-up up to it."""
@@ -73,9 +72,22 @@ class _Blocks(NamedTuple):
 class _Carried(NamedTuple):
     """What one scan leaves on the device for the next."""
 
-    cells: loop.Cells
-    source: sources.ArrivalSource
+    state: state.RunState
     to_clear: Values
+    device_sums: Mapping[str, Values] | None
+
+
+class _Queued(NamedTuple):
+    """A scan whose programs have been started."""
+
+    ran: state.Ran
+    found: summary.Summary
+    carried: _Carried
+
+    @property
+    def for_host(self) -> tuple[summary.Summary, dict[str, jax.Array]]:
+        """All that leaves the device after a scan."""
+        return self.found, self.ran.needed
 
 
 class Batch:
@@ -87,7 +99,6 @@ class Batch:
         self.sums = HostBatchSums(
             count, cells_per_trial=self._cells_per_trial, window=job.window, series_step=job.series_step
         )
-        self._devices = DeviceSums(job.scenario, count) if job.scenario.persistent else None
         self._index = index
         self._scans = 0
         self._shape = job.plan.shape._replace(senders=job.plan.first_senders)
@@ -96,36 +107,39 @@ class Batch:
         self.follow(job)
 
     def __copy__(self) -> "Batch":
-        """One that goes on apart from this, with the same random numbers."""
-        twin = object.__new__(Batch)
+        """A batch that goes on apart from this one, with the same random numbers."""
+        twin = object.__new__(type(self))
         vars(twin).update(vars(self))
-        twin.sums, twin._devices, twin._carried = copy.deepcopy((self.sums, self._devices, self._carried))
+        twin.sums = copy.deepcopy(self.sums)
+        if (carried := self._carried) is not None:  # a scan uses up its cells, and only reads the rest
+            cells = copy.deepcopy(carried.state.cells)
+            twin._carried = carried._replace(state=carried.state._replace(cells=cells))
         return twin
 
     def follow(self, job: Job) -> None:
-        """Go on with this job's numbers, which may hold another level of the neighbours."""
+        """Go on with this job's numbers, which may hold other parameters or another neighbours' level."""
         self.job = job
         with _setting_up:
             if self._device not in job.on_device:
                 job.on_device[self._device] = jax.device_put((job.protocol, job.cell))
         self._protocol, self._cell = job.on_device[self._device]
 
-    def precompile(self, call: compiling.Caller) -> None:
-        """Hand every program of the next scan to a caller that runs none."""
-        self._queue(call, _Blocks(0, self._shape.length))
+    def precompile(self, call: compiling.Caller) -> UserTree:
+        """Hand every program of the next scan to a caller that runs none. Returns what the host will read."""
+        return self._queue(call, _Stretch(0, self._shape.length)).for_host
 
     def warm_up(self, num_blocks: int, *, jammed: bool = False) -> None:
         """Run blocks that are not measured, and forget those that were."""
         self.sums.forget()
-        if self._devices is not None:
-            self._devices.forget()
+        if self._carried is not None:
+            self._carried = self._carried._replace(device_sums=self._no_device_sums(compiling.Caller()))
         for start in range(-num_blocks, 0, self._shape.length):
-            self._scan(_Blocks(start, min(self._shape.length, -start), measured=False, jammed=jammed))
+            self._scan(_Stretch(start, min(self._shape.length, -start), measured=False, jammed=jammed))
 
     def measure(self, num_blocks: int) -> None:
         end = self.sums.num_blocks + num_blocks
         for start in range(self.sums.num_blocks, end, self._shape.length):
-            self._scan(_Blocks(start, min(self._shape.length, end - start)))
+            self._scan(_Stretch(start, min(self._shape.length, end - start)))
 
     def finish(self, most_blocks: int) -> None:
         """Follow the UEs of a load that ends, until the last has finished."""
@@ -134,13 +148,32 @@ class Batch:
         else:
             self._drain(most_blocks)
 
+    def add_to(self, run_sums: HostRunSums) -> None:
+        scenario = self.job.scenario
+        own = self.sums.by_name(scenario.max_attempts)
+        if (carried := self._carried) is not None and carried.device_sums is not None:
+            with jax.default_device(self._device):
+                own = with_device_sums(
+                    own,
+                    carried.device_sums,
+                    _without_protocol(carried.state.cells),
+                    binning=self._binning(),
+                    scenario=scenario,
+                    count=self.count,
+                    num_blocks=self.sums.num_blocks,
+                )
+        run_sums.add_trials(own, self.count, self.sums.series_step or 1)
+
+    def take_notes(self, notes: UserTree, *, start: int, number: int) -> None:
+        """For a subclass whose job has another recorder: the notes of `number` measured blocks."""
+
     def _outlast_burst(self, most_blocks: int) -> None:
         """Run the background on, and measure only the burst's UEs. Its own window must not depend on luck."""
         first = self.sums.num_blocks
         for start in range(first, first + most_blocks, self._shape.length):
             if not self.sums.to_clear:
                 return
-            self._scan(_Blocks(start, self._shape.length, measures_background=False))
+            self._scan(_Stretch(start, self._shape.length, measures_background=False))
 
     def _drain(self, most_blocks: int) -> None:
         """Measure on, with no more arrivals, until the last UE has finished."""
@@ -154,61 +187,52 @@ class Batch:
             elif demand.has_long_waits:  # a scan then costs more than its blocks
                 step = self._shape.length
             number = math.ceil(min(self._shape.length, max(_SHORTEST_DRAIN_SCAN, step)))
-            self._scan(_Blocks(self.sums.num_blocks, number, draining=True))
+            self._scan(_Stretch(self.sums.num_blocks, number, draining=True))
 
-    def add_to(self, run_sums: HostRunSums) -> None:
-        own = self.sums.by_name(self.job.scenario.max_attempts)
-        if self._devices is not None:
-            own = self._devices.added_to(own)
-        run_sums.add_trials(own, self.count, self.sums.series_step or 1)
-
-    def _scan(self, blocks: _Blocks) -> None:
+    def _scan(self, blocks: _Stretch) -> None:
         job = self.job
         with jax.default_device(self._device):
             while True:
-                seated, carried, on_device = self._queue(self._caller(), blocks)
-                summary, needed, arrived, drawn = jax.device_get(on_device)
-                if arrived > drawn:
-                    needed["arrivals"] = max(arrived, self._shape.arrivals + 1)
+                queued = self._queue(self._caller(), blocks)
+                found, needed = jax.device_get(queued.for_host)
                 # After growing, the same random numbers run again, so no UE is lost.
-                if not self._grow(summary, needed):
+                if not self._grow(found, needed):
                     break
-                self._rewind(seated)
-            if summary.fault:
+                self._rewind(queued.ran.seated)
+            if found.fault != summary.NO_FAULT:
                 if jax.debug_nans.value and not compiling.jit_disabled():
-                    self._rewind(seated)
+                    self._rewind(queued.ran.seated)
                     with jax.disable_jit():  # one operation at a time, so that JAX stops at the guilty one
                         self._queue(self._caller(), blocks)
-                raise unsound(job.protocol, int(summary.fault))
+                raise unsound(job.protocol, int(found.fault))
         fading = math.exp(-blocks.number / job.memory_blocks)
         in_window = blocks.measured and blocks.measures_background
-        self.sums.enter(summary, num_blocks=blocks.number, measured=in_window, fading=fading)
+        self.sums.enter(found, num_blocks=blocks.number, measured=in_window, fading=fading)
         if not blocks.measures_background:
-            self.sums.enter_stragglers(summary, num_blocks=blocks.number)
-        if self._devices is not None and summary.devices is not None:
-            self._devices.enter(summary.devices, num_blocks=blocks.number, measured=blocks.measured)
-        self._carried = carried
+            self.sums.enter_stragglers(found, num_blocks=blocks.number)
+        if blocks.measured:
+            self.take_notes(queued.ran.notes, start=blocks.start, number=blocks.number)
+        self._carried = queued.carried
         self._scans += 1
         job.on_blocks(blocks.number * self.count)
 
-    def _grow(self, summary: scans.Summary, needed: dict[str, Values]) -> bool:
+    def _grow(self, found: summary.Summary, needed: Mapping[str, Values]) -> bool:
         """Make room for what a scan needed, and say whether that changed anything."""
         shape = self._shape
         counts = {name: int(count) for name, count in needed.items()}
-        for size, name in (("attempts", "by_attempts"), ("delays", "by_delay")):
-            counts[size] = 4 * getattr(shape, size) * bool(summary.sums[name][:, -1].any())
+        for size, histogram in _HISTOGRAMS.items():
+            counts[size] = 4 * getattr(shape, size) * bool(found.sums[histogram][:, -1].any())
         self._shape = self.job.plan.grown(shape, counts)
         return self._shape != shape
 
-    def _rewind(self, seated: loop.Cells) -> None:
-        """Back to the start of a scan, from the cells with its new UEs, which took their place in memory."""
-        if self._carried is not None:
+    def _rewind(self, seated: Cells) -> None:
+        """Go back to the start of a scan, from the cells with its new UEs, which took their memory."""
+        if (carried := self._carried) is not None:
             cells = jax.device_get(seated)
             table = cells.table.rewound(cells.now, size=self._shape.rows)
             used = np.max(np.flatnonzero(table.due != NEVER_USED), initial=-1) + 1
-            self._carried = self._carried._replace(
-                cells=cells._replace(table=table, used=used.astype(np.int32))
-            )
+            cells = cells._replace(table=table, used=used.astype(np.int32))
+            self._carried = carried._replace(state=carried.state._replace(cells=cells))
 
     def _caller(self) -> compiling.Caller:
         key = (self._device, self._shape)
@@ -216,168 +240,95 @@ class Batch:
             self.precompile(compiling.Precompiler(awaited=True))
         return self.job.callers.setdefault(key, compiling.Caller())
 
-    def _queue(self, call: compiling.Caller, blocks: _Blocks) -> tuple[loop.Cells, _Carried, tuple]:
-        """Start one scan's programs. They feed each other on the device, and nothing here waits for them.
-
-        Returns:
-            The cells with the new UEs, all that the next scan starts from, and what the host must read.
-        """
+    def _queue(self, call: compiling.Caller, blocks: _Stretch) -> _Queued:
+        """Start one scan's programs. They feed each other on the device, and nothing here waits for them."""
         job = self.job
         shape = self._shape
-        cells, source, to_clear = self._carried or self._start(call)
+        before, to_clear, device_sums = self._carried or self._start(call)
         window = self._window(blocks)
-        load = source.window(np.int32(blocks.start), shape.length)
-        seated, new, drawn = self._arrive(call, cells, load, blocks, window)
-        pool = job.scenario.traffic.finite_pool_of(load)
-        assert new.luck is not None
-        options = loop.Options(
-            widths=job.plan.widths(shape),
-            depth=shape.depth,
-            shortcut=job.demand.shortcut,
-            binomial_width=0 if pool is None else job.binomial_width,
-        )
-        ran = call.with_rules(
-            scans.advance,
-            self._seed(_Use.BLOCKS),
-            self._protocol,
-            self._cell,
-            seated,
-            loop.Blocks(
-                new.counts,
-                window.num_blocks,
-                np.bool_(blocks.jammed),
-                pool and loop.FinitePool(pool, new.luck),
+        ran = state.run(
+            before._replace(protocol=self._protocol, cell=self._cell),
+            state.Blocks(
+                self._seeds(),
+                number=window.num_blocks,
+                in_load=np.int32(blocks.start),
+                num_cells=window.num_cells,
+                jammed=np.bool_(blocks.jammed),
+                has_arrivals=not blocks.draining,
             ),
-            options=options,
-            crowd=shape.crowd,
-            packets=shape.arrivals if job.scenario.persistent else 0,
+            sizes=job.sizes(shape),
+            recorder=job.recorder(shape.crowd),
+            call=call,
         )
-        cells = ran.cells._replace(table=seated.table._replace(**ran.cells.table))  # type: ignore[arg-type]
-        # Without what it does not read, all protocols share the summary's program.
-        plain = cells._replace(table=cells.table._replace(memory=None), stations=_NO_STATIONS)
-        summary = call(
-            scans.summarise,
-            ran._replace(cells=plain, needed={}),
-            to_clear,
-            window,
-            tally.Binning.of(self._cell, block_ms=job.scenario.block_ms),
-            bins=tally.Bins(
-                shape.trials, self._cells_per_trial, attempts=shape.attempts, delays=shape.delays
-            ),
-        )
-        return seated, _Carried(cells, source, summary.to_clear), (summary, ran.needed, new.total, drawn)
-
-    def _arrive(
-        self,
-        call: compiling.Caller,
-        cells: loop.Cells,
-        load: arrivals.ScanLoad,
-        blocks: _Blocks,
-        window: scans.Window,
-    ) -> tuple[loop.Cells, arrivals.Arrivals, int]:
-        """The cells with the new UEs, their counts, and how many UEs were drawn for them."""
-        job = self.job
-        shape = self._shape
-        if blocks.draining or job.scenario.persistent:
-            counts = np.zeros((shape.length, self._cell_slots), np.int32)
-            luck = np.full(counts.shape, 0.5)
-            return cells, arrivals.Arrivals(counts, counts[:0, 0], total=counts[0, 0], luck=luck), 0  # type: ignore[arg-type]
-        drawn = shape.arrivals
-        if drawn == job.plan.shape.arrivals:  # else the guess has failed before
-            expected = self._num_cells * job.rates_from(blocks.start, blocks.number).sum()
-            drawn = min(drawn, math.ceil(sizing.with_margin(expected)))
-        return *self._seat(
-            call, cells, load, window, length=shape.length, slots=shape.arrivals, drawn=drawn
-        ), drawn
-
-    def _seat(
-        self,
-        call: compiling.Caller,
-        cells: loop.Cells,
-        load: arrivals.ScanLoad,
-        window: scans.Window,
-        *,
-        length: int,
-        slots: int,
-        drawn: int,
-    ) -> tuple[loop.Cells, arrivals.Arrivals]:
-        job = self.job
-        size = job.plan.page or slots
-        pages = tuple(
-            call(
-                ues.draw_page,
-                self._seed(_Use.UES),
-                self._cell.source,
-                np.int32(drawn),
-                np.int32(page),
-                size=size,
+        cells = _without_protocol(ran.state.cells)
+        recorded = summary.Recorded(cells, ran.books, ran.log, ran.totals, ran.notes["senders"])
+        bins = tally.Bins(shape.trials, self._cells_per_trial, attempts=shape.attempts, delays=shape.delays)
+        found = call(summary.summarise, recorded, to_clear, window, self._binning(), bins=bins)
+        if device_sums is not None and blocks.measured:
+            device_sums = call(
+                summary.add_device_sums,
+                device_sums,
+                recorded,
+                self._cell.devices,
+                ran.seated.table.device,
+                window,
+                np.int32(job.scenario.age_limit_blocks),
             )
-            for page in range(math.ceil(slots / size))
-        )
-        # Without a protocol and what depends on it, all protocols that keep no memory share this program.
-        remembers = overrides(job.protocol, "initial_memory")
-        after, new = call.with_rules(
-            scans.arrive,
-            cells._replace(stations=_NO_STATIONS),
-            (self._seed(_Use.ARRIVALS), self._seed(_Use.BLOCKS)),
-            self._protocol if remembers else None,
-            self._cell if remembers else dataclasses.replace(self._cell, tables=None, rules=None),
-            load,
-            pages,
-            window,
-            shape=(length, self._cell_slots),
-            size=slots,
-            binomial_width=job.binomial_width,
-            shortcut=job.demand.shortcut,
-        )
-        return after._replace(stations=cells.stations), new
+        return _Queued(ran, found, _Carried(ran.state, found.to_clear, device_sums))
 
     @property
     def _num_cells(self) -> int:
         return self.count * self._cells_per_trial
 
-    @property
-    def _cell_slots(self) -> int:
-        return self._shape.trials * self._cells_per_trial
+    def _binning(self) -> tally.Binning:
+        return tally.Binning.of(self._cell, block_ms=self.job.scenario.block_ms)
 
-    def _seed(self, use: _Use) -> draws.Seed:
-        return draws.from_integers(self.job.seed, self._index, use, self._scans)
+    def _seed(self, stream: _Stream) -> draws.Seed:
+        return draws.from_integers(self.job.seed, self._index, stream, self._scans)
+
+    def _seeds(self) -> state.Seeds:
+        return state.Seeds(*map(self._seed, (_Stream.ARRIVALS, _Stream.UES, _Stream.TURNS)))
 
     def _start(self, call: compiling.Caller) -> _Carried:
-        """Empty cells. They are made on the host, which needs no program."""
         job = self.job
         traffic = job.scenario.traffic
-        slots = self._cell_slots
-        stations = _NO_STATIONS
-        if (
-            overrides(job.protocol, "initial_state")
-            or job.scenario.barring == "dynamic"
-            or job.cell.simulates_neighbours
-        ):
-            stations = call.with_rules(StationMemory.empty, self._protocol, self._cell, num_trials=slots)
-        zero = cast(jax.Array, np.zeros((), np.int32))
-        table = job.table_shapes.emptied(self._shape.rows, call.full)
-        page = max(1, (job.plan.budget.page or _DRAWS_AT_ONCE) // slots)
-        cells = loop.Cells(table, used=zero, stations=stations, now=zero)
-        source = traffic.source(self._seed(_Use.WHOLE_LOAD), num_trials=slots, page=page, call=call)
-        if count := self._num_cells * traffic.num_devices:  # they all come now, and for good
-            load = source.window(np.int32(0), 1)
-            cells, _ = self._seat(
-                call, cells, load, self._window(_Blocks(0, 1)), length=1, slots=table.size, drawn=count
-            )
-        return _Carried(cells, source, to_clear=np.full(slots, traffic.foreground_ues or 0, np.int32))
+        sizes = job.sizes(self._shape)
+        chunk = max(1, (job.plan.budget.chunk or _DRAWS_AT_ONCE) // sizes.cells)
+        source = traffic.source(
+            self._seed(_Stream.WHOLE_LOAD), num_trials=sizes.cells, chunk=chunk, call=call
+        )
+        empty = state.start(
+            self._protocol,
+            self._cell,
+            source,
+            columns=job.table_shapes,
+            sizes=sizes,
+            seeds=self._seeds(),
+            num_cells=self._num_cells,
+            call=call,
+        )
+        to_clear = np.full(sizes.cells, traffic.foreground_ues or 0, np.int32)
+        return _Carried(empty, to_clear, self._no_device_sums(call))
 
-    def _window(self, blocks: _Blocks) -> scans.Window:
+    def _no_device_sums(self, call: compiling.Caller) -> dict[str, Values] | None:
+        if not self.job.scenario.persistent:
+            return None
+        return dict.fromkeys(DEVICE_SUMS, call.full((self._shape.rows,), 0, np.dtype(float)))
+
+    def _window(self, blocks: _Stretch) -> summary.Window:
         job = self.job
         traffic = job.scenario.traffic
-        return scans.Window(
+        return summary.Window(
             num_blocks=np.int32(blocks.number),
             loaded_blocks=np.int32(0 if blocks.draining or traffic.ues_to_clear else blocks.number),
             num_cells=np.int32(self._num_cells),
             measured=np.bool_(blocks.measured),
             measures_background=np.bool_(blocks.measures_background),
-            age_limit=np.int32(job.scenario.age_limit_blocks),
             memory_blocks=np.array(job.memory_blocks, np.float32),
-            true_num_ues=job.rates_from(blocks.start, self._shape.length)
-            / max(job.scenario.activation_probability, 1e-12),
+            true_num_ues=job.rates_from(blocks.start, self._shape.length) / max(traffic.packet_chance, 1e-12),
         )
+
+
+def _without_protocol(cells: Cells) -> Cells:
+    """The cells without what a protocol keeps in them, so that all protocols share the programs on them."""
+    return cells._replace(table=cells.table._replace(memory=None), stations=NO_STATIONS)

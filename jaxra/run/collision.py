@@ -180,13 +180,13 @@ def _measure(
 
 
 def _collide(
-    seed: draws.Seed, protocol: Protocol, cell: Cell, page: UEs, size: Array, *, room: int
+    seed: draws.Seed, protocol: Protocol, cell: Cell, chunk: UEs, size: Array, *, room: int
 ) -> tuple[Array, Array, Array]:
     """Put `size` UEs on the first pilot of each of up to `room` trials, and count repeats and admissions."""
     trial = jnp.arange(_SENDERS, dtype=jnp.int32) // size
     active = trial < room
     trial = jnp.minimum(trial, room - 1)
-    ues = jax.tree.map(lambda column: column[:_SENDERS], page)
+    ues = jax.tree.map(lambda column: column[:_SENDERS], chunk)
     noise = Noise.draw(seed, _SENDERS, cell.num_pilots)
     senders = fresh_senders(protocol, cell, ues, trial, noise)._replace(active=active)
     state = station.initial_state(protocol, cell, room)

@@ -11,9 +11,9 @@ from jaxra.rules.protocol import Protocol, overrides
 from jaxra.scenario import Scenario
 
 USUAL_ATTEMPTS = 10
-"""The papers' limit. Lower ones are sized as this one is, and so share its programs."""
+"""The papers' limit on attempts. Lower limits are sized as this one is, and so share its programs."""
 _MANY_ATTEMPTS = 40
-"""Unless the cell is sure to be overloaded, hardly a UE makes more."""
+"""Unless the cell is sure to be overloaded, hardly a UE makes more attempts than this."""
 _USUAL_STAY = 1 + 2 * (USUAL_ATTEMPTS - 1)
 _SHORT_WAIT = 4
 _OWN_WAIT_BLOCKS = 5
@@ -21,22 +21,22 @@ _OWN_WAIT_BLOCKS = 5
 _LONGEST_PILE_UP = 1000
 """Blocks over which a controller's queue is first taken to grow at a steady load."""
 _SLOTS_PER_TARGET = 6
-"""A controller that lags lets twice its target through, and a third of the slots are for those."""
+"""Slots for each UE that a controller aims to pass. One that lags passes twice that, into a third of them."""
 _SLOTS_FOR_SPREAD = 72
-"""For the spread of one cell's count, which no other cell evens out."""
+"""Further slots for the spread of one cell's count, which no other cell evens out."""
 _PILE_MARGIN = 1.3
-"""Lost preambles and messages slow the service, and the fullest cell sets the room for all."""
+"""The margin on a queue's length. Losses slow the service, and the fullest cell sets the room for all."""
 _USUAL_WARMUP = 4096
 _WARMUP_STAYS = 20
 """Near a protocol's capacity, the backlog takes about this many stays to settle."""
 _WARMUP_OF_CELLS = 896
-"""A BS's running mean of ω has a memory of 100 blocks, and the load that it follows must settle first."""
+"""The warm-up of simulated neighbours. A BS's mean of ω remembers 100 blocks, of a load that has settled."""
 _LEAST_WARMUP = 256
 _WARMUP_STEP = 128
-"""A whole number of the usual scans."""
+"""A warm-up is rounded up to this many blocks, a whole number of the usual scans."""
 _WINDOW_STAYS = 4
 _WARMUP_AGES = 6
-"""An age forgets its start exponentially, so this leaves a quarter of a per cent of it."""
+"""The warm-up of devices, in mean ages. It leaves a quarter of a per cent of an age's start."""
 _LONGEST_AGE_WARMUP = 2**17
 _COSTLY_WARMUP_STAYS = 5
 _COSTLY_STEP = 32
@@ -54,28 +54,28 @@ class Demand:
     senders: float
     """UEs due in one block, if all use their attempts."""
     backlog: float
-    """UEs in the system in that case."""
+    """UEs in the system, if all use their attempts."""
     wait: float
     """The mean time between two attempts."""
     stay: float
     """The mean stay of a UE that fails."""
     usual_stay: float
-    """The same with at most ten attempts."""
+    """The mean stay of a UE that fails after at most ten attempts."""
     time_in_system: float
-    """That, or the time that a controller's queue takes to drain if it is longer."""
+    """The mean stay of a UE that fails, or the time that a controller's queue takes to drain if longer."""
     likely_share: float
-    """Of `senders`, what is left if the UEs that the cell is likely to admit need half of their attempts."""
+    """The share of `senders` that is left if the UEs likely to be admitted need half of their attempts."""
     shortcut: Shortcut
     blocks_are_costly: bool
     """Whether a block costs a thousand times the usual, so that a run cannot afford to be generous."""
     cause: str
     """The parameters that set the load."""
     devices: int = 0
-    """If they stay. The arrivals are then the packets that they finish."""
+    """The devices in a cell, if they stay. The arrivals are then the packets that they finish."""
     age: float = 0
     """A guess at the devices' mean age."""
     least_warmup: int = 0
-    """What the network needs to settle, whatever its UEs do."""
+    """The blocks that the network needs to settle, whatever its UEs do."""
 
     @property
     def has_long_waits(self) -> bool:
@@ -88,7 +88,7 @@ class Demand:
         return self.load_blocks is not None and self.time_in_system > self.load_blocks / 2
 
     def arriving(self, num_blocks: int) -> float:
-        """At most, on average."""
+        """The most UEs that arrive in so many blocks, on average."""
         return min(num_blocks * self.peak_rate, self.total_arrivals)
 
     def rows(self, num_blocks: int) -> float:
@@ -103,7 +103,7 @@ class Demand:
 
     @property
     def _warmup_of_ues(self) -> int:
-        """Twenty stays of a UE that fails; past 4096 blocks, of one with ten attempts."""
+        """The warm-up: twenty stays of a UE that fails; past 4096 blocks, of one with ten attempts."""
         if not self.needs_warmup:
             return 0
         if self.blocks_are_costly:  # it is lengthened if the backlog still drifts
@@ -120,7 +120,7 @@ class Demand:
 
     @property
     def window(self) -> int:
-        """Twice the warm-up, and at most 8192 blocks or four stays; or the whole of a load that varies."""
+        """The measured blocks: twice the warm-up, up to 8192 or four stays; or all of a varying load."""
         if self.load_blocks is not None and self.needs_warmup:  # half of its load is the background alone
             return max(
                 self.load_blocks, math.ceil(self.load_blocks / 2 + _WINDOW_STAYS * self.time_in_system)
@@ -134,12 +134,15 @@ class Demand:
         )
 
     @classmethod
-    def of(cls, scenario: Scenario, protocol: Protocol | None = None) -> "Demand":
+    def of(
+        cls, scenario: Scenario, protocol: Protocol | None = None, *, shortcut: Shortcut | None = None
+    ) -> "Demand":
+        """A scenario's demand. `shortcut` is the way past barring, if that is not to be the quickest."""
         traffic = scenario.traffic
         access = scenario.access
         holds_back = protocol is not None and overrides(protocol, "hold_back")
         own_waits = holds_back or (protocol is not None and overrides(protocol, "choose_wait"))
-        shortcut = access.shortcut(holds_back=holds_back)
+        shortcut = shortcut or access.shortcut(holds_back=holds_back)
         rates = traffic.rates()
         peak = max(float(rates.max()), 1e-9)
         barred = access.mean_refusals * access.barring_time
@@ -198,16 +201,17 @@ class Demand:
         return demand._of_devices(scenario) if scenario.persistent else demand
 
     def _of_devices(self, scenario: Scenario) -> "Demand":
-        """A device is due once in a block at most, and its packets that are dropped cost nothing."""
+        """The demand of devices. Each is due once in a block at most, and a dropped packet costs nothing."""
         count = scenario.num_ues
         access = scenario.access
         share_due = access.lowest_barring_factor if self.shortcut is Shortcut.DRAWN_AHEAD else 1
+        own_wait = max(scenario.handshake_ms, scenario.dead_time_ms) / scenario.block_ms
         senders = min(self.senders + self.peak_rate, count * share_due)
         return dataclasses.replace(
             self,
             devices=count,
             age=max(
-                1 / scenario.activation_probability + scenario.min_age_blocks,
+                1 / scenario.traffic.packet_chance + scenario.min_age_blocks + own_wait,
                 count / access.modest_service_rate,
             ),
             peak_rate=min(self.peak_rate, senders, scenario.num_pilots + senders / scenario.max_attempts),
@@ -229,6 +233,6 @@ def _attempts_to_plan_for(scenario: Scenario, peak_rate: float) -> float:
 
 
 def _largest_queue(rates: np.ndarray, service_rate: float) -> float:
-    """Of q[t] = max(q[t − 1] + rate[t] − service, 0)."""
+    """The largest value of q[t] = max(q[t − 1] + rate[t] − service, 0)."""
     surplus = np.cumsum(np.append(0, rates - service_rate))
     return float(np.max(surplus - np.minimum.accumulate(surplus)))

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from jaxra.backend import budget, compiling, devices, draws
 from jaxra.detection import likelihood, model
-from jaxra.detection.trials import CURVE_THRESHOLDS_DB, Counted, Detector, Sizes, count_errors
+from jaxra.detection.trials import CURVE_THRESHOLDS_DB, Counted, DetectionSizes, Detector, count_errors
 from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import InputError, warn
 from jaxra.io.opening import path_of
@@ -60,12 +60,12 @@ class Request:
             raise InputError(f"num_active must be below num_pilots={self.num_pilots}, got {self.num_active}")
 
     @property
-    def sizes(self) -> Sizes:
-        return Sizes(self.num_pilots, self.pilot_length, self.num_active)
+    def sizes(self) -> DetectionSizes:
+        return DetectionSizes(self.num_pilots, self.pilot_length, self.num_active)
 
     @property
     def thresholds(self) -> np.ndarray:
-        """Those of the curve, and then the user's."""
+        """The thresholds of the error curve, and then the user's."""
         return 10 ** (np.append(CURVE_THRESHOLDS_DB, self.threshold_db or 0) / 10)
 
     @property
@@ -188,8 +188,8 @@ def _sizes(
     return sizes
 
 
-def _checked(detector: Detector, sizes: Sizes) -> Detector:
-    """A new function for each call, since the user's may read a global that has changed."""
+def _checked(detector: Detector, sizes: DetectionSizes) -> Detector:
+    """The user's detector, checked. It is wrapped anew for each call, as it may read a changed global."""
     if not callable(detector):
         raise InputError(f"detector must be a function of S and the pilots, got {detector!r}")
 

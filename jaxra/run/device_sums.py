@@ -1,82 +1,83 @@
-"""Each device's sums over a batch's scans, on the host, and what follows for each group of trials."""
+"""From each device's sums to those of each group of trials, on the host."""
 
 import math
 from collections.abc import Mapping
 
+import jax
 import numpy as np
+from jax import Array
 
 from jaxra.arrays import Values
-from jaxra.engine.packets import DEVICE_SUMS
-from jaxra.engine.tally import COLUMNS, NUM_GROUPS
+from jaxra.backend import compiling
+from jaxra.engine.scan import Cells
+from jaxra.engine.tally import COLUMNS, NUM_GROUPS, Binning
 from jaxra.results.device_metrics import BINNED, of_each_trial
 from jaxra.scenario import Scenario
 
-_BREAKDOWNS = ("by_place", "by_class")
+_SPENT = ("collisions", "energy", "step3_energy", "copies")
+"""The COLUMNS that devices sum themselves, over the packets that they drop or have yet to finish too."""
 
 
-class DeviceSums:
-    """Of `count` trials. Each array is [trials, devices], over all the cells of a trial."""
+def with_device_sums(
+    sums: dict[str, np.ndarray],
+    totals: Mapping[str, Values],
+    cells: Cells,
+    *,
+    binning: Binning,
+    scenario: Scenario,
+    count: int,
+    num_blocks: int,
+) -> dict[str, np.ndarray]:
+    """The sums of a batch of `count` trials, with those of its devices.
 
-    def __init__(self, scenario: Scenario, count: int) -> None:
-        self._scenario = scenario
-        self._shape = count, scenario.network.cells_per_trial * scenario.num_ues
-        self._group = np.arange(count) % NUM_GROUPS
-        self._bins: dict[str, np.ndarray] = {}
-        self._ever = {name: np.zeros(count) for name in ("born", "dropped")}
-        self._last_age = np.zeros(count)
-        self.forget()
+    Args:
+        totals: each device's DEVICE_SUMS over the `num_blocks` that were measured, [rows].
+    """
+    shape = count, scenario.network.cells_per_trial * scenario.num_ues
+    group = np.arange(count) % NUM_GROUPS
 
-    def forget(self) -> None:
-        """Start measuring anew."""
-        self._sums: dict[str, np.ndarray] = {name: np.zeros(self._shape) for name in DEVICE_SUMS}
-        self._num_blocks = 0
+    def by_trial(rows: Mapping[str, Values]) -> dict[str, np.ndarray]:
+        return {name: np.asarray(each)[: math.prod(shape)].reshape(shape) for name, each in rows.items()}
 
-    def enter(self, by_row: Mapping[str, Values], *, num_blocks: int, measured: bool) -> None:
-        found = {
-            name: np.asarray(rows)[: math.prod(self._shape)].reshape(self._shape)
-            for name, rows in by_row.items()
+    def by_group(of_trials: np.ndarray) -> np.ndarray:
+        return np.bincount(group, of_trials)
+
+    now, bins = map(by_trial, jax.device_get(compiling.call(_as_they_are, cells, binning)))
+    ever = sums["ever"].copy()
+    ever[:, 0] = by_group(now["made"].sum(axis=1, dtype=float))
+    sums = sums | {"ever": ever, "ever_dropped": by_group(now["dropped"].sum(axis=1, dtype=float))}
+    if not num_blocks:
+        return sums
+
+    own = by_trial(totals) | {"blocks": np.broadcast_to(float(num_blocks), shape)}
+    for breakdown, bin_of_device in bins.items():
+        of_packets = sums[breakdown].copy()
+        binned_shape = of_packets.shape[:-2]
+        index = (group[:, None] * math.prod(binned_shape[1:]) + bin_of_device).ravel()
+        binned = {
+            name: np.bincount(index, own[name].ravel(), math.prod(binned_shape)).reshape(binned_shape)
+            for name in (*_SPENT, *BINNED)
         }
-        self._bins = {name: found[name] for name in _BREAKDOWNS if name in found}
-        for name, total in self._ever.items():
-            total += found[name].sum(axis=1, dtype=float)
-        if measured:
-            if not self._num_blocks:
-                self._first_age = self._last_age
-            self._num_blocks += num_blocks
-            for name, total in self._sums.items():
-                total += found[name]
-        self._last_age = found["last_age"].sum(axis=1, dtype=float)
+        # Metrics read these columns summed over the fates, so the first fate can take the whole.
+        for name in _SPENT:
+            of_packets[..., COLUMNS.index(name)] = 0
+            of_packets[..., 0, COLUMNS.index(name)] = binned[name]
+        sums[breakdown] = of_packets
+        sums[f"devices_{breakdown}"] = np.stack([binned[name] for name in BINNED], axis=-1)
 
-    def added_to(self, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """A batch's sums, with the devices' own."""
-        ever = sums["ever"].copy()
-        ever[:, 0] = self._by_group(self._ever["born"])
-        sums = sums | {"ever": ever, "ever_dropped": self._by_group(self._ever["dropped"])}
-        if not self._num_blocks:
-            return sums
-        own = self._sums | {"blocks": np.broadcast_to(float(self._num_blocks), self._shape)}
-        for breakdown, bins in self._bins.items():
-            of_packets = sums[breakdown].copy()
-            shape = of_packets.shape[:-2]
-            index = (self._group[:, None] * math.prod(shape[1:]) + bins).ravel()
-            binned = {
-                name: np.bincount(index, own[name].ravel(), math.prod(shape)).reshape(shape) for name in own
-            }
-            # What was spent on packets that were dropped, or are not finished, is booked with the failures.
-            for name in binned.keys() & set(COLUMNS):
-                column = of_packets[..., COLUMNS.index(name)]
-                column[..., 0] = binned[name] - column[..., 1:].sum(axis=-1)
-            sums |= {
-                breakdown: of_packets,
-                f"devices_{breakdown}": np.stack([binned[name] for name in BINNED], axis=-1),
-            }
-        by_trial = of_each_trial(self._sums, self._scenario, num_blocks=self._num_blocks)
-        by_trial |= {
-            "trials": np.ones(self._group.size),
-            "first_age": self._first_age,
-            "last_age": self._last_age,
-        }
-        return sums | {f"devices/{name}": self._by_group(values) for name, values in by_trial.items()}
+    last_age = now["age"].sum(axis=1, dtype=float)
+    of_trials = of_each_trial(own, scenario, num_blocks=num_blocks) | {
+        "trials": np.ones(count),
+        "attempts": own["attempts"].sum(axis=1, dtype=float),
+        "first_age": last_age - own["age_growth"].sum(axis=1, dtype=float),
+        "last_age": last_age,
+    }
+    return sums | {f"devices/{name}": by_group(values) for name, values in of_trials.items()}
 
-    def _by_group(self, by_trial: np.ndarray) -> np.ndarray:
-        return np.bincount(self._group, by_trial)
+
+def _as_they_are(cells: Cells, binning: Binning) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Each device's counts and age, and its bin in each breakdown, [rows] each."""
+    device = cells.table.device
+    assert device is not None
+    bins = {name: kind for name, (kind, _) in binning.kinds(cells.table).items()}
+    return {"made": device.made, "dropped": device.dropped, "age": device.age_before(cells.now)}, bins

@@ -8,11 +8,14 @@ from collections.abc import Callable, Hashable
 import jax
 import numpy as np
 
+from jaxra.access.rules import Shortcut
 from jaxra.backend import compiling, draws, forms
 from jaxra.backend.compiling import Caller
 from jaxra.cell import Cell
-from jaxra.engine import arriving
+from jaxra.engine import arriving, loop
 from jaxra.engine.checks import prepare
+from jaxra.engine.state import Sizes
+from jaxra.engine.summary import PilotCounter
 from jaxra.engine.table import UETable
 from jaxra.errors import InputError
 from jaxra.parameters import check_fields, newer, parameter
@@ -63,7 +66,13 @@ class Settings:
         return min(self.target_stderr or math.inf, math.inf if relative is None else relative * failure)
 
     def plan(
-        self, protocol: Protocol, scenario: Scenario, *, num_runs: int = 1, cell: Cell | None = None
+        self,
+        protocol: Protocol,
+        scenario: Scenario,
+        *,
+        num_runs: int = 1,
+        cell: Cell | None = None,
+        shortcut: Shortcut | None = None,
     ) -> tuple[Demand, sizing.Plan]:
         """The sizes of a run. This makes every check that needs no compiling.
 
@@ -89,7 +98,9 @@ class Settings:
         if traffic.known_rate is not None:
             one_per_pilot = admits_one_per_pilot(protocol, network.receiver(protocol))
             scenario.access.check_rate(traffic.known_rate, one_per_pilot=one_per_pilot)
-        demand = Demand.of(scenario, protocol)
+        if self.warmup_blocks is None or self.num_blocks is None:
+            scenario.access.check_device_waits()
+        demand = Demand.of(scenario, protocol, shortcut=shortcut)
         short = self.has_target and self.stderr_allowed(1) > _SHORT_RUN_STDERR
         warmup_blocks = demand.warmup_blocks if self.warmup_blocks is None else self.warmup_blocks
         num_blocks = warmup_blocks + (self.num_blocks or demand.window)
@@ -99,7 +110,7 @@ class Settings:
 
 
 def _memory_bytes(protocol: Protocol, cell: Cell) -> int:
-    """Of one UE, with the copies that a scan holds."""
+    """The bytes of one UE's memory, with the copies that a scan holds."""
     with compiling.host_settings():
         memory = arriving.table_shapes(protocol, cell, arriving.OptionalColumns()).memory
     return _COPIES_OF_A_COLUMN * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(memory))
@@ -120,11 +131,27 @@ class Job:
     series_step: int
     """Blocks in one point of a series, unless the run outlasts its estimate; 0 for no series."""
     on_blocks: Callable[[int], None] = lambda blocks: None
-    """Told of the trials × blocks of each scan. It may raise to stop the run."""
+    """A function that is told of the trials × blocks of each scan. It may raise to stop the run."""
     on_device: dict[Hashable, tuple[Protocol, Cell]] = dataclasses.field(default_factory=dict, init=False)
     """What the batches on one device set up only once, because that holds the interpreter's lock."""
     callers: dict[Hashable, Caller] = dataclasses.field(default_factory=dict)
-    """The same for the programs of each device and shape."""
+    """The compiled programs for each device and shape, which are also looked up only once."""
+    recorder: Callable[[int], loop.Recorder] = PilotCounter
+    """It makes the recorder of a scan, given the number of bins for a pilot's contenders."""
+
+    def sizes(self, shape: sizing.Shape) -> Sizes:
+        return Sizes(
+            cells=shape.trials * self.plan.footprint.cells,
+            length=shape.length,
+            rows=shape.rows,
+            arrivals=shape.arrivals,
+            widths=self.plan.widths(shape),
+            binomial_width=self.binomial_width,
+            depth=shape.depth,
+            shortcut=self.demand.shortcut,
+            chunk=self.plan.chunk,
+            packets=shape.arrivals if self.scenario.persistent else 0,
+        )
 
     @functools.cached_property
     def table_shapes(self) -> UETable:
@@ -151,7 +178,7 @@ class Job:
 
     @property
     def binomial_width(self) -> int:
-        """Unlike a buffer it cannot grow in mid-run, so a plan from a lighter run must not set it."""
+        """The counts considered for a block's arrivals. It cannot grow, so no lighter run may set it."""
         return max(self.plan.binomial_width, draws.binomial_width(self.demand.peak_rate))
 
     @property
@@ -161,20 +188,27 @@ class Job:
 
 
 def job_of(
-    protocol: Protocol, scenario: Scenario, settings: Settings, like: Job | None = None, *, num_runs: int = 1
+    protocol: Protocol,
+    scenario: Scenario,
+    settings: Settings,
+    like: Job | None = None,
+    *,
+    num_runs: int = 1,
+    shortcut: Shortcut | None = None,
 ) -> Job:
     """Check a run, and size it.
 
     Args:
         like: a job with the same rules, whose sizes to take.
         num_runs: about how many runs will be like this one.
+        shortcut: the way past barring, if that is not to be the quickest.
     """
-    demand, plan = settings.plan(protocol, scenario, num_runs=num_runs)
+    demand, plan = settings.plan(protocol, scenario, num_runs=num_runs, shortcut=shortcut)
     protocol, cell = prepare(
         protocol, scenario, settings.engine, (like.protocol, like.cell) if like else None
     )
     if cell.may_send_copies or overrides(protocol, "initial_memory"):
-        demand, plan = settings.plan(protocol, scenario, num_runs=num_runs, cell=cell)
+        demand, plan = settings.plan(protocol, scenario, num_runs=num_runs, cell=cell, shortcut=shortcut)
     window = settings.num_blocks or demand.window
     series_step = 0
     if not scenario.traffic.is_steady:

@@ -10,25 +10,26 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxra.arrays import UserTree
-from jaxra.backend import agenda, compiling, draws, forms
-from jaxra.backend.indexing import WORD, flat_index, sum_by
+from jaxra.backend import compiling, draws, forms
+from jaxra.backend.indexing import flat_index, sum_by
 from jaxra.cell import Cell
 from jaxra.channel import ues as fresh_ues
 from jaxra.channel.ues import UEs
 from jaxra.docstrings import explained
-from jaxra.engine import arriving, block, loop, preparation, station
+from jaxra.engine import arriving, block, preparation, station
+from jaxra.engine import state as engine
 from jaxra.engine.checks import check_arguments, check_whole_trials, prepare
 from jaxra.engine.randomness import Noise, draw_ambient
+from jaxra.engine.scan import Cells
 from jaxra.engine.senders import fresh_senders, neighbour_level
 from jaxra.engine.turn import Turn
 from jaxra.errors import InputError
 from jaxra.parameters import check_number
 from jaxra.rules.protocol import Protocol
+from jaxra.run import sizing
 from jaxra.scenario import Scenario
-from jaxra.traffic.arrivals import listed
+from jaxra.traffic import sources
 
-_SCAN_BLOCKS = 128
-"""The table holds the UEs of this many blocks, so that its size does not grow with the run."""
 _PER_UE = ("admitted", "repeated", "sent_again", "collided", "power", "total_estimate")
 
 
@@ -165,44 +166,36 @@ def run_blocks(
         raise InputError(
             f"arrivals must be integers [blocks, trials], got {arrivals.dtype}{list(arrivals.shape)}"
         )
-    senders = WORD * math.ceil(check_number("capacity", capacity, 1, 2**20, whole=True) / WORD)
     num_blocks, num_trials = arrivals.shape
     check_whole_trials("the columns of arrivals", num_trials, cell.cells_per_trial)
     if cell.devices is not None:
         raise InputError(
             "run_blocks takes its arrivals from you, so it cannot be persistent; use init and step"
         )
-    length = min(num_blocks, _SCAN_BLOCKS)
-    size = senders * (1 + length // 10) + WORD
-    room = {"arrivals": size, "rows": size + 2 * senders, "senders": senders, "depth": agenda.USUAL_DEPTH}
+    sizes = sizing.for_given_arrivals(capacity, num_blocks=num_blocks, num_cells=num_trials)
+    call = compiling.InThisTrace()
+    seed = draws.from_key(key)
+    empty = engine.start(
+        protocol,
+        cell,
+        sources.Drawn(arrivals.astype(jnp.int32)),
+        columns=arriving.table_shapes(protocol, cell, arriving.OptionalColumns()),
+        sizes=sizes,
+        seeds=engine.seeds_from(seed, jnp.int32(0)),
+        num_cells=num_trials,
+        call=call,
+    )
 
-    def record(_: None, played: Turn) -> tuple[None, tuple[Array, ...]]:
-        return None, (
-            played.seen.admitted,
-            played.failures,
-            played.outcome.contenders,
-            played.history.unsound.any(),
+    def scan(cells: Cells, index: Array) -> tuple[Cells, tuple[Array, ...]]:
+        blocks = engine.Blocks(
+            engine.seeds_from(seed, index), number=sizes.length, in_load=cells.now, num_cells=num_trials
         )
-
-    def scan(cells: loop.Cells, inputs: tuple[Array, Array]) -> tuple[loop.Cells, tuple[Array, ...]]:
-        (ue_key, block_key), counts = inputs
-        seed = draws.from_key(block_key)
-        new = listed(counts, size)
-        ues = fresh_ues.draw(draws.from_key(ue_key), cell.source, new.total, size=size)
-        cells = arriving.arrive(seed, protocol, cell, cells, arrivals=new, ues=ues)
-        options = loop.Options(widths=(senders,))
-        blocks = loop.Blocks(counts, number=length)
-        ran = loop.advance(seed, protocol, cell, cells, blocks, options=options, record=record, totals=None)
-        needed = ran.needed | {"arrivals": new.total}
+        ran = engine.run(empty._replace(cells=cells), blocks, sizes=sizes, recorder=_Counts(), call=call)
         *by_block, unsound = ran.notes
-        overflows = jnp.stack([needed[name] > most for name, most in room.items()]).any()
-        return ran.cells, (*by_block, unsound | overflows)
+        return ran.state.cells, (*by_block, unsound | ~ran.fits(sizes))
 
-    padded = jnp.pad(arrivals.astype(jnp.int32), ((0, -num_blocks % length), (0, 0)))
-    by_scan = padded.reshape(-1, length, num_trials)
-    keys = jax.random.split(key, (len(by_scan), 2))
-    start = arriving.empty_cells(protocol, cell, num_cells=num_trials, rows=room["rows"])
-    found = forms.for_each_platform(lambda: lax.scan(scan, start, (keys, by_scan))[1])
+    scans = lax.iota(jnp.int32, math.ceil(num_blocks / sizes.length))
+    found = forms.for_each_platform(lambda: lax.scan(scan, empty.cells, scans)[1])
     admissions, failures, contenders, void = (
         each.reshape(-1, *each.shape[2:])[:num_blocks] for each in found
     )
@@ -213,3 +206,15 @@ def run_blocks(
         contenders=contenders,
         valid=~void.any() & (arrivals >= 0).all() & preparation.fit(protocol, cell),
     )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Counts:
+    """A recorder of each block's admissions, failures and contenders, and of whether a rule was unsound."""
+
+    def start(self, num_cells: int) -> None:
+        return None
+
+    def after(self, totals: None, cell: Cell, played: Turn) -> tuple[None, tuple[Array, ...]]:
+        unsound = played.history.unsound.any()
+        return None, (played.seen.admitted, played.failures, played.outcome.contenders, unsound)

@@ -89,7 +89,7 @@ class Run(NamedTuple):
     result: Result
     warnings: list[str]
     unsettled: list[str]
-    """Those of the warnings that say that the run has not settled."""
+    """The warnings that say that the run has not settled."""
     relevance: relevance.Relevance
 
 
@@ -114,7 +114,7 @@ def simulate_each(
 def _compile_ahead(
     protocols: Sequence[Protocol], scenario: Scenario, settings: Settings, over: threading.Event
 ) -> None:
-    """While the first protocol compiles and runs. An error here comes again in the protocol's own run."""
+    """Compile the later protocols while the first one runs. An error comes again in its own run."""
     for protocol in protocols:
         if over.is_set():
             return
@@ -174,6 +174,12 @@ def neighbours_scale(protocol: Protocol, scenario: Scenario) -> float:
     return float(_run_trials(job_of(protocol, scenario, settings), settings).job.cell.neighbours.scale)
 
 
+def drain_blocks(job: Job) -> int:
+    """The most blocks for which a load that ends runs on for its last UEs."""
+    least, most = _DRAIN_BLOCKS
+    return min(max(least, math.ceil(_DRAIN_STAYS * job.demand.stay)), most)
+
+
 def _run_trials(
     job: Job,
     settings: Settings,
@@ -184,13 +190,11 @@ def _run_trials(
 ) -> Trials:
     is_steady = job.scenario.traffic.is_steady
     own_window = settings.num_blocks is None
-    least_drain, most_drain = _DRAIN_BLOCKS
-    drain_blocks = min(max(least_drain, math.ceil(_DRAIN_STAYS * job.demand.stay)), most_drain)
     trials = Trials(
         job,
         job.demand.warmup_blocks if settings.warmup_blocks is None else settings.warmup_blocks,
         from_overload=settings.start == "overload",
-        drain_blocks=drain_blocks if own_window and not is_steady else 0,
+        drain_blocks=drain_blocks(job) if own_window and not is_steady else 0,
         cancel=cancel or threading.Event(),
         bar=tqdm(total=0, disable=True) if bar is None else bar,
     )

@@ -1,4 +1,4 @@
-"""The plan of a run: its trials, their batches, and each batch's buffers.
+"""The sizes of every run. `step` and `run_blocks` get fixed ones, and `simulate` follows this plan:
 
 1. A scan lasts a few times as long as a UE stays.
 2. A batch takes as many trials as fit in the device's budget.
@@ -11,21 +11,26 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from jaxra.access.rules import Shortcut
 from jaxra.backend import draws
 from jaxra.backend.agenda import MAX_ROWS, USUAL_DEPTH
 from jaxra.backend.budget import MAX_BATCH_BYTES, Budget, of_this_machine
 from jaxra.backend.indexing import WORD
+from jaxra.engine.state import Sizes
 from jaxra.errors import InputError
 from jaxra.network.base import Footprint
+from jaxra.parameters import check_number
+from jaxra.rules.protocol import Protocol, overrides
 from jaxra.run.demand import USUAL_ATTEMPTS, Demand
+from jaxra.scenario import Scenario
 
 _FINE = 2**0.25
 """The ratio of neighbouring sizes where an idle slot is dear. Elsewhere it is 2."""
 _SHORTEST_SCAN = 4
 _LINKED_SCAN = 64
-"""With many links, each block of a scan holds a Gamma draw for every pilot at every array."""
+"""The longest scan with many links, where a block holds a Gamma draw for every pilot at every array."""
 _LEAST_TRIALS = 16
-"""Fewer leave the standard error itself uncertain by more than a fifth."""
+"""Fewer trials leave the standard error itself uncertain by more than a fifth."""
 _LEAST_LONG_TRIALS = 8
 _PILOTS_WORTH_SHARING = 640
 """Up to this many pilots in a batch, idle cells cost less than a program for each number of cells."""
@@ -38,9 +43,17 @@ _MATRIX_SLOT_COST = 32
 _FIRST_CROWD = 80
 _FIRST_ATTEMPT_BINS = 16
 _DELAY_BINS = (256, 2048)
-"""For stays of up to a tenth of the first, and for longer ones."""
+"""The bins of a histogram of delays: for stays of up to a tenth of the first number, and for longer ones."""
 _ROUNDING_ALLOWANCE = 1.5
 """A batch that was planned within the limit on memory may pass it by this factor through its rounding."""
+MOST_STEP_SLOTS = 2**22
+_MOST_GIVEN_SENDERS = 2**20
+_GIVEN_SCAN = 128
+"""The table of `run_blocks` holds the UEs of this many blocks, so that it does not grow with the run."""
+_ROWS_PER_CAPACITY = 2
+"""`capacity` UEs may be due at once, and as many again may wait."""
+_WELL_BARRED = 2
+"""The most senders on each pilot that a good controller lets through."""
 
 # Bytes, from XLA's own account of the compiled programs.
 _ROW_BYTES = 200
@@ -55,16 +68,16 @@ class Shape(NamedTuple):
     """The static sizes of a batch. Runs that share them share their compiled programs."""
 
     trials: int
-    """Room for this many. Those that are not used get no arrivals."""
+    """Room for this many trials. Those that are not used get no arrivals."""
     length: int
     """Blocks in one scan."""
     rows: int
     arrivals: int
-    """In one scan."""
+    """Room for the new UEs of one scan."""
     senders: int
     """UEs due in one block."""
     depth: int
-    """Of the agenda's buckets."""
+    """The places in a bucket of the agenda."""
     crowd: int
     """This and the next two are the bins of the histograms of a pilot's contenders, attempts and delays."""
     attempts: int
@@ -75,9 +88,9 @@ class Plan(NamedTuple):
     num_trials: int
     trials_per_batch: int
     shape: Shape
-    """For UEs that use all their attempts."""
+    """The sizes for UEs that use all their attempts."""
     first_senders: int
-    """A full batch starts with fewer, by the attempts that admitted UEs are likely to save."""
+    """The senders' slots that a full batch starts with, fewer by the attempts that admissions save."""
     num_widths: int
     binomial_width: int
     demand: Demand
@@ -85,9 +98,9 @@ class Plan(NamedTuple):
     budget: Budget
 
     @property
-    def page(self) -> int | None:
-        """With many links, a whole page of new UEs would cost more than the scan that needs a few of them."""
-        return None if self.footprint.links > 1 else self.budget.page
+    def chunk(self) -> int | None:
+        """The UEs drawn at once. With many links, a whole chunk would cost more than the scan itself."""
+        return None if self.footprint.links > 1 else self.budget.chunk
 
     def may_borrow(self, other: "Plan") -> bool:
         """Whether the sizes of a similar run can serve this one, so that both share their programs."""
@@ -99,7 +112,7 @@ class Plan(NamedTuple):
         return tuple(sorted({whole_words(shape.senders / _NARROWING**k) for k in range(self.num_widths)}))
 
     def grown(self, shape: Shape, needed: Mapping[str, int]) -> Shape:
-        """With each size that was too small doubled until it is not."""
+        """The shape with each size that was too small doubled until it is not."""
         sizes = {
             name: int(round_up(count, first=getattr(self.shape, name), ratio=2))
             for name, count in needed.items()
@@ -143,7 +156,7 @@ def plan(
     short: bool = False,
     num_runs: int = 1,
 ) -> Plan:
-    """Given the number of trials, the split into batches ignores the cores, so results do too.
+    """A run's batches. Given the number of trials, they ignore the cores, so results do too.
 
     Args:
         num_blocks: about how many each trial will run.
@@ -182,7 +195,7 @@ def plan(
 
 
 def _scan_length(demand: Demand, footprint: Footprint, budget: Budget) -> int:
-    """Each scan passes once over the whole table, so it must outlast the UEs that are in it."""
+    """The blocks in a scan. Each passes once over the whole table, so it must outlast the UEs in that."""
     least, most = budget.scan_blocks
     length = min(int(round_up(budget.stays_in_scan * demand.time_in_system, first=least, ratio=2)), most)
     rows = max(budget.rows / (3 * footprint.cells), 2 * demand.backlog)
@@ -261,6 +274,55 @@ def _shape(
         attempts=_FIRST_ATTEMPT_BINS,
         delays=few_delays if demand.time_in_system < few_delays / 10 else many_delays,
     )
+
+
+def for_steps(protocol: Protocol, scenario: Scenario, *, num_cells: int, capacity: int | None) -> Sizes:
+    """The sizes of `step`, which runs one block at a time, and cannot grow a buffer."""
+    demand = Demand.of(scenario)
+    traffic = scenario.traffic
+    shortcut = scenario.access.shortcut(holds_back=overrides(protocol, "hold_back"), is_steered=True)
+    senders = [demand.senders]
+    if traffic.num_devices:
+        if capacity is not None:
+            raise InputError("capacity cannot be set for persistent devices, each of which has its own row")
+        devices = check_number("num_cells × num_ues", num_cells * traffic.num_devices, 1, MOST_STEP_SLOTS)
+        rows = whole_words(devices)
+        senders = [demand.senders + traffic.typical_rate()]
+    else:
+        capacity = usual_capacity(scenario) if capacity is None else capacity
+        capacity = check_number("capacity", capacity, 1, MOST_STEP_SLOTS // num_cells, whole=True)
+        rows = _ROWS_PER_CAPACITY * whole_words(num_cells * capacity)
+    if traffic.ues_to_clear:
+        rows = min(rows, whole_words(num_cells * demand.total_arrivals))
+    if shortcut is Shortcut.COMMON_DRAW and _WELL_BARRED * scenario.num_pilots < demand.senders:
+        senders.insert(0, _WELL_BARRED * scenario.num_pilots)
+    widths = [whole_words(with_margin(num_cells * each)) for each in senders]
+    new = num_cells * demand.peak_rate
+    return Sizes(
+        cells=num_cells,
+        length=1,
+        rows=rows,
+        arrivals=whole_words(new + 7 * math.sqrt(new) + 12),  # it cannot grow, so 7 deviations
+        widths=(*(width for width in widths if 2 * width <= rows), rows),
+        binomial_width=draws.binomial_width(demand.peak_rate),
+        shortcut=shortcut,
+    )
+
+
+def usual_capacity(scenario: Scenario) -> int:
+    """Room in one cell for a whole burst, for the UEs that arrive within a deadline, or for four backlogs."""
+    demand = Demand.of(scenario)
+    until_deadline = demand.peak_rate * ((scenario.deadline_ms or 0) / scenario.block_ms + 2)
+    return math.ceil(min(max(4 * demand.backlog, 1.2 * until_deadline) + WORD, demand.total_arrivals))
+
+
+def for_given_arrivals(capacity: int, *, num_blocks: int, num_cells: int) -> Sizes:
+    """The sizes of `run_blocks`, which knows no load, and so takes them from its `capacity`."""
+    senders = whole_words(check_number("capacity", capacity, 1, _MOST_GIVEN_SENDERS, whole=True))
+    length = min(num_blocks, _GIVEN_SCAN)
+    arrivals = senders * (1 + length // USUAL_ATTEMPTS) + WORD
+    rows = arrivals + _ROWS_PER_CAPACITY * senders
+    return Sizes(cells=num_cells, length=length, rows=rows, arrivals=arrivals, widths=(senders,))
 
 
 def round_up(value: float, *, first: float, ratio: float) -> float:

@@ -1,110 +1,37 @@
 """`init` and `step`: a batch of cells, one block at a time, for a controller of your own."""
 
 import dataclasses
-import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxra.access.barring import Barring
-from jaxra.access.rules import Shortcut
-from jaxra.arrays import UserTree
+from jaxra.arrays import Number, UserTree
 from jaxra.backend import compiling, devices, draws, forms, tracing
-from jaxra.backend.indexing import WORD, sum_by
-from jaxra.backend.packing import both_once
+from jaxra.backend.indexing import sum_by
 from jaxra.cell import Cell
-from jaxra.channel import ues
 from jaxra.channel.neighbours import RunningScale
 from jaxra.docstrings import explained
-from jaxra.engine import arriving, loop, preparation
+from jaxra.engine import arriving, preparation, traffic
+from jaxra.engine import state as engine
 from jaxra.engine.checks import check_arguments, check_whole_trials, prepare
+from jaxra.engine.scan import Cells
 from jaxra.engine.senders import first_attempt_power
 from jaxra.engine.turn import Turn
 from jaxra.errors import InputError, warn
 from jaxra.parameters import check_number
-from jaxra.rules.protocol import Protocol, overrides
-from jaxra.run import levelling, relevance, simulation, warnings
-from jaxra.run.demand import Demand
-from jaxra.run.sizing import whole_words, with_margin
+from jaxra.rules.protocol import Protocol
+from jaxra.rules.views import Observation
+from jaxra.run import levelling, relevance, simulation, sizing, warnings
 from jaxra.scenario import Scenario
-from jaxra.traffic import arrivals, sources
 
-_MOST_SLOTS = 2**22
 _DRAWS_AT_ONCE = 4096
-"""Of each cell's load, where that is drawn beforehand."""
-_ROWS_PER_CAPACITY = 2
-"""`capacity` UEs may be due at once, and as many again may wait."""
-_WELL_BARRED = 2
-"""Senders on each pilot. A controller that is any good lets no more through."""
-
-
-class _Sizes(NamedTuple):
-    rows: int
-    options: loop.Options
-    arrivals: int = 0
-    binomial_width: int = 0
-    finite_pool: bool = False
-    last_block: int | None = None
-    """Of a load that ends."""
-
-    @classmethod
-    def of(cls, protocol: Protocol, scenario: Scenario, num_cells: int, capacity: int | None) -> "_Sizes":
-        demand = Demand.of(scenario)
-        traffic = scenario.traffic
-        if traffic.num_devices:
-            if capacity is not None:
-                raise InputError(
-                    "capacity cannot be set for persistent devices, each of which has its own row"
-                )
-            rows = whole_words(
-                check_number("num_cells × num_ues", num_cells * traffic.num_devices, 1, _MOST_SLOTS)
-            )
-            narrow = whole_words(with_margin(num_cells * (demand.senders + traffic.typical_rate())))
-            return cls(rows, loop.Options(widths=(narrow, rows) if 2 * narrow <= rows else (rows,)))
-        if capacity is None:
-            until_deadline = demand.peak_rate * ((scenario.deadline_ms or 0) / scenario.block_ms + 2)
-            capacity = math.ceil(
-                min(max(4 * demand.backlog, 1.2 * until_deadline) + WORD, demand.total_arrivals)
-            )
-        slots = num_cells * check_number("capacity", capacity, 1, _MOST_SLOTS // num_cells, whole=True)
-        rows = _ROWS_PER_CAPACITY * whole_words(slots)
-        if traffic.ues_to_clear:
-            rows = min(rows, whole_words(num_cells * demand.total_arrivals))
-
-        # The caller may change the factor in any block, so no wait can be drawn ahead.
-        has_common_draw = (
-            bool(Barring.of(scenario).bars_retries)
-            and scenario.barring != "ideal"
-            and scenario.barring_time_ms is None
-            and not overrides(protocol, "hold_back")
-        )
-        senders = [demand.senders]
-        if has_common_draw and _WELL_BARRED * scenario.num_pilots < demand.senders:
-            senders.insert(0, _WELL_BARRED * scenario.num_pilots)
-        widths = [whole_words(with_margin(num_cells * each)) for each in senders]
-        new = num_cells * demand.peak_rate
-        return cls(
-            rows=rows,
-            options=loop.Options(
-                widths=(*(width for width in widths if 2 * width <= rows), rows),
-                shortcut=Shortcut.COMMON_DRAW if has_common_draw else Shortcut.NONE,
-            ),
-            arrivals=whole_words(new + 7 * math.sqrt(new) + 12),  # it cannot grow, so 7 deviations
-            binomial_width=draws.binomial_width(demand.peak_rate),
-            finite_pool=traffic.has_finite_pool,
-            last_block=None if traffic.never_ends else demand.load_blocks,
-        )
-
-
-class _Moving(NamedTuple):
-    cells: loop.Cells
-    waiting: Array
-    running_scale: RunningScale | None
-    """For cells that find their neighbours' level as they go."""
+"""The UEs of each cell's burst whose blocks are drawn together."""
 
 
 @explained
@@ -119,18 +46,26 @@ class State:
     """False for good once `capacity` was too small, or a rule or a factor was unsound."""
     protocol: Protocol
     """The protocol of the last step."""
-    _first_protocol: Protocol
     _seed: draws.Seed
-    _cell: Cell
-    _moving: _Moving
-    _source: sources.ArrivalSource
-    _sizes: _Sizes = dataclasses.field(metadata={"static": True})
+    _run: engine.RunState
+    _backlog: Array
+    _running_scale: RunningScale | None
+    """The scale of the neighbours' level, for cells that find it as they go."""
+    _sizes: engine.Sizes = dataclasses.field(metadata={"static": True})
+    _last_block: int | None = dataclasses.field(metadata={"static": True})
+    """The length of a load that ends."""
     _origin: preparation.Origin | None = dataclasses.field(metadata={"static": True})
 
 
 def moving_parts(state: State) -> dict[str, UserTree]:
-    """The fields that a step changes."""
-    return {"block": state.block, "valid": state.valid, "_moving": state._moving}
+    """The parts of a state that a step changes."""
+    names = ("block", "valid", "_backlog", "_running_scale")
+    return {name: getattr(state, name) for name in names} | {"cells": state._run.cells}
+
+
+def with_moving_parts(state: State, parts: Mapping[str, UserTree]) -> State:
+    own = {name: part for name, part in parts.items() if name != "cells"}
+    return dataclasses.replace(state, **own, _run=state._run._replace(cells=parts["cells"]))
 
 
 @explained
@@ -174,8 +109,9 @@ def init(
     Args:
         num_cells: they are independent, except that with `neighbours=cells` each seven form a network. The
             default is one cell, or one network.
-        capacity: room for the UEs in the system, on average over the cells. The default holds a whole
-            burst, and under a steady load the UEs of a deadline, or of four stays.
+        capacity: room for the UEs in the system, on average over the cells: at least the arrivals in a
+            block times the blocks for which a UE stays. The default holds a whole burst, and under a steady
+            load four times the backlog of UEs that all fail, or the arrivals within a deadline.
     """
     state = start(key, protocol, scenario, num_cells=num_cells, capacity=capacity, reads_energy=True)
     if not tracing.holds_tracers(protocol):
@@ -185,7 +121,7 @@ def init(
 
 
 def notes_on(protocol: Protocol, scenario: Scenario) -> list[str]:
-    """Those of `simulate`'s warnings that need no result. The caller may bar, and reads the energy."""
+    """The warnings of `simulate` that need no result. The caller may bar, and reads the energy."""
     protocol, cell = prepare(protocol, scenario)
     barred = scenario if scenario.bars else scenario.replace(barring_factor=0.5)
     assessed = relevance.assess(protocol, barred, cell, reads_energy=True)
@@ -207,67 +143,77 @@ def start(
     scenario = check_arguments(protocol, scenario)
     one_trial = scenario.network.cells_per_trial
     num_cells = one_trial if num_cells is None else num_cells
-    num_cells = int(check_number("num_cells", num_cells, 1, _MOST_SLOTS, whole=True))
+    num_cells = int(check_number("num_cells", num_cells, 1, sizing.MOST_STEP_SLOTS, whole=True))
     check_whole_trials("num_cells", num_cells, one_trial)
-    sizes = _Sizes.of(protocol, scenario, num_cells, capacity)
+    sizes = sizing.for_steps(protocol, scenario, num_cells=num_cells, capacity=capacity)
     with jax.ensure_compile_time_eval():
         protocol, cell = prepare(protocol, scenario)
     cell = dataclasses.replace(cell, access=cell.access._replace(barring=Barring.of(scenario)))
 
-    if cell.devices is not None:
-        cell = dataclasses.replace(cell, devices=dataclasses.replace(cell.devices, looks_at_each_birth=True))
+    load = scenario.traffic
     follows_mean = levelling.has_fixed_point(protocol, scenario, cell)
-    knows_level = follows_mean and not scenario.traffic.is_steady and not tracing.holds_tracers(protocol)
-    if knows_level:  # it is a mean over the whole load, which a cell cannot know in the middle of that
-        scale = devices.outside_any_trace(simulation.neighbours_scale, protocol, scenario)
-        cell = dataclasses.replace(cell, neighbours=cell.neighbours.scaled(scale))
+    if follows_mean and not load.is_steady:
+        cell = dataclasses.replace(
+            cell, neighbours=cell.neighbours.scaled(_scale_of_load(protocol, scenario))
+        )
 
     seed = draws.from_key(key)
+    call = compiling.InThisTrace()
     with compiling.usual_promotion():
-        page = min(scenario.num_ues, _DRAWS_AT_ONCE)
-        source = scenario.traffic.source(seed, num_trials=num_cells, page=page, call=_in_this_trace)
-        with_gains = reads_energy or scenario.ap_count > 0 or not cell.is_blind_to_gains
-        cells = arriving.empty_cells(
-            protocol, cell, num_cells=num_cells, rows=sizes.rows, with_gains=with_gains
+        source = load.source(
+            seed, num_trials=num_cells, chunk=min(scenario.num_ues, _DRAWS_AT_ONCE), call=call
         )
-        if count := scenario.traffic.num_devices:
-            cells = forms.for_each_platform(
-                lambda: _with_devices(seed, protocol, cell, cells, jnp.full((1, num_cells), count))
-            )
+        with_gains = reads_energy or scenario.ap_count > 0 or not cell.is_blind_to_gains
+        optional = arriving.OptionalColumns(rank=load.has_finite_pool)
+        columns = arriving.table_shapes(protocol, cell, optional, with_gains=with_gains)
+
+        def empty_cells() -> Cells:
+            seeds = engine.seeds_from(draws.branch(seed, 0), jnp.int32(0))
+            return engine.start(
+                protocol,
+                cell,
+                source,
+                columns=columns,
+                sizes=sizes,
+                seeds=seeds,
+                num_cells=num_cells,
+                call=call,
+            ).cells
+
+        cells = forms.for_each_platform(empty_cells) if load.num_devices else empty_cells()
         running_scale = None
-        if follows_mean and not knows_level:
-            running_scale = RunningScale.start(
-                first_attempt_power(protocol, cell, cells.stations.state), num_cells
-            )
-        moving = _Moving(cells, waiting=jnp.zeros(num_cells, jnp.int32), running_scale=running_scale)
+        if follows_mean and load.is_steady:
+            usual_power = first_attempt_power(protocol, cell, cells.stations.state)
+            running_scale = RunningScale.start(usual_power, num_cells)
     return State(
         block=jnp.int32(0),
         valid=jnp.array(True),
         protocol=protocol,
-        _first_protocol=protocol,
         _seed=draws.sibling(seed),
-        _cell=cell,
-        _moving=moving,
-        _source=source,
+        _run=engine.RunState(protocol, cell, source, cells),
+        _backlog=jnp.zeros(num_cells, jnp.int32),
+        _running_scale=running_scale,
         _sizes=sizes,
+        _last_block=None if load.never_ends else load.rates().size,
         _origin=preparation.Origin.of(protocol, scenario, cell),
     )
 
 
-def _with_devices(
-    seed: draws.Seed, protocol: Protocol, cell: Cell, cells: loop.Cells, counts: Array
-) -> loop.Cells:
-    new = arrivals.listed(counts, cells.table.size)
-    gains = (
-        None
-        if cells.table.ues is None
-        else ues.draw(draws.branch(seed, 0), cell.source, new.total, size=cells.table.size)
-    )
-    return arriving.arrive(draws.branch(seed, 1), protocol, cell, cells, arrivals=new, ues=gains)
+def _scale_of_load(protocol: Protocol, scenario: Scenario) -> Number:
+    """The scale of the neighbours' level: a mean over the whole load, which a cell cannot know midway.
 
+    So a short run on the host finds it, and for traced parameters the compiled program asks for that run.
+    """
 
-def _in_this_trace(function: Callable[..., Array], *arguments: object, **static: object) -> Array:
-    return function(*jax.tree.map(jnp.asarray, arguments), **static)
+    def on_host(protocol: Protocol) -> np.floating:
+        known = jax.tree.map(np.asarray, protocol).replace()
+        return dtype.type(devices.outside_any_trace(simulation.neighbours_scale, known, scenario))
+
+    dtype = jnp.result_type(float)
+    if not tracing.holds_tracers(protocol):
+        return devices.outside_any_trace(simulation.neighbours_scale, protocol, scenario)
+    scale = jax.ShapeDtypeStruct((), dtype)
+    return jax.pure_callback(on_host, scale, jax.lax.stop_gradient(protocol), vmap_method="sequential")
 
 
 @compiling.usual_promotion()
@@ -287,7 +233,7 @@ def step(
         >>> seen.admissions.tolist()
         [0, 0, 0, 0]
     """
-    cell = state._cell
+    cell = state._run.cell
     valid = state.valid
     if protocol is not None and type(protocol) is not type(state.protocol):
         raise InputError(f"protocol must be a {type(state.protocol).__name__}, as in init")
@@ -295,17 +241,18 @@ def step(
         cell = state._origin.cell_for(protocol, cell)
     if barring_factor is not None:
         factor = jnp.asarray(barring_factor, float)
-        cell = _with_factor(cell, factor, num_cells=state._moving.waiting.size)
+        cell = _with_factor(cell, factor, num_cells=state._sizes.cells)
         valid &= ((factor >= 0) & (factor <= 1)).all()
-    moving, happened, sound = forms.for_each_platform(
-        lambda: _one_block(state, protocol or state._first_protocol, cell)
+    protocol = protocol or state._run.protocol
+    parts, happened = forms.for_each_platform(
+        lambda: _one_block(state, state._run._replace(protocol=protocol, cell=cell))
     )
-    after = dataclasses.replace(state, block=state.block + 1, valid=valid & sound, _moving=moving)
-    return _with_last_protocol(after, protocol or state._first_protocol), happened
+    after = with_moving_parts(state, parts | {"valid": valid & parts["valid"]})
+    return _with_last_protocol(after, protocol), happened
 
 
 def _with_last_protocol(state: State, protocol: Protocol) -> State:
-    """In the types that the state holds, so that a `lax.scan` can carry it."""
+    """The state with its last protocol, in the types that the state holds, for a `lax.scan` to carry."""
     if str(jax.tree.structure(state.protocol)) == str(jax.tree.structure(protocol)):
         protocol = jax.tree.map(
             lambda new, old: jnp.asarray(new, jnp.result_type(old)), protocol, state.protocol
@@ -322,77 +269,101 @@ def _with_factor(cell: Cell, factor: Array, *, num_cells: int) -> Cell:
     return dataclasses.replace(cell, access=access)
 
 
-def _one_block(state: State, protocol: Protocol, cell: Cell) -> tuple[_Moving, Step, Array]:
-    """The cells after it, what happened, and whether that is valid."""
+class _Noted(NamedTuple):
+    """What `step` keeps of a turn, [cells] each."""
+
+    seen: Observation
+    failures: Array
+    attempts: Array | None
+    spent: Array | None
+    unsound: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _StepRecorder:
+    counts_costs: bool
+
+    def start(self, num_cells: int) -> None:
+        return None
+
+    def after(self, totals: None, cell: Cell, played: Turn) -> tuple[None, _Noted]:
+        return None, _Noted(
+            seen=played.seen,
+            failures=played.failures,
+            attempts=played.by_cell(played.history.attempts) if self.counts_costs else None,
+            spent=played.by_cell(played.spent) if self.counts_costs else None,
+            unsound=played.history.unsound.any(),
+        )
+
+
+def _one_block(state: State, run: engine.RunState) -> tuple[dict[str, UserTree], Step]:
+    """The state's moving parts after one block, and what happened in it."""
     sizes = state._sizes
-    cells, waiting, scale = state._moving
-    # Its users branch a seed, so each block's three are scrambled, and not neighbours.
-    words = jnp.stack(both_once(*draws.words(state._seed, state.block, 3)), axis=1)
-    arrivals_seed, ues_seed, block_seed = (draws.Seed(*each) for each in words)
-    arrived = jnp.zeros_like(waiting)
-    if cell.devices is None:
-        new = _arrivals(arrivals_seed, state)
-        fresh = (
-            None
-            if cells.table.ues is None
-            else ues.draw(ues_seed, cell.source, new.total, size=sizes.arrivals)
-        )
-        cells = arriving.arrive(block_seed, protocol, cell, cells, arrivals=new, ues=fresh)
-        arrived = new.counts[0]
-    fits = (cells.used <= sizes.rows) & (arrived.sum() <= sizes.arrivals)
+    scale = state._running_scale
     if scale is not None:
-        cell = dataclasses.replace(cell, neighbours=cell.neighbours.scaled(scale.scale))
-
-    def record(_: None, played: Turn) -> tuple[None, tuple[UserTree, ...]]:
-        costs = (
-            None if scale is None else (played.by_cell(played.history.attempts), played.by_cell(played.spent))
+        run = run._replace(
+            cell=dataclasses.replace(run.cell, neighbours=run.cell.neighbours.scaled(scale.scale))
         )
-        return None, (
-            played.seen,
-            played.failures,
-            costs,
-            jax.tree.map(played.by_cell, played.births),
-            played.history.unsound.any(),
-        )
-
-    blocks = loop.Blocks(arrived[None], number=1)
-    ran = loop.advance(
-        block_seed, protocol, cell, cells, blocks, options=sizes.options, record=record, totals=None
+    blocks = engine.Blocks(
+        engine.seeds_from(state._seed, state.block), number=1, in_load=state.block, num_cells=sizes.cells
     )
-    seen, failures, costs, births, unsound = jax.tree.map(lambda by_block: by_block[0], ran.notes)
+    recorder = _StepRecorder(counts_costs=scale is not None)
+    ran = engine.run(run, blocks, sizes=sizes, recorder=recorder, call=compiling.InThisTrace())
+    noted, arrivals = jax.tree.map(lambda by_block: by_block[0], (ran.notes, ran.log.arrivals))
     if scale is not None:
-        usual_power = first_attempt_power(protocol, cell, cells.stations.state)
-        scale = scale.after(attempts=costs[0], spent=costs[1], first_attempt_power=usual_power)
+        usual_power = first_attempt_power(run.protocol, run.cell, run.cells.stations.state)
+        scale = scale.after(attempts=noted.attempts, spent=noted.spent, first_attempt_power=usual_power)
+
     drops = mean_age = None
-    if (device := ran.cells.table.device) is not None:
-        arrived, drops = births
-        in_use = jnp.arange(sizes.rows) < cells.used
-        ages = jnp.where(in_use, ran.cells.now - device.freshest, 0).astype(float)
-        mean_age = sum_by(cells.table.bs, ages, waiting.size) * waiting.size / cells.used
-    backlog = waiting + arrived - seen.admitted - failures - (0 if drops is None else drops)
-    load_is_over = sizes.last_block is not None and state.block + 1 >= sizes.last_block
+    if run.cell.devices is not None:
+        arrivals, drops, mean_age = _of_devices(run.cells, ran.state.cells, num_cells=sizes.cells)
+    backlog = (
+        state._backlog + arrivals - noted.seen.admitted - noted.failures - (0 if drops is None else drops)
+    )
+    load_is_over = state._last_block is not None and state.block + 1 >= state._last_block
     happened = Step(
-        energy=seen.energy,
-        idle=seen.idle,
-        collided=seen.collided,
-        admissions=seen.admitted,
-        arrivals=arrived,
-        failures=failures,
+        energy=noted.seen.energy,
+        idle=noted.seen.idle,
+        collided=noted.seen.collided,
+        admissions=noted.seen.admitted,
+        arrivals=arrivals,
+        failures=noted.failures,
         backlog=backlog,
         done=load_is_over & (backlog == 0),
         drops=drops,
         mean_age=mean_age,
     )
-    return _Moving(ran.cells, waiting=backlog, running_scale=scale), happened, fits & ~unsound
+    parts = {
+        "block": state.block + 1,
+        "valid": ran.fits(sizes) & ~noted.unsound,
+        "_backlog": backlog,
+        "_running_scale": scale,
+        "cells": ran.state.cells,
+    }
+    return parts, happened
 
 
-def _arrivals(seed: draws.Seed, state: State) -> arrivals.Arrivals:
-    sizes = state._sizes
-    waiting = state._moving.waiting
-    load = state._source.window(state.block, 1)
-    luck = draws.to_fine_uniform(draws.words(seed, 0, waiting.size)[0])
-    if sizes.finite_pool and isinstance(load, arrivals.Pool):
-        counts = load.counts_without(waiting, now=jnp.int32(0), luck=luck, width=sizes.binomial_width)
-    else:
-        counts = load.counts(luck[None], sizes.binomial_width)
-    return arrivals.listed(jnp.broadcast_to(counts, (1, waiting.size)).astype(jnp.int32), sizes.arrivals)
+def _of_devices(before: Cells, after: Cells, *, num_cells: int) -> tuple[Array, Array, Array]:
+    """The packets that each cell's devices made and dropped in a block, and their mean age after it."""
+    old, new = before.table.device, after.table.device
+    assert old is not None and new is not None
+    in_use = jnp.arange(after.table.size) < after.used
+    ages = jnp.where(in_use, new.age_before(after.now), 0).astype(float)
+    made, dropped, age = (
+        sum_by(after.table.bs, values, num_cells)
+        for values in (new.made - old.made, new.dropped - old.dropped, ages)
+    )
+    return made, dropped, age * num_cells / after.used
+
+
+def with_births_redrawn(state: State) -> State:
+    """The state after a change of the devices' chance of a packet, whose next births had the old one."""
+    _, cell, _, cells = state._run
+    if cell.devices is None or cells.table.device is None:
+        return state
+    seed = engine.seeds_from(state._seed, state.block).arrivals
+    device = cell.devices.with_next_birth_redrawn(seed, cells.table.device, now=cells.now)
+    in_use = jnp.arange(cells.table.size) < cells.used
+    due = jnp.where(in_use, traffic.next_visit(cell, device, earliest=cells.now), cells.table.due)
+    cells = cells._replace(table=cells.table._replace(device=device, due=due))
+    return dataclasses.replace(state, _run=state._run._replace(cells=cells))

@@ -20,18 +20,22 @@ _AGES_TO_SETTLE = 3
 _AGES_TO_OUTWEIGH = 200
 """In so long a window, a start from fresh devices moves the mean age by half a per cent at most."""
 _SWING_BLOCKS = 350
-"""The period under SUCRe with packets at K0 = 11000."""
+"""The period in blocks of the backlog's swing, under SUCRe with packets at K0 = 11000."""
 _SWINGS_TO_OUTWEIGH = 50
 _SWINGING_VARIANCE = 25
-"""Times that of independent UEs. A cell that holds still has about 2."""
+"""The backlog's variance that shows a swing, over that of independent UEs. A still cell has about 2."""
+_TELLING_SPREAD = 0.02
+"""A variance of the devices' deliveries, over their mean squared, that would show in Jain's index."""
+_SPREADS_OF_CHANCE = 2
+"""Below this many times the variance that chance gives, chance explains over half of it."""
 _COLLAPSED_RATE = 0.5
 _ADMISSIONS_FOR_A_RATE = 200
-"""Poisson noise cannot halve so many."""
+"""The least admissions that give a rate. Poisson noise cannot halve so many."""
 _RECOVERED = 3
-"""Times the backlog before a burst. A settled background stays far below that."""
+"""The backlog, over that before a burst, below which a background has recovered."""
 _LONGEST_PROBED_STAY = 400
 _SENDERS_THAT_JAM = 4
-"""On a pilot, if all UEs used all their attempts. Below it no protocol here stays in overload."""
+"""The senders on a pilot, if all UEs used all their attempts, below which no protocol stays in overload."""
 _BOTH_STARTS = "compare start=empty with start=overload"
 
 
@@ -50,7 +54,7 @@ def unsettled(result: Result, trials: Trials) -> list[str]:
 
 
 def _lagging_interference(result: Result, trials: Trials) -> list[str]:
-    """Rules that read ω̄ close a loop with a lag, which swings. All trials start that swing in step."""
+    """A warning of a swing: rules that read ω̄ close a loop with a lag, and all trials start it in step."""
     needed = trials.job.demand.least_warmup
     if not (needed and trials.job.cell.may_read("interference", "mean_uplink")):
         return []
@@ -89,7 +93,7 @@ def _growing_age(result: Result, trials: Trials) -> list[str]:
 
 
 def _regimes_of_devices(result: Result, trials: Trials) -> list[str]:
-    """Devices that pass their threshold together can jam a cell that flows when their ages are spread."""
+    """A warning if devices that pass their threshold together jam a cell that flows with spread ages."""
     scenario = result.scenario
     admissions = trials.sums["admissions"]
     rates = admissions / trials.sums["blocks"]
@@ -126,7 +130,7 @@ def _unfinished(result: Result, trials: Trials) -> list[str]:
 
 
 def _unrecovered(result: Result) -> list[str]:
-    """A burst can tip its background into an overload that outlasts it."""
+    """A warning if a burst tipped its background into an overload that outlasts it."""
     flows = {name: result.series[name].value for name in ("arrivals", "admissions", "failures", "backlog")}
     before = flows["backlog"][0] - flows["arrivals"][0] + flows["admissions"][0] + flows["failures"][0]
     after = result.series["backlog"][-1]
@@ -170,7 +174,7 @@ def _drifting(result: Result, trials: Trials) -> list[str]:
 
 
 def _hidden_regime(result: Result, trials: Trials) -> list[str]:
-    """If all trials flow at a load that could jam, a few more start from overload."""
+    """A warning if all trials flow at a load that could jam, and a few that start from overload do not."""
     scenario = result.scenario
     demand = trials.job.demand
     regimes = settling.Regimes.of(trials.sums)
@@ -194,6 +198,8 @@ def others(result: Result, trials: Trials, settings: Settings) -> list[str]:
     elif failure.value == 1:
         notes.append("no UE was admitted, so the mean delay is undefined")
     notes += _exhausted_pool(result, trials)
+    if result.scenario.persistent:
+        notes += _too_few_packets(result, trials) + _endless_listening(result, trials)
     if result.scenario.access.is_controlled:
         mean_factor = result.reports["barring_factor"].value
         notes += result.scenario.access.warnings(senders_met=_senders_met(result), mean_factor=mean_factor)
@@ -218,9 +224,38 @@ def of_network(protocol: Protocol, scenario: Scenario, cell: Cell) -> list[str]:
     hidden = cell.rules is not None and cell.rules.hides_copies
     return [
         *["its Verdict gives no pilots, so the contenders and collisions count first copies only"] * hidden,
+        *(
+            f"its {rule} rule combines the values of several UEs, as jnp.mean and indexing do, and so "
+            "mixes in other cells and empty slots; write it elementwise, and use observe for what a BS sees"
+            for rule in (cell.rules.mixing_rules if cell.rules else ())
+        ),
         *_idle_radius(scenario),
         *network.warnings(interference_matters=bool(cell.mean_uplink > 0) and is_noticed),
         *network.decoding.warnings(protocol, calls_receiver=cell.may_read("decoded", "sinr")),
+    ]
+
+
+def _too_few_packets(result: Result, trials: Trials) -> list[str]:
+    """A warning if chance explains the devices' spread: with n packets each, Jain's index is n / (n + 1)."""
+    assert result.device_jain_index is not None
+    each = trials.sums["admissions"].sum() / trials.sums["devices/count"].sum()
+    spread = 1 / result.device_jain_index.value - 1
+    if not (each and _TELLING_SPREAD < spread < _SPREADS_OF_CHANCE / each and each < 1 / _TELLING_SPREAD):
+        return []
+    return [
+        f"a device delivered only {each:.2g} packets on average, so chance explains much of "
+        "device_jain_index and of the worst decile's battery; if you need those, raise num_blocks to "
+        f"{math.ceil(2 * result.num_blocks / (each * _TELLING_SPREAD))}"
+    ]
+
+
+def _endless_listening(result: Result, trials: Trials) -> list[str]:
+    share = trials.sums["devices/most_listening"].sum() / result.num_trials
+    if share <= 1:
+        return []
+    return [
+        f"with listen_ms={result.scenario.listen_ms:g}, the busiest device listens for {share:.3g} times as "
+        "long as the run lasts, which drains its battery too fast; dead_time_ms and handshake_ms add waits"
     ]
 
 
@@ -237,7 +272,7 @@ def _idle_radius(scenario: Scenario) -> list[str]:
 
 
 def _false_alarms(result: Result) -> list[str]:
-    """A UE counts as admitted if its pilot is declared, which says little if idle pilots are declared too."""
+    """A warning if idle pilots are declared too, since a UE counts as admitted if its pilot is declared."""
     share = result.reports["false_alarm_probability"].value
     if not share > _TELLING_FALSE_ALARMS:
         return []
@@ -264,7 +299,7 @@ def _exhausted_pool(result: Result, trials: Trials) -> list[str]:
 
 
 def _senders_met(result: Result) -> float:
-    """The others on an attempt's pilot. Under a Poisson law, that is also what a pilot holds on average."""
+    """The other UEs on an attempt's pilot. Under a Poisson law, that is also a pilot's mean count."""
     pilots = result.by_contenders
     senders = pilots.contenders * pilots.num_samples
     return senders @ (pilots.contenders - 1) / max(senders.sum(), 1)

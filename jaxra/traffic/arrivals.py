@@ -1,8 +1,9 @@
 """The new UEs of a scan, counted on the device."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxra.arrays import BlockTrialInts, Count, Number, TrialInts, Values
@@ -10,7 +11,7 @@ from jaxra.backend import draws, indexing
 
 
 class Pool(NamedTuple):
-    """Each of K0 UEs arrives with chance Pa."""
+    """A pool of K0 UEs, each of which arrives in a block with the chance Pa."""
 
     num_ues: Values
     """K0 in each block of the scan, [blocks], or [1] for all."""
@@ -26,10 +27,10 @@ class Pool(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """Counts that are known beforehand."""
+    """Counts of arrivals that are known beforehand."""
 
     by_block: Values
-    """[any number of blocks, trials or 1]."""
+    """The arrivals in each block, [any number of blocks, cells or 1]."""
     first_block: Count
     """The index in `by_block` of the scan's first block. Blocks outside it have no arrivals."""
 
@@ -55,15 +56,23 @@ ScanLoad = Pool | Schedule | Overlay
 
 
 class Arrivals(NamedTuple):
+    """The new UEs of one scan."""
+
     counts: BlockTrialInts
-    """From a finite pool only the first few of each count really arrive."""
+    """The arrivals, [blocks, cells]. From a finite pool only the first few of each count really arrive."""
     origins: Array
     """For each new UE, its flat index in `counts`, rising; `counts.size` for the slots left over."""
     total: Array
-    luck: Array | None
-    """The upper tails that the counts were drawn at, [blocks, trials]."""
+    luck: Array
+    """The uniform numbers behind the counts, [blocks, cells]."""
     of_foreground: BlockTrialInts | None = None
-    """Those of the counts that a burst or a trace adds to a background."""
+    """The part of each count that a burst or a trace adds to a background."""
+
+    @classmethod
+    def none(cls, shape: tuple[int, int]) -> "Arrivals":
+        """No arrivals in [blocks, cells]. They are made on the host, which needs no program."""
+        counts = cast(Array, np.zeros(shape, np.int32))
+        return cls(counts, origins=counts[:0, 0], total=counts[0, 0], luck=cast(Array, np.full(shape, 0.5)))
 
     def rank(self) -> Array:
         """Each UE's place, from 0, among those of its block and its cell."""
@@ -89,32 +98,33 @@ def arrive(
     size: int,
     width: int,
 ) -> Arrivals:
-    """Arrivals in the first `num_blocks` blocks and `num_trials` trials of `shape`, for `size` slots."""
+    """Arrivals in the first `num_blocks` blocks and `num_trials` cells of `shape`, for `size` slots."""
     length, slots = shape
     luck = draws.to_fine_uniform(draws.words(seed, 0, length * slots)[0]).reshape(shape)
     in_use = (lax.iota(jnp.int32, length)[:, None] < num_blocks) & (jnp.arange(slots) < num_trials)
-    counts = jnp.where(in_use, load.counts(luck, width), 0)
+    counts = jnp.where(in_use, load.counts(luck, width), 0).astype(jnp.int32)
     of_foreground = None
     if isinstance(load, Overlay):
         of_foreground = jnp.broadcast_to(load.foreground.counts(luck, width), shape)
-    return listed(counts, size)._replace(luck=luck, of_foreground=of_foreground)
-
-
-def listed(counts: BlockTrialInts, size: int) -> Arrivals:
-    origins = indexing.owners(counts.reshape(-1), size)
-    return Arrivals(counts=counts, origins=origins, total=counts.sum(dtype=jnp.int32), luck=None)
+    return Arrivals(
+        counts=counts,
+        origins=indexing.owners(counts.reshape(-1), size),
+        total=counts.sum(dtype=jnp.int32),
+        luck=luck,
+        of_foreground=of_foreground,
+    )
 
 
 def draw_burst(
-    seed: draws.Seed, edges: Array, num_ues: Count, *, num_trials: int, page: int
+    seed: draws.Seed, edges: Array, num_ues: Count, *, num_trials: int, chunk: int
 ) -> BlockTrialInts:
-    """Give each of `num_ues` UEs in each trial a block, `page` UEs at a time."""
-    ue, trial = jnp.divmod(lax.iota(jnp.int32, page * num_trials), num_trials)
+    """Give each of `num_ues` UEs in each cell a block, `chunk` UEs at a time."""
+    ue, trial = jnp.divmod(lax.iota(jnp.int32, chunk * num_trials), num_trials)
 
-    def add_page(number: Array, counts: Array) -> Array:
-        block = draws.weighted_index(seed, number, ue.size, edges)
-        exists = ue < num_ues - number * page
+    def add_chunk(number: Array, counts: Array) -> Array:
+        block = draws.weighted_index(seed, number, ue.size, jnp.asarray(edges))
+        exists = ue < num_ues - number * chunk
         return indexing.add(counts, block * num_trials + trial, exists.astype(jnp.int32))
 
     counts = jnp.zeros((edges.size + 1) * num_trials, jnp.int32)
-    return lax.fori_loop(0, -(-num_ues // page), add_page, counts).reshape(-1, num_trials)
+    return lax.fori_loop(0, -(-num_ues // chunk), add_chunk, counts).reshape(-1, num_trials)

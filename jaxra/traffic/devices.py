@@ -1,6 +1,7 @@
-"""Devices that stay: their packets, their queues and the age of what the BS knows of them.
+"""Devices that stay: their queues, their waits and the age of what the BS knows of them.
 
-A device is looked at only when it may send, and then draws the packets that were born since the last look.
+The engine visits a device only when it may send, and once at the end of a scan. A visit first adds the
+packets that were born since the last one.
 """
 
 import dataclasses
@@ -12,155 +13,175 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxra.arrays import Count, Number
-from jaxra.backend import draws, elementary
+from jaxra.backend import draws
 from jaxra.backend.packing import both_once
 from jaxra.declarations import Parameters
+from jaxra.traffic.births import PeriodicBirths, RandomBirths, pick
 
 _SIBLING = 2**29
-"""Of a seed, for the packets. It is far from those that the channels and the receivers take."""
-_LONGEST_GAP = 10**8
-"""Between packets. Only a chance of 0, which a controller may set, ever reaches it."""
+"""The index of the seed for the packets, far from those that the channels and the receivers take."""
+_FLOAT_SLACK = 1e-6
+"""A handshake that ends with a block ends in that block, however float32 rounds the quotient."""
+
+
+class Delivery(NamedTuple):
+    """A device's last admitted packet, which reaches the BS when its handshake ends."""
+
+    block: Array
+    """The block in which the packet reaches the BS."""
+    previous: Array
+    """The birth of the packet that the BS has until then."""
 
 
 class Device(NamedTuple):
-    """Each field is [devices, ...], and each time is a block's number."""
+    """The state of each device, [devices, ...]. Each time is a block's number."""
 
     births: Array
-    """Of the packets in its queue, the newest first, [devices, queue_length]."""
+    """When the packets in its queue were born, the newest first, [devices, queue_length]."""
     queued: Array
     next_birth: Array
-    """Of the first packet that is not in the queue yet."""
+    """When the first packet is born that is not in the queue yet."""
     ready: Array
-    """When the packet at the head may next be sent."""
+    """When the backoff of the packet at the head of the queue ends."""
     attempts: Array
-    """Of that packet."""
+    """The attempts that the packet at the head has made."""
     freshest: Array
-    """The birth of the last packet that was delivered. In block t the age is t minus this."""
+    """When the last admitted packet was born. Once that is delivered, the age in block t is t minus this."""
+    made: Array
+    """The packets that the device has made since the run began."""
+    dropped: Array
+    """The packets that the device's full queue has lost since the run began."""
+    free_from: Array | None
+    """When the device's barring time, dead time or handshake ends, which no new packet cuts short."""
+    delivery: Delivery | None
+    """The device's last admitted packet; None if a handshake takes no time."""
 
     @property
     def head(self) -> Array:
-        """The birth of the oldest packet."""
-        return _pick(self.births.T, jnp.maximum(self.queued - 1, 0)[None])[0]
+        """When the oldest packet in the queue was born."""
+        return pick(self.births.T, jnp.maximum(self.queued - 1, 0)[None])[0]
 
-
-class Births(NamedTuple):
-    """The packets that a look at each device found."""
-
-    born: Array
-    dropped: Array
+    def age_before(self, block: Array) -> Array:
+        """The age at the end of the block before this one."""
+        if self.delivery is None:
+            return block - self.freshest
+        return block - jnp.where(self.delivery.block < block, self.freshest, self.delivery.previous)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Devices:
+    """The rules that all devices of a scenario follow."""
+
     queue_length: int = dataclasses.field(metadata={"static": True})
     drops_oldest: bool = dataclasses.field(metadata={"static": True})
-    looks_at_each_birth: bool = dataclasses.field(default=False, metadata={"static": True})
-    """For a caller that wants each block's own counts."""
-    chance: Number
+    has_own_waits: bool = dataclasses.field(metadata={"static": True})
+    """Whether there is a barring time, a dead time or a handshake that takes time."""
+    each_row_once: bool = dataclasses.field(metadata={"static": True})
+    visits_each_birth: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether a device is visited at each birth, for a caller that wants each drop in its own block."""
+    births: RandomBirths | PeriodicBirths
     min_age: Count
+    block_ms: Number | None
+    """A block's length in ms; None if a handshake takes no time."""
 
     @classmethod
-    def of(cls, given: Parameters) -> "Devices | None":
+    def of(cls, given: Parameters, *, handshake_takes_time: bool) -> "Devices | None":
         if not given.persistent:
             return None
+        period = given.period_blocks
         return cls(
             queue_length=given.queue_length,
             drops_oldest=given.when_full == "drop_oldest",
-            chance=given.activation_probability,
+            has_own_waits=handshake_takes_time or bool(given.barring_time_ms or given.dead_time_ms),
+            each_row_once=given.each_row_once,
+            births=RandomBirths(given.activation_probability) if period is None else PeriodicBirths(period),
             min_age=math.ceil(given.min_age_blocks),
+            block_ms=given.block_ms if handshake_takes_time else None,
         )
 
     def new(self, seed: draws.Seed, owners: Array, *, now: Array) -> Device:
-        """Empty ones. Their ages are spread evenly from 1 to `min_age`, lest they pass it together."""
-        luck, age_luck = self._luck(seed, owners, count=2)
+        """Empty devices. Their ages are spread evenly from 1 to `min_age`, lest they pass it together."""
+        luck, age_luck = _uniforms(seed, owners, count=2)
         zeros = jnp.zeros(owners.size, jnp.int32)
+        freshest = now - 1 - (age_luck * self.min_age).astype(jnp.int32)
         return Device(
             births=jnp.zeros((owners.size, self.queue_length), jnp.int32),
             queued=zeros,
-            next_birth=now + self._misses(luck),
+            next_birth=now + self.births.first_wait(luck),
             ready=zeros,
             attempts=zeros,
-            freshest=now - 1 - (age_luck * self.min_age).astype(jnp.int32),
+            freshest=freshest,
+            made=zeros,
+            dropped=zeros,
+            free_from=zeros if self.has_own_waits else None,
+            delivery=None if self.block_ms is None else Delivery(block=zeros - 1, previous=freshest),
         )
 
-    def with_births(
-        self, seed: draws.Seed, device: Device, *, owners: Array, now: Array
-    ) -> tuple[Device, Births]:
-        """With the packets born up to now. Those that can stay in the queue are drawn one by one.
+    def with_next_birth_redrawn(self, seed: draws.Seed, device: Device, *, now: Array) -> Device:
+        """The devices with their next births redrawn, which is exact as births have no memory."""
+        (luck,) = _uniforms(seed, device.queued.size, count=1)
+        return device._replace(next_birth=now + self.births.first_wait(luck))
 
-        The others are only counted, by their mean rounded at random, which leaves every result unbiased.
-        """
+    def with_births(self, seed: draws.Seed, device: Device, *, owners: draws.Owners, now: Array) -> Device:
+        """The devices with the packets that were born up to now."""
         size = self.queue_length
-        next_luck, rounding, *luck = self._luck(seed, owners, count=2 + size)
-        first = device.next_birth
-        has_births = first <= now
-        place = jnp.arange(size, dtype=jnp.int32)[:, None]
-        gaps = jnp.minimum(self._misses(jnp.concatenate(luck)).reshape(size, -1), jnp.abs(now - first)) + 1
-        steps = jnp.cumsum(gaps, axis=0, dtype=jnp.int32)
-        if self.drops_oldest:  # the newest stay, so count back from now
-            births = now + 1 - steps
-            later = (births > first).sum(axis=0, dtype=jnp.int32)
-            kept = has_births * jnp.minimum(later + 1, size)
-            unseen_blocks = jnp.where(later == size, births[-1] - first - 1, -1)
-            births = jnp.maximum(births, first)
-        else:
-            births = jnp.concatenate([first[None], first + steps])
-            kept = ((births[:-1] <= now) & (place < size - device.queued)).sum(axis=0, dtype=jnp.int32)
-            unseen_blocks = now - _pick(births, kept[None])[0]
-            births = _pick(births, jnp.maximum(kept - 1 - place, 0))
-        is_sure = self.chance >= 1  # float32 could round the sum up to the next whole number
-        mean = self.chance * unseen_blocks + jnp.where(is_sure, 0, rounding)
-        passed_over = jnp.where(has_births & (unseen_blocks >= 0), 1 + mean.astype(jnp.int32), 0)
+        luck = _uniforms(seed, owners, count=2 + size)
+        room = None if self.drops_oldest else size - device.queued
+        new = self.births.since(device.next_birth, now, luck, room=room)
 
-        pushed_out = jnp.maximum(device.queued + kept - size, 0)
-        has_new_head = (pushed_out > 0) | ((device.queued == 0) & (kept > 0))
-        older = _pick(device.births.T, jnp.maximum(place - kept, 0))
-        after = device._replace(
-            births=jnp.where(place < kept, births, older).T,
-            queued=device.queued + kept - pushed_out,
-            next_birth=jnp.where(has_births, now + 1 + self._misses(next_luck), first),
+        place = jnp.arange(size, dtype=jnp.int32)[:, None]
+        pushed_out = jnp.maximum(device.queued + new.kept - size, 0)
+        has_new_head = (pushed_out > 0) | ((device.queued == 0) & (new.kept > 0))
+        older = pick(device.births.T, jnp.maximum(place - new.kept, 0))
+        return device._replace(
+            births=jnp.where(place < new.kept, new.times, older).T,
+            queued=device.queued + new.kept - pushed_out,
+            next_birth=new.following,
             ready=jnp.where(has_new_head, now, device.ready),
             attempts=jnp.where(has_new_head, 0, device.attempts),
+            made=device.made + new.kept + new.passed_over,
+            dropped=device.dropped + pushed_out + new.passed_over,
         )
-        return after, Births(born=kept + passed_over, dropped=pushed_out + passed_over)
 
     def may_send(self, device: Device, now: Array) -> Array:
-        return (device.queued > 0) & (device.ready <= now) & (now - device.freshest >= self.min_age)
+        return (device.queued > 0) & (device.ready <= now) & (self._silent_until(device) <= now)
 
     def after_turn(
-        self, device: Device, *, sent: Array, finished: Array, delivered: Array, ready: Array
+        self, device: Device, *, sent: Array, finished: Array, admitted: Array, ready: Array
     ) -> Device:
-        """Args: ready: when its head may be sent, be that the same packet or the next."""
+        """The devices after their turn.
+
+        `ready` is when the head of the queue may be sent, be that the same packet or the next.
+        """
         return device._replace(
             queued=device.queued - finished,
             ready=ready,
             attempts=jnp.where(finished, 0, device.attempts + sent),
-            freshest=jnp.where(delivered, device.head, device.freshest),
+            freshest=jnp.where(admitted, device.head, device.freshest),
         )
 
-    def next_look(self, device: Device, *, earliest: Array) -> Array:
+    def handshake_blocks(self, handshake_ms: Array | None) -> Array | int:
+        """The blocks from an admission to its delivery."""
+        if handshake_ms is None or self.block_ms is None:
+            return 0
+        return jnp.maximum(jnp.ceil(handshake_ms / self.block_ms - _FLOAT_SLACK) - 1, 0).astype(jnp.int32)
+
+    def next_send(self, device: Device) -> Array:
+        """The first block in which each device may have something to send."""
         due = jnp.where(device.queued > 0, device.ready, device.next_birth)
         if self.drops_oldest:  # a birth may push the head out, and the new head is due at once
             due = jnp.minimum(due, device.next_birth)
-        due = jnp.maximum(due, device.freshest + self.min_age)
-        return jnp.maximum(jnp.minimum(due, device.next_birth) if self.looks_at_each_birth else due, earliest)
+        due = jnp.maximum(due, self._silent_until(device))
+        return jnp.minimum(due, device.next_birth) if self.visits_each_birth else due
 
-    def _luck(self, seed: draws.Seed, owners: Array, *, count: int) -> list[Array]:
-        seed = draws.sibling(seed, _SIBLING)
-        words = [
-            word for label in range(-(-count // 2)) for word in both_once(*draws.words(seed, label, owners))
-        ]
-        return [draws.to_fine_uniform(word) for word in words[:count]]
-
-    def _misses(self, luck: Array) -> Array:
-        """The blocks without a packet before the next one with one."""
-        log_miss = jnp.minimum(jnp.log1p(-self.chance), -1 / _LONGEST_GAP**2)
-        return jnp.minimum(elementary.log(luck) / log_miss, _LONGEST_GAP).astype(jnp.int32)
+    def _silent_until(self, device: Device) -> Array:
+        old_enough = device.freshest + self.min_age
+        return old_enough if device.free_from is None else jnp.maximum(old_enough, device.free_from)
 
 
-def _pick(values: Array, index: Array) -> Array:
-    """values[index[i, j], j]."""
-    if len(values) == 1:
-        return jnp.broadcast_to(values, index.shape)
-    return jnp.take_along_axis(values, index, axis=0, mode="promise_in_bounds")
+def _uniforms(seed: draws.Seed, owners: draws.Owners, *, count: int) -> list[Array]:
+    seed = draws.sibling(seed, _SIBLING)
+    labels = range(math.ceil(count / 2))
+    words = [word for label in labels for word in both_once(*draws.words(seed, label, owners))]
+    return [draws.to_fine_uniform(word) for word in words[:count]]

@@ -19,7 +19,7 @@ from jaxra.parameters import Reasons, check_number
 from jaxra.traffic import arrivals, sources
 
 Call = Callable[..., Array]
-"""Runs a function: compiled by the caller's own means, or as a part of the caller's trace."""
+"""A way to run a function: compiled by the caller's own means, or as a part of the caller's trace."""
 DEVICE_METRICS = (
     "mean_age_blocks", "peak_age_blocks", "too_old_probability", "drop_probability", "starved_share",
     "device_jain_index", "packet_energy_j", "worst_decile_packet_energy_j", "battery_life_days",
@@ -28,7 +28,7 @@ DEVICE_METRICS = (
 _LEAST_PACKET_CHANCE = 1e-6
 """The longest gap between two packets must fit the clock."""
 _MOST_BURST_UES = 2**31 - 1
-"""They are counted in 32 bits."""
+"""The most UEs in a burst, which are counted in 32 bits."""
 _POISSON_CHANCE = 2.0**-20
 """A binomial with this chance has the variance of a Poisson law to within a millionth."""
 
@@ -55,11 +55,11 @@ class Traffic(abc.ABC):
         """The mean number of arrivals in each block; one value for a steady load."""
 
     @abc.abstractmethod
-    def source(self, seed: draws.Seed, *, num_trials: int, page: int, call: Call) -> sources.ArrivalSource:
-        """The arrivals of a batch. Args: page: the most UEs of a trial to draw at once."""
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.ArrivalSource:
+        """The arrivals of a batch, of which at most `chunk` for each cell are drawn at once."""
 
     def read_inputs(self) -> dict[str, object]:
-        """Its parameters that come as text or as a file, checked and in their own types."""
+        """The traffic's parameters that come as text or as a file, checked and in their own types."""
         return {}
 
     def check(self) -> None:
@@ -83,21 +83,22 @@ class Traffic(abc.ABC):
         return None
 
     @property
+    def packet_chance(self) -> float:
+        """The packets that one UE of a pool makes in a block, on average."""
+        return self.given.activation_probability
+
+    @property
     def num_devices(self) -> int:
-        """In each cell, if they stay; else 0."""
+        """The devices in each cell, if they stay; else 0."""
         return 0
 
     @property
     def has_finite_pool(self) -> bool:
         return self.has_pool and self.given.finite_pool
 
-    def finite_pool_of(self, load: arrivals.ScanLoad) -> arrivals.Pool | None:
-        """The scan's pool, if UEs in the system cannot arrive from it."""
-        return load if self.has_finite_pool and isinstance(load, arrivals.Pool) else None
-
     @property
     def ues_to_clear(self) -> int | None:
-        """If a trial ends with its last UE, and not with the load, their number."""
+        """The UEs of a cell, if a trial ends with its last UE and not with the load."""
         return None
 
     @property
@@ -133,9 +134,9 @@ class Steady(Traffic):
     reads_num_ues = True
 
     def rates(self) -> np.ndarray:
-        return np.array([self.given.num_ues * self.given.activation_probability])
+        return np.array([self.given.num_ues * self.packet_chance])
 
-    def source(self, seed: draws.Seed, *, num_trials: int, page: int, call: Call) -> sources.Constant:
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.Constant:
         num_ues = np.array([self.given.num_ues], float)
         return sources.Constant(arrivals.Pool(num_ues, np.float64(self.given.activation_probability)))
 
@@ -149,25 +150,48 @@ class Steady(Traffic):
 
 
 class Persistent(Steady):
-    """K0 devices stay, and each makes a packet in a block with the chance Pa."""
+    """K0 devices stay, and each makes a packet in a block with the chance Pa, or once in a period."""
 
     chosen_by = "persistent"
 
+    def read_inputs(self) -> dict[str, object]:
+        given = self.given
+        follows_rows = given.each_row_once and given.num_ues == Parameters.num_ues
+        return {"num_ues": len(given.population)} if follows_rows and given.population is not None else {}
+
     def check(self) -> None:
         super().check()
-        if self.given.activation_probability < _LEAST_PACKET_CHANCE:
+        if self.packet_chance < _LEAST_PACKET_CHANCE:
             raise InputError(
                 f"persistent needs an activation_probability of at least {_LEAST_PACKET_CHANCE:g}"
             )
+        if not self.given.each_row_once:
+            return
+        if (population := self.given.population) is None:
+            raise InputError("each_row_once needs a population, whose rows are the devices")
+        if self.given.num_ues != len(population):
+            raise InputError(
+                f"each_row_once makes {len(population)} devices of the population's rows, but num_ues is "
+                f"{self.given.num_ues}"
+            )
+        if "weight" in population.columns:
+            raise InputError("each_row_once draws no rows, so its population can have no weight")
 
     def idle_settings(self) -> Reasons:
         yield ["burst_shape"], "without burst_blocks"
         yield ["finite_pool"], "on persistent devices, which are a finite pool in any case"
+        if self.given.period_blocks is not None:
+            yield ["activation_probability"], "with period_blocks"
+
+    @property
+    def packet_chance(self) -> float:
+        period = self.given.period_blocks
+        return self.given.activation_probability if period is None else 1 / period
 
     def missing_metrics(self) -> dict[str, str]:
         return {name: need for name, need in super().missing_metrics().items() if name not in DEVICE_METRICS}
 
-    def source(self, seed: draws.Seed, *, num_trials: int, page: int, call: Call) -> sources.Listed:  # type: ignore[override]
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.Listed:  # type: ignore[override]
         """The devices themselves, which all come in the first block."""
         return sources.Listed(np.array([self.given.num_ues], np.int32))
 
@@ -197,11 +221,11 @@ class Burst(Traffic):
     def rates(self) -> np.ndarray:
         return self.given.num_ues * self._shares()
 
-    def source(self, seed: draws.Seed, *, num_trials: int, page: int, call: Call) -> sources.Drawn:
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.Drawn:
         edges = draws.weight_edges(self._shares())
         num_ues = np.int32(self.given.num_ues)
         return sources.Drawn(
-            call(arrivals.draw_burst, seed, edges, num_ues, num_trials=num_trials, page=page)
+            call(arrivals.draw_burst, seed, edges, num_ues, num_trials=num_trials, chunk=chunk)
         )
 
     def check(self) -> None:
@@ -238,7 +262,7 @@ class Profile(Traffic):
     def rates(self) -> np.ndarray:
         return self._num_ues() * self.given.activation_probability
 
-    def source(self, seed: draws.Seed, *, num_trials: int, page: int, call: Call) -> sources.ChangingPool:
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.ChangingPool:
         return sources.ChangingPool(self._num_ues(), np.float64(self.given.activation_probability))
 
     @property
@@ -261,7 +285,7 @@ class Traced(Traffic):
     def rates(self) -> np.ndarray:
         return self._trace().counts.astype(float)
 
-    def source(self, seed: draws.Seed, *, num_trials: int, page: int, call: Call) -> sources.Listed:
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.Listed:
         return sources.Listed(self._trace().counts)
 
     def _trace(self) -> Trace:
@@ -287,7 +311,7 @@ class Logged(Traffic):
         assert self.given.arrival_times_ms is not None
         return self.given.arrival_times_ms.counts(self.given.block_ms).astype(float)
 
-    def source(self, seed: draws.Seed, *, num_trials: int, page: int, call: Call) -> sources.Listed:
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.Listed:
         return sources.Listed(self.rates().astype(np.int32))
 
 
@@ -304,7 +328,7 @@ class MeanRates(Traffic):
         assert self.given.mean_arrivals_per_block is not None
         return self.given.mean_arrivals_per_block.values
 
-    def source(self, seed: draws.Seed, *, num_trials: int, page: int, call: Call) -> sources.ChangingPool:
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.ChangingPool:
         num_ues = np.round(self.rates() / _POISSON_CHANCE)
         return sources.ChangingPool(num_ues, np.float64(_POISSON_CHANCE), holds_first=False)
 
@@ -345,14 +369,14 @@ class OnBackground(Traffic):
         return f"{self.foreground.size_parameter} or background_ues"
 
     def rates(self) -> np.ndarray:
-        """Over twice the foreground's length, which is the least that a run measures by default."""
+        """The mean arrivals in each block of the default window, which is twice the foreground."""
         rates = self.foreground.rates()
         return np.pad(rates, (0, rates.size)) + self._background.typical_rate()
 
-    def source(self, seed: draws.Seed, *, num_trials: int, page: int, call: Call) -> sources.Overlaid:
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.Overlaid:
         return sources.Overlaid(
-            self._background.source(seed, num_trials=num_trials, page=page, call=call),
-            self.foreground.source(seed, num_trials=num_trials, page=page, call=call),
+            self._background.source(seed, num_trials=num_trials, chunk=chunk, call=call),
+            self.foreground.source(seed, num_trials=num_trials, chunk=chunk, call=call),
         )
 
     @property
@@ -365,7 +389,7 @@ class OnBackground(Traffic):
 
 
 KINDS = (Persistent, Burst, Profile, Traced, Logged, MeanRates)
-"""The alternatives to a steady load."""
+"""The kinds of traffic other than a steady load."""
 
 
 def traffic_of(given: Parameters) -> Traffic:
@@ -380,7 +404,7 @@ def traffic_of(given: Parameters) -> Traffic:
 
 
 def _read_profile(profile: object) -> tuple[int, ...]:
-    """From a list, a file, or text such as 5000x300,20000x300."""
+    """A value for each block, from a list, a file, or text such as 5000x300,20000x300."""
     name = "num_ues_per_block"
     if isinstance(profile, os.PathLike) or (
         isinstance(profile, str) and not re.fullmatch(r"[-+\d\s.,xeE]*", profile)

@@ -13,37 +13,37 @@ from jaxra.traffic.arrivals import Overlay, Pool, Schedule
 class Constant(NamedTuple):
     pool: Pool
 
-    def window(self, first_block: Count, length: int) -> Pool:
+    def load_of(self, first_block: Count, length: int) -> Pool:
         return self.pool
 
 
 class ChangingPool(NamedTuple):
-    """K0 is 0 after its last value."""
+    """A pool whose K0 follows a list, and is 0 after the list's last value."""
 
     num_ues: Values
     chance: Number
     holds_first: Flag = True
-    """Whether a warm-up has its first value, and not 0."""
+    """Whether a warm-up has the list's first K0, and not 0."""
 
-    def window(self, first_block: Count, length: int) -> Pool:
+    def load_of(self, first_block: Count, length: int) -> Pool:
         return Pool(cut(self.num_ues, first_block, length, holds_first=self.holds_first), self.chance)
 
 
 class Listed(NamedTuple):
-    """The same counts in every trial. A list may be long, so only a scan's part goes to the device."""
+    """The same counts in every cell. A list may be long, so only a scan's part goes to the device."""
 
     counts: Values
 
-    def window(self, first_block: Count, length: int) -> Schedule:
+    def load_of(self, first_block: Count, length: int) -> Schedule:
         return Schedule(cut(self.counts, first_block, length)[:, None], np.int32(0))
 
 
 class Drawn(NamedTuple):
-    """Each trial's own counts, which stay on the device, [blocks, trials]."""
+    """Each cell's own counts, which stay on the device, [blocks, cells]."""
 
     counts: Values
 
-    def window(self, first_block: Count, length: int) -> Schedule:
+    def load_of(self, first_block: Count, length: int) -> Schedule:
         return Schedule(self.counts, first_block)
 
 
@@ -51,9 +51,9 @@ class Overlaid(NamedTuple):
     background: Constant
     foreground: Listed | Drawn
 
-    def window(self, first_block: Count, length: int) -> Overlay:
+    def load_of(self, first_block: Count, length: int) -> Overlay:
         return Overlay(
-            self.background.window(first_block, length), self.foreground.window(first_block, length)
+            self.background.load_of(first_block, length), self.foreground.load_of(first_block, length)
         )
 
 
@@ -73,7 +73,7 @@ def cut(values: Values, first_block: Count, length: int, *, holds_first: Flag = 
 
 
 def with_chance(source: ArrivalSource, chance: Number) -> ArrivalSource:
-    """With another Pa for its pool."""
+    """The source with another Pa for its pool."""
     if isinstance(source, Constant):
         return Constant(source.pool._replace(chance=chance))
     if isinstance(source, Overlaid):

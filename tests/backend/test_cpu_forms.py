@@ -26,13 +26,13 @@ def test_append_files_each_value_at_the_end_of_its_list():
 COPIES_OF_THE_AGENDA = """
 import re, jaxra
 from jaxra.backend import compiling, in_place
-from jaxra.engine import summary as scans
+from jaxra.engine import loop
 from jaxra.run.batch import Batch
 from jaxra.run.job import Settings, job_of
 
 class Reader(compiling.Precompiler):
     def __call__(self, function, *arguments, **static):
-        if function is scans.advance:
+        if function is loop.advance:
             text = compiling.compile_for(function, *arguments, **static).as_text()
             shape = job.plan.shape
             sizes = shape.length * (job.plan.first_senders + 1) + 2, shape.rows + 2 * shape.length + 3

@@ -62,7 +62,8 @@ def test_a_table_that_is_edited_in_place_acts(dtype):
     assert jaxra.simulate(ByAttempt(), **SIZES).attempts_histogram.value[0] == 0
 
 
-def test_the_first_command_needs_six_programs(monkeypatch):
+@pytest.mark.slow
+def test_the_first_command_needs_seven_programs(monkeypatch):
     names = []
     lower = compiling._Program.lower
 
@@ -75,7 +76,7 @@ def test_the_first_command_needs_six_programs(monkeypatch):
     monkeypatch.setattr(compiling._Program, "lower", noted)
     for protocol in (jaxra.Baseline(), jaxra.SUCRe(), jaxra.ACBPC()):
         jaxra.simulate(protocol, num_blocks=8, warmup_blocks=0)
-    assert sorted(names) == ["advance"] * 3 + ["arrive", "draw_page", "summarise"]
+    assert sorted(names) == ["advance"] * 3 + ["arrive", "draw_chunk", "seat", "summarise"]
 
 
 def test_a_bucket_is_handed_to_jax_and_makes_no_folder(tmp_path, monkeypatch):

@@ -1,5 +1,7 @@
 """`init` and `step`, and the Gymnasium environments on them."""
 
+import copy
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,9 @@ import pytest
 from support import assert_agrees, mean_of, measured
 
 import jaxra
+from jaxra.backend import compiling
+from jaxra.run.batch import Batch
+from jaxra.run.job import Settings, job_of
 
 BURST = jaxra.Scenario(
     num_ues=1000, burst_blocks=100, num_pilots=15, retry_probability=1, max_attempts=10_000, bar_retries=True
@@ -29,6 +34,7 @@ def test_a_controller_that_knows_the_backlog_nears_the_ideal_bound():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_steps_under_vmap_agree_with_simulate():
     def run(key, bias):
         state = jaxra.init(key, jaxra.SUCRe(), num_cells=16, capacity=320)
@@ -41,3 +47,52 @@ def test_steps_under_vmap_agree_with_simulate():
     assert valid.all()
     for ours, bias in zip(admissions, (-1, -80), strict=True):
         assert_agrees(mean_of(ours), measured(jaxra.SUCRe(bias=bias)).admissions_per_block)
+
+
+def test_a_state_runs_on_under_other_parameters_with_no_new_trace():
+    traces = []
+
+    @jax.jit
+    def admissions(state, protocol):
+        traces.append(protocol)
+        state, steps = jax.lax.scan(lambda state, _: jaxra.step(state, protocol=protocol), state, length=200)
+        return state.valid, steps.admissions[100:].mean(axis=0)
+
+    start = jaxra.init(jax.random.key(0), jaxra.SUCRe(), num_cells=16)
+    for protocol in (jaxra.SUCRe(bias=-1.0), jaxra.SUCRe(bias=-80.0)):
+        valid, found = admissions(start, protocol)
+        assert valid
+        assert_agrees(mean_of(found), measured(protocol).admissions_per_block)
+    assert len(traces) == 1
+
+
+def test_copies_of_a_warm_batch_go_on_apart_under_other_parameters_without_compiling():
+    settings = Settings(target_stderr=0.002)
+    usual = job_of(jaxra.SUCRe(), jaxra.Scenario(), settings)
+    other = job_of(jaxra.SUCRe(bias=-80.0), jaxra.Scenario(), settings, like=usual)
+    warm = Batch(usual, 0, usual.plan.trials_per_batch)
+    warm.warm_up(256)
+    compiled = compiling.clock.read()
+
+    def admissions(job):
+        twin = copy.copy(warm)
+        twin.follow(job)
+        twin.measure(128)
+        return twin.sums.by_name(10)["admissions"].tolist()
+
+    assert admissions(usual) != admissions(other)
+    assert admissions(usual) == admissions(usual)
+    assert compiling.clock.read() == compiled
+
+
+@pytest.mark.slow
+def test_init_has_one_model_of_the_neighbours_with_and_without_jit():
+    burst = jaxra.Scenario(num_ues=400, burst_blocks=10)
+
+    def level(protocol):
+        return jaxra.init(jax.random.key(0), protocol, burst)._run.cell.neighbours
+
+    for known, traced in zip(
+        *(jax.tree.leaves(f(jaxra.ACBPC())) for f in (level, jax.jit(level))), strict=True
+    ):
+        np.testing.assert_allclose(known, traced, rtol=1e-5)

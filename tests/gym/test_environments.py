@@ -126,7 +126,8 @@ def test_an_adjusted_state_equals_one_that_was_made_with_those_values(receiver):
     )
     # The load per pilot serves only the tables and the surrogate.
     ours, theirs = (
-        (dataclasses.replace(state._cell, arrivals_per_pilot=0), state._source) for state in (adjusted, made)
+        (dataclasses.replace(run.cell, arrivals_per_pilot=0), run.source)
+        for run in (adjusted._run, made._run)
     )
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), ours, theirs)
 
@@ -136,3 +137,18 @@ def test_a_longer_backoff_spreads_the_retries():
     envs.reset(seed=0)
     _, _, terminated, _, info = envs.step([[0], [1]])
     assert terminated.tolist() == [True, False] and info["backlog"][1] > 20
+
+
+def test_a_controlled_chance_of_a_packet_acts_in_its_own_block():
+    devices = jaxra.Scenario(persistent=True, num_ues=20, activation_probability=1)
+    env = gymnasium.make(PLAIN, scenario=devices, controls={"activation_probability": (0, 1)})
+    env.reset(seed=0)
+    assert [env.step([action])[-1]["arrivals"] for action in (1, 0, 1, 1)] == [20, 0, 20, 20]
+
+
+@pytest.mark.slow
+def test_there_is_room_for_the_longest_backoff_that_a_control_allows():
+    env = gymnasium.make(PLAIN, scenario=jaxra.Scenario(), controls={"retry_probability": (0.02, 1)})
+    env.reset(seed=0)
+    backlogs = [env.step([0])[-1]["backlog"] for _ in range(700)]
+    assert backlogs[-1] > 5000

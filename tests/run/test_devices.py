@@ -43,6 +43,7 @@ def scenario_of(row):
 @pytest.mark.parametrize(
     "row", [pytest.param(row, marks=[] if i < 1 else pytest.mark.slow) for i, row in enumerate(ROWS)]
 )
+@pytest.mark.long
 def test_the_reference_values(row):
     sizes = {"warmup_blocks": min(int(row["warmup"]), 20_000), "num_blocks": min(int(row["blocks"]), 20_000)}
     result = simulated(BUILT_IN[row["protocol"]](), scenario_of(row), num_trials=16, **sizes)
@@ -61,7 +62,7 @@ def test_slotted_aloha_has_its_closed_form_and_a_sound_run_is_quiet():
     assert_agrees(result.mean_age_blocks, 1 / success)
     assert_agrees(result.by_gain.mean_age_blocks[1:-1], 1 / success)
     assert_agrees(result.too_old_probability, (1 - success) ** 99)
-    assert_agrees(result.mean_attempts, 0.95**-19)
+    assert result.mean_attempts.value == 1  # a packet lives for one block
     assert result.starved_share.value == 0 and 0.9 < result.device_jain_index.value < 1
 
 
@@ -109,6 +110,7 @@ class Sticky(jaxra.Baseline):
         return jnp.where(ue.memory["failures"] < 0.9 * ue.memory["tried"].sum(axis=-1), 1.0, 0.5)
 
 
+@pytest.mark.slow
 def test_six_devices_that_keep_their_pilots_settle_and_their_batteries_follow_from_the_powers():
     scenario = Scenario(
         num_ues=6, num_pilots=6, packet_bits=1, data_symbols=100, edge_snr_db=30, interference=False, **ALWAYS
@@ -124,6 +126,7 @@ def test_six_devices_that_keep_their_pilots_settle_and_their_batteries_follow_fr
     assert result.worst_decile_battery_life_days.value == pytest.approx(5 * 3600 / joules * 0.01 / 86_400)
 
 
+@pytest.mark.slow
 def test_rules_see_the_age_the_queue_and_the_block():
     class TakesTurns(jaxra.Baseline):
         def initial_memory(self, ue):
@@ -153,6 +156,7 @@ def test_q_learning_fills_the_slots_as_published():
     assert_agrees(result.admissions_per_block / 400, 0.886, stderr=0.002)
 
 
+@pytest.mark.slow
 def test_q_aloha_learns_its_block_within_a_frame():
     scenario = Scenario(num_ues=12, num_pilots=4, **ALWAYS)
     result = simulated(
@@ -172,6 +176,7 @@ def test_q_aloha_learns_its_block_within_a_frame():
     ],
     ids=["seven cells", "APs"],
 )
+@pytest.mark.slow
 def test_other_networks_lose_no_packet(protocol, changes):
     scenario = Scenario(persistent=True, num_ues=30, activation_probability=0.2, queue_length=2, **changes)
     counts = simulated(protocol, scenario, num_trials=2, warmup_blocks=0, num_blocks=200).counts
@@ -193,7 +198,8 @@ def test_other_networks_lose_no_packet(protocol, changes):
         ("two regimes", {"num_ues": 200, "barring_factor": 0.06, "min_age_blocks": 1200}, {"num_trials": 16}),
     ],
 )
-@pytest.mark.slow_but_first
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*chance explains")
 def test_an_age_that_cannot_be_trusted_warns(message, changes, sizes):
     scenario = Scenario(**{"num_ues": 20, "num_pilots": 1, "bar_retries": True} | ALWAYS | changes)
     with pytest.warns(jaxra.JaxraWarning, match=message):

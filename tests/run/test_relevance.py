@@ -33,6 +33,7 @@ CHANGES = {
     "residual_db": -10, "detection_threshold_db": -10, "queue_length": 2, "when_full": "drop_newest",
     "min_age_blocks": 9, "age_limit_blocks": 9, "symbol_ms": 1, "listen_ms": 1, "listen_power_mw": 1,
     "sleep_power_mw": 1, "battery_wh": 1, "time_column": "t", "time_unit": "s", "date_order": "day_first",
+    "period_blocks": 5,
 }  # fmt: skip
 # Each of these compiles. What they do has tests of its own in every mode that they combine with.
 RESHAPING = {
@@ -44,7 +45,7 @@ RESHAPING = {
     "error_rates": "10,1;20,0.1",
 }  # fmt: skip
 # These need each other, or are refused in some modes. Their own files test them.
-APART = {"neighbours", "packet_bits", "data_symbols", "persistent"}
+APART = {"neighbours", "packet_bits", "data_symbols", "persistent", "each_row_once"}
 MODES = {
     "steady": {},
     "burst": {"burst_blocks": 1000},
@@ -85,6 +86,7 @@ def test_the_lists_cover_the_scenario():
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.slow_but_first
+@pytest.mark.long
 def test_every_parameter_changes_the_result_or_gets_a_message(mode):
     before = numbers_and_notes(mode)[0]
     for name, value in (CHANGES | (RESHAPING if mode == "collisions" else {})).items():

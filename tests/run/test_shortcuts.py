@@ -80,6 +80,7 @@ POOL = {"burst_blocks": None, "num_ues": 400, "activation_probability": 0.05, "f
     ],
 )
 @pytest.mark.slow_but_first
+@pytest.mark.long
 def test_a_shortcut_past_barring_has_the_law_of_a_draw_for_every_ue(
     shortcut, protocol, changes, form, monkeypatch
 ):
@@ -128,6 +129,7 @@ def test_the_runs_of_a_search_take_one_batch_each_and_pay_for_narrow_blocks_toge
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_shares_of_the_rings_are_right_in_a_long_run_whose_gains_decide_nothing():
     scenario = jaxra.Scenario(num_ues=3000)
     share = simulated(scenario, num_trials=256, num_blocks=4000).by_distance.share
@@ -141,7 +143,7 @@ def test_the_shares_of_the_rings_are_right_in_a_long_run_whose_gains_decide_noth
 def test_steps_that_bar_in_place_agree_with_simulate(changes):
     scenario = BURST.replace(bar_retries=True, **changes)
     state = jaxra.init(jax.random.key(0), jaxra.Baseline(), scenario, num_cells=32)
-    assert state._sizes.options.shortcut is Shortcut.COMMON_DRAW and len(state._sizes.options.widths) > 1
+    assert state._sizes.shortcut is Shortcut.COMMON_DRAW and len(state._sizes.widths) > 1
     state, steps = jax.lax.scan(lambda state, _: jaxra.step(state), state, length=900)
     assert state.valid and steps.done[-1].all()
     assert_agrees(mean_of(steps.failures.sum(axis=0) / 1500), simulated(scenario).failure_probability)

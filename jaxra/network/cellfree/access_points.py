@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxra.arrays import Count, Number, SenderApFloats
-from jaxra.backend import draws, elementary
+from jaxra.backend import draws
 from jaxra.backend.indexing import hand_out, pick, stored, sum_by
 from jaxra.channel import antenna
 from jaxra.channel.link import Response, Sending, Uplink, lone_sinr
@@ -145,7 +145,7 @@ class ServingAPs(AllAPs):
 
         if self.estimator == 2:
             size = in_natural_set(gains, ues.strongest_gain, radio.bs_power).sum(axis=1)
-            square = jnp.exp(3 * elementary.log(ues.root_gain) - elementary.log(ues.gain))
+            square = jnp.exp(3 * jnp.log(ues.root_gain) - jnp.log(ues.gain))
             ratio = over_own(ues.gain, square, size)
         else:
             ratio = over_own(ues.gain, ues.gain, 1)

@@ -70,6 +70,9 @@ class SpatialReceiver(CollisionReceiver):
 
     admits_several: ClassVar[bool] = True
 
+    def sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array | None:
+        return None if self.decoder is None else air.response.lone_sinr[None]
+
     def admit(self, protocol: Protocol, contest: Contest, air: Air) -> Decision:
         assert air.response.coverage is not None
         return Decision(cast(SpatialProtocol, protocol).separate(contest, air.response.coverage), reports={})

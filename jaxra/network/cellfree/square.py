@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxra.arrays import Count, Number, SenderApFloats, Values
-from jaxra.backend import draws, elementary, loops
+from jaxra.backend import draws, loops
 from jaxra.backend.indexing import take
 from jaxra.channel.ues import NEPER_PER_DB, Source, UEs
 from jaxra.declarations import Parameters
@@ -65,6 +65,9 @@ class RowsAmongAPs(NamedTuple):
     ap_gains: Array
     """[rows, APs]."""
 
+    def in_order(self) -> "RowsAmongAPs":
+        return self._replace(rows=self.rows.in_order())
+
     def draw(self, seed: draws.Seed, count: Count, size: int) -> UEs:
         return self.rows.draw(seed, count, size)
 
@@ -108,7 +111,7 @@ class Square(NamedTuple):
     def gains(self, x_m: Array, y_m: Array, tag: Array) -> Array:
         """β_l = gain at 1 m · (d_l² + height²)^(−κ/2) · shadowing, [UEs, APs]. Shadowing is independent."""
         squares = self.squared_distances(x_m, y_m) + self.height_m**2
-        log_gains = self.gain_at_1m - self.exponent / 2 * elementary.log(squares)
+        log_gains = self.gain_at_1m - self.exponent / 2 * jnp.log(squares)
         if self.shadowing is not None:
             log_gains += self.shadowing * draws.normal_rows(draws.from_integers(0), tag, squares.shape[1])
         return jnp.exp(log_gains)
@@ -155,7 +158,7 @@ def natural_sums(gains: Array, ap_power: Number) -> NaturalSums:
     """Σ β over the natural set, the largest β, and Σ β^(2/3) over the set."""
     strongest = gains.max(axis=1)
     natural = in_natural_set(gains, strongest, ap_power)
-    roots = jnp.exp(2 / 3 * elementary.log(gains))
+    roots = jnp.exp(2 / 3 * jnp.log(gains))
     return NaturalSums(
         gain=jnp.where(natural, gains, 0).sum(axis=1),
         strongest_gain=strongest,
