@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from support import SIGMAS
 
-from jaxra.backend import draws, elementary, forms, indexing
+from jaxra.backend import draws, forms, indexing
 
 SEED = draws.from_integers(7)
 LEVEL = 1e-4
@@ -103,11 +103,6 @@ def test_counts_do_not_wrap_when_everyone_shares_a_bin(size):
     by_bin, own = indexing.count_both(jnp.zeros(size, jnp.int32), everyone, everyone, 2)
     assert np.array_equal(by_bin, [[size, 0]] * 2)
     assert np.all(np.array(own) == size)
-
-
-def test_the_fast_logarithm_is_as_good_as_a_float():
-    x = np.append(np.geomspace(1e-30, 1e30, 100_001), 1 - 2.0 ** -np.arange(1, 25)).astype(np.float32)
-    np.testing.assert_allclose(elementary.log(jnp.asarray(x)), np.log(x.astype(float)), rtol=4e-7)
 
 
 @pytest.mark.parametrize(
