@@ -1,18 +1,20 @@
 """What a function reads, found by tracing it."""
 
 import gc
+import itertools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jaxra.arrays import UserTree
 from jaxra.backend import compiling
 
 Tree = TypeVar("Tree")
+_ALONG_AN_AXIS = ("sort", "cumsum", "cumprod", "cummax", "cummin")
 _NUMBER_KINDS = ("b", "iu", "fV", "c")
 """NumPy's kinds from the narrowest: truth values, whole numbers, reals (bfloat16 is "V"), complex numbers."""
 
@@ -65,6 +67,41 @@ def compares(function: Callable[..., object], *arguments: object) -> bool:
             if step.primitive.name in ("lt", "le", "gt", "ge"):
                 return True
             following.update(map(id, step.outvars))
+    return False
+
+
+def mixes_along(function: Callable[[], object], size: int, *, apart_from: Sequence[object]) -> bool:
+    """Whether the function reduces, sorts or indexes away an axis of this size in an array that it reads.
+
+    Args:
+        apart_from: arrays whose axes do not count, whatever their size.
+    """
+    traced = jax.make_jaxpr(function)()
+    exempt = set(map(id, apart_from))
+    watched = [isinstance(each, jax.core.Tracer) and id(each) not in exempt for each in traced.consts]
+    return _mixes(traced.jaxpr, itertools.compress(traced.jaxpr.constvars, watched), size)
+
+
+def _mixes(graph: Jaxpr, inputs: Iterable[Var], size: int) -> bool:
+    def shape_of(variable: Var | Literal) -> tuple[int, ...]:
+        return getattr(variable.aval, "shape", ())
+
+    following = set(map(id, inputs))
+    for step in graph.eqns:
+        carries = [id(each) in following and size in shape_of(each) for each in step.invars]
+        if not any(carries):
+            continue
+        following.update(map(id, step.outvars))
+        if step.primitive.name == "jit":
+            inner = step.params["jaxpr"].jaxpr
+            if _mixes(inner, itertools.compress(inner.invars, carries), size):
+                return True
+            continue
+        keeps_axis = any(length % size == 0 for each in step.outvars for length in shape_of(each))
+        axis = step.params.get("axis", step.params.get("dimension"))
+        runs_along = step.primitive.name in _ALONG_AN_AXIS and shape_of(step.invars[0])[axis or 0] == size
+        if runs_along or (step.outvars and not keeps_axis):
+            return True
     return False
 
 

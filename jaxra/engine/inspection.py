@@ -26,6 +26,7 @@ from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback,
 
 _TRIALS = 64
 _UES = 2048
+_FOR_ONE_UE = ("power", "repeat", "hold_back", "choose_pilot", "choose_wait", "remember", "after_attempt")
 _MadeUp = dict[str, UserTree]
 _ADVICE: dict[type[Exception], str] = {
     jax.errors.TracerBoolConversionError: (
@@ -70,8 +71,10 @@ def probe(protocol: Protocol, cell: Cell) -> list[float]:
 
 def _read(protocol: Protocol, cell: Cell) -> Reading:
     made_up = _made_up(cell.num_pilots)
+    mixing: list[str] = []
+    dry_run = functools.partial(_dry_run, mixing=None if _is_built_in(protocol) else mixing)
     with forms.use(forms.ACCELERATOR):
-        traced = tracing.traced_with_current_arrays(_dry_run, protocol, cell, made_up)
+        traced = tracing.traced_with_current_arrays(dry_run, protocol, cell, made_up)
         lowered = traced.lower()
     parameters, _, inputs = tracing.inputs_read_by(traced.jaxpr, protocol, cell, made_up)
     reads = {name: jax.tree.leaves(getattr(parameters, name)) for name in fields.leaf_names(protocol)}
@@ -82,7 +85,13 @@ def _read(protocol: Protocol, cell: Cell) -> Reading:
         idle_parameters=tuple(name for name, read in reads.items() if read and not any(read)),
         most_copies=most_copies,
         hides_copies=hides_copies,
+        mixing_rules=tuple(dict.fromkeys(mixing)),
     )
+
+
+def _is_built_in(protocol: Protocol) -> bool:
+    """Whether jaxra defines the protocol. Its rules are then surely elementwise, which spares a trace."""
+    return type(protocol).__module__.startswith("jaxra.protocols.")
 
 
 def _copies(protocol: Protocol, made_up: _MadeUp) -> tuple[int, bool]:
@@ -108,7 +117,7 @@ def _copies(protocol: Protocol, made_up: _MadeUp) -> tuple[int, bool]:
 
 @functools.lru_cache(maxsize=8)
 def _made_up(num_pilots: int) -> _MadeUp:
-    """Inputs over the ranges met in practice. Stored studies hold checksums of them: never change one."""
+    """The made-up UEs, over the ranges met in practice. Stored studies hold their checksums: change none."""
     rng = np.random.RandomState(0)  # the legacy generator, whose stream NumPy has frozen
     own = 10 ** rng.uniform(-2, 5, _UES)
     trial = np.arange(_UES, dtype=np.int32) % _TRIALS
@@ -141,9 +150,23 @@ def _made_up(num_pilots: int) -> _MadeUp:
     }
 
 
-def _dry_run(protocol: Protocol, cell: Cell, made_up: _MadeUp) -> dict[str, UserTree]:
-    """What each rule gives."""
-    call = functools.partial(_call, protocol)
+def _dry_run(
+    protocol: Protocol, cell: Cell, made_up: _MadeUp, mixing: list[str] | None = None
+) -> dict[str, UserTree]:
+    """What each of the protocol's rules gives on the made-up UEs.
+
+    Args:
+        mixing: a list that gets each rule for one UE that combines the values of several.
+    """
+
+    def call(rule: str, *arguments: object) -> UserTree:
+        output = _call(protocol, rule, *arguments)
+        if mixing is not None and rule in _FOR_ONE_UE and overrides(protocol, rule):
+            shared = jax.tree.leaves((protocol, cell))
+            if tracing.mixes_along(lambda: getattr(protocol, rule)(*arguments), _UES, apart_from=shared):
+                mixing.append(rule)
+        return output
+
     state = jax.tree.map(jnp.asarray, call("initial_state", cell.tables))
     ue = _made_up_ue(protocol, cell, made_up, state)
     heard = Heard(
@@ -178,7 +201,12 @@ def _dry_run(protocol: Protocol, cell: Cell, made_up: _MadeUp) -> dict[str, User
         if ue.memory is None:
             raise InputError(f"protocol {protocol.name}: its after_attempt rule needs an initial_memory")
         attempt = Attempt(
-            **vars(setback), pilot=made_up["pilot"] % cell.num_pilots, admitted=made_up["admitted"]
+            **vars(setback),
+            pilot=made_up["pilot"] % cell.num_pilots,
+            admitted=made_up["admitted"],
+            luck=made_up["spare_luck"],
+            pilot_luck=made_up["second_luck"],
+            wait_blocks=made_up["queued"],
         )
         outputs["after_attempt"] = _like(
             protocol, "after_attempt", call("after_attempt", ue, attempt), ue.memory
@@ -263,6 +291,13 @@ def _call(protocol: Protocol, rule: str, *arguments: object) -> UserTree:
         # Callers that catch JAX's error still catch this one.
         both = type(type(error).__name__, (InputError, type(error)), {"__init__": ValueError.__init__})
         raise both(f"protocol {protocol.name}: its {rule} rule {advice}") from error
+    except ValueError as error:
+        if "truth value of an array" not in str(error):
+            raise
+        advice = _ADVICE[jax.errors.TracerBoolConversionError]
+        # JAX's own advice, any() or all(), would mix the UEs.
+        named = InputError(f"protocol {protocol.name}: its {rule} rule {advice}")
+        raise named.with_traceback(error.__traceback__) from None
 
 
 def _per_ue(protocol: Protocol, rule: str, value: object) -> Array:

@@ -13,6 +13,7 @@ from support import assert_agrees
 
 import jaxra
 from jaxra.protocols import BUILT_IN
+from jaxra.run import stepping
 
 ONE_ATTEMPT = jaxra.Scenario(max_attempts=1)
 SHORT = {"num_trials": 32, "num_blocks": 64}
@@ -85,6 +86,7 @@ def test_an_array_field_may_change(cls):
         ("repeat", lambda self, ue, heard: None, "return", TypeError),
         ("power", lambda self, ue: None, "return", TypeError),
         ("power", lambda self, ue: 1 if ue.gain[0] > 1 else 0, "jnp.where", errors.TracerBoolConversionError),
+        ("repeat", lambda self, ue, heard: 1 if heard.own > heard.total else 0, "jnp.where", ValueError),
         ("power", lambda self, ue: np.minimum(ue.gain, 1), "jnp.minimum", errors.TracerArrayConversionError),
         ("power", lambda self, ue: math.exp(self.bias), "jax.numpy", errors.ConcretizationTypeError),
         ("power", lambda self, ue: jnp.ones(3), "elementwise", TypeError),
@@ -136,3 +138,27 @@ def test_the_built_in_rules_pass_strict_promotion(name):
     )
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         assert jaxra.build_cell(protocol, scenario).rules is not None
+
+
+@pytest.mark.parametrize(
+    ("body", "mixes"),
+    [
+        (lambda self, ue: jnp.minimum(jnp.mean(ue.gain) / ue.gain, 1), True),
+        (lambda self, ue: ue.gain / ue.gain.max(), True),
+        (lambda self, ue: jnp.minimum(ue.gain[0], 1), True),
+        (lambda self, ue: jnp.sort(ue.luck), True),
+        (lambda self, ue: jnp.stack([ue.luck, ue.second_luck], axis=-1).mean(axis=-1), False),
+        (lambda self, ue: jnp.linspace(0, 1, 16)[ue.attempt], False),
+        (lambda self, ue: jnp.interp(ue.gain, jnp.arange(40.0), jnp.ones(40)), False),
+    ],
+)
+def test_a_rule_that_mixes_ues_warns_and_an_elementwise_one_does_not(body, mixes):
+    protocol = type("Mine", (jaxra.SUCRe,), {"power": body})()
+    notes = stepping.notes_on(protocol, jaxra.Scenario())
+    assert ["its power rule combines" in note for note in notes] == [True] * mixes
+
+
+def test_a_negative_power_is_blamed_on_the_power_rule():
+    protocol = type("Mine", (jaxra.SUCRe,), {"power": lambda self, ue: ue.luck - 0.5})()
+    with pytest.raises(jaxra.InputError, match="its power rule gave NaN or a negative power"):
+        jaxra.simulate(protocol, jaxra.Scenario(neighbour_power=1.0), **SHORT)
