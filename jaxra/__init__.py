@@ -43,6 +43,7 @@ from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback, Verdict
 from jaxra.run.collision import Collisions, collisions
 from jaxra.run.detecting import detect
+from jaxra.run.events import events
 from jaxra.run.pure import build_cell, draw_ues, ra_block, run_blocks
 from jaxra.run.repeating import repeat
 from jaxra.run.simulation import simulate
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from jaxra.planning.charts import plot_capacity, plot_sensitivity
     from jaxra.planning.sensitivity import sensitivity
     from jaxra.plots.detections import plot_detection
+    from jaxra.plots.events import plot_events
     from jaxra.plots.maps import plot_map
     from jaxra.plots.populations import plot_population
     from jaxra.plots.studies import plot
@@ -86,6 +88,7 @@ _LAZY = {
     "plot_path": "plots.tunings",
     "plot_surrogate": "plots.tunings",
     "plot_detection": "plots.detections",
+    "plot_events": "plots.events",
     "plot_map": "plots.maps",
     "plot_population": "plots.populations",
     "to_pandas": "study.exports",
@@ -144,6 +147,7 @@ __all__ = [
     "detect",
     "difference",
     "draw_ues",
+    "events",
     "front",
     "init",
     "load",
@@ -155,6 +159,7 @@ __all__ = [
     "plot_capacity",
     "plot_curve",
     "plot_detection",
+    "plot_events",
     "plot_front",
     "plot_map",
     "plot_path",

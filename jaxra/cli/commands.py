@@ -10,7 +10,7 @@ from typing import Any
 
 import jaxra
 from jaxra.backend import devices
-from jaxra.cli import planning
+from jaxra.cli import events, planning
 from jaxra.cli.parsing import Command, Options, flags_of
 from jaxra.cli.printing import FORMAT, show
 from jaxra.cli.values import axes_in, listed, named, names_in, picture_path
@@ -202,6 +202,7 @@ COMMANDS = {
             "--preset=tr37868 --barring=dynamic",
         ),
     ),
+    **events.COMMANDS,
     "collisions": Command(
         "The chance of resolving a collision of n freshly drawn UEs.",
         _collisions,
