@@ -161,10 +161,8 @@ def read_population(source: object, *, quiet: bool = False, **options: Any) -> P
     found.columns[gain] *= survey.gain_scale or _scale_of(found, gain, kind)
 
     read = {role: found.columns[column] for role, column in roles.items()}
-    missing = np.isnan(
-        [*(read[role] for role in roles if role != "gain"), np.where(unheard, 0, read["gain"])]
-    )
-    missing = missing.any(axis=0)
+    needed = read | {"gain": np.where(unheard, 0, read["gain"])}
+    missing = np.logical_or.reduce([np.isnan(values) for values in needed.values()])
     if missing.any():
         notes.append(f"Skipped {missing.sum()} rows with a missing cell, first {found.first_missing}.")
     reading_db = np.where(unheard, -np.inf, _in_db(found, gain, kind))
