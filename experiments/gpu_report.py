@@ -1,4 +1,4 @@
-"""What XLA's CUDA compiler makes of jaxra: kernel launches and waits for the host. Nothing is timed.
+"""What XLA's CUDA compiler makes of jaxra: launches, waits, bytes for the host, and time to compile.
 
 It needs no GPU, only the `cuda-compiler` extra. It exits with 1 if a limit is passed.
 """
@@ -67,6 +67,19 @@ STEP_LAUNCHES = 480
 STEP_WAITS = 8
 """In one call of `jaxra.step`, which draws its own UEs and Gamma variates in loops of unknown length."""
 DETECTION_LAUNCHES = 11
+HOST_MEGABYTES = 8
+"""What the host may read after one scan."""
+COMPILE_RATIO = 4
+"""The time to compile a case, over that of the first one. Folding a large constant takes far longer."""
+_HEADINGS = (
+    ("launches", "per block"),
+    ("waits", "per block"),
+    ("launches", "per step"),
+    ("bad", "scatters"),
+    ("largest", "MB"),
+    ("to host", "MB"),
+    ("compiling", "÷ first"),
+)
 _STEPS = 100
 _ONCE_IN_A_BATCH = ("empty", "draw_burst")
 Program = tuple[Callable[..., Any], tuple, dict[str, Any]]
@@ -125,14 +138,22 @@ class Recorder(compiling.Caller):
         return jax.eval_shape(functools.partial(function, **static), *arguments)
 
 
-def programs_of_a_scan(case: Case) -> tuple[list[Program], int]:
-    """Those of a default run on an accelerator, and the blocks that they simulate."""
+class ScanPrograms(NamedTuple):
+    programs: list[Program]
+    blocks: int
+    """The blocks that they simulate, in all trials together."""
+    host_megabytes: float
+
+
+def programs_of_a_scan(case: Case) -> ScanPrograms:
+    """The programs of one scan of a default run on an accelerator."""
     job = job_of(case.protocol, case.scenario, Settings(engine=case.engine))
     recorder = Recorder()
-    Batch(job, 0, job.plan.trials_per_batch).precompile(recorder)
-    once = (*_ONCE_IN_A_BATCH, *["draw_page", "arrive"] * case.scenario.persistent)
+    for_host = Batch(job, 0, job.plan.trials_per_batch).precompile(recorder)
+    once = (*_ONCE_IN_A_BATCH, *["draw_chunk", "arrive", "seat"] * case.scenario.persistent)
     every_scan = [each for each in recorder.programs if each[0].__name__ not in once]
-    return every_scan, job.plan.trials_per_batch * job.plan.shape.length
+    host_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(for_host))
+    return ScanPrograms(every_scan, job.plan.trials_per_batch * job.plan.shape.length, host_bytes / 2**20)
 
 
 def scan_of_steps() -> Program:
@@ -201,9 +222,9 @@ def main(_: list[str]) -> int:
 
         for case in cases():
             with jax.enable_x64(case.x64):
-                programs, blocks = programs_of_a_scan(case)
+                scan = programs_of_a_scan(case)
                 rows += [
-                    (case, gpu, blocks, {p[0].__name__: cost(gpu, *p) for p in programs})
+                    (case, gpu, scan, {p[0].__name__: cost(gpu, *p) for p in scan.programs})
                     for gpu in GPUS.value
                 ]
         gradient = jax.grad(lambda protocol, surrogate: surrogate(protocol).energy)
@@ -213,22 +234,24 @@ def main(_: list[str]) -> int:
         detected = {gpu: cost(gpu, *program) for gpu in GPUS.value if EVERYTHING.value}
         stepped = {gpu: cost(gpu, *scan_of_steps()) for gpu in GPUS.value if EVERYTHING.value}
 
-    print(f"{'':26}{'launches':>10}{'waits':>10}{'launches':>10}{'bad':>10}{'largest':>9}")
-    print(f"{'':26}{'per block':>10}{'per block':>10}{'per step':>10}{'scatters':>10}{'MB':>9}")
+    for line in zip(*_HEADINGS, strict=True):
+        print(" " * 26 + "".join(f"{word:>10}" for word in line))
     passed = True
-    for case, gpu, blocks, futures in rows:
+    first_seconds = sum(future.result().compile_seconds for future in rows[0][-1].values())
+    for case, gpu, scan, futures in rows:
         parts = [future.result() for future in futures.values()]
-        launches, step = (
-            sum(part.launches for part in parts) / blocks,
-            futures["advance"].result().longest_body,
+        launches = sum(part.launches for part in parts) / scan.blocks
+        waits = (sum(part.waits for part in parts) + 1) / scan.blocks  # the host also reads a summary
+        step = futures["advance"].result().longest_body
+        bad = sum(part.bad_scatters + part.rough_products for part in parts)
+        megabytes = max(part.megabytes for part in parts)
+        compile_ratio = sum(part.compile_seconds for part in parts) / first_seconds
+        counts = [launches, waits, step, bad, scan.host_megabytes, compile_ratio]
+        passed &= (
+            fine := bool(np.less_equal(counts, [*case.limits, 0, HOST_MEGABYTES, COMPILE_RATIO]).all())
         )
-        waits = (sum(part.waits for part in parts) + 2) / blocks  # the host also reads two summaries
-        bad, megabytes = (
-            sum(part.bad_scatters + part.rough_products for part in parts),
-            max(part.megabytes for part in parts),
-        )
-        passed &= (fine := not bad and bool(np.less_equal([launches, waits, step], case.limits).all()))
-        figures = f"{launches:10.4f}{waits:10.5f}{step:10.0f}{bad:10}{megabytes:9.0f}"
+        figures = f"{launches:10.4f}{waits:10.5f}{step:10.0f}{bad:10}{megabytes:10.0f}"
+        figures += f"{scan.host_megabytes:10.1f}{compile_ratio:10.1f}"
         print(f"{case.label:21}{gpu:5}{figures}{'' if fine else '  past a limit'}")
     for gpu, future in gradients.items():
         found = future.result()

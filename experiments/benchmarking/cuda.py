@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -27,6 +28,11 @@ GPUS = {
     "T4": GPU((7, 5), 40, 1.59, 16, 320, 4, 1024, 64),
     "A100": GPU((8, 0), 108, 1.41, 40, 1555, 40, 2048, 164),
 }
+_ROUGH_KERNELS: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_gpu_disable_gpuasm_optimizations": True,
+}
+"""The kernels are counted and never run, so their machine code need not be good."""
 
 
 def device(name: str) -> Any:
@@ -85,12 +91,16 @@ class Cost:
     rough_products: int = 0
     """Matrix products that do not ask for the highest precision, and so may drop to TF32."""
     megabytes: float = 0
+    compile_seconds: float = 0
+    """The CPU time of the calling thread, which folds the constants. Other work hardly changes it."""
 
 
 def cost(lowered: jax.stages.Lowered, rounds: Mapping[str, float]) -> Cost:
-    """Args: rounds: of each loop of unknown length, by the name of its step."""
-    compiled = lowered.compile()
-    text, total = compiled.as_text() or "", Cost()
+    """A program's cost. `rounds` has those of each loop of unknown length, by the name of its step."""
+    started = time.thread_time()
+    compiled = lowered.compile(_ROUGH_KERNELS)
+    total = Cost(compile_seconds=time.thread_time() - started)
+    text = compiled.as_text() or ""
     bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.-]+) [^\n]*\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
 
     def count(name: str, depth: int) -> tuple[float, float]:
