@@ -7,7 +7,9 @@ import sys
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
+import pytest
 
 import jaxra
 
@@ -15,6 +17,9 @@ ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 SIGMAS = 4.5
 """A correct value lies further off once in 150000 comparisons."""
+repeats_exactly = pytest.mark.skipif(
+    jax.default_backend() != "cpu", reason="a GPU adds floats in no fixed order, so their last bits differ"
+)
 COMMAND = [sys.executable, "-m", "jaxra"]
 
 

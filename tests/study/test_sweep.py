@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
-from support import DATA, rows_of
+from support import DATA, repeats_exactly, rows_of
 
 import jaxra
 from jaxra.cli import main
@@ -58,6 +58,7 @@ def test_a_point_is_what_simulate_gives(stored):
     assert (study.seed, json.loads(study.versions)[0]["jaxra"]) == (4, jaxra.__version__)
 
 
+@repeats_exactly
 def test_the_grid_and_its_order_change_no_number(stored):
     other = jaxra.sweep(RIVALS[::-1], seed=4, bias=[-40, 3], num_ues=[15_000], **SHORT)
     where = {"protocol": ["sucre", "acbpc"], "num_ues": 15_000, "bias": -40}
@@ -160,6 +161,7 @@ def test_plot_draws_the_stored_numbers(stored, folder, capsys):
 
 
 @pytest.mark.slow
+@repeats_exactly
 def test_populations_and_lists_can_be_axes(tmp_path):
     (tmp_path / "far.csv").write_text("gain_db\n-3\n0\n")
     cells = {"far": tmp_path / "far.csv", "near": jaxra.Population(gain_db=[20, 30])}
