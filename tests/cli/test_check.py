@@ -8,17 +8,25 @@ import subprocess
 import numpy as np
 import plain
 import pytest
-from support import COMMAND, DATA, ROOT, assert_agrees, mean_of, rows_of
+from support import COMMAND, DATA, ROOT, assert_agrees, mean_of, rows_of, run_jaxra
 
 from jaxra.checking import families
 from jaxra.cli import main
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_every_family_passes(capsys):
     status = main(["check", "--quick", f"--families={','.join(families.FAMILIES)}"])
     printed = capsys.readouterr().out
     assert status == 0 and printed.endswith("PASS: all agree\n"), printed
+
+
+@pytest.mark.slow
+def test_the_numbers_are_right_under_the_compiler_flags_that_users_have():
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    checked = run_jaxra("check", "--quick", "--families=reduced,devices", env=environment)
+    assert checked.returncode == 0, checked.stdout
 
 
 @pytest.mark.slow
@@ -32,7 +40,7 @@ def test_a_plain_checkout_finds_a_planted_fault_and_goes_on_past_a_crash(tmp_pat
         assert right in text
         (source / file).write_text(text.replace(right, wrong), "utf-8")
 
-    plant("channel/reduced.py", " - m / total", "")
+    plant("channel/estimators.py", "factor * own", "2 * factor * own")
     plant("checking/families.py", "    trials = 150", "    __import__('os').abort()\n    trials = 150")
 
     def run(*arguments):

@@ -137,6 +137,7 @@ def test_a_flagfiles_error_names_its_line(capsys, tmp_path):
     assert "line 2: num_pilots" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_users_protocol_and_population_in_simulate_sweep_and_tune(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))

@@ -23,6 +23,7 @@ PILOTS = np.exp(2j * np.pi * np.random.default_rng(0).random((12, 40)))
 
 @pytest.mark.parametrize("row", rows_of(DATA / "detection.csv"), ids=lambda row: row["miss"])
 @pytest.mark.slow_but_first
+@pytest.mark.long
 def test_agreement_with_coordinate_descent_in_c(row):
     found = jaxra.detect(num_active=row["num_active"], num_antennas=row["num_antennas"], num_trials=150)
     assert_agrees(found.miss_probability, float(row["miss"]), float(row["miss_se"]))
@@ -152,6 +153,7 @@ def test_bad_input_is_refused_at_once(arguments, named, no_compiling):
         jaxra.detect(**arguments)
 
 
+@pytest.mark.slow
 def test_with_an_easy_problem_the_loop_is_the_baseline_on_as_many_pilots():
     cell = Scenario(num_ues=5000, num_pilots=16, max_attempts=3, interference=False, edge_snr_db=30)
     easy = cell.replace(pilot_length=10, num_antennas=1000, detection_threshold_db=-6)

@@ -27,6 +27,7 @@ DRAIN = Scenario(num_ues=1000, burst_blocks=100, num_pilots=15, retry_probabilit
 
 @pytest.mark.parametrize("row", rows_of(DATA / "rach.csv"), ids=lambda row: "-".join([*row.values()][:3]))
 @pytest.mark.slow_but_first
+@pytest.mark.long
 def test_the_rach_agrees_with_a_separate_program(row):
     uniform = {"burst_shape": "uniform", "burst_blocks": 12_000} if row["traffic_model"] == "1" else {}
     scenario = Scenario.preset("tr37868", num_ues=row["devices"], **uniform, **VARIANTS[row["variant"]])
@@ -72,6 +73,7 @@ def test_barring_costs_no_attempt_and_a_deadline_ends_it():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_steady_overload_needs_a_deadline_and_then_runs_at_capacity():
     crowded = Scenario(barring="dynamic", max_attempts=100, retry_probability=1)
     with pytest.raises(jaxra.InputError, match="deadline_ms"):
@@ -115,6 +117,7 @@ def test_a_trace_arrives_exactly_as_given(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_long_trace_keeps_a_coarser_series():
     scenario = Scenario(arrivals_per_block=np.arange(100_001) % 2, num_pilots=1, max_attempts=1)
     result = jaxra.simulate(Baseline(), scenario, num_trials=2)

@@ -45,6 +45,7 @@ def test_a_surrogate_takes_the_tables_of_its_protocol():
     assert jaxra.make_surrogate(FEW)(MANY).failure_probability == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_gradient_goes_through_prepare_or_is_refused():
     cell = Scenario(num_ues=3000)
     surrogate = jaxra.make_surrogate(ThroughJax(), cell, num_samples=4096)
@@ -69,6 +70,7 @@ def test_a_cell_built_for_other_parameters_is_refused_or_marked():
     assert jnp.all(sound(ThroughNumPy())) and not jnp.any(sound(ThroughNumPy(odds=2)))
 
 
+@pytest.mark.slow
 def test_tables_that_a_compiled_program_makes_can_change_inside_another():
     state = jaxra.init(jax.random.key(0), jaxra.Hybrid())
     state, _ = jax.jit(jaxra.step)(state, protocol=jaxra.Hybrid(bias=-20.0))

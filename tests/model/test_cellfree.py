@@ -35,6 +35,7 @@ def subjects(row):
 
 @pytest.mark.parametrize("chosen", CHOSEN, ids="-".join)
 @pytest.mark.slow_but_first
+@pytest.mark.long
 def test_agreement_with_a_separate_program(chosen):
     (row,) = (r for r in ROWS if (r["protocol"], r["nearby_rule"], r["separability"], r["K0"]) == chosen)
     result = jaxra.simulate(*subjects(row), **SIZES)
@@ -49,6 +50,7 @@ def test_agreement_with_a_separate_program(chosen):
     assert jaxra.plot_map(result).axes[0].collections[0].get_array().shape == (32, 32)
 
 
+@pytest.mark.slow
 def test_maps_side_by_side_share_their_colours():
     scenario = NETWORK.replace(num_ues=20_000)
     results = [jaxra.simulate(CFSUCRe(separability="senders"), scenario, seed=n, **SIZES) for n in (0, 1)]
@@ -76,6 +78,7 @@ def test_both_engines_and_both_forms_agree():
         assert_agrees(getattr(antenna, name), getattr(reduced, name))
 
 
+@pytest.mark.slow
 def test_one_ap_is_the_single_cell():
     ues = Population(np.linspace(-3, 20, 50))
     cell = Scenario(population=ues, interference=False, estimator="simple", bs_power_db=10 * np.log10(2))
@@ -100,6 +103,7 @@ def test_a_ray_tracers_gains_with_barring_and_grants_in_a_sweep(tmp_path):
     assert study.ring_centre_m.min() > 5 and study.ring_centre_m.max() < 10
 
 
+@pytest.mark.slow
 def test_bcf_has_two_regimes_near_its_capacity():
     with pytest.warns(jaxra.JaxraWarning, match="two regimes"):
         jaxra.simulate(BCF(), NETWORK.replace(num_ues=45_000), num_trials=8, num_blocks=128)

@@ -78,6 +78,7 @@ def test_raw_path_loss_gets_a_warning(gains):
         Population(gains)
 
 
+@pytest.mark.slow
 def test_a_population_drawn_from_the_hexagon_behaves_like_it():
     gain, neighbour_gain, distance = plain.ues(np.random.default_rng(0), 1_200_000)
     ues = Population(

@@ -71,6 +71,7 @@ def test_capacity_has_its_closed_form_along_a_curve(capsys, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_intervals_of_the_simulator_cover():
     loads = [
         jaxra.capacity(jaxra.Baseline(), ONE_ATTEMPT, max_failure=0.2, precision=0.05, seed=seed).num_ues
@@ -79,6 +80,7 @@ def test_the_intervals_of_the_simulator_cover():
     assert sum(each.low <= one_attempt_capacity(0.2) <= each.high for each in loads) >= 16
 
 
+@pytest.mark.slow
 def test_the_limit_that_binds_is_named():
     found = jaxra.capacity(jaxra.Baseline(), max_failure=0.01, limits={"delay_p90_ms": 0})
     assert found.binding_limit == "delay_p90_ms" and "delay_p90_ms ≤ 0" in str(found)
@@ -86,6 +88,7 @@ def test_the_limit_that_binds_is_named():
     assert found.num_ues.value == pytest.approx(-math.log(0.9) * 0.9 * 10_000, rel=0.15)
 
 
+@pytest.mark.slow
 def test_questions_with_no_simple_answer_say_so():
     with pytest.warns(JaxraWarning, match="every load up to 3000"):
         found = jaxra.capacity(jaxra.Baseline(), ONE_ATTEMPT, max_failure=0.9, max_ues=3000)
@@ -103,6 +106,7 @@ def test_a_cell_with_two_regimes_gets_both_loads():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_tuning_raises_a_capacity_and_an_age_can_be_limited():
     with warnings.catch_warnings(action="ignore", category=JaxraWarning):
         start = jaxra.SUCRe(bias=-20.0)

@@ -144,6 +144,7 @@ def test_steps_agree_with_simulate_in_a_barred_burst_with_grants():
     assert_agrees(mean_of(steps.failures.sum(axis=0) / 600), expected)
 
 
+@pytest.mark.slow
 def test_the_surrogate_follows_one_round_in_value_and_slope():
     scenario = Scenario(receiver="zf")
     surrogate = jaxra.make_surrogate(jaxra.SUCRe(), scenario)

@@ -31,6 +31,7 @@ def test_every_flag_is_still_there(command, capsys):
     assert set(RELEASE["flags"][command]) <= set(surface.flags(command, lambda: capsys.readouterr().out))
 
 
+@pytest.mark.slow
 def test_results_keep_their_attributes_and_keys(objects):
     for name, before in RELEASE["attributes"].items():
         assert not set(before) - set(surface.attributes(objects[name])), name
@@ -41,6 +42,7 @@ def test_results_keep_their_attributes_and_keys(objects):
     assert not set(RELEASE["study"]) - set(objects["study"].variables)
 
 
+@pytest.mark.slow
 def test_a_protocol_with_every_hook_gives_the_releases_numbers(objects, capsys):
     result = objects["result"]
     for name, (value, stderr) in RELEASE["numbers"].items():

@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas
 import pytest
-from support import DATA, measured
+from support import DATA, measured, repeats_exactly
 
 import jaxra
 from jaxra import ACBPC, Estimate, SUCRe
@@ -47,6 +47,7 @@ def test_text_stays_text_in_markdown_and_latex():
     ]
 
 
+@repeats_exactly
 def test_a_run_repeats_from_its_json_in_any_format(tmp_path, capsys):
     (tmp_path / "flags").write_text('--protocols=sucre,acbpc  # the rivals\n--bias="-7" # "bolder"\n')
     assert main(["simulate", f"--flagfile={tmp_path / 'flags'}", "--seed=5", "--format=json", *FLAGS]) == 0
@@ -75,6 +76,7 @@ def test_repeating_checks_the_population_and_opens_the_first_releases_json(tmp_p
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_error_of_a_difference_matches_its_spread_over_seeds():
     pairs = [[jaxra.simulate(SUCRe(bias=b), seed=seed, **SHORT) for b in (-1, -2)] for seed in range(30)]
     found = [jaxra.difference(*pair) for pair in pairs]

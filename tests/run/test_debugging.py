@@ -13,6 +13,7 @@ LIGHT = jaxra.Scenario(num_ues=100, activation_probability=0.02, max_attempts=1)
 TINY = {"num_trials": 2, "num_blocks": 3, "warmup_blocks": 0}
 
 
+@pytest.mark.slow
 def test_with_jit_disabled_the_rules_see_numbers():
     gains = []
 

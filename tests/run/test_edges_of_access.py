@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*against a pool")
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_warm_up_outlasts_a_controllers_queue():
     result = jaxra.simulate(Baseline(), Scenario(num_ues=3800, barring="dynamic", deadline_ms=5000), **SMALL)
     assert_agrees(result.failure_probability, 0.037, 0.001)
@@ -46,6 +47,7 @@ def test_ideal_barring_puts_its_load_on_the_pilots(changes):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_barring_among_aps_may_aim_high_and_says_if_it_cannot():
     ideal = Scenario.preset("cellfree", barring="ideal", barring_load=6)
     sizes = {"num_trials": 4, "num_blocks": 128, "target_stderr": 1}
@@ -77,6 +79,7 @@ class Counting(Baseline):
         return {"half": state["half"], "odd": state["exact"] % 2}
 
 
+@pytest.mark.slow
 def test_a_whole_number_to_start_from_does_not_truncate_what_follows():
     assert_agrees(measured(Fading(), num_ues=3000).failure_probability, 0.032, 0.0005)
     reports = jaxra.simulate(Counting(), Scenario(num_ues=1000), **SMALL).reports
@@ -108,6 +111,7 @@ def test_percentiles_keep_fractions_of_a_millisecond():
     assert result.delay_distribution.delay_ms[:3].tolist() == [0.25, 0.375, 0.5]
 
 
+@pytest.mark.slow
 def test_a_deadline_counts_the_handshake():
     lone = {"num_ues": 1, "activation_probability": 0.5, "finite_pool": True, "msg3_loss": 0.3}
     result = measured(Baseline(), **lone, handshake_ms=14, deadline_ms=22)
@@ -122,12 +126,14 @@ def test_the_contention_timer_restarts_at_each_msg3():
     assert_agrees(result.failure_probability, 1 - (1 - 0.5**5) * (1 - 0.5**2))
 
 
+@pytest.mark.slow
 def test_a_profile_ends_however_long_the_run_is():
     result = jaxra.simulate(Baseline(), Scenario(num_ues_per_block="2000x20"), num_blocks=200, num_trials=16)
     arrivals = result.series["arrivals"].value
     assert arrivals[:20].all() and not arrivals[20:].any()
 
 
+@pytest.mark.slow
 def test_a_bursts_collision_quotient_is_not_called_a_probability():
     result = jaxra.simulate(Baseline(), Scenario(num_ues=100, burst_blocks=5), num_trials=16)
     assert result.collision_probability.value > 1 and "Collided pilots (may exceed 1)" in str(result)

@@ -64,6 +64,7 @@ def test_collisions_per_attempt_count_the_blocks_after_a_trace():
     assert abs(found.value - collided / attempts) < 4 * np.sqrt(2) * found.stderr
 
 
+@pytest.mark.slow
 def test_copies_load_the_neighbours_however_the_power_is_written():
     class BacksOff(jaxra.IRSA):
         def power(self, ue):
@@ -76,6 +77,7 @@ def test_copies_load_the_neighbours_however_the_power_is_written():
     assert flag.neighbour_level.value == pytest.approx(0.1, rel=0.03)
 
 
+@pytest.mark.slow
 def test_every_copy_counts_as_a_contender():
     frame = jaxra.Scenario.preset("irsa_frame")
     result = jaxra.simulate(jaxra.IRSA(), frame, num_trials=64, num_blocks=8, warmup_blocks=0)
@@ -123,6 +125,7 @@ def test_the_detector_meets_the_closed_form_of_orthogonal_pilots(antennas, snr_d
     assert_agrees(found.false_alarm_probability, stats.gamma.sf(edge, antennas))
 
 
+@pytest.mark.slow
 def test_a_background_lasts_and_shows_the_collapse_that_a_burst_leaves():
     scenario = jaxra.Scenario(num_ues=500, burst_blocks=10, background_ues=3000, max_attempts=30)
     with pytest.warns(jaxra.JaxraWarning, match="background has not recovered"):
@@ -140,11 +143,13 @@ def test_one_background_ue_leaves_the_clearing_time_as_it_was():
     assert_agrees(on_background.by_origin.failure_probability[0], alone.failure_probability)
 
 
+@pytest.mark.slow
 def test_admissions_that_rest_on_false_alarms_warn():
     with pytest.warns(jaxra.JaxraWarning, match="rest on false alarms"):
         jaxra.simulate(jaxra.Baseline(), jaxra.Scenario(num_ues=2000, pilot_length=1), num_trials=4)
 
 
+@pytest.mark.slow
 def test_one_block_takes_the_ues_memory_and_waits():
     class Remembers(jaxra.Baseline):
         def initial_memory(self, ue):

@@ -46,6 +46,7 @@ def test_a_fixed_level_scales_the_interference_and_what_the_ues_expect_of_it():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_errors_match_the_spread_over_seeds():
     sizes = {"num_trials": 32, "num_blocks": 384, "target_stderr": 1}
     runs = [jaxra.simulate(Ramping(), Scenario(**CELL), seed=seed, **sizes) for seed in range(24)]
@@ -55,6 +56,7 @@ def test_errors_match_the_spread_over_seeds():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_steps_agree_under_a_steady_load_and_in_a_burst():
     steady = measured(Ramping(), **CELL).failure_probability
     assert_agrees(stepped_failure(Scenario(**CELL), 2500, skip=1000), steady)
@@ -63,6 +65,7 @@ def test_steps_agree_under_a_steady_load_and_in_a_burst():
     assert_agrees(stepped_failure(BURST, 200), burst.failure_probability)
 
 
+@pytest.mark.slow
 def test_the_surrogate_and_its_gradient_follow_the_level():
     surrogate = jaxra.make_surrogate(Ramping(), Scenario(**CELL))
     metrics, hard = surrogate.metrics(Ramping()), measured(Ramping(), **CELL)

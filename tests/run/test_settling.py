@@ -32,6 +32,7 @@ def test_a_second_regime_is_found_even_if_no_trial_falls_into_it():
 
 @pytest.mark.filterwarnings("ignore:.*against a pool")
 @pytest.mark.slow
+@pytest.mark.long
 def test_long_waits_settle_with_two_trials():
     slow = Scenario(num_ues=10_000, retry_probability=0.001)
     failure = jaxra.simulate(SUCRe(), slow, num_trials=2).failure_probability

@@ -31,6 +31,7 @@ def simulated(protocol, scenario, **sizes):
     "row",
     [pytest.param(row, marks=[] if i in QUICK_ROWS else pytest.mark.slow) for i, row in enumerate(ROWS)],
 )
+@pytest.mark.long
 def test_the_reference_values(row):
     level = float(row["neighbour_power"])
     changes = {"neighbour_power": level} if level else {"neighbours": "cells"}
@@ -86,6 +87,7 @@ def decoded_share(scenario):
 
 @pytest.mark.parametrize("receiver", ["mr", "zf"])
 @pytest.mark.slow_but_first
+@pytest.mark.long
 def test_the_sinr_with_no_antenna_axis_decodes_at_most_8_percent_fewer_than_explicit_channels(receiver):
     scenario = Scenario(receiver=receiver, decoding_rounds=3, num_antennas=48, neighbour_power=0.1, **PACKET)
     closed, explicit = (decoded_share(scenario.replace(sinr_model=model)) for model in ("auto", "channels"))
@@ -132,12 +134,14 @@ def test_admit_reads_each_senders_sinr(receiver):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("load", "failure"), [(14_000, 0.037), (45_000, 0.91)])
+@pytest.mark.long
 def test_grant_free_data_agrees_with_a_simulation_of_the_symbols(load, failure):
     scenario = Scenario.preset("grant_free", num_ues=load, **PACKET)
     result = simulated(jaxra.Baseline(), scenario, num_trials=8, num_blocks=64, warmup_blocks=64)
     assert_agrees(result.failure_probability, failure, stderr=0.005)
 
 
+@pytest.mark.slow
 def test_grant_free_data_needs_more_than_a_declared_pilot():
     bare = Scenario(num_pilots=24, pilot_length=12, num_antennas=8, neighbour_power=0.01)
     easy, hard = (decoded_share(bare.replace(packet_bits=bits, data_symbols=100)).value for bits in (1, 400))
@@ -184,6 +188,7 @@ def test_what_cannot_work_is_refused_by_name(message, call, no_compiling):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_learned_net_meets_its_target():
     scenario = Scenario(neighbours="cells", receiver="zf", decoding_rounds=8, **PACKET)
     assert (
@@ -192,6 +197,7 @@ def test_learned_net_meets_its_target():
     )
 
 
+@pytest.mark.slow
 def test_learned_net_beats_the_published_protocols_even_from_overload():
     scenario = jaxra.Scenario(
         neighbours="cells", receiver="zf", decoding_rounds=8, packet_bits=100, data_symbols=100
@@ -214,6 +220,7 @@ SWINGING = Scenario(num_ues=11_000, neighbours="cells", receiver="zf", decoding_
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("warmup_blocks", "remedy"), [(128, "warmup_blocks"), (None, "num_blocks")])
+@pytest.mark.long
 def test_a_window_that_sees_a_part_of_a_swing_warns(warmup_blocks, remedy):
     with pytest.warns(jaxra.JaxraWarning, match=f"raise {remedy}"):
         jaxra.simulate(jaxra.SUCRe(), SWINGING, num_trials=8, num_blocks=64, warmup_blocks=warmup_blocks)

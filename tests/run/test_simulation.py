@@ -38,6 +38,7 @@ def row_id(row):
 @pytest.mark.parametrize("engine", ["reduced", "antenna"])
 @pytest.mark.parametrize(("protocol", "paper"), [(jaxra.SUCRe(), 0.8082), (jaxra.ACBPC(), 0.7468)], ids=str)
 @pytest.mark.slow_but_first
+@pytest.mark.long
 def test_the_papers_failure_probabilities(protocol, paper, engine):
     result = measured(protocol, engine=engine, target_stderr=0.0008)
     assert result.engine == engine
@@ -157,6 +158,7 @@ def assert_covers(intervals, truth):
 
 @pytest.mark.filterwarnings("ignore:.*drifts")
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_intervals_cover_95_percent_where_the_backlog_is_most_correlated():
     knee, sizes = jaxra.Scenario(num_ues=8000), {"num_blocks": 128, "warmup_blocks": 256}
     truth = jaxra.simulate(jaxra.SUCRe(), knee, seed=10**6, num_trials=4800, **sizes)
@@ -180,6 +182,7 @@ def test_a_control_variate_leaves_no_bias_and_intervals_that_cover():
 @pytest.mark.filterwarnings("ignore:.*drifts")
 @pytest.mark.parametrize("load", [8000, 15_000], ids=["knee", "overload"])
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_control_on_arrivals_keeps_the_mean_and_narrows_the_interval(load, monkeypatch):
     sizes, counted = {"num_trials": 32, "num_blocks": 256, "warmup_blocks": 384, "target_stderr": 0.5}, {}
 
@@ -222,7 +225,8 @@ def test_the_seed_alone_decides_the_numbers(monkeypatch):
 
 
 @pytest.mark.parametrize("changes", [{}, {"backoff_window": 12}], ids=["short waits", "long waits"])
-@pytest.mark.slow
+@pytest.mark.slow_but_first
+@pytest.mark.long
 def test_overflow_grows_the_buffers_and_changes_no_result(changes, monkeypatch):
     scenario, plan = jaxra.Scenario(**changes), sizing.plan
     sizes = {"num_trials": 4, "num_blocks": 100, "warmup_blocks": 600}
@@ -294,6 +298,7 @@ def test_a_cell_without_arrivals_says_so():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_million_ues_obey_littles_law():
     scenario = jaxra.Scenario(num_ues=1_000_000)
     result = jaxra.simulate(jaxra.ACBPC(), scenario, num_trials=16, num_blocks=256, warmup_blocks=128)
@@ -316,7 +321,7 @@ def test_physical_numbers_do_not_recompile():
     before = compiling.clock.read()
     scenario = jaxra.Scenario(
         num_ues=14_000, num_antennas=4096, shadowing_db=0, interference=False, gain_error_std=0.1,
-        cell_radius_m=400, max_attempts=8, retry_probability=0.6,
+        cell_radius_m=400, edge_snr_db=-1, max_attempts=8, retry_probability=0.6,
     )  # fmt: skip
     assert jaxra.simulate(jaxra.ACBPC(target_snr_db=-3), scenario, **SHORT).compile_seconds == 0
     assert compiling.clock.read() == before

@@ -132,6 +132,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(tmp_path, unbroken
     assert (tmp_path / "results.csv").read_bytes() == (unbroken / "results.csv").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_cluster_runs_a_users_protocol(tmp_path, client):
     class Timid(jaxra.ACBPC):
         caution: float = 0.9
@@ -155,12 +156,14 @@ def test_a_cluster_runs_a_users_protocol(tmp_path, client):
     assert jaxra.load(tmp_path / "study").failure_probability.item() == expected
 
 
+@pytest.mark.slow
 def test_points_record_the_workers_versions(client, monkeypatch):
     monkeypatch.setattr(provenance, "versions", lambda: {"jaxra": "the client's"})
     study = jaxra.sweep(jaxra.ACBPC(), executor=client, num_trials=64, num_blocks=64)
     assert json.loads(study.versions)[0]["jaxra"] == jaxra.__version__
 
 
+@pytest.mark.slow
 def test_a_forking_pool_does_not_deadlock(unbroken):
     pool = concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
     with pool, pytest.warns(jaxra.JaxraWarning, match="spawn"):

@@ -12,7 +12,7 @@ import jaxra
 from jaxra import Baseline, Scenario, SUCRe
 from jaxra.cli import main
 from jaxra.engine import inspection
-from jaxra.tuning import judge, surrogate
+from jaxra.tuning import evaluator, surrogate
 
 # Five UEs per pilot and one attempt: a UE that repeats with chance p gets in with p exp(−5 p), best at 0.2.
 CROWD = Scenario(num_ues=50_000, max_attempts=1)
@@ -62,13 +62,14 @@ def test_it_covers_the_built_in_smooth_rules():
         assert surrogate.obstacle(protocol, Scenario(), strict=True) is None
 
 
+@pytest.mark.slow
 def test_a_plain_comparison_is_tuned_by_evolution_and_resumes_after_a_kill(tmp_path, monkeypatch):
     whole = jaxra.tune(Plain(), CROWD, **QUICK)
     assert (whole.method, whole.params["chance"]) == ("evolution", pytest.approx(0.2, abs=0.04))
     assert "does not cover a plain comparison" in str(whole)
     assert jaxra.plot_path(whole).axes[1].lines[0].get_ydata()[-1] == whole.params["chance"]
 
-    run_like, calls = judge.simulation.run_like, []
+    run_like, calls = evaluator.simulation.run_like, []
 
     def dying(*arguments):
         calls.append(None)
@@ -76,7 +77,7 @@ def test_a_plain_comparison_is_tuned_by_evolution_and_resumes_after_a_kill(tmp_p
             raise KeyboardInterrupt
         return run_like(*arguments)
 
-    monkeypatch.setattr(judge.simulation, "run_like", dying)
+    monkeypatch.setattr(evaluator.simulation, "run_like", dying)
     with pytest.raises(KeyboardInterrupt):
         jaxra.tune(Plain(), CROWD, out=tmp_path, **QUICK)
     with open(next(tmp_path.glob("unfinished-*")), "a") as file:
@@ -106,6 +107,7 @@ def test_a_network_is_tuned_swept_and_stored(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_least_delay_that_barring_allows_under_a_cap(tmp_path, capsys):
     # With one attempt and p = 1 / n, 200 UEs at once spread over the blocks in a geometric law.
     burst = ["--protocol=baseline", "--num_ues=200", "--burst_blocks=1", "--max_attempts=1", "--format=json"]
@@ -167,6 +169,7 @@ def test_a_bad_protocol_file(text, named, tmp_path):
 
 @pytest.mark.parametrize(("load", "most"), [(3000, 0.002), (7000, 0.075), (15_000, 0.475), (25_000, 0.68)])
 @pytest.mark.slow
+@pytest.mark.long
 def test_learned_fails_no_more_than_either_papers_protocol(load, most):
     ours, *rivals = (
         measured(protocol, num_ues=load, min_sinr_db=0, target_stderr=0.001)
@@ -178,6 +181,7 @@ def test_learned_fails_no_more_than_either_papers_protocol(load, most):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_gain_from_backing_off_into_the_noise_is_named():
     with pytest.warns(jaxra.JaxraWarning) as caught:
         backing_off = Scenario(num_ues=20_000, power_backoff_db=30, interference=False)
@@ -186,6 +190,7 @@ def test_a_gain_from_backing_off_into_the_noise_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_saving_energy_by_failing_or_by_quieter_neighbours_is_named():
     with pytest.warns(jaxra.JaxraWarning) as caught:
         cell = Scenario(num_ues=3000, min_sinr_db=0)

@@ -37,6 +37,7 @@ def value_and_slopes(protocol, surrogate, key=None):
     ],
     ids=repr,
 )
+@pytest.mark.slow_but_first
 def test_gradients_match_finite_differences_and_the_simulators_sign(protocol, widths):
     surrogate = jaxra.make_surrogate(protocol)
     value, slopes = value_and_slopes(protocol, surrogate)
@@ -66,6 +67,7 @@ def test_gradients_match_finite_differences_and_the_simulators_sign(protocol, wi
     ids=repr,
 )
 @pytest.mark.slow
+@pytest.mark.long
 def test_gradients_are_finite_at_the_extremes(protocol, changes):
     value, slopes = value_and_slopes(protocol, jaxra.make_surrogate(protocol, Scenario(**changes)))
     assert 0 <= value <= 1
@@ -85,6 +87,7 @@ def test_the_gradient_sees_the_neighbours_follow_the_target():
     assert abs(value_and_slopes(protocol, jaxra.make_surrogate(protocol, loud))[1].target_snr_db) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_surrogate_has_the_retry_loop_in_it():
     surrogate, keys = jaxra.make_surrogate(ACBPC()), jax.random.split(jax.random.key(0), 16)
     failures = [value_and_slopes(ACBPC(), surrogate, key)[0] for key in keys]
@@ -117,6 +120,7 @@ def test_acbpc_under_a_cap_spends_under_a_quarter_of_the_energy():
 @pytest.mark.filterwarnings("ignore:the tuned setting leans on")
 @pytest.mark.parametrize("cap", [0.75, 0.82], ids=["flat", "steep"])
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_cap_is_met_closely(cap):
     tuned = jaxra.tune(ACBPC(), max_failure=cap, num_steps=30, num_trials=64)
     failure = tuned.after.failure_probability
@@ -151,6 +155,7 @@ class BackwardOnly(SUCRe):
         return backward_only(super().repeat(ue, heard))
 
 
+@pytest.mark.slow
 def test_a_rule_with_no_forward_mode_gets_the_same_slope():
     def slope(protocol):
         box, goal = space_of(protocol, Scenario(), None, {}), goal_of(None, None, None, 1)
@@ -173,6 +178,7 @@ class Ramping(jaxra.Protocol):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_surrogate_follows_the_attempt_number():
     surrogate, keys = jaxra.make_surrogate(Ramping()), jax.random.split(jax.random.key(0), 8)
     values, slopes = zip(*(value_and_slopes(Ramping(), surrogate, key) for key in keys), strict=True)
