@@ -29,6 +29,7 @@ def strict_json(text):
     return json.loads(text, parse_constant=pytest.fail)
 
 
+@pytest.mark.slow
 def test_simulate_prints_one_strict_json_object_and_fills_the_cache(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     environment["XDG_CACHE_HOME"] = str(tmp_path)
@@ -155,6 +156,7 @@ def test_a_users_protocol_and_population_in_simulate_sweep_and_tune(capsys, tmp_
     assert tuned["after"]["failure_probability_stderr"] > 0
 
 
+@pytest.mark.slow
 def test_a_preset_with_a_flag_over_it(capsys):
     text = output(
         capsys, "simulate", "--preset=tr37868", "--num_ues=5000", "--num_trials=16", "--format=json"
@@ -164,6 +166,7 @@ def test_a_preset_with_a_flag_over_it(capsys):
     assert abs(printed["mean_delay_ms"] - 28.132) < 4.5 * (printed["mean_delay_ms_stderr"] + 0.05)
 
 
+@pytest.mark.slow
 def test_an_axis_replaces_a_presets_rival_as_its_flag_does(capsys, tmp_path):
     common = [
         "--preset=tr37868",

@@ -59,6 +59,7 @@ def test_ideal_barring_clears_the_burst_in_its_known_time_and_dynamic_barring_co
     )
 
 
+@pytest.mark.slow
 def test_barring_costs_no_attempt_and_a_deadline_ends_it():
     # A lone UE draws in blocks 0 to 4, and fails at its deadline if all five draws bar it.
     lone = Scenario(num_ues=1, burst_blocks=1, barring_factor=0.25, deadline_ms=40)
@@ -125,6 +126,7 @@ def test_a_long_trace_keeps_a_coarser_series():
     assert result.series["arrivals"].value.tolist() == [0.5] * 50_000 + [0]
 
 
+@pytest.mark.slow
 def test_a_series_is_coarser_only_if_the_run_is_long(monkeypatch):
     # A UE could stay for 300000 blocks, but none comes near that.
     burst = Scenario(num_ues=40, burst_blocks=1, num_pilots=1, retry_probability=0.03, max_attempts=10_000)
@@ -154,6 +156,7 @@ class Reserved(Baseline):
         return jnp.where(ue.access_class == 0, 2 * ue.luck, 2 + 8 * ue.luck)
 
 
+@pytest.mark.slow
 def test_reserved_pilots_classes_and_a_fair_lot_for_the_grants():
     classes = {"class_shares": (0.1, 0.9), "max_attempts": 1}
     loads = np.array([1.5 / 2, 13.5 / 8])

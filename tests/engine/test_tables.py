@@ -40,6 +40,7 @@ def test_a_step_takes_the_tables_of_its_protocol_even_if_that_is_traced():
     assert np.array_equal(failures(MANY), traced(MANY))
 
 
+@pytest.mark.slow
 def test_a_surrogate_takes_the_tables_of_its_protocol():
     expected = measured(MANY).failure_probability.value
     assert jaxra.make_surrogate(FEW)(MANY).failure_probability == pytest.approx(expected, abs=0.02)

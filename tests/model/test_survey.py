@@ -152,6 +152,7 @@ def test_ues_in_outage_always_fail_and_block_nobody():
     assert_agrees(jaxra.simulate(jaxra.Learned(), quiet, **LIGHT).failure_probability, 0.3)
 
 
+@pytest.mark.slow
 def test_dead_rows_and_borrowed_interference_get_a_warning():
     dead = Scenario(population=CASES / "no_path_floor.csv", interference=False, num_ues=1000)
     with pytest.warns(jaxra.JaxraWarning, match="30% of the UEs .* min_sinr_db"):

@@ -37,6 +37,7 @@ def test_a_load_per_block_reaches_each_steady_state():
         )
 
 
+@pytest.mark.slow
 def test_a_burst_arrives_on_top_of_a_background_that_is_already_settled():
     mixed = jaxra.Scenario(num_ues=200, burst_blocks=20, burst_shape="uniform", background_ues=2000)
     result = jaxra.simulate(jaxra.SUCRe(), mixed, num_trials=64)

@@ -51,6 +51,7 @@ def test_a_protocol_with_every_hook_gives_the_releases_numbers(objects, capsys):
     assert program.printed_json(lambda: capsys.readouterr().out)["energy"] == result.energy.value
 
 
+@pytest.mark.slow
 def test_an_unfinished_study_of_a_users_protocol_opens_resumes_and_grows(tmp_path):
     folder = shutil.copytree(DATA / "study-v1-own", tmp_path / "study")
     stored = jaxra.load(folder).failure_probability.values[0]

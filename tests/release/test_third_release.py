@@ -87,6 +87,7 @@ def test_a_stored_result_repeats():
     )
 
 
+@pytest.mark.slow
 def test_an_unfinished_study_opens_resumes_and_grows(tmp_path):
     folder = shutil.copytree(STORED / "study", tmp_path / "study")
     values, stderrs = np.array(RELEASE["study_failure"])

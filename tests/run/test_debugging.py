@@ -38,6 +38,7 @@ def test_debug_nans_finds_the_line():
     assert "jnp.sqrt(-heard.own)" in "".join(traceback.format_tb(caught.tb))
 
 
+@pytest.mark.slow
 def test_sound_rules_pass_under_every_aid():
     with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         result = jaxra.simulate(jaxra.ACBPC(), target_stderr=0.002)

@@ -17,6 +17,7 @@ def devices(*, sizes=None, **changes):
         return jaxra.simulate(jaxra.Baseline(), Scenario(persistent=True, **changes), **sizes or {})
 
 
+@pytest.mark.slow
 def test_no_new_packet_cuts_a_barring_time_short():
     """Half of the draws admit and take a block, and the others wait for 100 blocks on average."""
     result = devices(barring_factor=0.5, barring_time_ms=1000, **ONE)

@@ -105,6 +105,7 @@ def test_rounding_does_not_push_a_pilot_out_of_range():
     assert not block.choose_pilots(Reserved(lowest=10), cell, senders, noise, None)[1].any()
 
 
+@pytest.mark.slow
 def test_percentiles_keep_fractions_of_a_millisecond():
     result = measured(Baseline(), num_ues=1000, block_ms=0.125, handshake_ms=0.25)
     assert result.delay_p50_ms.value == 0.25
@@ -120,6 +121,7 @@ def test_a_deadline_counts_the_handshake():
     assert result.delay_distribution.delay_ms.max() == 22
 
 
+@pytest.mark.slow
 def test_the_contention_timer_restarts_at_each_msg3():
     lone = {"num_ues": 1, "activation_probability": 0.5, "max_attempts": 1}
     result = measured(Baseline(), **lone, msg3_loss=0.5, msg4_loss=0.5, contention_timer_ms=11)

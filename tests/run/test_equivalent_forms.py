@@ -48,6 +48,7 @@ def test_a_short_trace_agrees_with_other_ways_to_write_it(load):
     assert trace.neighbour_level.value == pytest.approx(trace.mean_power.value, rel=0.03)
 
 
+@pytest.mark.slow
 def test_collisions_per_attempt_count_the_blocks_after_a_trace():
     rng = np.random.default_rng(0)
     attempts = collided = 0
@@ -93,6 +94,7 @@ def test_the_limit_on_memory_counts_the_copies(no_compiling):
         jaxra.simulate(jaxra.IRSA(degrees="32:1"), scenario)
 
 
+@pytest.mark.slow
 def test_zero_forcing_keeps_its_digits_beside_a_strong_ue():
     def fails(gains, pilots):
         p = gains[:, :, None] * (pilots[:, :, None] == np.arange(10))

@@ -16,6 +16,7 @@ def test_trials_that_collapse_one_by_one_are_counted():
         jaxra.simulate(Baseline(), BISTABLE, num_trials=128)
 
 
+@pytest.mark.slow
 def test_a_start_from_overload_measures_the_other_branch():
     result = jaxra.simulate(Baseline(), BISTABLE, num_trials=128, num_blocks=512, start="overload")
     # An attempt succeeds with s = exp(−G), where the load G = 0.285 (1 − (1 − s)³⁰) / s has this high root.
@@ -25,6 +26,7 @@ def test_a_start_from_overload_measures_the_other_branch():
     assert result.failure_probability.value == pytest.approx((1 - success) ** 30, abs=0.001)
 
 
+@pytest.mark.slow
 def test_a_second_regime_is_found_even_if_no_trial_falls_into_it():
     with pytest.warns(jaxra.JaxraWarning, match="two regimes: 0 of 128 .* stays in overload"):
         jaxra.simulate(Baseline(), BISTABLE.replace(num_ues=2200), num_trials=128, num_blocks=256)
@@ -42,6 +44,7 @@ def test_long_waits_settle_with_two_trials():
             jaxra.simulate(SUCRe(), slow, num_trials=2, **sizes)
 
 
+@pytest.mark.slow
 def test_a_profile_follows_its_ues_to_their_end():
     short, padded = (Scenario(num_ues_per_block=loads) for loads in ("15000x30", "15000x30,0x90"))
     result = jaxra.simulate(SUCRe(), short)

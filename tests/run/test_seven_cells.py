@@ -96,7 +96,7 @@ def test_the_sinr_with_no_antenna_axis_decodes_at_most_8_percent_fewer_than_expl
 
 
 @pytest.mark.parametrize(("copies", "failure"), [((1, 1), 0.5), ((1, 2), None), ((2, 2), 1.0)])
-@pytest.mark.slow_but_first
+@pytest.mark.slow
 def test_admit_reads_each_senders_class(copies, failure):
     class ByClass(jaxra.Baseline):
         def admit(self, contest):
@@ -116,7 +116,7 @@ def test_admit_reads_each_senders_class(copies, failure):
 
 
 @pytest.mark.parametrize("receiver", ["collision", "mr"])
-@pytest.mark.slow_but_first
+@pytest.mark.slow
 def test_admit_reads_each_senders_sinr(receiver):
     class Picky(jaxra.Baseline):
         def admit(self, contest):

@@ -94,6 +94,7 @@ def test_the_surrogate_has_the_retry_loop_in_it():
     assert_agrees(mean_of(failures), measured(ACBPC()).failure_probability)
 
 
+@pytest.mark.slow
 def test_sucre_is_tuned_to_the_best_of_a_grid():
     tuned = jaxra.tune(SUCRe(), num_trials=64)
     assert tuned.improved
