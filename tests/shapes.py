@@ -48,7 +48,11 @@ def require(value, hint, where):
         )
     elif type(value).__module__.startswith("jaxra.") and type(value) in options:
         for name, field_hint in inspect.get_annotations(type(value)).items():
-            require(getattr(value, name, None), field_hint, f"{where}.{name}")
+            if name == "rows":  # a selection from a table, whose length is its own
+                with jaxtyping.jaxtyped("context"):
+                    require(value.rows, field_hint, f"{where}.rows")
+            else:
+                require(getattr(value, name, None), field_hint, f"{where}.{name}")
     elif typing.get_origin(hint) is tuple and isinstance(value, tuple):
         for item, item_hint in zip(value, options, strict=False):
             require(item, item_hint, where)

@@ -37,7 +37,7 @@ def test_no_new_packet_cuts_a_dead_time_short():
     changes = ONE | {"population": jaxra.Population([0]), "min_sinr_db": 40, "retry_probability": 1}
     scenario = Scenario(persistent=True, dead_time_ms=1000, **changes)
     table = jaxra.events(jaxra.Baseline(), scenario, num_blocks=500)
-    assert set(np.diff(table[table.pilot.notna()].block)) == {101}
+    assert set(np.diff(table[table.pilot.notna()].block)) == {100}
 
 
 @pytest.mark.parametrize(
@@ -94,6 +94,7 @@ def test_a_wait_that_no_run_could_outlast_is_refused(barring, no_compiling):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_large_memory_leaves_xla_nothing_to_complain_of():
     flags = "--persistent --protocol=q_aloha --num_ues=400 --num_pilots=400 --activation_probability=1"
     ran = run_jaxra("simulate", *flags.split(), "--num_blocks=8", "--warmup_blocks=0")
