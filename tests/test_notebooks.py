@@ -29,8 +29,11 @@ def inline_plots(monkeypatch):
 @pytest.mark.parametrize(
     "name",
     [
-        *("1_first_run", "4_own_protocol", "5_barring_controller"),
-        *(pytest.param(name, marks=pytest.mark.long) for name in ("3_tuning", "6_fresh_information")),
+        "5_barring_controller",
+        *(
+            pytest.param(name, marks=pytest.mark.long)
+            for name in ("1_first_run", "3_tuning", "4_own_protocol", "6_fresh_information")
+        ),
     ],
 )
 def test_a_notebook_runs_and_shows_plots_and_tables(name, tmp_path):

@@ -154,6 +154,7 @@ def test_bad_input_is_refused_at_once(arguments, named, no_compiling):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_with_an_easy_problem_the_loop_is_the_baseline_on_as_many_pilots():
     cell = Scenario(num_ues=5000, num_pilots=16, max_attempts=3, interference=False, edge_snr_db=30)
     easy = cell.replace(pilot_length=10, num_antennas=1000, detection_threshold_db=-6)

@@ -48,6 +48,7 @@ def test_the_rach_agrees_with_a_separate_program(row):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_ideal_barring_clears_the_burst_in_its_known_time_and_dynamic_barring_comes_close():
     ideal, dynamic = (
         jaxra.simulate(Baseline(), DRAIN.replace(barring=name)) for name in ("ideal", "dynamic")

@@ -109,6 +109,7 @@ def test_the_chance_of_repeating_is_the_closed_form(num_antennas, bias):
 )
 @pytest.mark.filterwarnings("ignore:shadowing_db has no effect")
 @pytest.mark.slow_but_first
+@pytest.mark.long
 def test_collisions_match_the_sucre_authors_script(row):
     scenario = jaxra.Scenario(
         channel=row["channel"],

@@ -89,6 +89,7 @@ def test_the_limit_that_binds_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_questions_with_no_simple_answer_say_so():
     with pytest.warns(JaxraWarning, match="every load up to 3000"):
         found = jaxra.capacity(jaxra.Baseline(), ONE_ATTEMPT, max_failure=0.9, max_ues=3000)
@@ -99,6 +100,7 @@ def test_questions_with_no_simple_answer_say_so():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_cell_with_two_regimes_gets_both_loads():
     with pytest.warns(JaxraWarning, match="two regimes: from an empty start"):
         found = jaxra.capacity(jaxra.Baseline(), Scenario(max_attempts=30), max_failure=0.05, precision=0.05)

@@ -78,6 +78,7 @@ def test_idle_pilots_are_found_from_energy(interference, most_missed, most_false
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_idle_pilots_help_at_moderate_load_and_cost_bits():
     sucre, ipa, gbpa = (measured(p, num_ues=8000) for p in (jaxra.SUCRe(), jaxra.SUCRIPA(), jaxra.SUCRGBPA()))
     assert gbpa.failure_probability.high < ipa.failure_probability.low

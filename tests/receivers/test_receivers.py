@@ -25,6 +25,7 @@ ROWS = [
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: "-".join(list(row.values())[:6]))
 @pytest.mark.slow_but_first
+@pytest.mark.long
 def test_agreement_with_a_scalar_program(row):
     settings = {name: row[name] or None for name in ("num_ues", "receiver", "decoding_rounds", "residual_db")}
     result = measured(BUILT_IN[row["protocol"]](), **settings)
@@ -145,6 +146,7 @@ def test_steps_agree_with_simulate_in_a_barred_burst_with_grants():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_surrogate_follows_one_round_in_value_and_slope():
     scenario = Scenario(receiver="zf")
     surrogate = jaxra.make_surrogate(jaxra.SUCRe(), scenario)

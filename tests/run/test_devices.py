@@ -67,6 +67,7 @@ def test_slotted_aloha_has_its_closed_form_and_a_sound_run_is_quiet():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_steps_agree_with_simulate_under_every_access_rule():
     scenario = Scenario(
         persistent=True,

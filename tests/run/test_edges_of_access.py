@@ -27,6 +27,7 @@ def test_the_warm_up_outlasts_a_controllers_queue():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_an_unstable_queue_is_named():
     with pytest.warns(jaxra.JaxraWarning, match="queue .* unstable .* set deadline_ms"):
         jaxra.simulate(Baseline(), Scenario(num_ues=3800, barring="dynamic"), **SMALL)
@@ -41,6 +42,7 @@ def test_an_unstable_queue_is_named():
     ids=["classes", "outage"],
 )
 @pytest.mark.slow
+@pytest.mark.long
 def test_ideal_barring_puts_its_load_on_the_pilots(changes):
     scenario = Scenario(barring="ideal", deadline_ms=200, **changes)
     assert_agrees(jaxra.simulate(Baseline(), scenario, **SMALL).contenders_per_pilot, 1)

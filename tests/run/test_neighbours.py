@@ -66,6 +66,7 @@ def test_steps_agree_under_a_steady_load_and_in_a_burst():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_surrogate_and_its_gradient_follow_the_level():
     surrogate = jaxra.make_surrogate(Ramping(), Scenario(**CELL))
     metrics, hard = surrogate.metrics(Ramping()), measured(Ramping(), **CELL)

@@ -110,6 +110,7 @@ def test_settings_of_features_that_are_off(protocol, changes, named):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_sweep_names_an_axis_that_acts_nowhere():
     profile = Scenario(num_ues_per_block="15000x30")
     with pytest.warns(jaxra.JaxraWarning, match="num_ues has no effect under num_ues_per_block"):

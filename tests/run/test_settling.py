@@ -11,6 +11,7 @@ BISTABLE = Scenario(num_ues=2850, max_attempts=30)
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_trials_that_collapse_one_by_one_are_counted():
     with pytest.warns(jaxra.JaxraWarning, match=r"two regimes: [1-9]\d? of 128 trials have collapsed"):
         jaxra.simulate(Baseline(), BISTABLE, num_trials=128)
@@ -72,6 +73,7 @@ def test_more_ues_than_the_pool_holds():
 @pytest.mark.parametrize("load", [1000, 5000, 6000, 9000, 28_000])
 @pytest.mark.parametrize("protocol", [SUCRe(), jaxra.ACBPC()], ids=lambda protocol: protocol.name)
 @pytest.mark.slow
+@pytest.mark.long
 def test_sound_runs_stay_quiet(protocol, load):
     for seed in range(4):
         result = jaxra.simulate(

@@ -142,6 +142,7 @@ def test_grant_free_data_agrees_with_a_simulation_of_the_symbols(load, failure):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_grant_free_data_needs_more_than_a_declared_pilot():
     bare = Scenario(num_pilots=24, pilot_length=12, num_antennas=8, neighbour_power=0.01)
     easy, hard = (decoded_share(bare.replace(packet_bits=bits, data_symbols=100)).value for bits in (1, 400))
@@ -149,6 +150,7 @@ def test_grant_free_data_needs_more_than_a_declared_pilot():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_steps_and_an_environment_agree_with_simulate():
     scenario = Scenario(neighbours="cells", num_ues=150, burst_blocks=10, min_sinr_db=0, bar_retries=True)
     state = jaxra.init(jax.random.key(0), jaxra.SUCRe(), scenario.replace(bar_retries=None), num_cells=7 * 16)
@@ -198,6 +200,7 @@ def test_learned_net_meets_its_target():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_learned_net_beats_the_published_protocols_even_from_overload():
     scenario = jaxra.Scenario(
         neighbours="cells", receiver="zf", decoding_rounds=8, packet_bits=100, data_symbols=100

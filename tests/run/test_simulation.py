@@ -345,6 +345,7 @@ def test_a_rule_that_gives_nan_is_reported(protocol):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_trials_spread_over_devices_and_import_changes_no_setting():
     script = """
 import threading, time, jax

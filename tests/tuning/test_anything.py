@@ -93,6 +93,7 @@ def test_a_plain_comparison_is_tuned_by_evolution_and_resumes_after_a_kill(tmp_p
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_network_is_tuned_swept_and_stored(tmp_path):
     tuned = jaxra.tune(Network(), CROWD, num_steps=24, num_trials=32)
     assert tuned.method == "gradient"

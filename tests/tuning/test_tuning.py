@@ -38,6 +38,7 @@ def value_and_slopes(protocol, surrogate, key=None):
     ids=repr,
 )
 @pytest.mark.slow_but_first
+@pytest.mark.long
 def test_gradients_match_finite_differences_and_the_simulators_sign(protocol, widths):
     surrogate = jaxra.make_surrogate(protocol)
     value, slopes = value_and_slopes(protocol, surrogate)
@@ -110,6 +111,7 @@ def test_sucre_is_tuned_to_the_best_of_a_grid():
 
 @pytest.mark.filterwarnings("ignore:the tuned setting leans on neighbours")
 @pytest.mark.slow
+@pytest.mark.long
 def test_acbpc_under_a_cap_spends_under_a_quarter_of_the_energy():
     with pytest.warns(jaxra.JaxraWarning, match="too weak to decode"):
         tuned = jaxra.tune(ACBPC(), max_failure=0.76, num_steps=40, num_trials=64)
@@ -157,6 +159,7 @@ class BackwardOnly(SUCRe):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_rule_with_no_forward_mode_gets_the_same_slope():
     def slope(protocol):
         box, goal = space_of(protocol, Scenario(), None, {}), goal_of(None, None, None, 1)
