@@ -110,6 +110,29 @@ def until_done(
         return lax.while_loop(busy, lambda s: lax.fori_loop(0, stride, lambda _, s: step(s), s), state)
 
 
+def counted(step: Callable[[Array, Carry], Carry], carry: Carry, count: Count) -> Carry:
+    """`lax.fori_loop` for a few long rounds, between which an accelerator may wait for the host."""
+    with jax.named_scope(f"until_done_{step.__name__}"):
+        return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), step, carry)
+
+
+def grow_set(step: Callable[[Array], Array], size: int, *, most_rounds: int) -> Array:
+    """Apply a step that only ever sets flags, [size], from none. A CPU stops once a round has set no more."""
+    nobody = jnp.zeros(size, bool)
+    if not forms.on_cpu():
+        return lax.fori_loop(0, most_rounds, lambda _, flags: step(flags), nobody)
+
+    def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rounds_left, count, flags = state
+        flags = step(flags)
+        new_count = flags.sum(dtype=jnp.int32)
+        return jnp.where(new_count > count, rounds_left - 1, 0), new_count, flags
+
+    return lax.while_loop(
+        lambda state: state[0] > 0, one_round, (jnp.int32(most_rounds), jnp.int32(0), nobody)
+    )[2]
+
+
 def in_pieces(function: Callable[..., Output], columns: tuple[Array, ...], width: int) -> Output:
     """A rowwise `function(*columns)` that widens each row to `width` numbers, in memory that stays small."""
     size = columns[0].size

@@ -1,4 +1,4 @@
-"""A loop whose rounds need buffers of very different widths."""
+"""Work whose rounds need buffers of very different widths."""
 
 import functools
 from collections.abc import Callable
@@ -10,9 +10,16 @@ from jax import Array, lax
 
 from jaxra.arrays import Count, Flag
 from jaxra.backend import compiling, forms, loops
+from jaxra.backend.indexing import WORD, places_between, put, take
+from jaxra.backend.packing import once
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
+Columns = TypeVar("Columns")
+_NARROWING = 3
+"""A crowded cell's repeat rule lets about one sender in three or four go on."""
+_SLOTS_WORTH_NARROWING = 512
+"""Below this, the kernels cost more to start than to run."""
 _State = tuple[Array, Carry, Output]
 
 
@@ -67,3 +74,27 @@ def scan_in_widths(
     if length == 1:
         return each_width(start)[1:]
     return lax.while_loop(lambda state: state[0] < count, each_width, start)[1:]
+
+
+def among_chosen(decide: Callable[[Columns, Array], Array], columns: Columns, chosen: Array) -> Array:
+    """decide(columns, chosen): a flag for each slot, in which slots that are not chosen play no part.
+
+    Where few are chosen, a CPU first moves them into a narrower buffer.
+
+    Args:
+        columns: a pytree of arrays whose first axis is that of `chosen`.
+    """
+    size = chosen.size
+    if not forms.on_cpu() or size % WORD or size < _SLOTS_WORTH_NARROWING:
+        return decide(columns, chosen)
+    few = WORD * (size // (_NARROWING * WORD))
+    places, count = places_between(chosen.astype(jnp.int32), 1, 2, size=few, upto=jnp.int32(size))
+
+    def narrow() -> Array:
+        filled = lax.iota(jnp.int32, few) < count
+        # Empty slots that all copied one sender would meet on its pilot, where sums wait for each other.
+        slot = once(jnp.where(filled, places[:few], lax.iota(jnp.int32, few)))
+        some = jax.tree.map(lambda column: once(take(column, slot)), columns)
+        return put(jnp.zeros(size, bool), jnp.where(filled, slot, size), decide(some, filled))
+
+    return lax.cond(count <= few, narrow, lambda: decide(columns, chosen))

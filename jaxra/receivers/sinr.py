@@ -7,10 +7,11 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
-from jaxra.arrays import Number, PerSenderOrShared, TrialFloats
+from jaxra.arrays import Number, PerSenderOrShared, TrialFloats, UserTree
+from jaxra.backend import loops, widths
 from jaxra.backend.indexing import hand_out, stored, sums_by
 from jaxra.backend.packing import pair, unpair
 from jaxra.channel.link import Response
@@ -94,13 +95,29 @@ class SinrReceiver:
         return Decision(protocol.admit(contest._replace(decoder=decoder, measure=measure)), reports={})
 
     def _decode(self, air: Air, power: Array, sends: Array, pilot: Array) -> Array:
-        """Args: sends, pilot: [copies, senders]."""
-        bs = air.sent.trial
+        """Who is decoded in any round, [senders]. `sends` and `pilot` are [copies, senders]."""
         floor = air.floor(sends)
+        if self.rounds == 1 or self.antenna_axis is not None:
+            return self._decode_in_rounds(air, power, sends, pilot, floor)
+
+        def among(columns: tuple[UserTree, ...], sends_any: Array) -> Array:
+            own, power, sends, pilot = columns
+            theirs = air._replace(sent=air.sent._replace(**own))
+            return self._decode_in_rounds(theirs, power, sends.T & sends_any, pilot.T, floor)
+
+        sent = air.sent
+        own = {"ues": sent.ues, "trial": sent.trial, "power": sent.power, "owners": air.owners(1)}
+        columns = own, power, sends.T, pilot.T
+        return widths.among_chosen(among, columns, sends.any(axis=0))
+
+    def _decode_in_rounds(
+        self, air: Air, power: Array, sends: Array, pilot: Array, floor: TrialFloats
+    ) -> Array:
+        bs = air.sent.trial
         sinr_of = self._sinr_of(air, jnp.where(sends, power, 0.0), sends=sends, pilot=pilot, floor=floor)
         luck = self.decoder.luck(air.seed(SeedUse.LUCK), air.owners(len(sends)))
 
-        def decode(_: object, decoded: Array) -> Array:
+        def decode(decoded: Array) -> Array:
             waiting = jnp.where(decoded, 0.0, power * sends.sum(axis=0))
             rest, cancelled = sums_by(bs, (waiting, decoded.astype(waiting.dtype)), floor.size)
             if self.residual is None:
@@ -114,8 +131,9 @@ class SinrReceiver:
             passes = self.decoder.decodes(sinr, luck, cancelled=jnp.tile(cancelled, len(sends)))
             return decoded | (sends & passes.reshape(sends.shape)).any(axis=0)
 
-        nobody = jnp.zeros(power.size, bool)
-        return decode(0, nobody) if self.rounds == 1 else lax.fori_loop(0, self.rounds, decode, nobody)
+        if self.rounds == 1:
+            return decode(jnp.zeros(power.size, bool))
+        return loops.grow_set(decode, power.size, most_rounds=self.rounds)
 
     def _sinr_of(
         self, air: Air, power: Array, *, sends: Array, pilot: Array, floor: TrialFloats

@@ -5,10 +5,11 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxra.backend import serial
+from jaxra.backend import forms, serial, widths
 
 
 @pytest.mark.parametrize("size", [1, 4, 37])
@@ -55,3 +56,18 @@ def test_the_scan_updates_its_agenda_in_place_under_a_users_flags():
         [sys.executable, "-c", COPIES_OF_THE_AGENDA], env=environment, capture_output=True, text=True
     )
     assert run.stdout.split() == ["0", "0", "True"], run.stderr
+
+
+@pytest.mark.parametrize("share", [0.0, 0.2, 0.9])
+def test_deciding_among_the_chosen_is_deciding_among_all(share):
+    rng = np.random.default_rng(0)
+    group, values, chosen = rng.integers(40, size=1024), rng.random((1024, 3)), rng.random(1024) < share
+
+    def decide(columns, chosen):
+        group, values = columns
+        totals = jnp.zeros(40).at[group].add(chosen * values[:, 1])
+        return chosen & (values[:, 1] > totals[group] / 3)
+
+    with forms.use(forms.CPU):
+        found = jax.jit(lambda *given: widths.among_chosen(decide, *given))((group, values), chosen)
+    assert np.array_equal(found, decide((group, values), chosen))
