@@ -1,7 +1,7 @@
 """A scenario as the pytree that the pure functions take."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 
@@ -9,6 +9,7 @@ from jaxra.access.rules import Access
 from jaxra.arrays import Count, Number, UserTree
 from jaxra.channel.link import Responder
 from jaxra.channel.radio import Radio
+from jaxra.channel.ues import Layout
 from jaxra.receivers.base import Receiver
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
@@ -71,6 +72,14 @@ class Cell(Radio):
             or self.receiver.heeds_powers
         )
         return not (physics or self.may_read("gain", "own", "total", "energy", "received_power", "sinr"))
+
+    def with_neighbours_at(self, scale: Number) -> "Cell":
+        """The cell with another scale for the power of its neighbours."""
+        return dataclasses.replace(self, neighbours=self.neighbours.scaled(scale))
+
+    def with_layout(self, layout: Layout | None) -> "Cell":
+        """The cell with another layout for its new UEs, or with none, to save sending it to a device."""
+        return dataclasses.replace(self, source=self.source._replace(layout=cast(Layout, layout)))
 
     # Users' `prepare` rules read these four here.
 

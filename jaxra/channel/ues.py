@@ -4,6 +4,7 @@ import math
 import typing
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +12,7 @@ from jax import Array
 from jaxra.arrays import Count, Number
 from jaxra.backend import compiling, draws, loops
 from jaxra.backend.budget import CHUNK
+from jaxra.backend.indexing import take
 
 NEPER_PER_DB = math.log(10) / 10
 NO_PATH = 1e-26
@@ -53,6 +55,23 @@ class RowLayout(Layout, typing.Protocol):
 
     def in_order(self) -> Layout:
         """The same UEs, of which `draw` gives the first, the second and so on, and then starts again."""
+
+
+class Sample(NamedTuple):
+    """A layout that deals out UEs which were drawn beforehand, in turn from a random one."""
+
+    ues: UEs
+
+    @classmethod
+    def of(cls, seed: draws.Seed, layout: Layout) -> "Sample":
+        return cls(draw_now(seed, Source(layout, gain_error_std=0.0, neighbours_active=1.0), CHUNK))
+
+    def draw(self, seed: draws.Seed, count: Count, size: int) -> UEs:
+        place = (draws.index_below(seed, 0, 1, CHUNK) + jnp.arange(size, dtype=jnp.int32)) % CHUNK
+        return jax.tree.map(lambda column: take(column, place), self.ues)
+
+    def filler(self, size: int) -> UEs:
+        return jax.tree.map(lambda column: jnp.ones(size, column.dtype), self.ues)
 
 
 class Source(NamedTuple):

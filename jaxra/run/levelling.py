@@ -85,5 +85,4 @@ class LevelSearch:
                 self._feedback = min(max(1 + (mismatch.value - last_mismatch) / step, least), most)
         self._last = log_scale, mismatch.value
         scale = math.exp(log_scale + mismatch.value / (1 - self._feedback))
-        cell = dataclasses.replace(job.cell, neighbours=job.cell.neighbours.scaled(scale))
-        return dataclasses.replace(job, cell=cell)
+        return dataclasses.replace(job, cell=job.cell.with_neighbours_at(scale))

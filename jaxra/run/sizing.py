@@ -7,6 +7,7 @@
 5. A long run also gets narrower forms of the block, for the blocks in which few UEs are due.
 """
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -54,6 +55,8 @@ _ROWS_PER_CAPACITY = 2
 """`capacity` UEs may be due at once, and as many again may wait."""
 _WELL_BARRED = 2
 """The most senders on each pilot that a good controller lets through."""
+_CANDIDATE_SCAN = 40
+"""Twice the stay of a UE that fails under the papers' retries."""
 
 # Bytes, from XLA's own account of the compiled programs.
 _ROW_BYTES = 200
@@ -273,6 +276,31 @@ def _shape(
         crowd=int(round_up(with_margin(demand.senders / footprint.pilots), first=_FIRST_CROWD, ratio=4)),
         attempts=_FIRST_ATTEMPT_BINS,
         delays=few_delays if demand.time_in_system < few_delays / 10 else many_delays,
+    )
+
+
+def for_candidates(usual: Plan) -> Plan:
+    """From the plan of a whole run to that of a tuning's candidates: a few trials, and short scans."""
+    demand = usual.demand
+    budget = dataclasses.replace(usual.budget, chunk=None)
+    cells_per_trial = usual.footprint.cells
+    trials = min(round(budget.candidate_senders / (cells_per_trial * demand.senders)), usual.trials_per_batch)
+    trials = max(trials, 1)
+    cells = trials * cells_per_trial
+    shape = usual.shape._replace(
+        trials=trials,
+        length=_CANDIDATE_SCAN,
+        rows=whole_words(with_margin(cells * demand.rows(_CANDIDATE_SCAN))),
+        arrivals=whole_words(with_margin(cells * demand.arriving(_CANDIDATE_SCAN))),
+        senders=whole_words(with_margin(cells * demand.senders)),
+    )
+    return usual._replace(
+        num_trials=trials,
+        trials_per_batch=trials,
+        shape=shape,
+        first_senders=shape.senders,
+        num_widths=1,
+        budget=budget,
     )
 
 
