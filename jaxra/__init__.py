@@ -28,6 +28,7 @@ from jaxra.protocols import (
     LearnedNet,
     LearnedSIC,
     Lottery,
+    Neural,
     ShapedLottery,
     SoftSUCRe,
     StalestFirst,
@@ -65,6 +66,7 @@ if TYPE_CHECKING:
     from jaxra.plots.tunings import plot_front, plot_path, plot_surrogate
     from jaxra.study.exports import load, to_pandas
     from jaxra.study.sweeps import sweep
+    from jaxra.tuning.cells import SettledCells, settle
     from jaxra.tuning.folder import load_tuning
     from jaxra.tuning.front import front
     from jaxra.tuning.surrogate import make_surrogate
@@ -95,6 +97,8 @@ _LAZY = {
     "load": "study.exports",
     "sweep": "study.sweeps",
     "make_surrogate": "tuning.surrogate",
+    "settle": "tuning.cells",
+    "SettledCells": "tuning.cells",
     "Tuned": "tuning.tuned",
     "tune": "tuning.tuner",
 }
@@ -125,6 +129,7 @@ __all__ = [
     "LearnedNet",
     "LearnedSIC",
     "Lottery",
+    "Neural",
     "Observation",
     "Population",
     "Protocol",
@@ -133,6 +138,7 @@ __all__ = [
     "Scenario",
     "Sensitivity",
     "Setback",
+    "SettledCells",
     "ShapedLottery",
     "SoftSUCRe",
     "StalestFirst",
@@ -173,6 +179,7 @@ __all__ = [
     "run_blocks",
     "save_protocol",
     "sensitivity",
+    "settle",
     "simulate",
     "step",
     "sweep",

@@ -88,12 +88,18 @@ class Parameters:
         None, "SINR that step 3 needs, in dB (default: none; 0 under mr, zf and mmse).", low=-100, high=100
     )
 
-    max_attempts: int = RETRIES.first(10, "Attempts before a UE gives up.", low=1, high=MAX_ATTEMPTS)
+    max_attempts: int = RETRIES.first(
+        10, "Attempts before a UE gives up.", low=1, high=MAX_ATTEMPTS, search=(1, 32)
+    )
     retry_probability: float = RETRIES.first(
         0.5, "Chance that a waiting UE tries in a block.", low=1e-4, high=1, search=(0.02, 1)
     )
     backoff_window: int | None = RETRIES.first(
-        None, "Wait a uniform 1 to this many blocks, in place of retry_probability.", low=1, high=100_000
+        None,
+        "Wait a uniform 1 to this many blocks, in place of retry_probability.",
+        low=1,
+        high=100_000,
+        search=(1, 128),
     )
     burst_blocks: int | None = ARRIVALS.first(
         None, "All UEs arrive once, over this many blocks.", low=1, high=MAX_PROFILE_BLOCKS
@@ -175,7 +181,9 @@ class Parameters:
     )
     msg3_loss: float = HANDSHAKE.add(0.0, "Chance that a copy of Msg3 is lost.", low=0, high=0.999)
     msg4_loss: float = HANDSHAKE.add(0.0, "Chance that a copy of Msg4 is lost.", low=0, high=0.999)
-    max_message_sends: int = HANDSHAKE.add(5, "Most copies of Msg3, and of Msg4.", low=1, high=1000)
+    max_message_sends: int = HANDSHAKE.add(
+        5, "Most copies of Msg3, and of Msg4.", low=1, high=1000, search=(1, 16)
+    )
     msg3_round_trip_ms: float = HANDSHAKE.add(8.0, "Time lost with a copy of Msg3, in ms.", low=0, high=1e6)
     msg4_round_trip_ms: float = HANDSHAKE.add(5.0, "Time lost with a copy of Msg4, in ms.", low=0, high=1e6)
     contention_timer_ms: float = HANDSHAKE.add(
@@ -241,13 +249,19 @@ class Parameters:
     packet_bits: int | None = PACKET.add(
         None, "Bits B of the packet that step 3 must deliver, in place of min_sinr_db.", low=1, high=10**6
     )
-    data_symbols: int | None = PACKET.add(None, "Symbols n that carry that packet.", low=2, high=10**6)
+    data_symbols: int | None = PACKET.add(
+        None, "Symbols n that carry that packet.", low=2, high=10**6, search=(16, 1024)
+    )
     error_rates: tuple[tuple[float, float], ...] | None = PACKET.add(
         None, "A decoder's error rate at each SINR in dB: -2,1;0,0.1;2,0, or a file of sinr_db, error_rate."
     )
     persistent: bool = DEVICES.add(False, "num_ues devices stay, each with its own place, queue and memory.")
     queue_length: int = DEVICES.add(
-        1, "Packets that a device holds, the one being sent included.", low=1, high=MAX_QUEUE_LENGTH
+        1,
+        "Packets that a device holds, the one being sent included.",
+        low=1,
+        high=MAX_QUEUE_LENGTH,
+        search=(1, 16),
     )
     when_full: str = DEVICES.add(
         "drop_oldest", "Which packet a full queue loses.", choices=("drop_oldest", "drop_newest")
@@ -275,7 +289,11 @@ class Parameters:
         None, "How to read a date such as 03/04/2025.", choices=("day_first", "month_first")
     )
     period_blocks: int | None = DEVICES.add(
-        None, "A device makes a packet once in this many blocks, from a random phase.", low=1, high=10**6
+        None,
+        "A device makes a packet once in this many blocks, from a random phase.",
+        low=1,
+        high=10**6,
+        search=(1, 1024),
     )
     each_row_once: bool = DEVICES.add(False, "The devices are exactly the rows of the population.")
 

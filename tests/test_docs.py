@@ -28,6 +28,7 @@ WITH_EXAMPLES = (
     "difference",
     "sweep",
     "tune",
+    "settle",
     "capacity",
     "sensitivity",
     "read_population",

@@ -153,7 +153,16 @@ def _tune(options: Options) -> None:
         progress=sys.stderr.isatty(),
         **{
             name: values[name]
-            for name in ("objective", "max_failure", "method", "num_steps", "num_trials", "seed", "out")
+            for name in (
+                "objective",
+                "max_failure",
+                "method",
+                "num_steps",
+                "budget",
+                "num_trials",
+                "seed",
+                "out",
+            )
         },
     )
     show([tuned], values["format"])
@@ -269,12 +278,12 @@ COMMANDS = {
         examples=("study --metrics=energy", "study --log --style=ieee --out=figure.pdf"),
     ),
     "tune": Command(
-        "Tune by gradient or by evolution, and confirm on the hard simulator.",
+        "Tune parameters, and confirm the result with new seeds.",
         _tune,
         {
             **FORMAT,
             "params": (
-                Spec("Names, with commas (default: all the protocol's). Their flags set the start."),
+                Spec("Names, with commas (default: the protocol's floats and arrays). Flags set the start."),
                 None,
             ),
             "objective": (
@@ -293,13 +302,22 @@ COMMANDS = {
                 (),
             ),
             "method": (
-                Spec("How to search.", choices=("auto", "gradient", "evolution"), kind=str, newer=True),
+                Spec(
+                    "How to search.",
+                    choices=("auto", "gradient", "perturbation", "evolution"),
+                    kind=str,
+                    newer=True,
+                ),
                 "auto",
             ),
             "loads": (Spec("Values of num_ues to average over: a list, or start:stop:step."), None),
             "bounds": (Spec("NAME=low:high, in the parameter's unit. Repeat for more."), ()),
             "num_steps": (
                 Spec("Gradient steps or generations (default: from the number of parameters)."),
+                None,
+            ),
+            "budget": (
+                Spec("Blocks of one cell that the steps may simulate, in place of num_steps.", newer=True),
                 None,
             ),
             "out": (
@@ -312,6 +330,8 @@ COMMANDS = {
         examples=(
             "--protocol=sucre --params=bias",
             "--protocol=acbpc --max_failure=0.76 --min_sinr_db=0 --out=tuned",
+            "--protocol=sucre --params=bias,max_attempts",
+            "--protocol=neural --min_sinr_db=0 --out=trained",
         ),
     ),
     **planning.COMMANDS,

@@ -10,6 +10,7 @@ from jaxra.protocols.learned import Learned
 from jaxra.protocols.learned_net import LearnedNet
 from jaxra.protocols.learned_sic import LearnedSIC
 from jaxra.protocols.lottery import Lottery
+from jaxra.protocols.neural import Neural
 from jaxra.protocols.noma import NOMA
 from jaxra.protocols.q_aloha import QALOHA
 from jaxra.protocols.shaped_lottery import ShapedLottery
@@ -35,6 +36,7 @@ _ALL = (
     NOMA,
     LearnedSIC,
     LearnedNet,
+    Neural,
     QALOHA,
     StalestFirst,
     BCF,

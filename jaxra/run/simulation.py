@@ -26,6 +26,10 @@ from jaxra.scenario import Scenario
 _DRAIN_STAYS = 100
 _DRAIN_BLOCKS = (100_000, 10_000_000)
 """A load that ends runs on for its last UEs for at most a hundred stays, and within these limits."""
+_STAYS_TO_ADJUST = 3
+"""Settled cells have replaced nearly all their UEs after so many stays."""
+_LAGS_IN_A_WARMUP = 8
+"""A network's least warm-up is about this many times the memory of its BSs."""
 
 
 @redirect_keywords(keyword_homes)
@@ -156,16 +160,49 @@ def run(
     return Run(result=result, warnings=unsettled + others, unsettled=unsettled, relevance=assessed)
 
 
-def run_like(job: Job, protocol: Protocol, scenario: Scenario, seed: int) -> Result:
+def trials_like(job: Job, protocol: Protocol, scenario: Scenario, seed: int) -> Trials:
     """Other numbers in a job's sizes, with no checks: for a search, which runs many candidates."""
-    settings = Settings(
+    settings = _settings_like(job, scenario, seed)
+    candidate = job_of(protocol, scenario, settings, like=job)
+    return _run_trials(candidate, settings, tolerance=levelling.PROMISED_MISMATCH)
+
+
+def run_like(
+    job: Job, protocol: Protocol, scenario: Scenario, seed: int, settled: Trials | None = None
+) -> Result:
+    """The result of `trials_like`.
+
+    Args:
+        settled: the trials of a similar setting. Copies of them then run on, after a far shorter warm-up.
+    """
+    settings = _settings_like(job, scenario, seed)
+    if settled is not None:
+        candidate = job_of(protocol, scenario, settings, like=job)
+        trials = Trials(
+            candidate,
+            math.ceil(
+                max(
+                    _STAYS_TO_ADJUST * candidate.demand.stay,
+                    candidate.demand.least_warmup / _LAGS_IN_A_WARMUP,
+                )
+            ),
+            from_overload=False,
+            drain_blocks=0,
+            cancel=threading.Event(),
+            bar=tqdm(total=0, disable=True),
+        )
+        if trials.go_on_from(settled):
+            return _result_of(trials, settings)
+    return _result_of(trials_like(job, protocol, scenario, seed), settings)
+
+
+def _settings_like(job: Job, scenario: Scenario, seed: int) -> Settings:
+    return Settings(
         seed=seed,
         num_trials=job.plan.num_trials,
         num_blocks=job.window if scenario.traffic.is_steady else None,
         warmup_blocks=job.demand.warmup_blocks,
     )
-    candidate = job_of(protocol, scenario, settings, like=job)
-    return _result_of(_run_trials(candidate, settings, tolerance=levelling.PROMISED_MISMATCH), settings)
 
 
 def neighbours_scale(protocol: Protocol, scenario: Scenario) -> float:

@@ -97,8 +97,8 @@ def _regimes_of_devices(result: Result, trials: Trials) -> list[str]:
     scenario = result.scenario
     admissions = trials.sums["admissions"]
     rates = admissions / trials.sums["blocks"]
-    could_jam = trials.job.demand.senders >= _SENDERS_THAT_JAM * scenario.num_pilots
-    if not could_jam or admissions.max() < _ADMISSIONS_FOR_A_RATE:
+    is_crowded = trials.job.demand.senders >= _SENDERS_THAT_JAM * scenario.num_pilots
+    if not is_crowded or admissions.max() < _ADMISSIONS_FOR_A_RATE:
         return []
     if rates.min() < _COLLAPSED_RATE * rates.max():
         return [
@@ -173,14 +173,19 @@ def _drifting(result: Result, trials: Trials) -> list[str]:
     return []
 
 
+def could_jam(scenario: Scenario) -> bool:
+    """Whether a steady load would crowd the pilots if all its UEs used all their attempts."""
+    senders = scenario.traffic.rates().max() * scenario.max_attempts
+    return scenario.max_attempts > 1 and senders >= _SENDERS_THAT_JAM * scenario.num_pilots
+
+
 def _hidden_regime(result: Result, trials: Trials) -> list[str]:
     """A warning if all trials flow at a load that could jam, and a few that start from overload do not."""
     scenario = result.scenario
     demand = trials.job.demand
     regimes = settling.Regimes.of(trials.sums)
-    could_jam = demand.peak_rate * scenario.max_attempts >= _SENDERS_THAT_JAM * scenario.num_pilots
     all_flow = regimes.flowing > 2 * regimes.between and not regimes.collapsed
-    if all_flow and could_jam and result.start == "empty" and demand.stay <= _LONGEST_PROBED_STAY:
+    if all_flow and could_jam(scenario) and result.start == "empty" and demand.stay <= _LONGEST_PROBED_STAY:
         probed = trials.probe_from_overload()
         if probed.collapsed == sum(probed) > 0:
             return [

@@ -3,8 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,8 @@ from jaxra.errors import InputError
 from jaxra.rules.protocol import Protocol
 from jaxra.tuning import surrogate
 from jaxra.tuning.evaluator import Evaluator
+from jaxra.tuning.path import OnStep, SearchPath
+from jaxra.tuning.space import crowding
 from jaxra.tuning.surrogate import Surrogate
 
 _STEP = 0.08
@@ -24,15 +25,6 @@ _CAP_WIDTH = 0.005
 _SCOUTS = 4
 # A short memory of the gradient's size lets the steps recover after a steep stretch.
 _ADAM = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-12)
-
-
-class SearchPath(NamedTuple):
-    """The optimiser's steps."""
-
-    values: np.ndarray
-    """[steps, numbers]."""
-    objective: np.ndarray
-    """On the surrogate, or under evolution the median of a generation, [steps]."""
 
 
 def default_steps(size: int) -> int:
@@ -64,15 +56,13 @@ class Descent:
         """Of the loss, on the numbered sample of pilots."""
         return self._evaluate(values, sample, self._weights, self._caps)[1]
 
-    def run(
-        self, steps: int, rng: np.random.Generator, on_step: Callable[[], object]
-    ) -> tuple[SearchPath, np.ndarray]:
+    def run(self, steps: int, rng: np.random.Generator, on_step: OnStep) -> tuple[SearchPath, np.ndarray]:
         """The path, and the direction in which the metric nearest its cap falls fastest at the end."""
         samples = rng.integers(2**32, size=steps).tolist()
         start = self._space.start
         paths = [self._scout(samples[: steps // 8 + 1], rng)] if start.size > 1 else []
         paths.append(self._descend(paths[0].values[-1] if paths else start, samples, on_step))
-        path = SearchPath(*map(np.concatenate, zip(*paths, strict=True)))
+        path = SearchPath.joined(paths)
         safer = np.zeros(start.size)
         if self._evaluator.goal.caps:
             shares = self._evaluate(path.values[-1], samples[-1], self._weights, self._caps)[0] / (
@@ -113,7 +103,7 @@ class Descent:
         return metrics, self._space.values_of(gradient)
 
     def _descend(
-        self, start: np.ndarray, samples: Sequence[int], on_step: Callable[[], object], pace: float = 1.0
+        self, start: np.ndarray, samples: Sequence[int], on_step: OnStep, pace: float = 1.0
     ) -> SearchPath:
         """One step for each sample. The step shrinks to nothing, which averages the samples' noise away."""
         space = self._space
@@ -127,8 +117,8 @@ class Descent:
             objectives.append((metrics * self._weights).sum(axis=1).mean())
             direction, state = compiling.call(_ADAM.update, slopes * space.scale, state)
             step = _STEP * pace * (1 + math.cos(math.pi * index / len(samples))) / 2
-            values = space.inside(values - step * np.asarray(direction) * space.scale / _crowding(start.size))
-            on_step()
+            values = space.inside(values - step * np.asarray(direction) * space.scale / crowding(start.size))
+            on_step(objectives[-1])
         return SearchPath(np.array(visited), np.array(objectives))
 
     def _scout(self, samples: list[int], rng: np.random.Generator) -> SearchPath:
@@ -138,7 +128,7 @@ class Descent:
         """
         space = self._space
         start = self._space.start
-        reach = space.scale / _crowding(start.size)
+        reach = space.scale / crowding(start.size)
         others = rng.uniform(space.inside(start - reach), space.inside(start + reach), (_SCOUTS, start.size))
 
         def rank(path: SearchPath) -> tuple[float, float]:
@@ -148,12 +138,7 @@ class Descent:
             )
             return max(excess - 0.015, 0), objective
 
-        return min((self._descend(each, samples, lambda: None, 1.5) for each in (start, *others)), key=rank)
-
-
-def _crowding(size: int) -> float:
-    """Adam moves each number by a full step. Past ten numbers, the whole move is kept from growing."""
-    return math.sqrt(max(size / 10, 1))
+        return min((self._descend(each, samples, lambda _: None, 1.5) for each in (start, *others)), key=rank)
 
 
 def _loss(

@@ -1,13 +1,14 @@
 """CMA-ES on the hard simulator, in units of each parameter's scale."""
 
+import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from jaxra.backend import devices
-from jaxra.tuning.descent import SearchPath
-from jaxra.tuning.evaluator import Evaluator
+from jaxra.run import settled
+from jaxra.tuning.evaluator import Evaluator, SettledTrials
+from jaxra.tuning.path import OnStep, SearchPath
 
 _SPREAD = 0.5
 _FULL_COVARIANCE = 50
@@ -17,12 +18,26 @@ def default_generations(size: int) -> int:
     return min(7 + 5 * size, 150)
 
 
+def _population(size: int) -> int:
+    return max(8, 4 + int(3 * math.log(size)))
+
+
+def blocks_in_a_step(evaluator: Evaluator) -> int:
+    """The blocks of one cell that a generation simulates, if each candidate starts from empty cells."""
+    each = sum(
+        job.plan.num_trials * job.plan.footprint.cells * (job.demand.warmup_blocks + job.window)
+        for job in evaluator.rough_jobs
+    )
+    return _population(evaluator.space.start.size) * each
+
+
 def evolve(
-    evaluator: Evaluator, generations: int, rng: np.random.Generator, on_step: Callable[[], object]
+    evaluator: Evaluator, generations: int, rng: np.random.Generator, on_step: OnStep
 ) -> tuple[SearchPath, np.ndarray]:
     """The means of the generations, and the direction in which the caps' excess falls fastest at the end.
 
-    A generation shares one seed, so that its ranking is of the candidates and not of their luck.
+    A generation shares one seed, so that its ranking is of the candidates and not of their luck. Where
+    cells settle quickly, it also shares one warm-up.
     """
     import cmaes  # here, so that tuning by gradient runs without it
 
@@ -34,27 +49,25 @@ def evolve(
         _SPREAD / max(start.size / 4, 1) ** 0.5,
         bounds=np.stack([space.low - start, space.high - start], axis=1) / space.scale[:, None],
         seed=int(rng.integers(2**31)),
-        population_size=max(8, 4 + int(3 * math.log(start.size))),
+        population_size=_population(start.size),
     )
+    settles_quickly = not any(map(settled.obstacle, evaluator.scenarios))
     means = []
     objectives = []
     safer = np.zeros(start.size)
     for seed in rng.integers(2**48, size=generations).tolist():
         steps = np.array([strategy.ask() for _ in range(strategy.population_size)])
-        found = list(
-            devices.spread(
-                lambda step, seed=seed: (
-                    evaluator.measure(start + step * space.scale, seed, rough=True).values
-                ),  # type: ignore[misc]
-                steps,
-                evaluator.cancel,
-            )
-        )
+        mean = space.inside(start + strategy.mean * space.scale)
+        trials = SettledTrials(evaluator, mean, seed) if settles_quickly else None
+        measure = functools.partial(evaluator.measure, seed=seed, rough=True, settled=trials)
+        found = [
+            each.values for each in devices.spread(measure, start + steps * space.scale, evaluator.cancel)
+        ]
         order = sorted(range(len(steps)), key=lambda index: goal.rank(found[index]))
         strategy.tell([(steps[index], place) for place, index in enumerate(order)])
         means.append(space.inside(start + strategy.mean * space.scale))
         objectives.append(np.median([goal.objective(values) for values in found]))
         places = np.argsort(np.argsort([goal.excess(values) for values in found]))
         safer = 0.8 * safer - (places - places.mean()) @ steps
-        on_step()
+        on_step(objectives[-1])
     return SearchPath(np.array(means), np.array(objectives)), safer

@@ -14,8 +14,8 @@ from jaxra.parameters import specs
 from jaxra.results import protocol_files, provenance, restoring
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
-from jaxra.tuning.descent import SearchPath
 from jaxra.tuning.objectives import USUAL_METRICS, Score
+from jaxra.tuning.path import SearchPath
 from jaxra.tuning.tuned import Tuned
 
 FORMAT_VERSION = 1

@@ -1,6 +1,7 @@
 """A record of a tuning's evaluations. The optimisers are deterministic, so replaying it resumes one."""
 
 import contextlib
+import copy
 import hashlib
 import json
 import threading
@@ -21,6 +22,7 @@ class Journal:
     def __init__(self, file: TextIO | None = None) -> None:
         self._file = file
         self._lock = threading.Lock()
+        self._context: list[object] = []
         self._known = dict[str, list[float]]()
         if file is not None:
             file.seek(0)
@@ -30,9 +32,15 @@ class Journal:
                     self._known[entry["question"]] = entry["answer"]
             self._write({"format_version": FORMAT_VERSION})
 
+    def within(self, context: object) -> "Journal":
+        """The same record, for questions that mean something else in each context."""
+        view = copy.copy(self)
+        view._context = [*self._context, context]
+        return view
+
     def recall(self, question: object, compute: Callable[[], np.ndarray]) -> np.ndarray:
         """The flat array that `compute` gives, or gave when it was asked the same."""
-        if (key := digest(question)) not in self._known:
+        if (key := digest([self._context, question] if self._context else question)) not in self._known:
             self._known[key] = compute().tolist()
             self._write({"question": key, "answer": self._known[key]})
         return np.array(self._known[key])

@@ -42,6 +42,10 @@ class Goal:
         total = sum(weight * np.mean(values[name]) for name, weight in self.weights.items() if weight)
         return math.inf if math.isnan(total) else float(total)
 
+    def objectives(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The same for several candidates, from values [candidates, loads]."""
+        return np.sum([weight * values[name].mean(axis=1) for name, weight in self.weights.items()], axis=0)
+
     def excess(self, values: Mapping[str, np.ndarray]) -> float:
         """The largest relative excess over a cap; below 0 if all are met."""
         shares = [(values[name] - caps) / np.maximum(caps, 1e-9) for name, caps in self.caps.items()]

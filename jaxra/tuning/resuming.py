@@ -58,11 +58,20 @@ def resumed(evaluator: Evaluator, folder: Path) -> tuple[Evaluator, list[str]]:
     return evaluator, []
 
 
+def began_before_perturbation(evaluator: Evaluator, folder: Path) -> bool:
+    """Whether the folder has the journal of an earlier release, which evolved where no surrogate served."""
+    return journal_of(evaluator, folder) != _own_journal_of(evaluator, folder)
+
+
 def journal_of(evaluator: Evaluator, folder: Path) -> Path:
     has_former_power = evaluator.scenarios[0].neighbour_power == releases.FORMER_NEIGHBOUR_POWER
     for release in ("0.2.0", "0.3.0", "0.4.0") if has_former_power else ("0.3.0", "0.4.0"):
         if (older := _older_journal_of(evaluator, folder, release)).exists():
             return older
+    return _own_journal_of(evaluator, folder)
+
+
+def _own_journal_of(evaluator: Evaluator, folder: Path) -> Path:
     return journal.path_of(folder, _identity(evaluator, _subjects(evaluator), _portable_rules(evaluator)))
 
 

@@ -1,5 +1,6 @@
 """The warnings that a tuning deserves."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -7,8 +8,9 @@ import numpy as np
 
 from jaxra.results.result import METRICS
 from jaxra.rules.protocol import overrides
-from jaxra.run import relevance, simulation
+from jaxra.run import relevance, settled, simulation
 from jaxra.run.job import Settings
+from jaxra.run.warnings import could_jam
 from jaxra.scenario import Scenario
 from jaxra.tuning.evaluator import Evaluator
 from jaxra.tuning.objectives import Goal, Score, metric_of
@@ -19,6 +21,14 @@ _NOTABLE_LOSS = 0.01
 _NOTABLE_SHARE_OF_GAIN = 0.1
 """Another model must add more failure than both of these to deserve a warning."""
 _BRIEF_TRIALS = 128
+_PARKED_SHARE = 0.05
+"""A run lasts for sixty stays, so a settled cell ends with under 2% of its arrivals in it."""
+_USUAL_DELAY_BLOCKS = 5
+_NOTABLE_DELAY_RATIO = 10
+_NOTABLE_COLLAPSE = 0.05
+"""The failure that a start from overload must add. Two regimes lie far further apart."""
+_PROBED_PART = 2
+"""The run from overload has one in this many of a batch's trials, and of the measured blocks."""
 
 
 def rank(goal: Goal, score: Score) -> tuple[float, float]:
@@ -52,6 +62,7 @@ def warnings(
                     f"the result gives {found} at K0 = {result.scenario.num_ues}, above {label}={cap:g}"
                 )
     on_bound = np.minimum(values - space.low, space.high - values) < 5e-3 * space.scale
+    on_bound &= space.is_real | (values > 1)  # no count lies below 1
     for name, value in dict(zip(space.owners[on_bound], values[on_bound], strict=True)).items():
         notes.append(f"{name} ended on its bound, at {value:.4g}; the optimum may lie beyond it")
     if "energy" in goal.metrics and after.results[0].energy_with_data is not None:
@@ -61,6 +72,8 @@ def warnings(
     return (
         notes
         + _unwatched_failure(goal, before, after)
+        + _parking(goal, before, after)
+        + _no_recovery(evaluator, after, seed)
         + _gains_from_the_model(evaluator, before, after, seed)
     )
 
@@ -75,6 +88,57 @@ def _unwatched_failure(goal: Goal, before: Score, after: Score) -> list[str]:
         f"{objective} leaves out the UEs that fail, and those rose from "
         f"{before.failure_probability} to {after.failure_probability}; set max_failure"
     ]
+
+
+def _parking(goal: Goal, before: Score, after: Score) -> list[str]:
+    """A UE that waits has not failed yet, so a long enough queue hides any failure."""
+    for result in after.results:
+        counts = result.counts
+        is_open = result.scenario.is_steady and not result.scenario.persistent
+        if is_open and counts.waiting > _PARKED_SHARE * counts.arrivals:
+            return [
+                f"the tuned setting parks UEs in a queue: {counts.waiting / counts.arrivals:.0%} of all that "
+                "arrived still wait, and count neither as failed nor as admitted; set deadline_ms"
+            ]
+    scenario = after.results[0].scenario
+    minds_waiting = scenario.deadline_ms is not None or any(
+        "delay" in name or "age" in name for name in goal.metrics
+    )
+    earlier, later = (score.mean("mean_delay_ms") for score in (before, after))
+    usual_ms = max(earlier.value, _USUAL_DELAY_BLOCKS * scenario.block_ms)
+    if minds_waiting or not later.low > _NOTABLE_DELAY_RATIO * usual_ms:
+        return []
+    return [
+        f"the tuned setting gains by parking UEs in a queue: the mean delay rose from {earlier} ms to "
+        f"{later} ms; cap the delay, or set deadline_ms"
+    ]
+
+
+def _no_recovery(evaluator: Evaluator, after: Score, seed: int) -> list[str]:
+    """A search among cells that flow never sees whether a rule gets out of an overload."""
+    notes = []
+    for own in after.results:
+        scenario = own.scenario
+        failure = own.failure_probability
+        if settled.obstacle(scenario) or not could_jam(scenario):
+            continue
+        settings = Settings(seed, num_trials=own.run_settings["num_trials"], start="overload")
+        plan = settings.plan(own.protocol, scenario)[1]
+        plan = plan._replace(num_trials=max(plan.trials_per_batch // _PROBED_PART, 2))
+        settings = dataclasses.replace(
+            settings,
+            num_trials=plan.num_trials,
+            num_blocks=own.num_blocks // _PROBED_PART,
+            warmup_blocks=own.warmup_blocks,
+        )
+        jammed = simulation.run(own.protocol, scenario, settings, cancel=evaluator.cancel, plan=plan).result
+        if jammed.failure_probability.low - failure.high > _NOTABLE_COLLAPSE:
+            notes.append(
+                f"the tuned setting does not recover from overload at K0 = {scenario.num_ues}: with "
+                f"start=overload it fails {jammed.failure_probability}, not {failure}; tune max_attempts "
+                "too, or add a heavier load to loads"
+            )
+    return notes
 
 
 class _Assumption(NamedTuple):

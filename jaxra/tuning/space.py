@@ -1,6 +1,7 @@
 """The parameters that a tuning moves, as one vector."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -12,6 +13,9 @@ from jaxra.parameters import Spec, check_names, check_number, specs
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
+
+_REACH_OF_A_COUNT = 8
+"""A whole number with no range for the search may grow to this many times its start."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +37,21 @@ class Space:
         """The parameter that each number belongs to."""
         return np.repeat(list(self.starts), [_flat(start).size for start in self.starts.values()])
 
+    @property
+    def wholes(self) -> list[str]:
+        """The parameters that are whole numbers."""
+        return [name for name, start in self.starts.items() if isinstance(start, int)]
+
+    @property
+    def is_real(self) -> np.ndarray:
+        return ~np.isin(self.owners, self.wholes)
+
+    def of_reals(self, values: np.ndarray) -> "Space":
+        """The space of the floats and arrays alone, which starts at these values."""
+        starts = {name: value for name, value in self.named(values).items() if name not in self.wholes}
+        ends = (each[self.is_real] for each in (self.low, self.high, self.scale))
+        return Space(starts, self.of_scenario.intersection(starts), *ends)
+
     def values_of(self, protocol: Protocol) -> np.ndarray:
         return _flat([getattr(protocol, name) for name in self.starts])
 
@@ -40,10 +59,16 @@ class Space:
         return np.clip(values, self.low, self.high)
 
     def named(self, values: np.ndarray) -> dict[str, UserTree]:
+        return self.shaped(self.inside(values))
+
+    def shaped(self, numbers: np.ndarray) -> dict[str, UserTree]:
+        """Any numbers, such as slopes, in the parameters' own shapes and types."""
         leaves, structure = jax.tree.flatten(list(self.starts.values()))
-        parts = np.split(self.inside(values), np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+        parts = np.split(numbers, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
         shaped = [
-            part.item() if isinstance(leaf, float) else part.reshape(leaf.shape).astype(leaf.dtype)
+            type(leaf)(part.item())
+            if isinstance(leaf, float | int)
+            else part.reshape(leaf.shape).astype(leaf.dtype)
             for leaf, part in zip(leaves, parts, strict=True)
         ]
         return dict(zip(self.starts, jax.tree.unflatten(structure, shaped), strict=True))
@@ -52,6 +77,8 @@ class Space:
         return protocol.replace(**{n: v for n, v in self.named(values).items() if n not in self.of_scenario})
 
     def scenario_at(self, values: np.ndarray, scenario: Scenario) -> Scenario:
+        if not self.of_scenario:
+            return scenario
         return scenario.replace(**{n: v for n, v in self.named(values).items() if n in self.of_scenario})
 
 
@@ -65,7 +92,7 @@ def space_of(
     names: Sequence[str] | None,
     bounds: Mapping[str, tuple[float, float]],
 ) -> Space:
-    """The named parameters, or all of the protocol's that can be tuned, with `bounds` as their ranges.
+    """The named parameters, or all of the protocol's floats and arrays, with `bounds` as their ranges.
 
     A name that both have is the protocol's.
     """
@@ -73,12 +100,14 @@ def space_of(
     known = specs(scenario) | own
     values = {name: getattr(protocol if name in own else scenario, name) for name in known}
     if names is None:
-        names = [name for name in own if _can_tune(own[name], values[name])]
+        names = real_parameters(protocol)
     names = tuple(dict.fromkeys([names] if isinstance(names, str) else names))
     check_names(names, known, f"protocol {protocol.name}")
     for name in names:
-        if not _can_tune(known[name], values[name]):
-            unset = values[name] is None and known[name].tunable and known[name].kind is float
+        spec = known[name]
+        is_whole = spec.kind is int and spec.tunable and (name in own or spec.search is not None)
+        if not (_is_real(spec, values[name]) or (is_whole and values[name] is not None)):
+            unset = values[name] is None and (is_whole or (spec.tunable and spec.kind is float))
             hint = " until it has a value to start from" if unset else "; sweep it"
             raise InputError(f"the parameter {name} cannot be tuned{hint}")
     if not names:
@@ -92,7 +121,17 @@ def space_of(
     return Space({name: values[name] for name in names}, frozenset(names).difference(own), low, high, scale)
 
 
-def _can_tune(spec: Spec, value: UserTree) -> bool:
+def real_parameters(protocol: Protocol) -> list[str]:
+    """The protocol's floats and arrays that can be tuned."""
+    return [name for name, spec in specs(protocol).items() if _is_real(spec, getattr(protocol, name))]
+
+
+def crowding(size: int) -> float:
+    """Each number of a step moves about as far. Past ten numbers, the whole move is kept from growing."""
+    return math.sqrt(max(size / 10, 1))
+
+
+def _is_real(spec: Spec, value: UserTree) -> bool:
     real_arrays = fields.holds_arrays(value) and all(
         np.asarray(leaf).dtype.kind == "f" for leaf in jax.tree.leaves(value)
     )
@@ -110,13 +149,17 @@ def _range(
     if bounds is not None:
         if np.shape(bounds) != (2,):
             raise InputError(f"the bounds of {name} must be a low and a high value, got {bounds!r}")
-        low, high = (check_number(f"a bound of {name}", end, low, high) for end in bounds)
+        whole = spec.kind is int
+        low, high = (check_number(f"a bound of {name}", end, low, high, whole=whole) for end in bounds)
         if not low <= least <= most <= high or low == high:
             outside = least if least < low else most
             raise InputError(f"the bounds of {name}, {low:g} to {high:g}, must hold its start, {outside:g}")
     elif spec.search is not None:
         low = max(min(spec.search[0], least), low)
         high = min(max(spec.search[1], most), high)
+    elif spec.kind is int:  # most likely a count
+        low = min(least, 1) if math.isinf(low) else low
+        high = min(high, _REACH_OF_A_COUNT * max(most, 1))
     size = np.sqrt(np.mean(start**2))
     return (
         low,

@@ -15,8 +15,8 @@ from jaxra.results import protocol_files, provenance, summary
 from jaxra.results.result import METRICS, shown_energy
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
-from jaxra.tuning.descent import SearchPath
 from jaxra.tuning.objectives import USUAL_METRICS, Score
+from jaxra.tuning.path import SearchPath
 
 
 @explained
@@ -49,13 +49,18 @@ class Tuned(Tabular):
     path: SearchPath
     """The search, step by step. `path.values` has the `params` in their order, with arrays flattened."""
     method: str = "gradient"
-    """`gradient` or `evolution`."""
+    """`gradient`, `perturbation`, `evolution`, or `coordinate search` for whole numbers alone."""
     reason: str = ""
     """Why that method was chosen."""
     caps: dict[str, list[float]] = dataclasses.field(default_factory=dict)
     """Each capped metric, with its cap at each load."""
     start_params: dict[str, UserTree] = dataclasses.field(default_factory=dict)
     """The values that the search began with, by name."""
+
+    @property
+    def learning_curve(self) -> np.ndarray:
+        """The objective at each step, as the search itself measured it. `plot_path` draws it."""
+        return self.path.objective
 
     def table(self) -> TextTable:
         starts = self.start.to_dict() | self.start_params
@@ -78,7 +83,7 @@ class Tuned(Tabular):
         return f"{subjects}\nK0 = {loads} UEs; measured on {runs[0].num_trials} trials; seed {self.seed}"
 
     def to_dict(self) -> JsonObject:
-        """Everything but the path, as strict JSON values. `parameters` holds the start."""
+        """Everything but the path's values, as strict JSON values. `parameters` holds the start."""
         names = (
             "params",
             "improved",
@@ -90,7 +95,7 @@ class Tuned(Tabular):
             "reason",
             "caps",
         )
-        fields = {name: getattr(self, name) for name in names}
+        fields = {name: getattr(self, name) for name in (*names, "learning_curve")}
         used = [*self.objective, *self.caps]
         scores = {"before": self.before.summary(used), "after": self.after.summary(used)}
         scenario = self.scenario.replace(**{name: self.start_params[name] for name in self._of_scenario})
@@ -106,7 +111,7 @@ class Tuned(Tabular):
 
 
 def _brief(value: UserTree) -> str | float:
-    if isinstance(value, float):
+    if isinstance(value, float | int):
         return value
     numbers = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(value)])
     return " ".join(f"{x:.4g}" for x in numbers) if numbers.size <= 6 else f"{numbers.size} numbers"

@@ -1,32 +1,33 @@
-"""`tune`: search by gradient or by evolution, then confirm on the hard simulator."""
+"""`tune`: search for better parameters, then confirm on the hard simulator."""
 
 import dataclasses
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from jaxra.backend import devices
-from jaxra.engine.checks import check_arguments, keyword_homes, prepare
+from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.locking import sole_writer
 from jaxra.parameters import Spec, check_number, redirect_keywords, specs
-from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
-from jaxra.run import relevance
 from jaxra.run.job import Settings
 from jaxra.scenario import Scenario
-from jaxra.tuning import descent, evolution, folder, journal, resuming, review, surrogate
+from jaxra.tuning import folder, journal, resuming, review
 from jaxra.tuning.capping import meet_caps
 from jaxra.tuning.evaluator import Evaluator
 from jaxra.tuning.objectives import Score, check_measured, goal_of
-from jaxra.tuning.space import Space, space_of
+from jaxra.tuning.path import SearchPath
+from jaxra.tuning.problem import at_loads, with_backoff_window, without_idle
+from jaxra.tuning.search import MAX_STEPS, METHODS, Choice, Search, choose, find
+from jaxra.tuning.space import space_of
 from jaxra.tuning.tuned import Tuned
 
-METHODS = ("auto", "gradient", "evolution")
+_CHECKED_BATCHES = 2
+_LEAST_CHECKED_TRIALS = 16
+"""Fewer would leave the standard error itself uncertain by more than a fifth."""
 
 
 @redirect_keywords(keyword_homes)
@@ -46,27 +47,32 @@ def tune(
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    budget: int | None = None,
 ) -> Tuned:
     """Tune parameters, starting from their values in `protocol` and `scenario`.
 
     Args:
-        params: names of floats or arrays, the protocol's or the scenario's; by default all the protocol's.
+        params: names of floats, arrays or whole numbers, the protocol's or the scenario's; by default all the
+            protocol's floats and arrays.
         objective: "failure", "attempts", "worst_ring", "worst_decile", "energy", "delay", another metric of a
             Result, or a mapping of these to weights. The default is failure, or energy if failure is capped.
         max_failure: a cap on the failure probability, at every load.
         caps: the most that each of these metrics may be: one number, or one for each load.
         loads: values of `num_ues` to average the objective over; by default the scenario's.
         bounds: (low, high) for some parameters, in place of their default search ranges.
-        method: "gradient" on the surrogate, or "evolution" on the hard simulator. "auto" takes the first
-            wherever it applies.
+        method: "gradient" on the surrogate, "perturbation" for the hard simulator's own gradient, or
+            "evolution" by whole runs. "auto" takes the first that applies.
         num_steps: gradient steps or generations; by default from the number of parameters.
         num_trials: trials for each full measurement on the hard simulator.
         out: a folder for `protocol.json` and `tuned.json`. The same call resumes there after a kill, and
             loads the result once it has finished.
+        progress: show a progress bar, with the objective and the time left.
+        budget: about how many blocks of one cell the steps may simulate, in place of `num_steps`.
 
     Warns:
         JaxraWarning: if the result is no better than the start, misses a cap, sits on a bound, or owes its
-            gain to the model: to pilots too weak to decode, or to the neighbours' power.
+            gain to the model: to pilots too weak to decode, or to the neighbours' power. Also if it only
+            keeps UEs waiting, or does not recover from overload.
 
     Examples:
         >>> tuned = jaxra.tune(jaxra.SUCRe(), params=["bias"])
@@ -88,6 +94,7 @@ def tune(
         seed=seed,
         out=out,
         progress=progress,
+        budget=budget,
     )
     for note in tuned.warnings:
         warn(note)
@@ -110,77 +117,75 @@ def tune_quietly(
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    budget: int | None = None,
 ) -> Tuned:
     """`tune`, without issuing its warnings."""
     scenario = check_arguments(protocol, scenario)
     method = Spec(kind=str, choices=METHODS).check("method", method)
     protocol = protocol.replace()
     settings = Settings(seed=seed, num_trials=num_trials)
+    params = [params] if isinstance(params, str) else params
+    if "backoff_window" in (params or ()) and "backoff_window" not in specs(protocol):
+        scenario = with_backoff_window(scenario)
     space = space_of(protocol, scenario, params, bounds or {})
-    scenarios = _at_loads(scenario, loads)
+    scenarios = at_loads(scenario, loads)
     goal = goal_of(objective, max_failure, caps, len(scenarios))
-    steps = None if num_steps is None else check_number("num_steps", num_steps, 2, 10**6, whole=True)
+    if num_steps is not None and budget is not None:
+        raise InputError("num_steps and budget both set the length of the search; give one of them")
+    search = Search(
+        method=method,
+        steps=None if num_steps is None else check_number("num_steps", num_steps, 2, MAX_STEPS, whole=True),
+        budget=None if budget is None else check_number("budget", budget, 1, whole=True),
+        seed=settings.seed,
+        progress=progress,
+    )
     check_measured(goal.metrics, scenario)
     for each in scenarios:
         settings.plan(protocol, each)
-    space, notes = _without_idle(space, protocol, scenarios[0], bounds or {}, named=params is not None)
+    space, notes = without_idle(space, protocol, scenarios[0], bounds or {}, named=params is not None)
     evaluator = Evaluator(
         protocol=protocol, scenarios=scenarios, space=space, goal=goal, num_trials=settings.num_trials
     )
-    search = _SearchSettings(method=method, steps=steps, seed=settings.seed, progress=progress)
-    obstacle = "method=evolution" if method == "evolution" else _obstacle(evaluator, strict=method == "auto")
-    if obstacle and method == "gradient":
-        raise InputError(f"method=gradient needs the surrogate, which does not cover {obstacle}")
+    choice = choose(evaluator, search)
+    if not space.is_real.any() and (search.steps or search.budget):
+        notes.append(f"{'num_steps' if search.steps else 'budget'} has no effect on whole numbers alone")
 
     if out is None:
-        return _tuned(evaluator, scenario, search, obstacle, notes)
+        return _tuned(evaluator, scenario, search, choice, notes)
     place = writing.make_folder(out)
     with sole_writer(place, "tuning"):
-        how = search.method, search.steps, search.seed
+        how = [search.method, search.steps, search.seed, *filter(None, [search.budget])]
         call = journal.digest([resuming.lasting_identity(evaluator), goal.weights, goal.caps, how])
         if (tuned := folder.finished(place, call, protocol, scenario)) is not None:
             return tuned
         evaluator, resumption_notes = resuming.resumed(evaluator, place)
+        if choice.method == "perturbation" and resuming.began_before_perturbation(evaluator, place):
+            choice = Choice("evolution", "as an earlier release began it")
         with journal.kept_in(resuming.journal_of(evaluator, place)) as kept:
             evaluator = dataclasses.replace(evaluator, journal=kept)
-            tuned = _tuned(evaluator, scenario, search, obstacle, notes + resumption_notes)
+            tuned = _tuned(evaluator, scenario, search, choice, notes + resumption_notes)
             if earlier := folder.store(place, call, tuned):
                 warn(f"{place} held another tuning, which is now in {earlier}")
     return tuned
 
 
-class _SearchSettings(NamedTuple):
-    """How to search, as the user asked."""
-
-    method: str
-    steps: int | None
-    seed: int
-    progress: bool
-
-    def reason(self, obstacle: str | None) -> str:
-        if self.method != "auto":
-            return "as asked"
-        return f"as the surrogate does not cover {obstacle}" if obstacle else "on the surrogate"
-
-
 def _tuned(
-    evaluator: Evaluator, scenario: Scenario, search: _SearchSettings, obstacle: str | None, notes: list[str]
+    evaluator: Evaluator, scenario: Scenario, search: Search, choice: Choice, notes: list[str]
 ) -> Tuned:
-    """Args: obstacle: what rules out the gradient, if that is known already."""
     space = evaluator.space
     goal = evaluator.goal
     rng = np.random.default_rng(search.seed)
     start_seed, caps_seed, end_seed, _ = rng.integers(2**48, size=4).tolist()
+    if choice.method not in ("gradient", "evolution") and evaluator.num_trials is None:
+        evaluator = dataclasses.replace(evaluator, num_trials=_trials_to_check(evaluator))
     with devices.beside(evaluator.cancel) as aside:
         # The start is measured, and the hard simulator compiled, while the search gets going.
         start_runs = aside(evaluator.runs, space.start, start_seed)
         aside(review.warm_up_decoding, evaluator)
-        path, safer, obstacle = _find_path(evaluator, search, obstacle, rng)
-        if goal.caps:
+        path, safer, choice = find(evaluator, search, choice, rng)
+        if goal.caps and space.is_real.any():
             end = meet_caps(evaluator, path.values[-1], safer, caps_seed)
-            path = descent.SearchPath(
-                np.vstack([path.values, end]), np.append(path.objective, path.objective[-1])
-            )
+            path = SearchPath.joined([path, SearchPath(end[None], path.objective[-1:])])
         values = path.values[-1]
         runs = devices.wait_for(start_runs), evaluator.runs(values, end_seed)
         before, after = (Score.of([run.result for run in each], goal.weights) for each in runs)
@@ -201,79 +206,17 @@ def _tuned(
         max_failure=None if failure_caps is None else float(failure_caps.max()),
         seed=search.seed,
         path=path,
-        method="evolution" if obstacle else "gradient",
-        reason=search.reason(obstacle),
+        method=choice.method,
+        reason=choice.reason,
         caps={name: limits.tolist() for name, limits in goal.caps.items()},
         start_params=space.starts,
     )
 
 
-def _find_path(
-    evaluator: Evaluator, search: _SearchSettings, obstacle: str | None, rng: np.random.Generator
-) -> tuple[descent.SearchPath, np.ndarray, str | None]:
-    """The optimiser's steps, the direction in which the caps get safer, and what ruled out the gradient."""
-    by_gradient = None if obstacle else descent.Descent(evaluator)
-    if by_gradient is not None and (flat := _flat_parameters(by_gradient, evaluator.space)):
-        obstacle = f"{flat}, whose gradient is 0"
-        if search.method == "gradient":
-            raise InputError(f"method=gradient cannot tune {obstacle}; compare with heard.above")
-        by_gradient = None
-    default_steps = evolution.default_generations if by_gradient is None else descent.default_steps
-    steps = search.steps or default_steps(evaluator.space.start.size)
-    with tqdm(total=steps, desc="tuning", unit=" steps", leave=False, disable=not search.progress) as bar:
-        if by_gradient is None:
-            return *evolution.evolve(evaluator, steps, rng, bar.update), obstacle
-        return *by_gradient.run(steps, rng, bar.update), None
-
-
-def _at_loads(scenario: Scenario, loads: Iterable[int] | None) -> list[Scenario]:
-    if loads is None:
-        return [scenario]
-    if not isinstance(loads, Iterable) or not (loads := list(loads)):
-        raise InputError("loads must be a list of one or more values of num_ues")
-    if not scenario.traffic.reads_num_ues:
-        raise InputError("loads sets num_ues, which has no effect under a load profile or a trace")
-    return [scenario.replace(num_ues=load) for load in loads]
-
-
-def _without_idle(
-    space: Space,
-    protocol: Protocol,
-    scenario: Scenario,
-    bounds: Mapping[str, tuple[float, float]],
-    *,
-    named: bool,
-) -> tuple[Space, list[str]]:
-    """Parameters that have no effect are refused if they were named, and else left alone, with a note."""
-    moved = space.inside(space.start + 0.01 * space.scale * np.where(space.start < space.high, 1, -1))
-    protocol, cell = prepare(space.protocol_at(moved, protocol), here := space.scenario_at(moved, scenario))
-    idle = {
-        name: why for name, why in relevance.assess(protocol, here, cell).idle.items() if name in space.starts
-    }
-    for name in space.starts.keys() & specs(protocol).keys() - set(fields.leaf_names(protocol)):
-        idle[name] = "under jit, as the rules use it through NumPy; write them with jax.numpy"
-    notes = [f"{name} cannot be tuned: it has no effect {why}" for name, why in sorted(idle.items())]
-    if idle and (named or len(idle) == len(space.starts)):
-        raise InputError(notes[0])
-    if idle:
-        kept = [name for name in space.starts if name not in idle]
-        protocol = space.protocol_at(space.start, protocol)
-        space = space_of(protocol, scenario, kept, {name: bounds[name] for name in kept if name in bounds})
-    return space, notes
-
-
-def _obstacle(evaluator: Evaluator, *, strict: bool) -> str | None:
-    found = [f"the scenario's {name}" for name in sorted(evaluator.space.of_scenario)]
-    found += [f"the metric {name}" for name in evaluator.goal.metrics if name not in surrogate.METRICS]
-    if "worst_ring_failure" in evaluator.goal.metrics and surrogate.blurs_a_ring(evaluator.scenarios[0]):
-        found.append("a ring with as few UEs as this population's smallest")
-    others = (
-        surrogate.obstacle(evaluator.protocol, each, strict=strict, tuned=evaluator.space.starts)
-        for each in evaluator.scenarios
+def _trials_to_check(evaluator: Evaluator) -> int:
+    """Fewer trials than `simulate` takes, or two measurements would outlast a search that takes seconds."""
+    plans = [Settings().plan(evaluator.protocol, each)[1] for each in evaluator.scenarios]
+    return min(
+        min(max(_CHECKED_BATCHES * plan.trials_per_batch, _LEAST_CHECKED_TRIALS), plan.num_trials)
+        for plan in plans
     )
-    return found[0] if found else next(filter(None, others), None)
-
-
-def _flat_parameters(search: descent.Descent, space: Space) -> str:
-    slopes = search.slopes(space.start, 0)
-    return ", ".join(name for name in space.starts if not slopes[space.owners == name].any())

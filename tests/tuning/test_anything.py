@@ -63,10 +63,10 @@ def test_it_covers_the_built_in_smooth_rules():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_plain_comparison_is_tuned_by_evolution_and_resumes_after_a_kill(tmp_path, monkeypatch):
-    whole = jaxra.tune(Plain(), CROWD, **QUICK)
+    whole = jaxra.tune(Plain(), CROWD, method="evolution", **QUICK)
     assert (whole.method, whole.params["chance"]) == ("evolution", pytest.approx(0.2, abs=0.04))
-    assert "does not cover a plain comparison" in str(whole)
     assert jaxra.plot_path(whole).axes[1].lines[0].get_ydata()[-1] == whole.params["chance"]
 
     run_like, calls = evaluator.simulation.run_like, []
@@ -79,13 +79,13 @@ def test_a_plain_comparison_is_tuned_by_evolution_and_resumes_after_a_kill(tmp_p
 
     monkeypatch.setattr(evaluator.simulation, "run_like", dying)
     with pytest.raises(KeyboardInterrupt):
-        jaxra.tune(Plain(), CROWD, out=tmp_path, **QUICK)
+        jaxra.tune(Plain(), CROWD, method="evolution", out=tmp_path, **QUICK)
     with open(next(tmp_path.glob("unfinished-*")), "a") as file:
         file.write('\n{"question": "cut sh')
     # It goes on at another processor, whose checksums of the rules differ in their last bits.
     probe = inspection.probe
     monkeypatch.setattr(inspection, "probe", lambda *given: [(1 + 1e-12) * x for x in probe(*given)])
-    assert jaxra.tune(Plain(), CROWD, out=tmp_path, **QUICK).params == whole.params
+    assert jaxra.tune(Plain(), CROWD, method="evolution", out=tmp_path, **QUICK).params == whole.params
     assert len(calls) == 10 * 8 + 1
     assert not list(tmp_path.glob("unfinished-*"))
     assert jaxra.load_protocol(tmp_path / "protocol.json") == whole.protocol

@@ -1,0 +1,60 @@
+"""From a user's arguments to the scenarios and the parameters of a tuning."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from jaxra.engine.checks import prepare
+from jaxra.errors import InputError
+from jaxra.parameters import specs
+from jaxra.rules import fields
+from jaxra.rules.protocol import Protocol
+from jaxra.run import relevance
+from jaxra.scenario import Scenario
+from jaxra.tuning.space import Space, space_of
+
+
+def with_backoff_window(scenario: Scenario) -> Scenario:
+    """The scenario with a window to start from. If it has none, that is the one with the same mean wait."""
+    if scenario.backoff_window is not None:
+        return scenario
+    plain = scenario.reset("retry_probability").reset("backoff_ms")
+    shortest = plain.replace(backoff_window=1).access.mean_backoff
+    return plain.replace(backoff_window=max(1 + round(2 * (scenario.access.mean_backoff - shortest)), 1))
+
+
+def at_loads(scenario: Scenario, loads: Iterable[int] | None) -> list[Scenario]:
+    if loads is None:
+        return [scenario]
+    if not isinstance(loads, Iterable) or not (loads := list(loads)):
+        raise InputError("loads must be a list of one or more values of num_ues")
+    if not scenario.traffic.reads_num_ues:
+        raise InputError("loads sets num_ues, which has no effect under a load profile or a trace")
+    return [scenario.replace(num_ues=load) for load in loads]
+
+
+def without_idle(
+    space: Space,
+    protocol: Protocol,
+    scenario: Scenario,
+    bounds: Mapping[str, tuple[float, float]],
+    *,
+    named: bool,
+) -> tuple[Space, list[str]]:
+    """Parameters that have no effect are refused if they were named, and else left alone, with a note."""
+    nudge = np.where(space.is_real, 0.01 * space.scale, 1)
+    moved = space.inside(space.start + nudge * np.where(space.start < space.high, 1, -1))
+    protocol, cell = prepare(space.protocol_at(moved, protocol), here := space.scenario_at(moved, scenario))
+    idle = {
+        name: why for name, why in relevance.assess(protocol, here, cell).idle.items() if name in space.starts
+    }
+    for name in space.starts.keys() & specs(protocol).keys() - {*fields.leaf_names(protocol), *space.wholes}:
+        idle[name] = "under jit, as the rules use it through NumPy; write them with jax.numpy"
+    notes = [f"{name} cannot be tuned: it has no effect {why}" for name, why in sorted(idle.items())]
+    if idle and (named or len(idle) == len(space.starts)):
+        raise InputError(notes[0])
+    if idle:
+        kept = [name for name in space.starts if name not in idle]
+        protocol = space.protocol_at(space.start, protocol)
+        space = space_of(protocol, scenario, kept, {name: bounds[name] for name in kept if name in bounds})
+    return space, notes
