@@ -20,13 +20,16 @@ from absl import app, flags
 from benchmarking import bursts, cuda, networks
 
 import jaxra
-from jaxra.backend import compiling, draws, forms, loops
+from jaxra.backend import compiling, draws, forms, loops, members
 from jaxra.detection import likelihood
 from jaxra.detection.trials import count_errors
+from jaxra.engine import flows
 from jaxra.protocols import BUILT_IN
+from jaxra.run import settled, sizing
 from jaxra.run.batch import Batch
 from jaxra.run.detecting import Request
 from jaxra.run.job import Settings, job_of
+from jaxra.tuning import perturbing
 
 EVERYTHING = flags.DEFINE_bool(
     "everything", False, "Every protocol and channel, x64 and the tuner's gradient."
@@ -67,6 +70,8 @@ STEP_LAUNCHES = 480
 STEP_WAITS = 8
 """In one call of `jaxra.step`, which draws its own UEs and Gamma variates in loops of unknown length."""
 DETECTION_LAUNCHES = 11
+TUNING_LAUNCHES = 12_000
+TUNING_WAITS = 100
 HOST_MEGABYTES = 8
 """What the host may read after one scan."""
 COMPILE_RATIO = 4
@@ -116,7 +121,8 @@ def cases() -> Iterator[Case]:
     yield Case("15000 devices", sucre, networks.MANY_DEVICES)
     yield Case("1000 busy devices", sucre, networks.BUSY_DEVICES)
     for name in sorted(
-        BUILT_IN.keys() - {"sucre", "irsa", "learned_sic", "learned_net", "q_aloha", "stalest_first"}
+        BUILT_IN.keys()
+        - {"sucre", "irsa", "learned_sic", "learned_net", "neural", "q_aloha", "stalest_first"}
     ):
         yield Case(name, BUILT_IN[name](), network if name in ("bcf", "cf_sucre") else paper)
     yield Case("cf_sucre, antenna", jaxra.CFSUCRe(), network, "antenna")
@@ -163,6 +169,17 @@ def scan_of_steps() -> Program:
     return steps, (jaxra.init(jax.random.key(0), jaxra.SUCRe(), num_cells=1024),), {}
 
 
+def tuning_step() -> Program:
+    """All candidates of one step of `neural`, in seven cells with packets, for one scan."""
+    setting = settled.Setting(jaxra.Neural(), networks.WITH_PACKETS)
+    plan = sizing.for_candidates(settled.job_for(setting).plan)
+    cells = settled.Settled.empty(setting, seed=0, plan=plan, same_ues=True)
+    one = cells.candidate(setting, seed=draws.from_integers(0))
+    candidates = jax.tree.map(lambda leaf: np.stack([leaf] * (1 + 2 * perturbing.NUM_PAIRS)), one)
+    static = {"each": flows.try_candidate, "sizes": cells.job.sizes(cells.shape)}
+    return members.together, (cells.start, candidates), static
+
+
 def detection() -> tuple[Program, int]:
     """At N = 1000 and L = 64, and the trials of its batch."""
     request = Request()
@@ -205,6 +222,7 @@ def real_rounds() -> dict[str, float]:
     found = {name: float(np.mean(counts)) for name, counts in rounds.items()}
     # Of 2²³ UEs under a factor of a half, one is refused about 24 times. A round has four steps of two waits.
     found["wait_twice"] = 3
+    found["one_scan"] = 1
     # A batch of detections runs until its slowest one has converged, so this takes the solver's limit.
     return found | {"descend": likelihood.MAX_ROUNDS / likelihood.ROUNDS_BETWEEN_CHECKS}
 
@@ -233,6 +251,7 @@ def main(_: list[str]) -> int:
         program, detections = detection()
         detected = {gpu: cost(gpu, *program) for gpu in GPUS.value if EVERYTHING.value}
         stepped = {gpu: cost(gpu, *scan_of_steps()) for gpu in GPUS.value if EVERYTHING.value}
+        tuned = {gpu: cost(gpu, *tuning_step()) for gpu in GPUS.value if EVERYTHING.value}
 
     for line in zip(*_HEADINGS, strict=True):
         print(" " * 26 + "".join(f"{word:>10}" for word in line))
@@ -265,6 +284,10 @@ def main(_: list[str]) -> int:
         waits = found.waits / _STEPS
         print(f"jaxra.step, {gpu}: {launches:.0f} launches and {waits:.1f} waits for all cells together")
         passed &= not found.bad_scatters and launches <= STEP_LAUNCHES and waits <= STEP_WAITS
+    for gpu, future in tuned.items():
+        found = future.result()
+        print(f"a step of tuning, {gpu}: {found.launches:.0f} launches and {found.waits:.0f} waits in all")
+        passed &= not found.bad_scatters and found.launches <= TUNING_LAUNCHES and found.waits <= TUNING_WAITS
     for gpu, future in detected.items():
         found = future.result()
         launches = found.launches / detections

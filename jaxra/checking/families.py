@@ -14,8 +14,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxra.backend import compiling
 from jaxra.io.population import Population
 from jaxra.paper.claims import Claim
+from jaxra.parameters import parameter
 from jaxra.protocols import Baseline, CFSUCRe, SUCRe
 from jaxra.results.detection import Detection
 from jaxra.results.estimates import Estimate, ratio
@@ -36,6 +38,7 @@ _STEP_CELLS = {"cpu": 32, "accelerator": 1024}
 _GRADIENT_SAMPLES = 16
 _SURROGATE_ERROR = 0.001
 """In the slope. The surrogate is an approximation, whose error its samples do not show."""
+_COIN_SPREAD = 0.05
 Timed = TypeVar("Timed", Result, Detection)
 
 
@@ -209,7 +212,7 @@ def _step(seed: int) -> Finding:
 class _Coin(Protocol):
     """Each UE repeats with a fixed chance."""
 
-    chance: float = 0.3
+    chance: float = parameter(0.3, scale=1)
 
     def repeat(self, ue: UE, heard: Heard) -> Array:
         return self.chance + 0 * heard.total
@@ -239,6 +242,30 @@ def _gradient(seed: int) -> Finding:
     return Finding([claim], compile_seconds, warm_seconds, unit="gradient")
 
 
+def _tuning_step(seed: int) -> Finding:
+    """The same coin in the hard simulator. Its mirrored candidates give the slope of a secant."""
+    from jaxra.tuning.cells import settle
+
+    coin = _Coin()
+    scenario = Scenario(max_attempts=1)
+    compiled_before = compiling.clock.read()
+    _, cells = settle(coin, scenario, spread=_COIN_SPREAD, seed=seed).gradient(coin)
+    compile_seconds = compiling.clock.read() - compiled_before
+    started = time.perf_counter()
+    slopes = np.zeros(_GRADIENT_SAMPLES)
+    for index in range(slopes.size):
+        gradient, cells = cells.gradient(coin)
+        slopes[index] = gradient.chance
+    warm_seconds = (time.perf_counter() - started) / slopes.size
+
+    chances = coin.chance + np.array([1, -1]) * _COIN_SPREAD
+    others_on_pilot = chances * scenario.activation_probability / scenario.num_pilots
+    above, below = 1 - chances * (1 - others_on_pilot) ** (scenario.num_ues - 1)
+    exact = float(above - below) / (2 * _COIN_SPREAD)
+    claim = _claim("tuning: the slope of failure", ratio(slopes, np.ones_like(slopes)), exact)
+    return Finding([claim], compile_seconds, warm_seconds, unit="step")
+
+
 FAMILIES: dict[str, Callable[[int], Finding]] = {
     "reduced": functools.partial(_engine, engine="reduced"),
     "antenna": functools.partial(_engine, engine="antenna"),
@@ -254,6 +281,7 @@ FAMILIES: dict[str, Callable[[int], Finding]] = {
     "burst": _barred_burst,
     "step": _step,
     "gradient": _gradient,
+    "tuning": _tuning_step,
 }
 """Each takes a seed."""
 QUICK = ("collision", "reduced", "antenna")
