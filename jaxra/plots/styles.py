@@ -37,7 +37,7 @@ STYLES = {
     "noma": Style("NOMA", "#AA4499", (0, (7, 1, 1, 1, 1, 1)), "d"),
     "learned_sic": Style("Learned SIC", "#222222", (0, (16, 1.5, 2, 1.5)), "H"),
     "learned_net": Style("Learned net", "#00A087", (0, (20, 1.5)), "8"),
-    "neural": Style("Neural", "#B2182B", (0, (12, 1.5)), "p"),
+    "neural": Style("Neural", "#B2182B", (0, (12, 1.5)), "3"),
     "q_aloha": Style("Q-ALOHA", "#6699CC", (0, (1, 1, 4, 1)), "1"),
     "stalest_first": Style("Stalest first", "#997700", (0, (8, 1, 1, 1)), "2"),
     "bcf": Style("BCF", "#999933", (0, (2, 1)), "h"),

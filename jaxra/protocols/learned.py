@@ -35,7 +35,7 @@ class Learned(Protocol):
         1,  [l = 1],  a,  g,  a g,  g²,  a²,  g³
         a = (min(l, 10) − 5.5) / 4.5,    g = tanh((β' in dB − 10) / 15).
 
-    A UE uses what an ACBPC UE knows, its own draw and l. The weights are from experiments/train_learned.py.
+    A UE uses what an ACBPC UE knows, its own draw and l.
     """
 
     name = "learned"

@@ -39,7 +39,6 @@ class LearnedNet(Protocol):
         g = tanh((β' in dB − 10) / 15),    a = (min(attempt, 10) − 5.5) / 4.5,    x = tanh((E − 22) / 8),
 
     where E is a running mean, in dB, of the energy on a pilot. Nobody is barred, so no queue hides a failure.
-    experiments/train_learned_net.py trains the weights on.
     """
 
     name = "learned_net"

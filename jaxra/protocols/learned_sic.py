@@ -25,7 +25,7 @@ def _weights(name: str) -> np.ndarray:
 class LearnedSIC(Learned):
     """Trained for receiver=zf with 8 rounds, a residual of −20 dB and a threshold of 0 dB.
 
-    SIC is successive interference cancellation. The weights are from experiments/train_learned_sic.py.
+    SIC is successive interference cancellation.
     """
 
     name = "learned_sic"
