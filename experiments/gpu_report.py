@@ -58,6 +58,7 @@ OWN_LIMITS = {
     "sucre, mmse": Limits(0.045, 0.001, 210),
     "sucre, seven cells": Limits(0.06, 0.001, 46),
     "learned_sic, packets": Limits(0.24, 0.0025, 240),
+    "sucre, shared pilots": Limits(0.3, 0.0025, 300),
     "15000 devices": Limits(0.15, 0.001, 52),
     "1000 busy devices": Limits(0.03, 0.001, 56),
     "irsa, one frame": Limits(0.11, 0.0025, 120),
@@ -118,6 +119,7 @@ def cases() -> Iterator[Case]:
     yield Case("grant-free", jaxra.Baseline(), jaxra.Scenario.preset("grant_free"))
     yield Case("sucre, seven cells", sucre, networks.SEVEN_CELLS)
     yield Case("learned_sic, packets", jaxra.LearnedSIC(), networks.WITH_PACKETS)
+    yield Case("sucre, shared pilots", sucre, networks.WITH_PACKETS.replace(pilot_reuse="shared"))
     yield Case("15000 devices", sucre, networks.MANY_DEVICES)
     yield Case("1000 busy devices", sucre, networks.BUSY_DEVICES)
     for name in sorted(

@@ -16,6 +16,7 @@ MAX_ATTEMPTS = 10_000
 MAX_PROFILE_BLOCKS = 50_000
 MAX_CLASSES = 16
 MAX_APS = 4096
+MAX_SITES = 128
 MAX_DECODING_ROUNDS = 100
 MAX_QUEUE_LENGTH = 64
 MAX_UES = 10**12
@@ -27,12 +28,14 @@ ARRIVALS = Group("Loads that vary")
 DEVICES = Group("Devices that stay")
 BATTERY = Group("The devices' energy")
 RADIO = Group("Pilots, antennas and fading", in_surrogate=True, in_one_block=True)
+COHERENCE = Group("Fading that lasts")
 RECEIVER = Group("Decoding in step 3", in_surrogate=True, in_one_block=True)
 PACKET = Group("Short packets", in_one_block=True)
 GRANT_FREE = Group("Grant-free access", in_one_block=True)
 UES = Group("The UEs' gains", shapes_the_ues=True, in_surrogate=True, in_one_block=True)
 HEXAGON = Group("The hexagonal cell", shapes_the_ues=True, in_surrogate=True, in_one_block=True)
 NEIGHBOURS = Group("The neighbouring cells", shapes_the_ues=True, in_surrogate=True, in_one_block=True)
+CELLS = Group("Networks of cells", in_surrogate=True, in_one_block=True)
 APS = Group("Cell-free networks", shapes_the_ues=True, in_surrogate=True, in_one_block=True)
 RETRIES = Group("Retries", in_surrogate=True)
 TIMING = Group("Timing", in_surrogate=True)
@@ -80,7 +83,9 @@ class Parameters:
         0.0, "Relative error σβ of a UE's estimate of its gain.", low=0, high=10
     )
 
-    channel: str = RADIO.first("rayleigh", "Small-scale fading.", choices=("rayleigh", "correlated", "los"))
+    channel: str = RADIO.first(
+        "rayleigh", "Small-scale fading.", choices=("rayleigh", "correlated", "los", "rician")
+    )
     correlation: float = RADIO.first(0.7, "Correlation r of adjacent antennas, if correlated.", low=0, high=1)
     power_backoff_db: float = RADIO.first(0.0, "Largest random power back-off, in dB.", low=0, high=100)
     estimator: str = RADIO.first("gamma", "The UEs' estimator of α.", choices=("gamma", "simple", "ml"))
@@ -202,10 +207,15 @@ class Parameters:
         None, "An AP's power for each pilot that it serves, in mW (default: 200 / APs).", low=1e-6, high=1e9
     )
     ue_power_mw: float = APS.add(
-        100.0, "A UE's full power, in mW: among APs, and for batteries.", low=1e-6, high=1e9
+        100.0,
+        "A UE's full power, in mW: among APs, under uma and umi, and for batteries.",
+        low=1e-6,
+        high=1e9,
     )
     loss_at_1m_db: float = APS.add(30.5, "Path loss at 1 m from an AP, in dB.", low=0, high=200)
-    noise_dbm: float = APS.add(-94.0, "Noise at APs and at their UEs, in dBm.", low=-200, high=0)
+    noise_dbm: float = APS.add(
+        -94.0, "Noise power, in dBm: among APs, and under uma and umi.", low=-200, high=0
+    )
 
     arrival_times_ms: TimeLog | None = ARRIVALS.add(None, "A file with the time at which each UE arrives.")
     mean_arrivals_per_block: MeanTrace | None = ARRIVALS.add(
@@ -243,7 +253,7 @@ class Parameters:
     )
     neighbours: str = NEIGHBOURS.add(
         "paper",
-        "The other cells: the paper's τp UEs in each, or six more cells that all run the protocol.",
+        "The other cells: the paper's τp UEs in each, or whole cells that all run the protocol.",
         choices=("paper", "cells"),
     )
     packet_bits: int | None = PACKET.add(
@@ -296,6 +306,27 @@ class Parameters:
         search=(1, 1024),
     )
     each_row_once: bool = DEVICES.add(False, "The devices are exactly the rows of the population.")
+    num_sites: int = NEIGHBOURS.add(7, "Hexagons in a network of cells: 7 or 19.", low=7, high=19)
+    propagation: str = HEXAGON.add(
+        "power_law",
+        "The path loss: the papers' power law, or 3GPP's urban macro or street canyon law.",
+        choices=("power_law", "uma", "umi"),
+    )
+    carrier_ghz: float = HEXAGON.add(3.5, "The carrier of uma and umi, in GHz.", low=0.5, high=100)
+    pilot_reuse: str = CELLS.add(
+        "scrambled",
+        "Whether the cells scramble their pilots, or use the same.",
+        choices=("scrambled", "shared"),
+    )
+    interference_memory_blocks: float = CELLS.add(
+        100.0, "Blocks that a BS's running mean of ω remembers.", low=1, high=10_000, tunable=False
+    )
+    rician_k_db: float = RADIO.add(
+        10.0, "Power of the line of sight over the scattered, in dB, if rician.", low=-100, high=100
+    )
+    coherence_blocks: int = COHERENCE.add(
+        1, "Blocks for which a UE's channel stays the same, from its arrival.", low=1, high=10**9
+    )
 
 
 def names_in(*groups: Group) -> list[str]:

@@ -16,7 +16,11 @@ NETWORKS = {
     },
     "SquareNetwork": {"num_aps": 4, "num_antennas": 8},
     "MeasuredNetwork": {"population": jaxra.Population(ap_gain_db=_rng.uniform(-20, 20, (30, 4)))},
-    "SevenCells": {"neighbours": "cells", "receiver": "zf", "packet_bits": 50, "data_symbols": 60},
+    "HexagonalCells": {"neighbours": "cells", "receiver": "zf", "packet_bits": 50, "data_symbols": 60},
+    "MeasuredCells": {
+        "neighbours": "cells",
+        "population": jaxra.Population(bs_gain_db=_rng.uniform(-10, 20, (30, 3))),
+    },
 }
 TRAFFICS = {
     "Steady": {"num_ues": 2000},

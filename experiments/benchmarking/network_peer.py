@@ -22,9 +22,10 @@ from benchmarking.peers import (
     random_bits,
     uniform,
 )
-from jaxra.channel.torus import MEMORY_BLOCKS, NUM_CELLS, STEPS
 from jaxra.parameters import specs
 
+NUM_CELLS = jaxra.Scenario.num_sites
+MEMORY_BLOCKS = jaxra.Scenario.interference_memory_blocks
 ROWS = 2**18
 ROUNDS = 8
 SYMBOLS = 100
@@ -36,7 +37,7 @@ def make_tables() -> tuple[np.ndarray, np.ndarray]:
     cell = jaxra.build_cell(jaxra.SUCRe(), jaxra.Scenario(neighbours="cells"))
     ues = jax.device_get(jaxra.draw_ues(jax.random.key(0), cell, ROWS))
     weights = [getattr(jaxra.LearnedSIC(), name) for name in specs(jaxra.LearnedSIC)][:6]
-    return np.stack([ues.gain, *ues.cross_gains], axis=1), np.array(weights)
+    return np.column_stack([ues.gain, ues.cross_gains[:, 1:]]), np.array(weights)
 
 
 @numba.njit(fastmath=True, inline="always")
@@ -123,8 +124,8 @@ def scalar_loop(
                     if learned:
                         rule = learned_rule(weights, gains[row[c, k], 0], tries[c, k], float(uniform(state)))
                         power[c, k], threshold[c, k] = rule
-                    for j in range(len(STEPS)):
-                        first[(c + STEPS[j]) % NUM_CELLS] += power[c, k] * gains[row[c, k], 1 + j]
+                    for j in range(NUM_CELLS - 1):
+                        first[(c + 1 + j) % NUM_CELLS] += power[c, k] * gains[row[c, k], 1 + j]
         for c in range(NUM_CELLS):
             strength = np.full(PILOTS, 1 + first[c])
             mix = np.array([math.sqrt(1 + first[c]) * normal_pair(state)[0] for _ in range(PILOTS)])
@@ -148,8 +149,8 @@ def scalar_loop(
                     if learned:
                         logit = math.exp(3) * (math.log(own / total) - threshold[c, k])
                         repeats[c, k] = uniform(state) * (1 + math.exp(min(-logit, 50))) < 1
-                        for j in range(len(STEPS) * repeats[c, k]):
-                            third[(c + STEPS[j]) % NUM_CELLS] += power[c, k] * ue[1 + j]
+                        for j in range((NUM_CELLS - 1) * repeats[c, k]):
+                            third[(c + 1 + j) % NUM_CELLS] += power[c, k] * ue[1 + j]
             known[c] += (first[c] - known[c]) / MEMORY_BLOCKS
         for c in range(NUM_CELLS):
             senders = np.flatnonzero(repeats[c, : live[c]])

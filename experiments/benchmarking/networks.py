@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import jaxra
-from benchmarking.meters import in_turns, report, timed, us_per_block
+from benchmarking.meters import fresh_process, in_turns, peak_mb, report, timed, us_per_block
 
 SEVEN_CELLS = jaxra.Scenario(neighbours="cells")
 WITH_PACKETS = SEVEN_CELLS.replace(receiver="zf", decoding_rounds=8, packet_bits=100, data_symbols=100)
@@ -41,6 +41,32 @@ def seven_cells(repeats: int) -> None:
         report(f"{protocol.name} in seven cells", "failure", "µs per block", "Numba scalar loop", found)
 
 
+def sites(repeats: int) -> None:
+    """Larger networks and shared pilots over seven cells, and the memory of a large table of gains."""
+    cases = {
+        "seven cells": SEVEN_CELLS,
+        "19 sites": SEVEN_CELLS.replace(num_sites=19),
+        "seven cells with shared pilots and packets": WITH_PACKETS.replace(pilot_reuse="shared"),
+    }
+    runs = [functools.partial(_ours, jaxra.SUCRe(), each, "failure_probability") for each in cases.values()]
+    found = in_turns(repeats, *runs)
+    for label, turns in zip(cases, found, strict=True):
+        failure, us = np.median(turns, axis=0)
+        ratio = np.median(turns[:, 1] / found[0][:, 1])
+        print(f"sucre, {label}: failure {failure:.4f}, {us:.2f} µs per block, {ratio:.2f} of seven cells")
+    with fresh_process() as pool:
+        us, megabytes = pool.submit(_large_table).result()
+    print(f"a million places and 57 BSs: {us:.2f} µs per block, peak {megabytes:.0f} MB")
+
+
+def _large_table() -> tuple[float, float]:
+    rng = np.random.default_rng(0)
+    gains_db = rng.normal(-25, 8, (10**6, 57))
+    gains_db[np.arange(10**6), rng.integers(57, size=10**6)] += 40
+    scenario = SEVEN_CELLS.replace(population=jaxra.Population(bs_gain_db=gains_db))
+    return _ours(jaxra.SUCRe(), scenario, "failure_probability", 0)[1], peak_mb()
+
+
 def devices(repeats: int) -> None:
     from benchmarking import device_peer, peers
 
@@ -69,4 +95,4 @@ def devices(repeats: int) -> None:
     )
 
 
-PARTS = {"cells": seven_cells, "devices": devices}
+PARTS = {"cells": seven_cells, "sites": sites, "devices": devices}

@@ -22,6 +22,8 @@ class Uplink(NamedTuple):
     """e^{jθ}, [senders]."""
     noise: PilotFloats
     """1 + ω."""
+    lasting: draws.Seed | None = None
+    """Each sender's seed for a channel that outlasts the block, [senders]."""
 
 
 class Reception(NamedTuple):
@@ -52,6 +54,8 @@ class Sending(NamedTuple):
     seed: draws.Seed
     """The block's, whose siblings are free."""
     owners: draws.Owners
+    lasting: draws.Seed | None = None
+    """Each sender's seed for a channel that outlasts the block, [senders]."""
 
 
 class Response(NamedTuple):
@@ -89,3 +93,16 @@ class Responder(typing.Protocol):
 def lone_sinr(radio: Radio, snr: Array) -> Array:
     """M γ s / (s + 1) after maximum-ratio combining, for s = ρ β / (1 + ω) and γ = τp s / (τp s + 1)."""
     return radio.num_antennas * (1 - 1 / (radio.num_pilots * snr + 1)) * snr / (snr + 1)
+
+
+def contaminated_sinr(
+    radio: Radio, power: Array, *, floor: Array, foreign: Array, foreign_squares: Array
+) -> Array:
+    """The same for p = ρ β, where other cells' UEs on its pilot have the sums P = Σ p_j and Q = Σ p_j²:
+
+    SINR = g p² / (1 + ω + p + g Q),    g = M τp / (1 + τp (p + P)).
+
+    As M grows it tends to p² / Q.
+    """
+    gain = radio.num_antennas * radio.num_pilots / (1 + radio.num_pilots * (power + foreign))
+    return gain * power**2 / (floor + power + gain * foreign_squares)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxra.arrays import Number, PerSenderOrShared, PilotFloats, TrialPilotInts, Values
+from jaxra.arrays import Count, Number, PerSenderOrShared, PilotFloats, TrialPilotInts, Values
 from jaxra.backend.indexing import bin_of, take
 from jaxra.channel.neighbours import Neighbours
 from jaxra.channel.ues import NO_PATH, Source, UEs
@@ -71,6 +71,12 @@ class Radio:
     ring_edges_m: Values
     gauges: Gauges
     cells_per_trial: int = dataclasses.field(default=1, metadata={"static": True})
+    shares_pilots: bool = dataclasses.field(metadata={"static": True})
+    interference_memory_blocks: Number
+    line_of_sight_share: Number
+    """K / (K + 1), under Rician fading."""
+    coherence_blocks: Count | None
+    """None if every step has new fading."""
 
     @property
     def simulates_neighbours(self) -> bool:

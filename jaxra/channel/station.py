@@ -29,7 +29,7 @@ class BaseStation:
         silent = ~sent.active | (sent.power == 0)
         # The inner `where` keeps the root's slope finite.
         amplitude = jnp.where(silent, 0, jnp.sqrt(jnp.where(silent, 1, sent.power) * pilots * ues.gain))
-        uplink = Uplink(sent.pilot, amplitude, ues.direction, noise=jnp.repeat(sent.floor, pilots))
+        uplink = Uplink(sent.pilot, amplitude, ues.direction, jnp.repeat(sent.floor, pilots), sent.lasting)
         if radio.antenna_axis is None:
             reception = reduced.receive(
                 uplink, radio.num_antennas, w=sent.fading, w0=sent.w0, gamma=sent.gamma

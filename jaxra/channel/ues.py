@@ -40,6 +40,11 @@ class UEs(NamedTuple):
         return cls(gain=ones, gain_estimate=ones, neighbour_gain=ones, distance_m=ones, direction=ones + 0j)
 
 
+def ues_like(ues: UEs, size: int) -> UEs:
+    """Harmless UEs with the same fields as these."""
+    return jax.tree.map(lambda column: jnp.ones((size, *column.shape[1:]), column.dtype), ues)
+
+
 class Layout(typing.Protocol):
     """Where a network's UEs come from. It is a pytree, and its UEs may have further fields."""
 
@@ -71,7 +76,7 @@ class Sample(NamedTuple):
         return jax.tree.map(lambda column: take(column, place), self.ues)
 
     def filler(self, size: int) -> UEs:
-        return jax.tree.map(lambda column: jnp.ones(size, column.dtype), self.ues)
+        return ues_like(self.ues, size)
 
 
 class Source(NamedTuple):

@@ -27,8 +27,12 @@ def channel_vectors(
         return complex_noise(seed, owners, width)
     assert direction is not None
     antenna = jnp.arange(width)
-    if radio.channel == "los":
-        return jnp.exp(-1j * jnp.pi * direction.imag[:, None] * antenna)
+    if radio.channel in ("los", "rician"):
+        direct = jnp.exp(-1j * jnp.pi * direction.imag[:, None] * antenna)
+        if radio.channel == "los":
+            return direct
+        share = radio.line_of_sight_share
+        return jnp.sqrt(share) * direct + jnp.sqrt(1 - share) * complex_noise(seed, owners, width)
     h = complex_noise(seed, owners, width) * jnp.where(antenna == 0, 1, jnp.sqrt(1 - radio.correlation**2))
     factor = radio.correlation * direction.conj()[:, None]
     for power in range((width - 1).bit_length()):  # each round doubles how far back the recursion reaches

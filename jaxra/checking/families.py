@@ -56,6 +56,7 @@ REFERENCES = {
     "cellfree": Reference(0.53511, 0.0013),
     "cells": Reference(0.72317, 0.00044),
     "packets": Reference(0.61929, 0.00051),
+    "shared": Reference(0.4731, 0.0016),
     "burst": Reference(1 - 0.97577, 0.00053),
 }
 MMSE_CELL = {"num_pilots": 4, "num_antennas": 8, "min_sinr_db": -3, "interference": False}
@@ -166,10 +167,16 @@ def _seven_cells(seed: int) -> Finding:
 
 
 def _packets(seed: int) -> Finding:
-    scenario = Scenario(
-        neighbours="cells", receiver="zf", decoding_rounds=8, packet_bits=100, data_symbols=100
-    )
-    return _simulated("packets: SUCRe fails", REFERENCES["packets"], SUCRe(), scenario, Settings(seed))
+    return _simulated("packets: SUCRe fails", REFERENCES["packets"], SUCRe(), _with_packets(), Settings(seed))
+
+
+def _shared_pilots(seed: int) -> Finding:
+    scenario = _with_packets().replace(pilot_reuse="shared")
+    return _simulated("shared: SUCRe fails", REFERENCES["shared"], SUCRe(), scenario, Settings(seed))
+
+
+def _with_packets() -> Scenario:
+    return Scenario(neighbours="cells", receiver="zf", decoding_rounds=8, packet_bits=100, data_symbols=100)
 
 
 def _devices(seed: int) -> Finding:
@@ -277,6 +284,7 @@ FAMILIES: dict[str, Callable[[int], Finding]] = {
     "cellfree": _cell_free,
     "cells": _seven_cells,
     "packets": _packets,
+    "shared": _shared_pilots,
     "devices": _devices,
     "burst": _barred_burst,
     "step": _step,

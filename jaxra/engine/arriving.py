@@ -8,7 +8,9 @@ from jax import Array, lax
 
 from jaxra.access.rules import Shortcut
 from jaxra.backend import compiling, draws, loops, packing
+from jaxra.backend.indexing import sum_by
 from jaxra.cell import Cell
+from jaxra.channel import sites
 from jaxra.channel.ues import UEs
 from jaxra.engine import barring
 from jaxra.engine.randomness import Label
@@ -62,9 +64,8 @@ def seat(
 
     def enter(table: UETable, some: _Arriving, slot: Array, counted: Array) -> UETable:
         block, bs = jnp.divmod(some.origin, arrivals.counts.shape[1])
-        new = new_rows(
-            seed, protocol, cell, some.ues, slot=slot, bs=bs, born=cells.now + block, columns=columns
-        )
+        ues, bs = sites.served(some.ues, bs)
+        new = new_rows(seed, protocol, cell, ues, slot=slot, bs=bs, born=cells.now + block, columns=columns)
         new = new._replace(
             due=barring.WAYS[shortcut].first_due(seed, cell, new, owners=slot),
             rank=some.rank,
@@ -74,6 +75,15 @@ def seat(
         return table.with_rows(jnp.where(counted, some.row, table.size), new)
 
     return cells._replace(table=loops.fold_rows(enter, table, rows=everyone, count=arrivals.total), used=used)
+
+
+def counts_as_served(arrivals: Arrivals, chunks: tuple[UEs, ...]) -> Array:
+    """The arrivals of each block by the cell that serves them, where a UE's place decides that."""
+    counts = arrivals.counts
+    size = arrivals.origins.size
+    ues = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:size], *chunks)
+    _, place = sites.served(ues, arrivals.origins)  # a block holds whole networks
+    return sum_by(place, lax.iota(jnp.int32, size) < arrivals.total, counts.size).reshape(counts.shape)
 
 
 class _Arriving(NamedTuple):
@@ -126,6 +136,9 @@ def new_rows(
         energies=packing.pair(zeros, zeros) if columns.costs else None,
         copies=zeros if columns.copies else None,
         handshake_ms=zeros if columns.costs and cell.access.handshake.duration_ms is not None else None,
+        fading_tag=None
+        if cell.coherence_blocks is None
+        else draws.words(seed, Label.FADING_TAG.value, slot)[0],
         device=device,
     )
 

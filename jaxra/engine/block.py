@@ -20,7 +20,7 @@ from jaxra.arrays import (
 )
 from jaxra.backend.indexing import count_both, hand_out
 from jaxra.cell import Cell
-from jaxra.channel import torus
+from jaxra.channel import sites
 from jaxra.channel.link import Response, Sending
 from jaxra.docstrings import explained
 from jaxra.engine.randomness import Ambient, Label, Noise
@@ -161,7 +161,7 @@ def listen(
         assert around.mean_interference is not None
         mean_uplink = around.mean_interference
         spent = jnp.where(senders.active, power, 0.0)
-        uplink = torus.interference(senders.ues, spent, bs=senders.trial, num_cells=mean_uplink.size)
+        uplink = sites.interference(senders.ues, spent, bs=senders.trial, num_cells=mean_uplink.size)
     else:
         mean_uplink = jnp.multiply(around.neighbour_level, cell.mean_uplink)
         uplink = around.neighbour_level * around.ambient.uplink
@@ -178,6 +178,7 @@ def listen(
         gamma=around.ambient.gamma,
         seed=noise.seed,
         owners=noise.owners,
+        lasting=senders.lasting,
     )
     response = cell.responder.respond(cell, sent)
     heard = Heard(

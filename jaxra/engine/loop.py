@@ -263,7 +263,16 @@ class _Step:
             queued=woken.queued,
             block=visit.now,
             row=row,
+            lasting=self._lasting_fading(visit),
         )
+
+    def _lasting_fading(self, visit: Visit) -> draws.Seed | None:
+        """A seed for each UE that changes every `coherence_blocks` from its arrival."""
+        rows = visit.rows
+        coherence_blocks = self.scan.cell.coherence_blocks
+        if rows.fading_tag is None or coherence_blocks is None:
+            return None
+        return draws.Seed(rows.fading_tag, ((visit.now - rows.born) // coherence_blocks).astype(jnp.uint32))
 
 
 def _written(table: UETable, visit: Visit, played: turn.Turn, settled: Settled) -> UETable:

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxra.arrays import PerSenderOrShared, SenderFlags, SenderInts, UserTree
-from jaxra.backend import tracing
+from jaxra.backend import draws, tracing
 from jaxra.backend.indexing import bin_of, hand_out
 from jaxra.cell import Cell
 from jaxra.channel.ues import UEs
@@ -46,6 +46,8 @@ class Senders(NamedTuple):
     block: Array | int = 0
     row: SenderInts | None = None
     """Each sender's row in the table of UEs."""
+    lasting: draws.Seed | None = None
+    """Each sender's seed for a channel that outlasts the block."""
 
     def view(self, cell: Cell, state: UserTree, luck: Array, second_luck: Array | float = 0.5) -> UE:
         """What each sender knows, as a rule sees it. `state` is the protocol's at each BS, [cells]."""

@@ -20,7 +20,7 @@ from jaxra.arrays import Count, Flag, UserTree
 from jaxra.backend import agenda, compiling, draws
 from jaxra.backend.packing import both_once
 from jaxra.cell import Cell
-from jaxra.channel import ues
+from jaxra.channel import sites, ues
 from jaxra.engine import arriving, loop
 from jaxra.engine.scan import Cells, Inputs
 from jaxra.engine.station import NO_STATIONS, StationMemory
@@ -208,6 +208,8 @@ def _with_arrivals(
         chunks,
         shortcut=sizes.shortcut,
     )
+    if sites.has_own_cell(cells.table.ues):
+        new = new._replace(counts=call(arriving.counts_as_served, new, chunks))
     return seated._replace(stations=cells.stations), new
 
 

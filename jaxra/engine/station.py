@@ -10,7 +10,6 @@ from jaxra.access.barring import Belief
 from jaxra.arrays import UserTree
 from jaxra.backend.tracing import widened
 from jaxra.cell import Cell
-from jaxra.channel import torus
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import Observation
 
@@ -46,7 +45,7 @@ class StationMemory(NamedTuple):
         barring = cell.access.barring
         mean = self.mean_interference
         if mean is not None and interference is not None:
-            mean = mean + (interference - mean) / torus.MEMORY_BLOCKS
+            mean = mean + (interference - mean) / cell.interference_memory_blocks
         belief = (
             None if barring is None or self.belief is None else jax.vmap(barring.update)(self.belief, seen)
         )

@@ -10,6 +10,7 @@ from jaxra.arrays import Count, Flag, TrialInts, UserTree, Values
 from jaxra.backend import loops
 from jaxra.backend.indexing import add, hand_out, running_sums, sum_by
 from jaxra.cell import Cell
+from jaxra.channel import sites
 from jaxra.engine import tally, traffic
 from jaxra.engine.device_sums import device_sums
 from jaxra.engine.loop import Log
@@ -118,7 +119,10 @@ def summarise(
         backlog += running_sums(growth) - growth.sum(axis=0)
     block = jnp.arange(length)[:, None]
     in_use = (block < window.num_blocks) & (jnp.arange(slots) < window.num_cells)
-    uncleared = in_use & (running_sums(ends.of_burst) - ends.of_burst < to_clear)
+    uncleared, to_clear = _clearing(
+        to_clear, ends.of_burst, together=bins.cells_per_trial if sites.has_own_cell(table.ues) else 1
+    )
+    uncleared &= in_use
     live = uncleared | (in_use & ((block < window.loaded_blocks) | (backlog > growth)))
 
     def grouped(values: Array) -> Array:
@@ -154,7 +158,7 @@ def summarise(
         reports={name: grouped(jnp.where(in_use, values, 0).T) for name, values in reports.items()},
         sums=sums,
         recent=recent.reshape(bins.trials, -1, 2).sum(axis=1),
-        to_clear=jnp.maximum(to_clear - ends.of_burst.sum(axis=0, dtype=jnp.int32), 0),
+        to_clear=to_clear,
         fault=ends.fault,
     )
 
@@ -210,6 +214,19 @@ class _Endings(NamedTuple):
         counts = counts.reshape(origins, 2, length, slots)
         failures, admissions = counts.sum(axis=0)
         return cls(failures=failures, admissions=admissions, of_burst=counts[0].sum(axis=0), fault=fault)
+
+
+def _clearing(to_clear: TrialInts, finished: Array, *, together: int) -> tuple[Array, TrialInts]:
+    """Whether each cell's burst has yet to clear in each block, [blocks, cells]; and the UEs left after them.
+
+    Args:
+        together: cells that clear as one, since only their joint count is known. The first holds that count.
+    """
+    left = to_clear.reshape(-1, together).sum(axis=1, dtype=jnp.int32)
+    finished = finished.reshape(len(finished), -1, together).sum(axis=2, dtype=jnp.int32)
+    uncleared = jnp.repeat(running_sums(finished) - finished < left, together, axis=1)
+    left = jnp.maximum(left - finished.sum(axis=0, dtype=jnp.int32), 0)
+    return uncleared, jnp.pad(left[:, None], ((0, 0), (0, together - 1))).reshape(-1)
 
 
 def _pilots(ues: Array, all_pilots: TrialInts) -> Array:

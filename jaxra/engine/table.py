@@ -86,6 +86,8 @@ class UETable(NamedTuple):
     copies: RowFloats | None = None
     """The pilots that the UE has sent in step 1, where an attempt may have several."""
     handshake_ms: RowFloats | None = None
+    fading_tag: Array | None = None
+    """A random word, from which the UE's channels follow where they outlast a block."""
     device: Device | None = None
     """The state of a device that stays. Its history, energies and copies sum over its packets in a scan."""
 

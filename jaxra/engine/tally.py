@@ -21,7 +21,7 @@ NUM_GROUPS = 64
 """Trials are added up in this many groups: trial i of a batch belongs to group i mod 64."""
 COLUMNS = ("finished", "attempts", "collisions", "delay", "energy", "step3_energy", "handshake_ms", "copies")
 FATES = (Fate.FAILED, Fate.ADMITTED_ALONE, Fate.WON_COLLISION)
-OF_FINISHED_UES = ("by_place", "by_class", "by_origin", "by_attempts", "by_delay", "by_tile")
+OF_FINISHED_UES = ("by_place", "by_class", "by_origin", "by_cell", "by_attempts", "by_delay", "by_tile")
 _EXACT_DELAYS = 256
 _BINS_PER_OCTAVE = 128
 
@@ -36,6 +36,8 @@ class Binning(NamedTuple):
     block_ms: Number
     resolution_ms: Number
     gauges: Gauges
+    sites: Values
+    """The numbers of a network's BSs."""
 
     @classmethod
     def of(cls, cell: Cell, *, block_ms: float) -> "Binning":
@@ -47,6 +49,7 @@ class Binning(NamedTuple):
             block_ms=block_ms,
             resolution_ms=cell.access.handshake.resolution_ms,
             gauges=cell.gauges,
+            sites=np.arange(cell.cells_per_trial),
         )
 
     def kinds(self, rows: UETable | Finished) -> dict[str, tuple[Array, tuple[int, ...]]]:
@@ -60,6 +63,8 @@ class Binning(NamedTuple):
             kinds["by_class"] = rows.access_class, (self.class_edges.size + 1,)
         if rows.in_background is not None:
             kinds["by_origin"] = rows.in_background, (2,)
+        if self.sites.size > 1:
+            kinds["by_cell"] = rows.bs % self.sites.size, (self.sites.size,)
         return kinds
 
 
@@ -77,7 +82,7 @@ def tally(
 ) -> dict[str, Array]:
     """The sums over a ledger's packets, [groups, ...]; zeros unless they are `measured`.
 
-    `by_place`, `by_class` and `by_origin` hold COLUMNS, [groups, ..., FATES, columns]. `by_attempts` counts
+    The breakdowns of `Binning.kinds` hold COLUMNS, [groups, ..., FATES, columns]. `by_attempts` counts
     from 0, `by_delay` has the bins of `delay_edges`, and `by_tile` counts the failed and the admitted. The
     last bin of a histogram takes all beyond it: if that is not empty, the sums are void.
     """

@@ -78,7 +78,7 @@ class RandomAccessEnv(gymnasium.Env):
     An action sets each control to a point from 0 to 1 in its range. An observation is the idle, the collided
     and the admitting share of the pilots, and then the last action's points. The reward is
     (admissions − failures − delay_cost · backlog) / τp, summed over the step's blocks. With
-    `neighbours=cells` an action holds in all seven cells, and these are means over them; `info` holds sums.
+    `neighbours=cells` an action holds in all the cells, and these are means over them; `info` holds sums.
 
     Args:
         protocol: by default `Baseline()`.

@@ -11,8 +11,8 @@ from jaxra.io import units
 from jaxra.io.cells import MOMENT, first_entry
 from jaxra.io.tables import Numbers, Table, Wanted, plain
 
-MATRIX = "ap_gain_db"
-"""The one name whose matrix has a column for each AP. Any other is a grid, whose cells are the rows."""
+MATRICES = {"ap_gain_db": "APs", "bs_gain_db": "BSs"}
+"""The names whose matrix has a column for each of these. Any other is a grid, whose cells are the rows."""
 _MOST_TABLE_COLUMNS = 32
 """A lone grid that is narrower than this, and twice as long, more likely has a row for each UE."""
 _MISSING_TEXTS = ["-", "", "N/A"]
@@ -191,8 +191,8 @@ def _named_columns(name: str, values: Any, owner: str) -> Iterator[_Column]:
     has_fields = getattr(getattr(values, "dtype", None), "names", None)
     if isinstance(values, Mapping) or _is_struct_array(values) or has_fields:
         yield from _columns(values, f"{owner}.{name}" if owner else name)
-    elif plain(name) == MATRIX and np.ndim(values) == 2:
-        by_ap = np.asanyarray(values).T
-        yield from (_Column(f"{MATRIX}_{number}", column, owner) for number, column in enumerate(by_ap))
+    elif plain(name) in MATRICES and np.ndim(values) == 2:
+        columns = enumerate(np.asanyarray(values).T)
+        yield from (_Column(f"{plain(name)}_{number}", column, owner) for number, column in columns)
     else:
         yield _Column(name, values, owner)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxra.errors import ArgumentError, InputError, warn
 from jaxra.io import columns as naming
 from jaxra.io import writing
-from jaxra.io.arrays import MATRIX, as_floats
+from jaxra.io.arrays import MATRICES, as_floats
 from jaxra.io.opening import open_table, path_of
 from jaxra.io.tables import Numbers, Wanted
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 MAX_GAIN_DB = 250
 MAX_ROWS = 10_000_000
-_MAX_AP_GAINS = 10 * MAX_ROWS
+_MAX_GAINS = 10 * MAX_ROWS
 RANGES = {
     "gain_db": (-MAX_GAIN_DB, MAX_GAIN_DB),
     "distance_m": (0, 1e9),
@@ -49,10 +49,13 @@ class Population:
         weight: how often it is drawn, relative to the other rows.
         ap_gain_db: for a cell-free network, its SNR at each AP, [rows, APs]. `gain_db` then defaults to the
             largest, and the position is in the coordinates of the APs.
+        bs_gain_db: for `neighbours=cells`, its SNR at each BS, [rows, BSs], with −inf or NaN for no path. The
+            strongest BS serves it, and a position may be in any coordinates.
     """
 
     file: str | None = None
     """The path that it was read from as it is, if any."""
+    bs_gain_db: np.ndarray | None = None
 
     def __init__(
         self,
@@ -64,12 +67,16 @@ class Population:
         downlink_interference_db: ArrayLike | None = None,
         weight: ArrayLike | None = None,
         ap_gain_db: ArrayLike | None = None,
+        bs_gain_db: ArrayLike | None = None,
     ) -> None:
-        self.ap_gain_db = None if ap_gain_db is None else _checked_matrix(ap_gain_db)
+        if bs_gain_db is not None and (gain_db is not None or ap_gain_db is not None):
+            raise InputError("bs_gain_db takes the place of gain_db and ap_gain_db")
+        self.ap_gain_db = None if ap_gain_db is None else _checked_matrix("ap_gain_db", ap_gain_db)
+        self.bs_gain_db = None if bs_gain_db is None else _checked_matrix("bs_gain_db", bs_gain_db)
         if gain_db is None:
-            if self.ap_gain_db is None:
-                raise ArgumentError("a population needs gain_db or ap_gain_db")
-            gain_db = self.ap_gain_db.max(axis=1)
+            if not self._matrices:
+                raise ArgumentError("a population needs gain_db, bs_gain_db or ap_gain_db")
+            gain_db = next(iter(self._matrices.values())).max(axis=1)
         given = zip(RANGES, (gain_db, distance_m, x_m, y_m, downlink_interference_db, weight), strict=True)
         self.columns = {name: _checked(name, values) for name, values in given if values is not None}
         if (x_m is None) != (y_m is None):
@@ -79,7 +86,7 @@ class Population:
                 raise InputError(f"{name} has {len(values)} rows, but gain_db has {len(self)}")
         if not self.columns.get("weight", np.ones(1)).any():
             raise InputError("weight must be above 0 in some row")
-        for doubt in _warnings(self.columns, has_bs=self.ap_gain_db is None):
+        for doubt in _warnings(self.columns, has_bs=not self._matrices):
             warn(doubt)
 
     @classmethod
@@ -92,7 +99,7 @@ class Population:
     @property
     def distance_m(self) -> np.ndarray | None:
         """Each UE's distance from the BS, if known."""
-        if "distance_m" not in self.columns and "x_m" in self.columns and self.ap_gain_db is None:
+        if "distance_m" not in self.columns and "x_m" in self.columns and not self._matrices:
             return np.hypot(self.columns["x_m"], self.columns["y_m"])
         return self.columns.get("distance_m")
 
@@ -123,9 +130,15 @@ class Population:
             writing.make_folder(path.parent) / path.name, header, ((*row, FORMAT_VERSION) for row in rows)
         )
 
+    @property
+    def _matrices(self) -> dict[str, np.ndarray]:
+        return {name: matrix for name in MATRICES if (matrix := getattr(self, name)) is not None}
+
     def _all_columns(self) -> dict[str, np.ndarray]:
-        by_ap = () if self.ap_gain_db is None else self.ap_gain_db.T
-        return self.columns | {f"{MATRIX}_{number}": column for number, column in enumerate(by_ap)}
+        matrices = self._matrices.items()
+        return self.columns | {
+            f"{name}_{n}": each for name, matrix in matrices for n, each in enumerate(matrix.T)
+        }
 
     def __len__(self) -> int:
         return len(self.columns["gain_db"])
@@ -143,24 +156,26 @@ class Population:
 def plain_population(source: object) -> Population:
     """From a table whose columns have jaxra's own names."""
     table = open_table(source, "gain_db", "population")
-    by_ap = sorted(
-        (n for n in table.columns if re.fullmatch(rf"{MATRIX}_\d+", n)),
-        key=lambda n: int(n[len(MATRIX) + 1 :]),
-    )
+    numbered = (re.fullmatch(rf"({'|'.join(MATRICES)})_(\d+)", column) for column in table.columns)
+    by_station = [found[0] for found in sorted(filter(None, numbered), key=lambda found: int(found[2]))]
+    of_cells = [name for name in by_station if name.startswith("bs")]
+    for number, name in enumerate(of_cells):
+        if int(name.rpartition("_")[2]) != number:
+            raise InputError(f"{table.name} has {name} but no bs_gain_db_{number}; number the BSs from 0")
     names = {"1": "gain_db"} if table.is_bare else {n: n for n in RANGES if n in table.columns}
-    names |= {name: name for name in by_ap}
-    if "gain_db" not in names.values() and not by_ap:
+    names |= {name: name for name in by_station}
+    if "gain_db" not in names.values() and not by_station:
         raise naming.no_gain_column(table)
     stems = {name.split("_")[0]: name for name in RANGES if name not in names}
     for column in table.columns:
         if column not in names and (meant := stems.get(column.split("_")[0])):
             warn(f"{table.name}: the column {column} is ignored; name it {meant} to use it")
     found = table.read({column: wanted_for(name) for column, name in names.items()}, MAX_ROWS)
-    for name in by_ap:  # a gap in a table of gains is a missing path
+    for name in by_station:  # a gap in a table of gains is a missing path
         found.columns[name][np.isnan(found.columns[name])] = -np.inf
     if gaps := [column for column, values in found.columns.items() if np.isnan(values).any()]:
         missing = table.read({column: wanted_for(names[column]) for column in gaps}, MAX_ROWS).first_missing
-        advice = "" if by_ap else f"; to drop such rows: {naming.command(table, '--skip_missing')}"
+        advice = "" if by_station else f"; to drop such rows: {naming.command(table, '--skip_missing')}"
         raise InputError(missing + advice)
     found.columns = {names[column]: values for column, values in found.columns.items()}
     for note in found.notes:
@@ -182,8 +197,13 @@ def population_of(found: Numbers) -> Population:
         if (row := _first_outside(name, values)) is not None:
             raise InputError(f"{found.where(row)}: {name} {_outside(name, values[row])}")
     columns = {name: values for name, values in found.columns.items() if name in RANGES}
-    if by_ap := [values for name, values in found.columns.items() if name not in RANGES]:
-        return Population(**columns, ap_gain_db=np.transpose(by_ap))
+    matrices = {
+        name: [x for column, x in found.columns.items() if column.startswith(name)] for name in MATRICES
+    }
+    if matrices["bs_gain_db"]:
+        columns.pop("gain_db", None)  # it is the largest of them
+    if any(matrices.values()):
+        return Population(**columns, **{name: np.transpose(each) for name, each in matrices.items() if each})
     gains = columns["gain_db"]
     if (
         gains.size > 3
@@ -205,16 +225,16 @@ def _checked(name: str, values: ArrayLike) -> np.ndarray:
     return column
 
 
-def _checked_matrix(values: ArrayLike) -> np.ndarray:
-    matrix = as_floats(MATRIX, values)
-    if matrix.ndim != 2 or not 1 <= matrix.size <= _MAX_AP_GAINS:
+def _checked_matrix(name: str, values: ArrayLike) -> np.ndarray:
+    matrix = as_floats(name, values)
+    if matrix.ndim != 2 or not 1 <= matrix.size <= _MAX_GAINS:
         raise InputError(
-            f"{MATRIX} must be [rows, APs], with 1 to {_MAX_AP_GAINS} numbers, got {matrix.shape}"
+            f"{name} must be [rows, {MATRICES[name]}], with 1 to {_MAX_GAINS} numbers, got {matrix.shape}"
         )
-    if (index := _first_outside(MATRIX, matrix)) is not None:
-        raise InputError(
-            f"{MATRIX}{list(divmod(index, matrix.shape[1]))} {_outside(MATRIX, matrix.flat[index])}"
-        )
+    if name == "bs_gain_db":
+        matrix[np.isnan(matrix)] = -np.inf
+    if (index := _first_outside(name, matrix)) is not None:
+        raise InputError(f"{name}{list(divmod(index, matrix.shape[1]))} {_outside(name, matrix.flat[index])}")
     matrix.flags.writeable = False
     return matrix
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxra.errors import InputError, warn
 from jaxra.io import columns as naming
 from jaxra.io import units
-from jaxra.io.arrays import MATRIX
+from jaxra.io.arrays import MATRICES
 from jaxra.io.opening import open_table
 from jaxra.io.population import MAX_GAIN_DB, MAX_ROWS, RANGES, Population, population_of, wanted_for
 from jaxra.io.spelling import encodable, printable
@@ -129,10 +129,12 @@ def read_population(source: object, *, quiet: bool = False, **options: Any) -> P
     survey = Survey(**options)
     notes: list[str] = []
     table = open_table(source, plain(survey.gain_column or "gain_db"), "the table", variable=survey.variable)
-    if f"{MATRIX}_1" in table.columns:
-        raise InputError(
-            f"{table.name} has gains to several APs, which need no converting: give it as population"
-        )
+    for name, stations in MATRICES.items():
+        if f"{name}_1" in table.columns:
+            raise InputError(
+                f"{table.name} has gains to several {stations}, which need no converting: "
+                "give it as population"
+            )
     gain, kind = _gain_column(table, survey, notes)
     offset_db = _link_budget(table, gain, kind, survey, notes)
     roles = _other_columns(table, survey) | {"gain": gain}

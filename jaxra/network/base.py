@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -16,12 +16,12 @@ from jaxra.channel.link import Responder
 from jaxra.channel.neighbours import Neighbours
 from jaxra.channel.radio import NUM_DECILES, Gauges, NoGauges, Radio, gamma_ratio
 from jaxra.channel.station import BaseStation
-from jaxra.declarations import APS, GROUPS, NEIGHBOURS, Parameters, names_in
+from jaxra.declarations import APS, CELLS, GROUPS, NEIGHBOURS, Parameters, names_in
 from jaxra.errors import InputError
 from jaxra.io.pairs import check_error_rates
 from jaxra.io.population import MAX_GAIN_DB
-from jaxra.network import interference
-from jaxra.network.hexagon import HALF_WIDTH
+from jaxra.network import interference, torus
+from jaxra.network.hexagon import HALF_WIDTH, Hexagon
 from jaxra.parameters import Reasons
 from jaxra.receivers.base import Receiver
 from jaxra.receivers.choice import Decoding
@@ -57,7 +57,18 @@ class Footprint(NamedTuple):
 class Network(abc.ABC):
     given: Parameters
 
-    cells_per_trial: ClassVar[int] = 1
+    @property
+    def cells_per_trial(self) -> int:
+        return 1
+
+    @property
+    def shares_pilots(self) -> bool:
+        return False
+
+    @property
+    def reads_link_budget(self) -> bool:
+        """Whether a UE's power in mW and the noise in dBm set the gains of a cell."""
+        return False
 
     @property
     def decoding(self) -> Decoding:
@@ -76,6 +87,8 @@ class Network(abc.ABC):
     def check(self) -> None:
         """Of the hexagons, in which at least the neighbours lie."""
         given = self.given
+        if given.num_sites not in torus.SIZES:
+            raise InputError(f"num_sites must be {' or '.join(map(str, torus.SIZES))}, got {given.num_sites}")
         side_m = given.cell_radius_m * HALF_WIDTH
         if given.min_distance_m >= side_m:
             raise InputError(
@@ -110,17 +123,28 @@ class Network(abc.ABC):
             raise InputError(f"engine must be one of {', '.join(ENGINES)}, got {engine!r}")
         if engine == "reduced" and channel != "rayleigh":
             raise InputError(f"engine=reduced is exact for channel=rayleigh only; {channel} needs antenna")
-        return engine or ("reduced" if channel == "rayleigh" else "antenna")
+        lasts = self.given.coherence_blocks > 1
+        if engine == "reduced" and lasts:
+            raise InputError("engine=reduced draws new fading in every block; coherence_blocks needs antenna")
+        return engine or ("reduced" if channel == "rayleigh" and not lasts else "antenna")
 
     def idle_settings(self, protocol: Protocol) -> Reasons:
         yield from self.decoding.idle_settings()
         if not self.ap_count:
-            for_batteries = ["ue_power_mw"] * self.given.persistent
-            yield set(names_in(APS)).difference(for_batteries), "without num_aps"
+            of_budget = ["ue_power_mw", "noise_dbm"]
+            yield set(names_in(APS)).difference(of_budget), "without num_aps"
+            if not self.reads_link_budget:
+                yield of_budget[self.given.persistent :], "without num_aps, or a propagation of uma or umi"
+                yield ["carrier_ghz"], "with propagation=power_law"
+        if self.cells_per_trial == 1:
+            yield ["num_sites", *names_in(CELLS)], "unless neighbours=cells, with interference on"
+        if self.given.channel != "rician":
+            yield ["rician_k_db"], "unless channel=rician"
         if self.given.channel != "correlated":
             yield ["correlation"], "unless channel=correlated"
         if not self.given.interference:
-            yield set(names_in(NEIGHBOURS)) - {"interference"}, "with interference off"
+            acting = {"interference", "neighbours"} if self.cells_per_trial > 1 else {"interference"}
+            yield set(names_in(NEIGHBOURS, CELLS)) - acting, "with interference off"
 
     def surrogate_obstacle(self, protocol: Protocol) -> str | None:
         """What the surrogate cannot follow here, if anything."""
@@ -177,7 +201,7 @@ class Network(abc.ABC):
         """
         return _reference_ues(self.as_cache_key(), compiling.mode())
 
-    def as_cache_key(self) -> "Network":
+    def as_cache_key(self) -> Self:
         """This network, with all that does not shape its UEs at the default."""
         names = names_in(*(group for group in GROUPS if group.shapes_the_ues))
         return type(self)(Parameters(**{name: getattr(self.given, name) for name in names}))
@@ -200,8 +224,11 @@ class Network(abc.ABC):
         load = self.given.neighbour_load if self.given.interference else 0.0
         return ues.Source(self.layout(), gain_error_std=self.given.gain_error_std, neighbours_active=load)
 
+    def one_interferer(self) -> interference.Interferer:
+        return interference.in_hexagon(Hexagon.of(self.given))
+
     def uplink_law(self) -> interference.Law:
-        return interference.uplink_law(self.given)
+        return interference.uplink_law(self.given, self.one_interferer)
 
     def gauges(self) -> Gauges:
         return NoGauges()
@@ -239,6 +266,10 @@ class Network(abc.ABC):
             ring_edges_m=np.zeros(0) if ring_edges_m is None else ring_edges_m[1:-1],
             gauges=self.gauges(),
             cells_per_trial=self.cells_per_trial,
+            shares_pilots=self.shares_pilots,
+            interference_memory_blocks=given.interference_memory_blocks,
+            line_of_sight_share=1 / (1 + 10 ** (-given.rician_k_db / 10)),
+            coherence_blocks=np.int32(given.coherence_blocks) if given.coherence_blocks > 1 else None,
         )
 
 

@@ -2,7 +2,8 @@
 
 import cmath
 import math
-from typing import NamedTuple, cast
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ from jax import Array, lax
 from jaxra.arrays import Count
 from jaxra.backend import draws, loops
 from jaxra.backend.planar import Complex
-from jaxra.channel.torus import STEPS, UEsAmongCells
 from jaxra.channel.ues import NEPER_PER_DB, UEs
 from jaxra.declarations import Parameters
 
@@ -40,86 +40,109 @@ class Hexagon(NamedTuple):
         )
 
     def draw(self, seed: draws.Seed, count: Count, size: int) -> UEs:
-        return _draw_in_hexagon(seed, self, count, size)[0]
+        return draw_among(seed, self, _STATIONS, count, size, keeps_each=False)[0]
 
     def filler(self, size: int) -> UEs:
         return UEs.harmless(size)
 
 
-class Torus(NamedTuple):
-    """One of seven such cells, whose UEs keep their gains toward the other six."""
-
-    hexagon: Hexagon
-
-    def draw(self, seed: draws.Seed, count: Count, size: int) -> UEs:
-        ues, (_, _, *cross_gains) = _draw_in_hexagon(seed, self.hexagon, count, size, by_direction=True)
-        return cast(UEs, UEsAmongCells(*ues, cross_gains=tuple(cross_gains)))
-
-    def filler(self, size: int) -> UEs:
-        return cast(UEs, UEsAmongCells(*UEs.harmless(size), cross_gains=(jnp.ones(size),) * len(STEPS)))
-
-
-def _draw_in_hexagon(
-    seed: draws.Seed, hexagon: Hexagon, count: Count, size: int, *, by_direction: bool = False
+def draw_among(
+    seed: draws.Seed,
+    hexagon: Hexagon,
+    stations: Iterable[complex],
+    count: Count,
+    size: int,
+    *,
+    keeps_each: bool,
 ) -> tuple[UEs, list[Array]]:
-    """β = edge · d^−κ · shadowing, whose shadowing is redrawn, place kept, until the own BS is strongest.
+    """UEs of the first of these BSs, and if it `keeps_each`, their gains to each of the others.
 
-    Returns:
-        The UEs; and β, the sum of the other gains and, if they are wanted `by_direction`, each of those.
+    β = edge · d^−κ · shadowing, whose shadowing is redrawn, place kept, until the own BS is strongest.
     """
+    places = [complex(each) for each in stations]
 
-    def place(number: Array, size: int) -> Complex:
-        return _uniform_position(seed, _FIRST_ROUND_LABEL + 2 * number, size)
-
-    def far_enough(position: Complex) -> Array:
-        return position.squared_abs() >= jnp.square(hexagon.nearest)
-
-    def associate(number: Array, position: Complex) -> tuple[Array, list[Array]]:
-        normals = draws.normals(seed, _FIRST_ROUND_LABEL + 2 * number + 1, 8, position.real.size)
-        squares = [(position + Complex.of(-station)).squared_abs() for station in _STATIONS]
-        shadows = [hexagon.shadowing * x for x in normals]
-        if by_direction:
-            own, *others = (
-                jnp.exp(_log_path(hexagon, d) + x) for d, x in zip(squares, shadows, strict=False)
-            )
-        else:
-            own, *others = _try_gains(hexagon, squares, shadows)
+    def gains(seed_label: Array, position: Complex) -> tuple[Array, list[Array]]:
+        normals = draws.normals(seed, seed_label, len(places) + 1, position.real.size)
+        squares = [(position + Complex.of(-place)).squared_abs() for place in places]
+        (own, *others), in_order = _try_gains(hexagon, squares, [hexagon.shadowing * x for x in normals])
         # The slack lets a UE on the border pass when there is no shadowing to redraw.
         passes = own * 1.0001 >= jax.tree.reduce(jnp.maximum, others)
-        return passes, [own, sum(others[1:], others[0]), *(others if by_direction else ())]
+        return passes, [own, sum(others[1:], others[0]), *(in_order if keeps_each else ())]
 
-    position, gains = loops.redraw_until_accepted(
-        place, far_enough, associate, jnp.asarray(count), size, num_values=2 + by_direction * len(STEPS)
+    num_values = 2 + keeps_each * (len(places) - 1)
+    position, (gain, neighbour_gain, *each) = _redraw(
+        seed, hexagon, gains, count, size, num_values=num_values
     )
     distance = jnp.sqrt(position.squared_abs())
     ues = UEs(
-        gain=gains[0],
-        gain_estimate=gains[0],
-        neighbour_gain=gains[1],
+        gain=gain,
+        gain_estimate=gain,
+        neighbour_gain=neighbour_gain,
         distance_m=distance * hexagon.radius_m,
         direction=lax.complex(position.real / distance, position.imag / distance),
     )
-    return ues, gains
+    return ues, each
+
+
+def draw_positions(seed: draws.Seed, hexagon: Hexagon, count: Count, size: int) -> Complex:
+    """Places alone, in cell radii."""
+
+    def any_will_do(seed_label: Array, position: Complex) -> tuple[Array, list[Array]]:
+        ones = jnp.ones_like(position.real)
+        return ones > 0, [ones, ones]
+
+    return _redraw(seed, hexagon, any_will_do, count, size, num_values=2)[0]
+
+
+def _redraw(
+    seed: draws.Seed,
+    hexagon: Hexagon,
+    attempt: Callable[[Array, Complex], tuple[Array, list[Array]]],
+    count: Count,
+    size: int,
+    *,
+    num_values: int,
+) -> tuple[Complex, list[Array]]:
+    """Uniform places, and at each the values of attempt(label, place), redrawn until they pass."""
+    return loops.redraw_until_accepted(
+        lambda number, lanes: _uniform_position(seed, _FIRST_ROUND_LABEL + 2 * number, lanes),
+        lambda position: position.squared_abs() >= jnp.square(hexagon.nearest),
+        lambda number, position: attempt(_FIRST_ROUND_LABEL + 2 * number + 1, position),
+        jnp.asarray(count),
+        size,
+        num_values=num_values,
+    )
 
 
 def _log_path(hexagon: Hexagon, squared_distance: Array) -> Array:
     return hexagon.edge_gain - hexagon.exponent / 2 * jnp.log(squared_distance + 1e-30)
 
 
-def _try_gains(hexagon: Hexagon, squares: list[Array], shadows: list[Array]) -> list[Array]:
-    """The gains from the own BS and the six others, from 7 squared distances and 8 normal shadows.
+def _try_gains(
+    hexagon: Hexagon, squares: list[Array], shadows: list[Array]
+) -> tuple[list[Array], list[Array]]:
+    """The gains from B BSs, from their squared distances and B + 1 normal shadows.
 
     The nearest neighbour causes most refusals, and only through the difference of its shadow and the own
     one. That difference is independent of their sum, so the spare shadow may stand for its next redraw.
+
+    Returns:
+        The own gain, the nearest neighbour's and the rest; and the neighbours' in their own order.
     """
     own, nearest, *rest = squares
+    swaps = []
     for index, square in enumerate(rest):
+        swaps.append(square < nearest)
         nearest, rest[index] = jnp.minimum(nearest, square), jnp.maximum(nearest, square)
     paths = [_log_path(hexagon, square) for square in (own, nearest, *rest)]
     common, first, second = (shadow / math.sqrt(2) for shadow in shadows[:3])
     half_gap = jnp.where(paths[0] + first >= paths[1] - first, first, second)
     shadows = [common + half_gap, common - half_gap, *shadows[3:]]
-    return [jnp.exp(path + shadow) for path, shadow in zip(paths, shadows, strict=True)]
+    gains = [jnp.exp(path + shadow) for path, shadow in zip(paths, shadows, strict=True)]
+    _, held, *later = gains
+    for index, swapped in reversed(list(enumerate(swaps))):
+        held, later[index] = jnp.where(swapped, later[index], held), jnp.where(swapped, held, later[index])
+    return gains, [held, *later]
 
 
 def _uniform_position(seed: draws.Seed, label: Array, size: int) -> Complex:

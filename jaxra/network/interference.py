@@ -1,9 +1,11 @@
 """The law of the uplink interference ω when the neighbour cells' UEs send at full power.
 
-It is computed by quadrature, not sampled, so trials that share it share no sampling error.
+Under the power law it is computed by quadrature, so trials that share it share no sampling error.
 """
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,11 +28,22 @@ class Law(NamedTuple):
     chances: np.ndarray
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Interferer:
+    """The law of the gain from one UE of a neighbour cell. Each is made once, and is the key of its sums."""
+
+    law: Law
+
+    @classmethod
+    def of_sample(cls, gains: np.ndarray) -> "Interferer":
+        return cls(_regrid(gains, np.ones(gains.shape)))
+
+
 def constant_law(level: float) -> Law:
     return Law(np.full(_POINTS, level), np.full(_POINTS, 1 / _POINTS))
 
 
-def uplink_law(given: Parameters) -> Law:
+def uplink_law(given: Parameters, one_interferer: Callable[[], Interferer]) -> Law:
     """The law of ω = Σ gain to the centre BS over the neighbour cells' UEs, or the user's constant."""
     if not given.interference:
         return constant_law(0.0)
@@ -39,19 +52,20 @@ def uplink_law(given: Parameters) -> Law:
     is_grant_free = (given.pilot_length or given.num_pilots) < given.num_pilots
     active = _ACTIVE_BESIDE_GRANT_FREE if is_grant_free else given.num_pilots
     count = round(_NEIGHBOUR_CELLS * active * given.neighbour_load)
-    return _sum_law(Hexagon.of(given), count) if count else constant_law(0.0)
+    return _sum_law(one_interferer(), count) if count else constant_law(0.0)
 
 
 @functools.lru_cache(maxsize=256)
-def _sum_law(hexagon: Hexagon, count: int) -> Law:
+def _sum_law(interferer: Interferer, count: int) -> Law:
     if count == 1:
-        return _one_interferer(hexagon)
-    first = _sum_law(hexagon, count - 1 if count % 2 else count // 2)
-    second = _sum_law(hexagon, 1) if count % 2 else first
+        return interferer.law
+    first = _sum_law(interferer, count - 1 if count % 2 else count // 2)
+    second = _sum_law(interferer, 1) if count % 2 else first
     return _regrid(np.add.outer(first.values, second.values), np.outer(first.chances, second.chances))
 
 
-def _one_interferer(hexagon: Hexagon) -> Law:
+@functools.lru_cache(maxsize=64)
+def in_hexagon(hexagon: Hexagon) -> Interferer:
     """Given the position, the cross shadowing x has density ∝ φ(x) Φ(margin − x), by the association rule."""
     nearest, exponent, shadowing, edge_gain = hexagon[:4]
     nodes, weights = np.polynomial.legendre.leggauss(24)
@@ -65,7 +79,7 @@ def _one_interferer(hexagon: Hexagon) -> Law:
     x = np.linspace(-7, 7, 71)
     density = np.exp(-x * x / 2) * special.ndtr(margin - x)
     gain = np.exp(edge_gain + shadowing * x) * cross_distance**-exponent
-    return _regrid(gain, area * density / density.sum(axis=1, keepdims=True))
+    return Interferer(_regrid(gain, area * density / density.sum(axis=1, keepdims=True)))
 
 
 def _regrid(values: np.ndarray, chances: np.ndarray) -> Law:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxra.arrays import Count
 from jaxra.backend import draws
 from jaxra.backend.indexing import take
-from jaxra.channel.ues import NO_PATH, Layout, UEs
+from jaxra.channel.ues import NO_PATH, Layout, UEs, ues_like
 from jaxra.declarations import HEXAGON, names_in
 from jaxra.io.population import Population, plain_population
 from jaxra.network.base import PATH_GAIN, Network
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
         return ues._replace(direction=jnp.where(ues.direction == 0, any_direction, ues.direction))
 
     def filler(self, size: int) -> UEs:
-        return UEs.harmless(size)
+        return ues_like(self.ues, size)
 
 
 class _RowsInOrder(Rows):
@@ -68,6 +68,7 @@ class MeasuredCell(Network):
         return super().read_inputs() | {"population": population}
 
     def idle_settings(self, protocol: Protocol) -> Reasons:
+        yield ["propagation", "carrier_ghz"], "on a population's gains"
         yield from super().idle_settings(protocol)
         has_constant = self.given.uplink_interference_db is not None
         if has_constant or not self.given.interference:
@@ -91,6 +92,8 @@ class MeasuredCell(Network):
                 f"{100 * dead_share:.3g}% of the UEs are below {_DEAD_DB} dB, and seem to have no path, yet "
                 "step 3 decodes them; set min_sinr_db, or give them a gain of -inf"
             )
+        if self.population.bs_gain_db is not None and self.cells_per_trial == 1:
+            yield "the population's bs_gain_db gives only each UE's strongest gain, unless neighbours=cells"
         distances_m = self.population.distance_m
         if interference_matters and given.uplink_interference_db is None and distances_m is not None:
             reach_m = np.quantile(distances_m, 0.9, method="higher")
@@ -101,7 +104,7 @@ class MeasuredCell(Network):
                 )
 
     def layout(self) -> Layout:
-        return self._rows(self._ues())
+        return self.rows(self.plain_ues())
 
     def distances_m(self) -> np.ndarray | None:
         return self.population.distance_m
@@ -124,7 +127,7 @@ class MeasuredCell(Network):
     def _column(self, name: str, otherwise: float = 0.0) -> np.ndarray:
         return self.population.columns.get(name, np.full(len(self.population), otherwise))
 
-    def _ues(self) -> UEs:
+    def plain_ues(self) -> UEs:
         gain = np.maximum(10 ** (self._column("gain_db") / 10), NO_PATH)
         distances_m = self.distances_m()
         return UEs(
@@ -135,6 +138,6 @@ class MeasuredCell(Network):
             direction=jax.device_put(np.sign(self._column("x_m") + 1j * self._column("y_m"))),
         )
 
-    def _rows(self, ues: UEs) -> Rows:
+    def rows(self, ues: UEs) -> Rows:
         weights = self.population.columns.get("weight")
         return Rows(ues, None if weights is None else jax.device_put(draws.weight_edges(weights)))

@@ -11,13 +11,15 @@ from jaxra.results.result import Result
 
 
 def plot_map(*results: Result) -> Figure:
-    """The failure in each tile of a cell-free network's area, with the APs. Results share one scale."""
+    """The failure in each tile of a network's area, with any APs. Results share one scale."""
     return draw(figures.shown(), *results)
 
 
 def draw(figure: figures.PageFigure, *results: Result) -> Figure:
     if not results or not all(getattr(result, "failure_map", None) for result in results):
-        raise InputError("plot_map needs results from a network of APs, in which the UEs' places are known")
+        raise InputError(
+            "plot_map needs results from a network of APs or a table of BSs, with the UEs' places"
+        )
     columns = min(len(results), 2)
     rows = (len(results) + 1) // 2
     scale = Normalize(0, max(np.nan_to_num(_failures(result)).max() for result in results) or 1)

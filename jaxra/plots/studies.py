@@ -86,7 +86,9 @@ def _panel(study: xr.Dataset, metric: str, x: str | None) -> tuple[Panel, int]:
         raise InputError(
             f"x must be one of the axes of {metric}: {', '.join(axes) or 'it has none'}; got {x!r}"
         )
-    inner = [axis for axis in axes if axis in ("ring", "decile", "access_class", "percentile", "block")]
+    inner = [
+        axis for axis in axes if axis in ("ring", "decile", "access_class", "cell", "percentile", "block")
+    ]
     x = x or max(inner or axes, key=values.sizes.__getitem__, default=None)
     others = [axis for axis in axes if axis != x]
     choices = list(itertools.product(*(range(values.sizes[axis]) for axis in others)))

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxra.arrays import Number, PerSenderOrShared, TrialFloats
 from jaxra.backend import draws
-from jaxra.channel import torus
+from jaxra.channel import sites
 from jaxra.channel.link import Response, Sending
 from jaxra.channel.radio import Radio
 from jaxra.rules.protocol import Protocol, overrides
@@ -21,6 +21,7 @@ class SeedUse(enum.IntEnum):
 
     LUCK = 2**15
     FADING = 2**15 + 1
+    FOREIGN = 2**15 + 2
     NOISE = 2**16
     DETECTION = 2**20
 
@@ -38,7 +39,11 @@ class Air(NamedTuple):
             return self.sent.floor
         sent = self.sent
         power = sent.power * sends.sum(axis=0)
-        return 1 + torus.interference(sent.ues, power, bs=sent.trial, num_cells=sent.floor.size)
+        return 1 + sites.interference(sent.ues, power, bs=sent.trial, num_cells=sent.floor.size)
+
+    def noise(self, floor: TrialFloats) -> TrialFloats:
+        """The white part of a floor. Where the cells share their pilots, ω is on those, and no part of it."""
+        return jnp.ones_like(floor) if self.radio.shares_pilots else floor
 
     def seed(self, use: SeedUse) -> draws.Seed:
         return draws.sibling(self.sent.seed, use.value)

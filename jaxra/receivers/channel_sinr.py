@@ -60,11 +60,16 @@ class Channels(NamedTuple):
         num_senders = sends.shape[1]
         tiles = Tiles.of(jnp.tile(sent.trial, len(sends)), sends.reshape(-1), num_trials)
         copy, sender = jnp.divmod(tiles.sender.reshape(-1), num_senders)
-        seed = draws.sibling(sent.seed, SeedUse.NOISE.value + 1 + jnp.repeat(copy, num_antennas))
+        if sent.lasting is None:
+            seed = draws.sibling(sent.seed, SeedUse.NOISE.value + 1 + jnp.repeat(copy, num_antennas))
+            owners = sender if isinstance(sent.owners, int) else take(sent.owners, sender)
+        else:  # the first copy then has the channel of step 1
+            seed = jax.tree.map(lambda word: jnp.repeat(take(word, sender), num_antennas), sent.lasting)
+            owners = copy
         h = channel_vectors(
             radio,
             seed,
-            owners=sender if isinstance(sent.owners, int) else take(sent.owners, sender),
+            owners=owners,
             direction=None if sent.ues.direction is None else take(sent.ues.direction, sender),
             width=num_antennas,
         )

@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxra.arrays import Number, PerSenderOrShared
 from jaxra.backend.indexing import hand_out
-from jaxra.channel.link import Response, lone_sinr
+from jaxra.channel.link import Response, contaminated_sinr, lone_sinr
 from jaxra.declarations import Parameters
 from jaxra.receivers.base import Air, Decision, SeedUse
 from jaxra.receivers.block_sinr import Fading
+from jaxra.receivers.contamination import Foreign
 from jaxra.receivers.decoders import Decoder, Threshold, decoder_of
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import Contest, Heard
@@ -55,16 +56,16 @@ class CollisionReceiver:
 
         # Who can be decoded alone now depends on step 3's own fading, or on who sends in the other cells.
         def decode(sends: Array, pilot: Array) -> Array:
-            judged = contest._replace(decodable=self._decodable(air, contest, sends))
+            judged = contest._replace(decodable=self._decodable(air, contest, sends, pilot))
             return judged.decode(sends[0], pilot[0]) if len(sends) == 1 else judged.decode(sends, pilot)
 
-        decodable = self._decodable(air, contest, contest.repeats[None])
+        decodable = self._decodable(air, contest, contest.repeats[None], contest.pilot[None])
         verdict = protocol.admit(contest._replace(decodable=decodable, decoder=jax.tree_util.Partial(decode)))
         return Decision(verdict, reports={})
 
-    def _decodable(self, air: Air, contest: Contest, sends: Array) -> Array:
+    def _decodable(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array:
         assert self.decoder is not None
-        sinr = self._sinr(air, contest, sends, contest.pilot[None])[0]
+        sinr = self._sinr(air, contest, sends, pilot)[0]
         return self.decoder.decodes(
             sinr, self.decoder.luck(air.seed(SeedUse.LUCK), air.owners(1)), cancelled=0
         )
@@ -73,11 +74,25 @@ class CollisionReceiver:
         """After maximum ratio, of each UE if it were alone in its cell. Its copies all get the same."""
         floor = air.floor(sends)
         power = contest.received_power
-        if isinstance(self.decoder, Threshold | None):
-            sinr = lone_sinr(air.radio, power / hand_out(floor, contest.trial))
-        else:
+        foreign = Foreign.of(air, sends=sends, pilot=pilot)
+        own_pilot = contest.pilot if foreign is None else pilot[0]
+        if not isinstance(self.decoder, Threshold | None):
             fading = Fading.draw(
-                air, pilot=contest.pilot[None], floor=floor, array_gain=air.radio.num_antennas
+                air,
+                pilot=own_pilot[None],
+                floor=air.noise(floor),
+                array_gain=air.radio.num_antennas,
+                foreign=foreign,
             )
             sinr = fading.lone_sinr(power, air.radio.num_pilots)
+        elif foreign is None:
+            sinr = lone_sinr(air.radio, power / hand_out(floor, contest.trial))
+        else:
+            sinr = contaminated_sinr(
+                air.radio,
+                power,
+                floor=hand_out(floor, contest.trial),
+                foreign=hand_out(foreign.sums.power, own_pilot),
+                foreign_squares=hand_out(foreign.sums.squares, own_pilot),
+            )
         return jnp.broadcast_to(sinr, pilot.shape)

@@ -41,6 +41,12 @@ class PilotSums(NamedTuple):
         rest, rest_squares = sums_by(pilot, (weak, weak * weak), size)
         return cls(total, squares, pairs=2 * (total - rest) * rest + jnp.maximum(rest**2 - rest_squares, 0))
 
+    def beside(self, others: "PilotSums | None") -> "PilotSums":
+        if others is None:
+            return self
+        pairs = self.pairs + others.pairs + 2 * self.power * others.power
+        return PilotSums(self.power + others.power, self.squares + others.squares, pairs)
+
     def joined_by(self, power: Array) -> "PilotSums":
         return PilotSums(self.power + power, self.squares + power**2, self.pairs + 2 * self.power * power)
 
@@ -65,9 +71,11 @@ class MeanSinr(NamedTuple):
         """The p² above which a UE on this pilot is decoded. It is SINR > θ, solved for the UE's own power."""
         return min_sinr / (1 + min_sinr) * (self._noise(sums, floor=floor, leaks=leaks) + sums.squares)
 
-    def sinr(self, power: Array, *, pilot: Array, floor: TrialFloats) -> Array:
-        """Of each sender. One that is silent has a power of 0."""
-        sums = PilotSums.of(power, pilot=pilot, size=floor.size * self.num_pilots)
+    def sinr(
+        self, power: Array, *, pilot: Array, floor: TrialFloats, foreign: PilotSums | None = None
+    ) -> Array:
+        """Of each sender. One that is silent has a power of 0. `foreign` sums over other cells' UEs."""
+        sums = PilotSums.of(power, pilot=pilot, size=floor.size * self.num_pilots).beside(foreign)
         sums = PilotSums(*(each.reshape(-1, self.num_pilots) for each in sums))
         floor = floor[:, None]
         noise = self._noise(sums, floor=floor, leaks=self.leak(sums, floor).sum(axis=1, keepdims=True))

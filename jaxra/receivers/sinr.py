@@ -20,21 +20,27 @@ from jaxra.declarations import Parameters
 from jaxra.receivers.base import Air, Decision, SeedUse
 from jaxra.receivers.block_sinr import Fading
 from jaxra.receivers.channel_sinr import Channels
+from jaxra.receivers.contamination import Foreign, Links
 from jaxra.receivers.decoders import Decoder, Threshold, decoder_of, decodes_packets
 from jaxra.receivers.mean_sinr import MeanSinr
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import Contest, Heard
 
 
+def has_fresh_rayleigh(given: Parameters) -> bool:
+    """Whether each step has new Rayleigh fading, which the forms without antennas assume."""
+    return given.channel == "rayleigh" and given.coherence_blocks == 1
+
+
 def needs_channels(given: Parameters) -> bool:
     """Whether the SINR is that of each block's own channels."""
-    mean_holds = given.channel == "rayleigh" and given.receiver != "mmse"
+    mean_holds = has_fresh_rayleigh(given) and given.receiver != "mmse"
     return given.receiver != "collision" and (given.sinr_model == "channels" or not mean_holds)
 
 
 def antennas_held(given: Parameters) -> int:
     """The length of the channel vectors. One round under Rayleigh fading needs only the τp that Y spans."""
-    needs_span_only = given.decoding_rounds == 1 and given.channel == "rayleigh"
+    needs_span_only = given.decoding_rounds == 1 and has_fresh_rayleigh(given)
     return min(given.num_antennas, given.num_pilots) if needs_span_only else given.num_antennas
 
 
@@ -139,15 +145,30 @@ class SinrReceiver:
         self, air: Air, power: Array, *, sends: Array, pilot: Array, floor: TrialFloats
     ) -> Callable[[Array], Array]:
         """From the powers of all copies in a round, flat, to their SINRs. `power` is the first round's."""
-        mean = self.mean_sinr(air.radio)
+        floor = air.noise(floor)
         if self.antenna_axis is not None:
-            channels = Channels.draw(
-                air, sends=sends, pilot=pilot, floor=floor, num_antennas=self.antenna_axis
+            if not air.radio.shares_pilots:
+                return self._by_channels(air, power.reshape(-1), sends=sends, pilot=pilot, floor=floor)
+            links = Links.of(air, sends=sends, pilot=pilot)
+            of_links = self._by_channels(
+                links.air, links.powers(power), sends=links.sends, pilot=links.pilot, floor=floor
             )
-            if self.spans_only:
-                channels = channels.standing_for(air, power.reshape(-1))
-            return functools.partial(channels.sinr, combiner=self.combiner)
+            return functools.partial(links.at_own_bs, of_links)
+        mean = self.mean_sinr(air.radio)
+        foreign = Foreign.of(air, sends=sends, pilot=pilot)
         if not self.has_own_fading:
-            return functools.partial(mean.sinr, pilot=pilot.reshape(-1), floor=floor)
-        fading = Fading.draw(air, pilot=pilot, floor=floor, array_gain=mean.array_gain + self.nulls_pilots)
+            return functools.partial(
+                mean.sinr, pilot=pilot.reshape(-1), floor=floor, foreign=foreign and foreign.sums
+            )
+        array_gain = mean.array_gain + self.nulls_pilots
+        fading = Fading.draw(air, pilot=pilot, floor=floor, array_gain=array_gain, foreign=foreign)
         return functools.partial(fading.sinr, mean=mean)
+
+    def _by_channels(
+        self, air: Air, power: Array, *, sends: Array, pilot: Array, floor: TrialFloats
+    ) -> Callable[[Array], Array]:
+        assert self.antenna_axis is not None
+        channels = Channels.draw(air, sends=sends, pilot=pilot, floor=floor, num_antennas=self.antenna_axis)
+        if self.spans_only:
+            channels = channels.standing_for(air, power)
+        return functools.partial(channels.sinr, combiner=self.combiner)

@@ -13,6 +13,7 @@ from jaxra.results import device_metrics
 from jaxra.results.estimates import Estimate, controlled, deviations, jackknife, proportion, quantiles, ratio
 from jaxra.results.result import (
     DELAY_PERCENTILES,
+    ByCell,
     ByClass,
     ByContenders,
     ByDistance,
@@ -80,7 +81,7 @@ def _overall(sums: HostRunSums) -> np.ndarray:
 def _breakdowns(
     sums: HostRunSums, scenario: Scenario, cell: Cell, *, failed: np.ndarray, clustering: float
 ) -> _Fields:
-    """The per-UE metrics by ring, decile, class, tile and attempts."""
+    """The per-UE metrics by ring, decile, class, cell, tile and attempts."""
     overall = _overall(sums)
     finished = _finished(overall)[:, None]
     rings = sums["by_place"].sum(axis=2)
@@ -112,6 +113,7 @@ def _breakdowns(
         "by_gain": by_gain,
         "by_class": ByClass(**binned("by_class")) if "by_class" in sums else None,
         "by_origin": ByOrigin(**binned("by_origin")) if "by_origin" in sums else None,
+        "by_cell": ByCell(**binned("by_cell")) if "by_cell" in sums else None,
         "failure_map": failure_map,
         "attempts_histogram": proportion(attempts[:, 1:], finished, clustering),
         "worst_ring_failure": _worst(by_distance),

@@ -198,6 +198,14 @@ class ByClass(_Binned):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
+class ByCell(_Binned):
+    """The per-UE metrics of the UEs that each BS serves, [BSs]."""
+
+    def table(self) -> TextTable:
+        return self._table("Cell", [str(number) for number in range(len(self.share.value))])
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
 class ByOrigin(_Binned):
     """The per-UE metrics of a burst or a trace, and then of the background beneath it, [2]."""
 
@@ -325,7 +333,7 @@ class Result(PerUE, Tabular):
     engine: str
     """`reduced` or `antenna`."""
     num_trials: int
-    """Independent repetitions, each of one cell or of seven."""
+    """Independent repetitions, each of one cell or of one network of cells."""
     num_blocks: int
     """Measured blocks in each trial."""
     warmup_blocks: int
@@ -369,10 +377,12 @@ class Result(PerUE, Tabular):
     """The per-UE metrics in each class of `class_shares`; None without classes."""
     by_origin: ByOrigin | None = dataclasses.field(default=_UNSET, kw_only=True)
     """With `background_ues`, the per-UE metrics of the burst and then of the background; else None."""
+    by_cell: ByCell | None = dataclasses.field(default=_UNSET, kw_only=True)
+    """With `neighbours=cells`, the per-UE metrics and the `share` of UEs in each cell; else None."""
     downlink_power_mw: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
     """In a square with APs, the power that answers the used pilots of a block; else None."""
     failure_map: FailureMap | None = dataclasses.field(default=_UNSET, kw_only=True)
-    """Among APs, the `failure_probability` in each tile between `x_edges_m` and `y_edges_m`; else None."""
+    """Among APs or a table's BSs, the `failure_probability` in the tiles of `x_edges_m` and `y_edges_m`."""
     neighbour_level: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
     """The power of the neighbours' UEs, as a share of full power; None unless they are the paper's."""
     mean_interference: Estimate = dataclasses.field(default=_UNSET, kw_only=True)

@@ -29,8 +29,8 @@ _PILE_MARGIN = 1.3
 _USUAL_WARMUP = 4096
 _WARMUP_STAYS = 20
 """Near a protocol's capacity, the backlog takes about this many stays to settle."""
-_WARMUP_OF_CELLS = 896
-"""The warm-up of simulated neighbours. A BS's mean of ω remembers 100 blocks, of a load that has settled."""
+_WARMUP_MEMORIES = 8.5
+"""The warm-up of simulated neighbours, in memories of a BS's mean of ω, whose load must settle first."""
 _LEAST_WARMUP = 256
 _WARMUP_STEP = 128
 """A warm-up is rounded up to this many blocks, a whole number of the usual scans."""
@@ -181,6 +181,7 @@ class Demand:
         resolves_collisions = not (access.is_controlled or protocol is None or isinstance(protocol, Baseline))
         total = math.inf if traffic.never_ends else max(float(rates.sum()), 1.0)
         most = min(total, max(traffic.pool_size or 0, 1)) if traffic.has_finite_pool else total
+        memory_blocks = scenario.interference_memory_blocks * (scenario.network.cells_per_trial > 1)
         demand = cls(
             peak_rate=peak,
             load_blocks=None if traffic.is_steady else rates.size,
@@ -196,7 +197,7 @@ class Demand:
             shortcut=shortcut,
             blocks_are_costly=scenario.network.decoding.bytes_per_trial() > 0,
             cause=traffic.size_parameter,
-            least_warmup=_WARMUP_OF_CELLS if scenario.network.cells_per_trial > 1 else 0,
+            least_warmup=_WARMUP_STEP * math.ceil(_WARMUP_MEMORIES * memory_blocks / _WARMUP_STEP),
         )
         return demand._of_devices(scenario) if scenario.persistent else demand
 

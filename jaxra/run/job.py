@@ -84,7 +84,9 @@ class Settings:
         network.check_protocol(protocol)
         footprint = network.footprint(network.choose_engine(self.engine))
         if scenario.persistent:
-            footprint = footprint._replace(bytes_per_row=_COPIES_OF_A_COLUMN * 4 * scenario.queue_length)
+            footprint = footprint._replace(
+                bytes_per_row=footprint.bytes_per_row + _COPIES_OF_A_COLUMN * 4 * scenario.queue_length
+            )
         if cell is not None:
             copies = cell.rules.most_copies if cell.rules else 1
             footprint = footprint._replace(

@@ -50,7 +50,7 @@ def draw_ues(key: Array, cell: Cell, shape: int | tuple[int, ...]) -> UEs:
     shape = (shape,) if isinstance(shape, int) else tuple(shape)
     count = check_number("the number of UEs in shape", math.prod(shape), 1, 2**28, whole=True)
     ues = forms.for_each_platform(lambda: fresh_ues.draw(draws.from_key(key), cell.source, count, size=count))
-    return jax.tree.map(lambda column: column.reshape(shape), ues)
+    return jax.tree.map(lambda column: column.reshape(*shape, *column.shape[1:]), ues)
 
 
 @compiling.usual_promotion()
@@ -192,17 +192,17 @@ def run_blocks(
         )
         ran = engine.run(empty._replace(cells=cells), blocks, sizes=sizes, recorder=_Counts(), call=call)
         *by_block, unsound = ran.notes
-        return ran.state.cells, (*by_block, unsound | ~ran.fits(sizes))
+        return ran.state.cells, (ran.log.arrivals, *by_block, unsound | ~ran.fits(sizes))
 
     scans = lax.iota(jnp.int32, math.ceil(num_blocks / sizes.length))
     found = forms.for_each_platform(lambda: lax.scan(scan, empty.cells, scans)[1])
-    admissions, failures, contenders, void = (
+    served, admissions, failures, contenders, void = (
         each.reshape(-1, *each.shape[2:])[:num_blocks] for each in found
     )
     return Trajectory(
         admissions=admissions,
         failures=failures,
-        backlog=jnp.cumsum(arrivals - admissions - failures, axis=0, dtype=jnp.int32),
+        backlog=jnp.cumsum(served - admissions - failures, axis=0, dtype=jnp.int32),
         contenders=contenders,
         valid=~void.any() & (arrivals >= 0).all() & preparation.fit(protocol, cell),
     )

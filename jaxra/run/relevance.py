@@ -91,17 +91,22 @@ def _in_rules(protocol: Protocol, cell: Cell, *, reads_energy: bool) -> Reasons:
         yield ["estimator", "bs_power_db"], f"{unread} heard.total"
         if np.ptp(cell.uplink_levels) == 0 or cell.simulates_neighbours:
             yield ["neighbour_load"], f"on ω here, nor {unread} heard.total"
+    if not cell.may_read("interference", "mean_uplink"):
+        yield ["interference_memory_blocks"], f"{unread} heard.interference"
     if not cell.may_read("gain", "own", "total"):
         yield ["gain_error_std"], f"{unread} the gain"
     if cell.may_read("total", "energy", "sinr") or cell.responder.always_reads_fading or reads_energy:
         return
     idle = ["correlation"] if cell.channel == "los" else ["correlation", "channel"]
+    idle += ["rician_k_db", "coherence_blocks"]
     if isinstance(cell.receiver, SinrReceiver):  # it decodes by the channels
         idle = []
     if not cell.receiver.heeds_powers and not cell.may_read("num_antennas"):
         idle.append("num_antennas")
     if not cell.receiver.heeds_powers and not cell.may_read("interference", "mean_uplink"):
-        idle += set(names_in(NEIGHBOURS)) - {"neighbours"}  # which sets the mean ω in any case
+        idle += set(names_in(NEIGHBOURS)) - {"neighbours", "num_sites"}  # which set the mean ω in any case
+    if not cell.receiver.heeds_powers:
+        idle.append("pilot_reuse")
     yield idle, f"{unread} what is received"
 
 

@@ -14,6 +14,7 @@ from jaxra.channel.ues import Sample
 from jaxra.engine import flows, state
 from jaxra.engine.checks import prepare
 from jaxra.engine.summary import NO_FAULT
+from jaxra.network.model_cell import ModelCell
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, sizing
 from jaxra.run.batch import unsound
@@ -81,7 +82,7 @@ class Settled:
             call=compiling.Caller(),
         )
         layout = job.cell.source.layout
-        if same_ues and plan.footprint.links == 1:  # gains to many APs would fill the memory
+        if same_ues and isinstance(job.scenario.network, ModelCell):  # its UEs are costly to draw
             layout = Sample.of(first_seed, layout)
         start = flows.Start(
             cells=jax.device_get(empty.cells),

@@ -107,7 +107,7 @@ def init(
     """Empty cells. It is pure in `key`, so it works under `jit` and `vmap`.
 
     Args:
-        num_cells: they are independent, except that with `neighbours=cells` each seven form a network. The
+        num_cells: they are independent, except that with `neighbours=cells` they form networks. The
             default is one cell, or one network.
         capacity: room for the UEs in the system, on average over the cells: at least the arrivals in a
             block times the blocks for which a UE stays. The default holds a whole burst, and under a steady
@@ -349,11 +349,11 @@ def _of_devices(before: Cells, after: Cells, *, num_cells: int) -> tuple[Array, 
     assert old is not None and new is not None
     in_use = jnp.arange(after.table.size) < after.used
     ages = jnp.where(in_use, new.age_before(after.now), 0).astype(float)
-    made, dropped, age = (
+    made, dropped, age, count = (
         sum_by(after.table.bs, values, num_cells)
-        for values in (new.made - old.made, new.dropped - old.dropped, ages)
+        for values in (new.made - old.made, new.dropped - old.dropped, ages, in_use)
     )
-    return made, dropped, age * num_cells / after.used
+    return made, dropped, age / jnp.maximum(count, 1)
 
 
 def with_births_redrawn(state: State) -> State:

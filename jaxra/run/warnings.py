@@ -19,8 +19,8 @@ _TELLING_FALSE_ALARMS = 0.1
 _AGES_TO_SETTLE = 3
 _AGES_TO_OUTWEIGH = 200
 """In so long a window, a start from fresh devices moves the mean age by half a per cent at most."""
-_SWING_BLOCKS = 350
-"""The period in blocks of the backlog's swing, under SUCRe with packets at K0 = 11000."""
+_SWING_MEMORIES = 3.5
+"""The backlog's period in memories of a BS's mean of ω, under SUCRe with packets at K0 = 11000."""
 _SWINGS_TO_OUTWEIGH = 50
 _SWINGING_VARIANCE = 25
 """The backlog's variance that shows a swing, over that of independent UEs. A still cell has about 2."""
@@ -58,7 +58,8 @@ def _lagging_interference(result: Result, trials: Trials) -> list[str]:
     needed = trials.job.demand.least_warmup
     if not (needed and trials.job.cell.may_read("interference", "mean_uplink")):
         return []
-    if result.warmup_blocks < needed and result.num_blocks < _SWINGS_TO_OUTWEIGH * _SWING_BLOCKS:
+    swing_blocks = math.ceil(_SWING_MEMORIES * result.scenario.interference_memory_blocks)
+    if result.warmup_blocks < needed and result.num_blocks < _SWINGS_TO_OUTWEIGH * swing_blocks:
         return [
             f"the BSs' running mean of ω has not settled after {result.warmup_blocks} blocks, and the "
             f"failure can swing with it; raise warmup_blocks to {needed}"
@@ -66,10 +67,10 @@ def _lagging_interference(result: Result, trials: Trials) -> list[str]:
     failure = result.failure_probability
     finished = trials.sums["by_attempts"].sum()
     swings = failure.stderr**2 * finished > _SWINGING_VARIANCE * failure.value * (1 - failure.value) > 0
-    if swings and result.num_blocks < _SWING_BLOCKS:
+    if swings and result.num_blocks < swing_blocks:
         return [
             f"the failure swings with the BSs' running mean of ω, and {result.num_blocks} blocks may be "
-            f"less than one swing; raise num_blocks to {2 * _SWING_BLOCKS}"
+            f"less than one swing; raise num_blocks to {2 * swing_blocks}"
         ]
     return []
 
@@ -266,7 +267,7 @@ def _endless_listening(result: Result, trials: Trials) -> list[str]:
 
 def _idle_radius(scenario: Scenario) -> list[str]:
     is_resized = isinstance(scenario.network, ModelCell) and scenario.cell_radius_m != Scenario.cell_radius_m
-    if not (is_resized and "edge_snr_db" in scenario.left_to_channel):
+    if scenario.network.reads_link_budget or not (is_resized and "edge_snr_db" in scenario.left_to_channel):
         return []
     loss_db = 10 * scenario.path_loss_exponent * math.log10(scenario.cell_radius_m / Scenario.cell_radius_m)
     return [

@@ -29,7 +29,13 @@ _BINNED = (
     "too_old_probability",
     "drop_probability",
 )
-_BREAKDOWNS = {"ring": "by_distance", "decile": "by_gain", "access_class": "by_class", "origin": "by_origin"}
+_BREAKDOWNS = {
+    "ring": "by_distance",
+    "decile": "by_gain",
+    "access_class": "by_class",
+    "origin": "by_origin",
+    "cell": "by_cell",
+}
 _SIZES = {"num_trials": "Trials", "num_blocks": "Measured blocks", "warmup_blocks": "Warm-up blocks"}
 _UNITS = {"db": "dB", "m": "m", "blocks": "blocks", "ms": "ms"}
 _FIRST_NAMES = {"protocol", "warnings", "ring_centre_m", "metadata", "dimensions", "ring", "decile", *_SIZES}

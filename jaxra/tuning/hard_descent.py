@@ -20,14 +20,14 @@ from jaxra.tuning.space import crowding
 
 _STEP = 0.08
 _ADAM = optax.scale_by_adam(b1=0.8, b2=0.99, eps=1e-12)
-_STEPS_FOR_THE_WORST = 4
+_STEPS_FOR_THE_WORST = 2
 """The worst of ten bins has a tenth of the UEs, and so needs this many times the steps."""
 _CAP_SHARPNESS = 2
 """A cap weighs as much as the objective where it is met exactly, and 7 times that one deviation beyond."""
 
 
 def default_steps(size: int, goal: Goal) -> int:
-    steps = min(30 + 25 * math.sqrt(size), 400)
+    steps = min(10 + 50 * math.sqrt(size), 600)
     return round(steps * (1 if set(goal.metrics).isdisjoint(windows.WORST_BINS) else _STEPS_FOR_THE_WORST))
 
 

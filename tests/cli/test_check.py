@@ -69,6 +69,7 @@ def test_an_error_in_one_family_fails_the_check_and_names_it(capsys, monkeypatch
         ("zf", "receivers.csv", "failure", {"num_ues": "8000", "decoding_rounds": "8", "residual_db": "-20"}),
         ("cells", "network.csv", "failure", {"num_ues": "15000", "receiver": "0"}),
         ("packets", "network.csv", "failure", {"num_ues": "15000", "receiver": "1", "neighbour_power": "0"}),
+        ("shared", "sites.csv", "failure", {"pilot_reuse": "shared", "packets": "1"}),
         ("cellfree", "cellfree.csv", "failure", {"protocol": "cf_sucre_est2", "K0": "10000"}),
         ("detection", "detection.csv", "miss", {"num_antennas": "40"}),
         ("burst", "rach.csv", "success", {"variant": "p_acb=0.5"}),

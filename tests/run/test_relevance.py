@@ -33,7 +33,8 @@ CHANGES = {
     "residual_db": -10, "detection_threshold_db": -10, "queue_length": 2, "when_full": "drop_newest",
     "min_age_blocks": 9, "age_limit_blocks": 9, "symbol_ms": 1, "listen_ms": 1, "listen_power_mw": 1,
     "sleep_power_mw": 1, "battery_wh": 1, "time_column": "t", "time_unit": "s", "date_order": "day_first",
-    "period_blocks": 5,
+    "period_blocks": 5, "num_sites": 19, "carrier_ghz": 2, "pilot_reuse": "shared",
+    "interference_memory_blocks": 10, "rician_k_db": 3,
 }  # fmt: skip
 # Each of these compiles. What they do has tests of its own in every mode that they combine with.
 RESHAPING = {
@@ -45,7 +46,15 @@ RESHAPING = {
     "error_rates": "10,1;20,0.1",
 }  # fmt: skip
 # These need each other, or are refused in some modes. Their own files test them.
-APART = {"neighbours", "packet_bits", "data_symbols", "persistent", "each_row_once"}
+APART = {
+    "neighbours",
+    "packet_bits",
+    "data_symbols",
+    "persistent",
+    "each_row_once",
+    "propagation",
+    "coherence_blocks",
+}
 MODES = {
     "steady": {},
     "burst": {"burst_blocks": 1000},

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxra.arrays import Count, Number, SenderApFloats
-from jaxra.backend import draws
-from jaxra.backend.indexing import hand_out, pick, stored, sum_by
-from jaxra.channel import antenna
-from jaxra.channel.link import Response, Sending, Uplink, lone_sinr
+from jaxra.backend.indexing import hand_out, pick, stored
+from jaxra.channel import arrays
+from jaxra.channel.link import Response, Sending, lone_sinr
 from jaxra.channel.radio import Radio
 from jaxra.network.cellfree.square import SquareUEs, ap_gains, in_natural_set
 
@@ -27,7 +26,7 @@ class AllAPs:
 
     def respond(self, radio: Radio, sent: Sending) -> Response:
         gains = stored(ap_gains(radio.source, sent.ues))
-        energy = _activity(radio, sent, gains)[1].mean(axis=1)
+        energy = arrays.activity(radio, sent, gains, pilot=sent.pilot)[1].mean(axis=1)
         return Response(
             total=sent.power * radio.num_pilots * sent.ues.gain_estimate,
             lone_sinr=lone_sinr(radio, sent.power[:, None] * gains).sum(axis=1),
@@ -94,36 +93,19 @@ class ServingAPs(AllAPs):
 
     def _reduced(self, radio: Radio, sent: Sending, gains: SenderApFloats) -> _Served:
         """`reduced.receive` at each AP. Who serves depends on the Gamma draws alone, so only they need w."""
-        strength, activity = _activity(radio, sent, gains)
+        strength, activity = arrays.activity(radio, sent, gains, pilot=sent.pilot)
         best, aps = lax.top_k(activity, self.slots)
         gains = pick(gains, hand_out(aps, sent.pilot))
-        strength = pick(strength, aps)
-        a = jnp.sqrt(_sent_energy(radio, sent)[:, None] * gains)
-        w, w0 = (
-            draws.normal_rows(draws.sibling(sent.seed, index), owners, self.slots) / 2**0.5
-            for index, owners in enumerate((sent.owners, len(best)))
+        projection = arrays.projections(
+            radio, sent, gains, pilot=sent.pilot, strength=pick(strength, aps), energy=best
         )
-        m = w0 + sum_by(sent.pilot, a * w, len(best))
-        return _Served(
-            activity,
-            best,
-            gains,
-            a * hand_out((jnp.sqrt(radio.num_antennas * best) - m) / strength, sent.pilot) + w,
-        )
+        return _Served(activity, best, gains, projection.real)
 
     def _by_antenna(self, radio: Radio, sent: Sending, gains: SenderApFloats) -> _Served:
-        def at_ap(index: Array, amplitude: Array) -> tuple[Array, Array]:
-            uplink = Uplink(
-                sent.pilot, amplitude, sent.ues.direction, jnp.ones(sent.floor.size * radio.num_pilots)
-            )
-            reception = antenna.receive(uplink, radio, draws.sibling(sent.seed, index), sent.owners)
-            return reception.projection.real, reception.energy
-
-        amplitudes = jnp.sqrt(_sent_energy(radio, sent)[:, None] * gains)
-        projection, activity = jax.vmap(at_ap, (0, 1), 1)(jnp.arange(self.num_arrays), amplitudes)
+        projection, activity = arrays.by_antenna(radio, sent, gains, pilot=sent.pilot)
         best, aps = lax.top_k(activity, self.slots)
         own = hand_out(aps, sent.pilot)
-        return _Served(activity, best, pick(gains, own), pick(projection, own))
+        return _Served(activity, best, pick(gains, own), pick(projection.real, own))
 
     def _estimate(self, radio: Radio, sent: Sending, x: Array, gains: SenderApFloats) -> Array:
         """With u_l = √(q ρ) τp β_l, and sums over the natural set C, never below γ = ρ τp Σ β_l:
@@ -160,15 +142,3 @@ class ServingAPs(AllAPs):
 
 def _placed(sent: Sending) -> SquareUEs:
     return cast(SquareUEs, sent.ues)
-
-
-def _sent_energy(radio: Radio, sent: Sending) -> Array:
-    """ρ τp, and 0 in an empty slot."""
-    return jnp.where(sent.active, sent.power * radio.num_pilots, 0)
-
-
-def _activity(radio: Radio, sent: Sending, gains: SenderApFloats) -> tuple[Array, Array]:
-    """S_l = 1 + Σ ρ τp β_l, and A_l = S_l G_l / N, [pilots, APs]."""
-    gamma = sent.gamma.reshape(-1, gains.shape[1])
-    strength = 1 + sum_by(sent.pilot, _sent_energy(radio, sent)[:, None] * gains, len(gamma))
-    return strength, strength * gamma / radio.num_antennas

@@ -13,10 +13,10 @@ from jaxra.declarations import HEXAGON, MAX_APS, NEIGHBOURS, Parameters, names_i
 from jaxra.errors import InputError
 from jaxra.io.pairs import check_positions
 from jaxra.network import interference
+from jaxra.network.area import AreaGauges
 from jaxra.network.base import SCATTERED, SHADOWING_REACH, Network
 from jaxra.network.cellfree import square
 from jaxra.network.cellfree.access_points import AllAPs, ServingAPs
-from jaxra.network.cellfree.gauges import AreaGauges
 from jaxra.network.cellfree.protocols import CellFreeProtocol, SpatialProtocol, SpatialReceiver
 from jaxra.network.measured_cell import MeasuredCell
 from jaxra.parameters import Reasons
@@ -31,7 +31,6 @@ _MAX_AP_GAIN_DB = 180
 _SLOT_STEP = 8
 """Counts of serving APs are rounded up to this, so that near ones share a program."""
 _GRID_POINTS = 129
-_LEAST_SIDE_M = 1e-3
 
 
 def has_aps(given: Parameters) -> bool:
@@ -222,7 +221,7 @@ class MeasuredNetwork(_AmongAPs, MeasuredCell):
         yield from super().idle_settings(protocol)
 
     def layout(self) -> square.RowsAmongAPs:
-        plain = self._ues()
+        plain = self.plain_ues()
         gains_db = self.population.ap_gain_db
         gains = np.asarray(plain.gain)[:, None] if gains_db is None else 10 ** (gains_db / 10)
         ap_gains = jax.device_put(np.maximum(gains, NO_PATH / self.ap_count))
@@ -236,7 +235,7 @@ class MeasuredNetwork(_AmongAPs, MeasuredCell):
             y_m=jax.device_put(self._column("y_m")),
             tag=jax.device_put(np.arange(len(self.population), dtype=np.uint32)),
         )
-        return square.RowsAmongAPs(self._rows(ues), ap_gains)
+        return square.RowsAmongAPs(self.rows(ues), ap_gains)
 
     def distances_m(self) -> np.ndarray | None:
         """From the nearest AP."""
@@ -247,11 +246,7 @@ class MeasuredNetwork(_AmongAPs, MeasuredCell):
         return super().distances_m()
 
     def gauges(self) -> AreaGauges:
-        if "x_m" not in self.population.columns:
-            return AreaGauges(self.given.ue_power_mw, area_m=None)
-        places_m = np.array([self._column("x_m"), self._column("y_m")])
-        sides_m = np.maximum(np.ptp(places_m, axis=1), _LEAST_SIDE_M)
-        return AreaGauges(self.given.ue_power_mw, area_m=np.append(places_m.min(axis=1), sides_m))
+        return AreaGauges.around(self.population, ue_power_mw=self.given.ue_power_mw)
 
     def _ap_counts(self) -> dict[str, int]:
         gains_db = self.population.ap_gain_db
