@@ -3,6 +3,8 @@
 Values have a last axis for the arrays, and the noise at each is 1.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -52,11 +54,11 @@ def by_antenna(
     """`antenna.receive` at each array. Only Rayleigh fading needs no `directions`, [senders, arrays]."""
     num_arrays = gains.shape[1]
 
-    def at_array(index: Array, amplitude: Array, direction: Array) -> Reception:
+    def at_array(index: Array, amplitude: Array, direction: Array | None) -> Reception:
         uplink = Uplink(
             pilot,
             amplitude,
-            direction,
+            cast(Array, direction),
             noise=jnp.ones(sent.gamma.size // num_arrays),
             lasting=None if sent.lasting is None else draws.sibling(sent.lasting, index),
         )

@@ -29,9 +29,9 @@ class SiteUEs(NamedTuple):
     y_m: Array | None = None
 
     @classmethod
-    def of(cls, ues: UEs, cross_gains: Array, **others: Array | None) -> UEs:
+    def of(cls, ues: UEs, cross_gains: Array) -> UEs:
         """They go wherever UEs do."""
-        return cast(UEs, cls(*ues, cross_gains=cross_gains, **others))
+        return cast(UEs, cls(*ues, cross_gains))
 
 
 def has_own_cell(ues: UEs | None) -> bool:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
+from typing import cast
 
 import jax
 import numpy as np
@@ -156,8 +157,8 @@ def _table_of(network: MeasuredCells, mode: compiling.Mode) -> Rows:
     gains *= network.given.interference
     plain = network.plain_ues()
     with jax.ensure_compile_time_eval():
-        ues = SiteUEs.of(
-            plain._replace(
+        ues = SiteUEs(
+            *plain._replace(
                 neighbour_gain=jax.device_put(np.asarray(plain.neighbour_gain) + gains.sum(axis=1)),
                 direction=jax.device_put(np.zeros(len(gains), complex)),  # the BSs' own places are unknown
             ),
@@ -166,4 +167,4 @@ def _table_of(network: MeasuredCells, mode: compiling.Mode) -> Rows:
             x_m=jax.device_put(population.columns.get("x_m")),
             y_m=jax.device_put(population.columns.get("y_m")),
         )
-        return network.rows(ues)
+        return network.rows(cast(UEs, ues))

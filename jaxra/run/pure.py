@@ -192,6 +192,7 @@ def run_blocks(
         )
         ran = engine.run(empty._replace(cells=cells), blocks, sizes=sizes, recorder=_Counts(), call=call)
         *by_block, unsound = ran.notes
+        assert ran.log.arrivals is not None
         return ran.state.cells, (ran.log.arrivals, *by_block, unsound | ~ran.fits(sizes))
 
     scans = lax.iota(jnp.int32, math.ceil(num_blocks / sizes.length))
