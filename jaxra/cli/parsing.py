@@ -5,6 +5,7 @@ import difflib
 import json
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from absl import flags
@@ -16,6 +17,7 @@ from jaxra.errors import InputError
 from jaxra.parameters import Spec, specs
 from jaxra.presets import PRESETS
 from jaxra.protocols import BUILT_IN
+from jaxra.protocols.mixed import mix
 from jaxra.protocols.naming import protocol_class
 from jaxra.results import protocol_files
 from jaxra.rules import fields
@@ -133,7 +135,8 @@ def _flags_beside(
     """The command's flags and the scenario's, less those whose names a user's protocol had first."""
     if command.protocols is None:
         return dict(command.flags), {}
-    help = f"Any of {', '.join(BUILT_IN)}, module:Class and FILE.json, with commas. Also --protocols."
+    help = f"Any of {', '.join(BUILT_IN)}, module:Class and FILE.json, with commas, or two mixed as A+B. "
+    help += "Also --protocols."
     preset = Spec("A named scenario, which other flags change.", choices=tuple(PRESETS), kind=str, newer=True)
     taken = {name for cls in classes for name in specs(cls)}
 
@@ -202,6 +205,11 @@ class _Chosen:
 
 
 def _chosen(item: str) -> _Chosen:
+    sides = item.split("+")
+    if len(sides) == 2 and any(each.lower().endswith(".json") for each in sides) and not Path(item).exists():
+        first, other = map(_chosen, sides)
+        both = mix(first.build({}), other.build({}))
+        return _Chosen(type(both), both.to_dict(), other.scenario | first.scenario)
     if not item.lower().endswith(".json"):
         return _Chosen(protocol_class(item), {}, {})
     protocol, changes = protocol_files.read(item)

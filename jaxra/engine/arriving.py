@@ -46,7 +46,7 @@ def seat(
     """The cells with a row for each UE of the blocks ahead.
 
     Args:
-        protocol: only its rules for a UE's memory are read, so None will do if it has none.
+        protocol: only its rules for a UE's memory and side are read, so None will do if it has none.
         chunks: at least one UE for each slot of the arrivals; none if nothing reads a gain.
     """
     table = cells.table
@@ -117,6 +117,8 @@ def new_rows(
         gain=zeros + 1 if ues is None else ues.gain_estimate,
         luck=draws.uniform(seed, Label.NEW_MEMORY.value, slot),
         class_luck=draws.uniform(seed, Label.CLASS.value, slot),
+        side_luck=draws.uniform(seed, Label.SIDE.value, slot),
+        number=slot,
     )
     device = None
     due = born
@@ -131,6 +133,7 @@ def new_rows(
         packed_history=jnp.zeros_like(slot),
         memory=new.memory,
         access_class=new.access_class,
+        side=new.side,
         rank=jnp.zeros_like(slot) if columns.rank else None,
         in_background=jnp.zeros_like(slot) if columns.in_background else None,
         energies=packing.pair(zeros, zeros) if columns.costs else None,

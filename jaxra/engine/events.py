@@ -48,6 +48,7 @@ class EventRecorder(PilotCounter):
             "gain": senders.ues.gain,
             "distance_m": senders.ues.distance_m,
             "access_class": senders.access_class,
+            "side": senders.side,
             "age": senders.age,
             "pilot": senders.pilot % cell.num_pilots,
             "power": played.outcome.power,

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxra.arrays import UserTree
-from jaxra.backend import compiling, forms, tracing
+from jaxra.backend import compiling, devices, forms, tracing
 from jaxra.cell import Cell, Reading
 from jaxra.engine.station import for_each
 from jaxra.errors import ArgumentError, InputError
@@ -26,6 +26,7 @@ from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback,
 
 _TRIALS = 64
 _UES = 2048
+_QUIET_ENERGY = 30
 _FOR_ONE_UE = ("power", "repeat", "hold_back", "choose_pilot", "choose_wait", "remember", "after_attempt")
 _MadeUp = dict[str, UserTree]
 _ADVICE: dict[type[Exception], str] = {
@@ -67,6 +68,28 @@ def probe(protocol: Protocol, cell: Cell) -> list[float]:
         weights = np.random.default_rng(0).uniform(0.5, 1.5, flat.size)
         sums.append(float(weights @ flat.ravel()) / max(flat.size, 1))
     return sums
+
+
+@functools.lru_cache(maxsize=64)
+def admit_alike(first: Protocol, second: Protocol, num_pilots: int) -> bool:
+    """Whether two protocols send and admit the same made-up UEs in step 3, under either kind of receiver."""
+    if not (overrides(first, "admit") or overrides(second, "admit")):
+        return True
+
+    def verdicts(protocol: Protocol, made_up: _MadeUp) -> list[Array]:
+        contests = (_made_up_contest(made_up, by_sinr=by_sinr) for by_sinr in (False, True))
+        return [part for contest in contests for part in _call(protocol, "admit", contest)[:2]]
+
+    # Few of the usual made-up pilots are idle, and some rules differ on idle pilots alone.
+    made_up = _made_up(num_pilots)
+    made_up = made_up | {"energy": np.where(made_up["energy"] < _QUIET_ENERGY, 1.0, made_up["energy"])}
+
+    def both() -> bool:
+        with forms.use(forms.ACCELERATOR):
+            ours, theirs = (jax.jit(functools.partial(verdicts, each))(made_up) for each in (first, second))
+        return all(map(np.array_equal, ours, theirs))
+
+    return devices.outside_any_trace(both)
 
 
 def _read(protocol: Protocol, cell: Cell) -> Reading:
@@ -230,6 +253,8 @@ def _made_up_ue(protocol: Protocol, cell: Cell, made_up: _MadeUp, state: UserTre
         _attempt=made_up["attempt"],
         access_class=made_up["access_class"] % (1 if class_edges is None else class_edges.size + 1),
     )
+    if (is_other := protocol._is_other(cell.tables, made_up["spare_luck"], None)) is not None:
+        newcomer = dataclasses.replace(newcomer, _is_other=is_other)
     memory = None
     if overrides(protocol, "initial_memory"):
         memory = first_memory(functools.partial(_call, protocol, "initial_memory"), newcomer)

@@ -257,6 +257,7 @@ class _Step:
             active=woken.active,
             memory=rows.memory,
             access_class=rows.access_class,
+            side=rows.side,
             waited=visit.now - rows.born,
             has_passed=self.gate.has_passed(self.scan, visit),
             age=woken.age,

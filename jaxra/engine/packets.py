@@ -27,6 +27,7 @@ class Finished(NamedTuple):
     copies: Array | None
     handshake_ms: Array | None
     access_class: Array | None
+    side: Array | None
     in_background: Array | None
 
 
@@ -120,6 +121,7 @@ class ListedPackets(NamedTuple):
             copies=None,
             handshake_ms=None if listed.handshake_ms is None else take(listed.handshake_ms, places),
             access_class=devices.access_class,
+            side=devices.side,
             in_background=None,
         )
 

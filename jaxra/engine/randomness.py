@@ -13,7 +13,7 @@ from jaxra.cell import Cell
 
 
 class Label(enum.IntEnum):
-    """The uses of a block's seed. A complex normal takes two labels, and GAMMA all up to FADING_TAG."""
+    """The uses of a block's seed. A complex normal takes two labels, and GAMMA all up to SIDE."""
 
     CHOICE = 1
     LUCK = 2
@@ -32,6 +32,7 @@ class Label(enum.IntEnum):
     UPLINK = 16
     W0 = 17
     GAMMA = 19
+    SIDE = 2**15 - 2
     FADING_TAG = 2**15 - 1
     BARRED = 2**15
     SPARE = 2**15 + 1

@@ -48,6 +48,8 @@ class Senders(NamedTuple):
     """Each sender's row in the table of UEs."""
     lasting: draws.Seed | None = None
     """Each sender's seed for a channel that outlasts the block."""
+    side: SenderInts | None = None
+    """In a mix of protocols, 1 for each sender that follows the other."""
 
     def view(self, cell: Cell, state: UserTree, luck: Array, second_luck: Array | float = 0.5) -> UE:
         """What each sender knows, as a rule sees it. `state` is the protocol's at each BS, [cells]."""
@@ -66,6 +68,7 @@ class Senders(NamedTuple):
             age=jnp.asarray(self.waited) if self.age is None else self.age,
             queued=self.queued,
             block=self.block,
+            _is_other=False if self.side is None else self.side > 0,
         )
 
 
@@ -74,13 +77,27 @@ class Newcomers(NamedTuple):
 
     memory: UserTree
     access_class: Array | None
+    side: Array | None
 
     @classmethod
     def of(
-        cls, protocol: Protocol | None, cell: Cell, *, gain: Array, luck: Array, class_luck: Array
+        cls,
+        protocol: Protocol | None,
+        cell: Cell,
+        *,
+        gain: Array,
+        luck: Array,
+        class_luck: Array,
+        side_luck: Array,
+        number: Array | None = None,
     ) -> "Newcomers":
+        is_other = None if protocol is None else protocol._is_other(cell.tables, side_luck, number)
         edges = cell.access.class_edges
-        blank = cls(memory=None, access_class=None if edges is None else bin_of(class_luck, edges))
+        blank = cls(
+            memory=None,
+            access_class=None if edges is None else bin_of(class_luck, edges),
+            side=None if is_other is None else is_other.astype(jnp.int32),
+        )
         if protocol is None or not overrides(protocol, "initial_memory"):
             return blank
         ue = blank.view(cell, gain=gain, luck=luck)
@@ -122,6 +139,7 @@ class Newcomers(NamedTuple):
             _attempt=jnp.int32(1),
             memory=self.memory,
             access_class=0 if self.access_class is None else self.access_class,
+            _is_other=False if self.side is None else self.side > 0,
         )
 
 
@@ -129,7 +147,12 @@ def fresh_senders(protocol: Protocol, cell: Cell, ues: UEs, trial: SenderInts, n
     """UEs at their first attempt, all on their cell's first pilot."""
     luck = noise.uniform(Label.NEW_MEMORY)
     new = Newcomers.of(
-        protocol, cell, gain=ues.gain_estimate, luck=luck, class_luck=noise.uniform(Label.CLASS)
+        protocol,
+        cell,
+        gain=ues.gain_estimate,
+        luck=luck,
+        class_luck=noise.uniform(Label.CLASS),
+        side_luck=noise.uniform(Label.SIDE),
     )
     return Senders(
         ues=ues,
@@ -139,6 +162,7 @@ def fresh_senders(protocol: Protocol, cell: Cell, ues: UEs, trial: SenderInts, n
         active=trial >= 0,
         memory=new.memory,
         access_class=new.access_class,
+        side=new.side,
     )
 
 
@@ -150,8 +174,10 @@ def first_attempt_power(protocol: Protocol, cell: Cell, state: UserTree) -> Arra
     gain = jnp.asarray(cell.gain_quantiles)
     luck = (jnp.arange(_LUCK_POINTS)[:, None] + 0.5) / _LUCK_POINTS
     # Irrational steps spread these evenly, and unrelated to the gain and to each other.
-    memory_luck, class_luck = ((jnp.arange(gain.size) + 0.5) * step % 1 for step in (2**0.5, 3**0.5))
-    new = Newcomers.of(protocol, cell, gain=gain, luck=memory_luck, class_luck=class_luck)
+    memory_luck, class_luck, side_luck = ((jnp.arange(gain.size) + 0.5) * n**0.5 % 1 for n in (2, 3, 7))
+    new = Newcomers.of(
+        protocol, cell, gain=gain, luck=memory_luck, class_luck=class_luck, side_luck=side_luck
+    )
     if power_follows_state(
         protocol, cell, state
     ):  # this then runs in every block, so each gain gets one luck
@@ -178,7 +204,7 @@ def power_follows_state(protocol: Protocol, cell: Cell, state: UserTree) -> bool
     if state is None or cell.simulates_neighbours:
         return False
     gain = jnp.asarray(cell.gain_quantiles)
-    new = Newcomers.of(protocol, cell, gain=gain, luck=gain, class_luck=gain)
+    new = Newcomers.of(protocol, cell, gain=gain, luck=gain, class_luck=gain, side_luck=gain)
 
     def power(broadcast: UserTree) -> ArrayLike:
         return protocol.power(new.view(cell, gain=gain, luck=gain, broadcast=broadcast))

@@ -197,7 +197,7 @@ def _with_arrivals(
         for chunk in range(num_chunks)
     )
     # Without a protocol and what depends on it, all protocols that keep no memory share this stage.
-    remembers = overrides(protocol, "initial_memory")
+    remembers = overrides(protocol, "initial_memory") or protocol._has_sides
     seated = call.with_rules(
         arriving.seat,
         cells._replace(stations=NO_STATIONS),

@@ -77,6 +77,8 @@ class UETable(NamedTuple):
     packed_history: RowInts
     memory: UserTree = None
     access_class: RowInts | None = None
+    side: RowInts | None = None
+    """In a mix of protocols, 1 if the UE follows the other."""
     rank: RowInts | None = None
     """The UE's place among its block's arrivals in its cell. A finite pool lets only the first few come."""
     in_background: RowInts | None = None

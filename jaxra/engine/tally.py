@@ -21,7 +21,16 @@ NUM_GROUPS = 64
 """Trials are added up in this many groups: trial i of a batch belongs to group i mod 64."""
 COLUMNS = ("finished", "attempts", "collisions", "delay", "energy", "step3_energy", "handshake_ms", "copies")
 FATES = (Fate.FAILED, Fate.ADMITTED_ALONE, Fate.WON_COLLISION)
-OF_FINISHED_UES = ("by_place", "by_class", "by_origin", "by_cell", "by_attempts", "by_delay", "by_tile")
+OF_FINISHED_UES = (
+    "by_place",
+    "by_class",
+    "by_origin",
+    "by_cell",
+    "by_side",
+    "by_attempts",
+    "by_delay",
+    "by_tile",
+)
 _EXACT_DELAYS = 256
 _BINS_PER_OCTAVE = 128
 
@@ -63,6 +72,8 @@ class Binning(NamedTuple):
             kinds["by_class"] = rows.access_class, (self.class_edges.size + 1,)
         if rows.in_background is not None:
             kinds["by_origin"] = rows.in_background, (2,)
+        if rows.side is not None:
+            kinds["by_side"] = rows.side, (2,)
         if self.sites.size > 1:
             kinds["by_cell"] = rows.bs % self.sites.size, (self.sites.size,)
         return kinds

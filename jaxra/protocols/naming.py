@@ -2,17 +2,21 @@
 
 import importlib
 import inspect
+import re
 import sys
 from pathlib import Path
 
 from jaxra.errors import InputError
 from jaxra.protocols import BUILT_IN
+from jaxra.protocols.mixed import Mixed, mixed_class
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 
 
 def protocol_class(name: str) -> type[Protocol]:
-    """From "sucre", "my_module:MyProtocol" or "folder/my_module.py:MyProtocol"."""
+    """From "sucre", "my_module:MyProtocol" or "folder/my_module.py:MyProtocol", or two of them with a +."""
+    if sides := _sides_of(name):
+        return mixed_class(*map(protocol_class, sides))
     if name in BUILT_IN:
         return BUILT_IN[name]
     source, _, attribute = name.rpartition(":")
@@ -38,12 +42,29 @@ def protocol_class(name: str) -> type[Protocol]:
 
 def full_name(protocol: Protocol) -> str:
     """The name under which `stored_class` finds the protocol's class again."""
-    cls = type(protocol)
-    return protocol.name if cls in BUILT_IN.values() else f"{cls.__module__}:{cls.__qualname__}"
+    return _name_of(type(protocol))
+
+
+def _name_of(cls: type[Protocol]) -> str:
+    if issubclass(cls, Mixed):
+        return "+".join(map(_name_of, cls.classes))
+    return cls.name if cls in BUILT_IN.values() else f"{cls.__module__}:{cls.__qualname__}"
+
+
+def _sides_of(name: str) -> list[str]:
+    """The two names in that of a mix. A + in a file's path has no protocol on both of its sides."""
+    sides = name.split("+")
+    return (
+        sides
+        if len(sides) == 2 and all(each in BUILT_IN or re.search(r":[\w.<>]+$", each) for each in sides)
+        else []
+    )
 
 
 def stored_class(name: str) -> type[Protocol]:
     """From a file's `full_name`. The latest class of that name comes first, and then an import."""
+    if sides := _sides_of(name):
+        return mixed_class(*map(stored_class, sides))
     module, _, qualified = name.rpartition(":")
     defined = [cls for cls in fields.REGISTERED if (cls.__module__, cls.__qualname__) == (module, qualified)]
     if defined:

@@ -19,6 +19,7 @@ from jaxra.results.result import (
     ByDistance,
     ByGain,
     ByOrigin,
+    BySide,
     Counts,
     DelayDistribution,
     FailureMap,
@@ -107,6 +108,7 @@ def _breakdowns(
         in_tile = tiles.sum(axis=-1)
         of_tile = _within(in_tile.sum(axis=0) / max(in_tile.sum(), 1), clustering)
         failure_map = FailureMap(*tile_edges_m, proportion(tiles[..., 0], in_tile, of_tile))
+    by_side = BySide(**binned("by_side")) if "by_side" in sums else None
     attempts = _attempt_counts(sums, scenario.max_attempts)
     return {
         "by_distance": by_distance,
@@ -114,6 +116,8 @@ def _breakdowns(
         "by_class": ByClass(**binned("by_class")) if "by_class" in sums else None,
         "by_origin": ByOrigin(**binned("by_origin")) if "by_origin" in sums else None,
         "by_cell": ByCell(**binned("by_cell")) if "by_cell" in sums else None,
+        "by_side": by_side,
+        "other_failure": by_side and by_side.failure_probability[1],
         "failure_map": failure_map,
         "attempts_histogram": proportion(attempts[:, 1:], finished, clustering),
         "worst_ring_failure": _worst(by_distance),

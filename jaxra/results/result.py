@@ -44,6 +44,7 @@ METRICS = {
     "downlink_power_mw": ("Downlink power", "mW"),
     "worst_ring_failure": ("Failure in the worst ring", ""),
     "worst_decile_failure": ("Failure in the worst decile of β", ""),
+    "other_failure": ("Failure under the other protocol", ""),
     "jain_index": ("Jain's index", ""),
     "mean_age_blocks": ("Mean age", "blocks"),
     "peak_age_blocks": ("Peak age", "blocks"),
@@ -57,6 +58,15 @@ METRICS = {
     "worst_decile_battery_life_days": ("Battery life, worst decile", "days"),
 }
 """The scalar metrics of a Result, with their labels and units."""
+SHORT_NAMES = {
+    "failure": "failure_probability",
+    "attempts": "mean_attempts",
+    "worst_ring": "worst_ring_failure",
+    "worst_decile": "worst_decile_failure",
+    "energy": "energy",
+    "delay": "mean_delay_ms",
+    "age": "mean_age_blocks",
+}
 DELAY_PERCENTILES = {
     "delay_p10_ms": 0.1,
     "delay_p50_ms": 0.5,
@@ -203,6 +213,14 @@ class ByCell(_Binned):
 
     def table(self) -> TextTable:
         return self._table("Cell", [str(number) for number in range(len(self.share.value))])
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class BySide(_Binned):
+    """The per-UE metrics of the UEs that follow a mix's first protocol, and then its other, [2]."""
+
+    def table(self) -> TextTable:
+        return self._delays_table("Side", ["first", "other"])
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -379,6 +397,10 @@ class Result(PerUE, Tabular):
     """With `background_ues`, the per-UE metrics of the burst and then of the background; else None."""
     by_cell: ByCell | None = dataclasses.field(default=_UNSET, kw_only=True)
     """With `neighbours=cells`, the per-UE metrics and the `share` of UEs in each cell; else None."""
+    by_side: BySide | None = dataclasses.field(default=_UNSET, kw_only=True)
+    """Under a `mix`, the same for the UEs of its first protocol and of its other; else None."""
+    other_failure: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
+    """The failure of that other side alone, as an objective for a cheat; else None."""
     downlink_power_mw: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
     """In a square with APs, the power that answers the used pilots of a block; else None."""
     failure_map: FailureMap | None = dataclasses.field(default=_UNSET, kw_only=True)

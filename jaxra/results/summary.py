@@ -32,6 +32,7 @@ _GROUPS = {
         "device_jain_index": ("Jain's index over the devices", ""),
         "worst_ring_failure": ("Failure in the worst ring", ""),
         "worst_decile_failure": ("Failure in the worst decile of gain", ""),
+        "other_failure": ("Failure under the other protocol", ""),
         "jain_index": ("Jain's index", ""),
     },
     "Delay of admitted UEs": {

@@ -26,6 +26,7 @@ class Protocol(abc.ABC):
     """Its label in results. The default is the class's name."""
     _needs_aps: ClassVar[bool] = False
     _needs_cancellation: ClassVar[bool] = False
+    _has_sides: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         cls.name = cls.__dict__.get("name", cls.__name__)
@@ -104,6 +105,10 @@ class Protocol(abc.ABC):
     def report(self, state: UserTree) -> dict[str, Array]:
         """Named scalars of the BS's state. Their means appear in `Result.reports`."""
         return {}
+
+    def _is_other(self, tables: UserTree, luck: Array, number: Array | None) -> Array | None:
+        """In a mix, whether each new UE follows the other protocol. `number` is its place among them."""
+        return None
 
     def _further_rules(self, contest: Contest) -> dict[str, tuple[object, ...]]:
         """For the dry run: a subclass's own rules that return a Verdict, with made-up arguments."""

@@ -63,6 +63,7 @@ class UE:
     """The packets in a device's queue, this one included."""
     block: Array | int = 0
     """The number of this block, from 0 at the start of the warm-up."""
+    _is_other: Array | bool = False
 
     @property
     def attempt(self) -> Array:

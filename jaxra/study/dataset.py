@@ -35,6 +35,7 @@ _BREAKDOWNS = {
     "access_class": "by_class",
     "origin": "by_origin",
     "cell": "by_cell",
+    "side": "by_side",
 }
 _SIZES = {"num_trials": "Trials", "num_blocks": "Measured blocks", "warmup_blocks": "Warm-up blocks"}
 _UNITS = {"db": "dB", "m": "m", "blocks": "blocks", "ms": "ms"}

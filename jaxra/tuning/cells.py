@@ -120,7 +120,7 @@ def settle(
     protocol = protocol.replace()
     scenarios = problem.at_loads(scenario, loads)
     goal = Goal(weights_of(objective), {})
-    check_measured(goal.metrics, scenario)
+    check_measured(goal.metrics, scenario, protocol)
     if obstacle := perturbing.obstacle(scenario, goal.metrics):
         raise InputError(f"settle cannot take {obstacle}; use tune, which then searches by evolution")
     space = space_of(protocol, scenario, params, {})

@@ -1,6 +1,5 @@
 """Projected Adam on the hard simulator's gradient, in units of each parameter's scale."""
 
-import concurrent.futures
 import math
 from collections.abc import Sequence
 
@@ -65,8 +64,6 @@ def descend(
     visited = []
     objectives = []
     for step in range(steps):
-        if evaluator.cancel.is_set():
-            raise concurrent.futures.CancelledError
         pairs = perturber.pairs(values, step)
         found = cells.measure(values, pairs)
         readings = readings.after(found)

@@ -11,18 +11,10 @@ from jaxra.io.writing import JsonObject
 from jaxra.parameters import check_number
 from jaxra.results.estimates import Estimate, normal
 from jaxra.results.restoring import estimate_in
-from jaxra.results.result import BETTER_WHEN_HIGH, METRICS, Result
+from jaxra.results.result import BETTER_WHEN_HIGH, METRICS, SHORT_NAMES, Result
+from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
 
-OBJECTIVES = {
-    "failure": "failure_probability",
-    "attempts": "mean_attempts",
-    "worst_ring": "worst_ring_failure",
-    "worst_decile": "worst_decile_failure",
-    "energy": "energy",
-    "delay": "mean_delay_ms",
-    "age": "mean_age_blocks",
-}
 USUAL_METRICS = ("failure_probability", "mean_attempts", "worst_ring_failure", "energy", "mean_power")
 
 
@@ -81,15 +73,17 @@ def goal_of(
 
 
 def metric_named(argument: str, name: str) -> str:
-    if (metric := OBJECTIVES.get(name, name)) not in METRICS:
+    if (metric := SHORT_NAMES.get(name, name)) not in METRICS:
         raise InputError(
-            f"{argument} must name {', '.join(OBJECTIVES)} or a metric of a Result, got {name!r}"
+            f"{argument} must name {', '.join(SHORT_NAMES)} or a metric of a Result, got {name!r}"
         )
     return metric
 
 
-def check_measured(metrics: Iterable[str], scenario: Scenario) -> None:
+def check_measured(metrics: Iterable[str], scenario: Scenario, protocol: Protocol) -> None:
     missing = scenario.network.missing_metrics() | scenario.traffic.missing_metrics()
+    if not protocol._has_sides:
+        missing["other_failure"] = "a mix of two protocols"
     for name in metrics:
         if name in missing:
             raise InputError(f"{name} needs {missing[name]}")

@@ -29,7 +29,7 @@ _RULES_LEFT_OUT = ("initial_state", "admit", "hold_back", "choose_pilot", "choos
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Surrogate:
     """A pure function from a protocol to its smooth steady-state metrics. It is a pytree too."""
 
@@ -39,6 +39,11 @@ class Surrogate:
     follows_mean: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether the neighbours send at the steady state's own mean power."""
     origin: preparation.Origin | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def __repr__(self) -> str:
+        return (
+            f"Surrogate(softness={self.softness}), which takes a protocol and gives {', '.join(METRICS[:-1])}"
+        )
 
     def __call__(self, protocol: Protocol, key: Array | None = None) -> steady.SteadyState:
         """The key picks the sample of pilots. With a fixed key the metrics are smooth in the parameters.
@@ -115,6 +120,8 @@ def blurs_a_ring(scenario: Scenario) -> bool:
 
 
 def _in_setting(protocol: Protocol, scenario: Scenario) -> str | None:
+    if protocol._has_sides:
+        return "a mix of protocols"
     if reason := scenario.network.surrogate_obstacle(protocol):
         return reason
     reasons = (*scenario.traffic.idle_settings(), *scenario.access.idle_settings())

@@ -41,7 +41,6 @@ def test_a_reference_row(row):
     result = quietly(protocol, scenario, num_trials=16 if row["failure_by_cell"] else 6)
     failure, stderr = result.failure_probability, float(row["failure_se"])
     of_the_table = 0 if row["failure_by_cell"] else 0.01
-    print(row["failure"], failure)
     assert abs(failure.value - float(row["failure"])) < of_the_table + SIGMAS * np.hypot(
         failure.stderr, stderr
     )
