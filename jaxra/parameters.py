@@ -17,6 +17,7 @@ from jaxra.errors import ArgumentError, InputError
 Function = TypeVar("Function", bound=Callable[..., Any])
 _KINDS = {"bool": bool, "int": int, "float": float, "str": str}
 _TRUTH = {"true": True, "1": True, "on": True, "false": False, "0": False, "off": False}
+_MOST_NAMES_LISTED = 8
 
 Value = TypeVar("Value")
 
@@ -191,14 +192,18 @@ def check_fields(instance: object, *, may_be_unset: Container[str] = ()) -> None
             object.__setattr__(instance, name, spec.check(name, value))
 
 
-def check_names(names: Iterable[str], known: Iterable[str], owner: str) -> None:
-    """Refuse the first of `names` that `owner` lacks."""
+def check_names(names: Iterable[str], known: Iterable[str], owner: str, *, kind: str = "parameter") -> None:
+    """Refuse the first of `names` that `owner` lacks. The message has the nearest, or all of a few."""
     known = list(known)
     for name in names:
         if name not in known:
-            close = difflib.get_close_matches(name, known, n=1)
-            hint = f"did you mean {close[0]}?" if close else f"it has {', '.join(known) or 'none'}"
-            raise ArgumentError(f"{owner} has no parameter {name!r}; {hint}")
+            if close := difflib.get_close_matches(name, known, n=1):
+                hint = f"did you mean {close[0]}?"
+            elif len(known) <= _MOST_NAMES_LISTED:
+                hint = f"it has {', '.join(known) or 'none'}"
+            else:
+                hint = f"the nearest are {', '.join(difflib.get_close_matches(name, known, n=3, cutoff=0))}"
+            raise ArgumentError(f"{owner} has no {kind} {name!r}; {hint}")
 
 
 def explain_keywords(cls: Any, owner: str) -> None:

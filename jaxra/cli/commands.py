@@ -1,19 +1,17 @@
 """The commands. Each imports what it needs when it runs, so that a first result does not wait for xarray."""
 
-import contextlib
 import inspect
 import json
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jaxra
 from jaxra.backend import devices
-from jaxra.cli import events, planning
+from jaxra.cli import comparing, events, planning
 from jaxra.cli.parsing import Command, Options, flags_of
-from jaxra.cli.printing import FORMAT, show
-from jaxra.cli.values import axes_in, listed, named, names_in, picture_path
+from jaxra.cli.printing import FORMAT, LOOKS, columns_in, labelled, show
+from jaxra.cli.values import SCHEDULER, axes_in, cluster, listed, named, names_in, picture_path
 from jaxra.errors import InputError
 from jaxra.io import writing
 from jaxra.io.display import TextTable
@@ -31,8 +29,10 @@ _SETTINGS = flags_of(Settings)
 
 def _simulate(options: Options) -> None:
     settings = Settings(**{name: options.values[name] for name in _SETTINGS})
+    labels = list(labelled(options))
+    columns = columns_in(options.values, own=["difference"])
     results = simulate_each(options.protocols, options.scenario, settings, sys.stderr.isatty())
-    show(results, options.values["format"])
+    show(results, options.values["format"], labels=labels, columns=columns)
 
 
 def _collisions(options: Options) -> None:
@@ -94,7 +94,7 @@ def _sweep(options: Options) -> None:
     out = options.required("out")
     axes = axes_in(values["over"], options.given, "num_ues=1000:9000:1000")
     settings = {name: values[name] for name in _SETTINGS}
-    with _cluster(values["scheduler"]) as client:
+    with cluster(values["scheduler"]) as client:
         progress = sys.stderr.isatty()
         study = jaxra.sweep(
             options.protocols,
@@ -106,23 +106,6 @@ def _sweep(options: Options) -> None:
             **settings,
         )
     print(f"{study['warnings'].size} points in {out}: results.csv, results.nc, results.mat and results.png")
-
-
-@contextlib.contextmanager
-def _cluster(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    try:
-        import distributed
-    except ImportError:
-        raise InputError("--scheduler needs Dask: install jaxra with its dask extra") from None
-    try:
-        client = distributed.Client(address, timeout=15)
-    except (OSError, ValueError) as error:
-        raise InputError(f"scheduler: cannot reach {address}: {error}") from None
-    with client:
-        yield client
 
 
 def _plot(options: Options) -> None:
@@ -203,7 +186,7 @@ COMMANDS = {
     "simulate": Command(
         "Simulate random access with retries, and compare protocols.",
         _simulate,
-        {**FORMAT, **_SETTINGS},
+        {**FORMAT, **LOOKS, **_SETTINGS},
         protocols="baseline,sucre,acbpc",
         examples=(
             "--protocols=sucre,acbpc --num_ues=8000",
@@ -250,7 +233,7 @@ COMMANDS = {
                 (),
             ),
             "out": (Spec("The study's folder (required)."), None),
-            "scheduler": (Spec("Address of a Dask scheduler to run the points on."), None),
+            **SCHEDULER,
             **_SETTINGS,
         },
         protocols="sucre,acbpc",
@@ -264,7 +247,10 @@ COMMANDS = {
         _plot,
         {
             "study": (Spec("The study's folder or netCDF file. It may stand alone, without the flag."), None),
-            "metrics": (Spec("Variables to draw, with commas."), "failure_probability,mean_attempts"),
+            "metrics": (
+                Spec("Variables to draw, or delay_cdf, with commas."),
+                "failure_probability,mean_attempts",
+            ),
             "x": (Spec("The axis to draw against (default: the longest)."), None),
             "out": (Spec("The picture (default: plot.png beside the study's results)."), None),
             "log": (Spec("A logarithmic y axis, on which ▽ marks an upper bound.", kind=bool), False),
@@ -334,6 +320,7 @@ COMMANDS = {
             "--protocol=neural --min_sinr_db=0 --out=trained",
         ),
     ),
+    **comparing.COMMANDS,
     **planning.COMMANDS,
     "reproduce": Command(
         "Make a paper's figures, and check each number that it states.",

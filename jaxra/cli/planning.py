@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jaxra
 from jaxra.cli.parsing import Command, Options, flags_of
-from jaxra.cli.printing import FORMAT, show_table
+from jaxra.cli.printing import FORMAT, LOOKS, columns_in, labelled, show_table
 from jaxra.cli.values import axes_in, listed, named, names_in, picture_path
 from jaxra.errors import InputError
 from jaxra.io import writing
@@ -18,13 +18,16 @@ _PLOT = Spec("A picture to write, such as plot.png.")
 
 
 def _capacity(options: Options) -> None:
+    from jaxra.planning.answers import CAPACITY_COLUMNS
+
     values = options.values
     picture = values["plot"] and picture_path("plot", Path(values["plot"]))
     over = axes_in(values["over"], options.given, "num_antennas=32,100")
     if picture and not over:
         raise InputError("plot needs a parameter to run along; give --over")
+    columns = columns_in(values, own=[*CAPACITY_COLUMNS, *over])
     found = jaxra.capacity(
-        options.protocols,
+        labelled(options),
         options.scenario,
         limits=named("limits", values["limits"], "delay_p99_ms=100"),  # type: ignore[arg-type]
         params=names_in(values["params"]),
@@ -33,7 +36,7 @@ def _capacity(options: Options) -> None:
         **{name: values[name] for name in ("max_failure", "precision", "max_ues", "seed", "engine")},
     )
     assert not isinstance(found, jaxra.Capacity)
-    show_table(found, [each.to_dict() for each in found], values["format"])
+    show_table(found, [each.to_dict() for each in found], values["format"], table=found.table(columns))
     if picture:
         from jaxra.planning.charts import capacity_chart
 
@@ -93,6 +96,7 @@ COMMANDS = {
         _capacity,
         {
             **FORMAT,
+            **LOOKS,
             "max_failure": (Spec("Limit on the failure probability."), None),
             "limits": (Spec("METRIC=limit, a floor if high is better. Repeat for more.", newer=True), ()),
             "precision": (Spec("Half-width of the 95% interval, as a share.", newer=True), 0.02),

@@ -1,13 +1,16 @@
-"""Flag values that hold lists, pairs and paths."""
+"""Flag values that hold lists, pairs, paths and addresses."""
 
+import contextlib
 import decimal
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Iterator, Set
 from pathlib import Path
+from typing import Any
 
 from jaxra.errors import InputError
-from jaxra.parameters import check_number
+from jaxra.parameters import Spec, check_number
 from jaxra.results import provenance
 
+SCHEDULER = {"scheduler": (Spec("Address of a Dask scheduler to run on."), None)}
 _MOST_VALUES = 100_000
 _LISTS = ("class_shares", "class_barring_factors", "num_ues_per_block", "degrees")
 
@@ -73,3 +76,20 @@ def picture_path(flag: str, path: Path) -> Path:
     if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"{flag} must name a picture, such as plot.png or plot.pdf, got {path}")
     return path
+
+
+@contextlib.contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("--scheduler needs Dask: install jaxra with its dask extra") from None
+    try:
+        client = distributed.Client(address, timeout=15)
+    except (OSError, ValueError) as error:
+        raise InputError(f"scheduler: cannot reach {address}: {error}") from None
+    with client:
+        yield client

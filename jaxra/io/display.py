@@ -18,6 +18,7 @@ PARTS = {"": "value", "_stderr": "stderr", "_low": "low", "_high": "high"}
 """The endings of an estimate's four columns, with the attribute that each holds."""
 
 
+PLUS_MINUS = "± is one standard error."
 _LINE = 110
 
 
@@ -25,14 +26,14 @@ class GroupName(str):
     """A first cell that makes its row the heading of the rows below."""
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class TextTable:
     """A header and rows. Every form escapes its cells, so that a user's text stays text."""
 
     header: Sequence[object]
     rows: Sequence[Sequence[object]]
     note: str = ""
-    """A line below the table."""
+    """Lines below the table."""
     title: str = ""
     """Lines above it."""
 
@@ -45,6 +46,9 @@ class TextTable:
     def _title_lines(self) -> list[str]:
         return [printable(line) for line in self.title.split("\n") if line]
 
+    def _note_lines(self) -> list[str]:
+        return [printable(line) for line in self.note.split("\n") if line]
+
     def _in_groups(self) -> list[bool]:
         """For the header and each row, whether it names a group."""
         return [False, *(bool(row) and isinstance(row[0], GroupName) for row in self.rows)]
@@ -54,13 +58,21 @@ class TextTable:
         names_group = self._in_groups()
         for row, is_group in zip(cells[1:], names_group[1:], strict=True):
             row[0] = f"  {row[0]}" if any(names_group) and not is_group else row[0]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        # A group's name may run on over the empty cells beside it.
+        measured = [row for row, is_group in zip(cells, names_group, strict=True) if not is_group]
+        widths = [max(map(len, column)) for column in zip(*measured, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-        title = [
-            textwrap.fill(encodable(line), _LINE, subsequent_indent="  ") for line in self._title_lines()
-        ]
-        note = [encodable(printable(self.note))] if self.note else []
+        title, note = (
+            [textwrap.fill(encodable(line), _LINE, subsequent_indent="  ") for line in part]
+            for part in (self._title_lines(), self._note_lines())
+        )
         return "\n".join([*title, *([""] if title else []), *lines, *note])
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.html()
 
     def html(self) -> str:
         tags = ["th", *("th" if is_group else "td" for is_group in self._in_groups()[1:])]
@@ -72,7 +84,7 @@ class TextTable:
         return (
             f"{title}<table>"
             + "".join(f"<tr>{row}</tr>" for row in rows)
-            + f"</table>{html.escape(self.note)}"
+            + f"</table>{'<br>'.join(map(html.escape, self._note_lines()))}"
         )
 
     def markdown(self) -> str:
@@ -84,11 +96,17 @@ class TextTable:
             for row, is_group in zip(self._cells(), self._in_groups(), strict=True)
         )
         table = "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
-        return "\n\n".join([*map(escaped, self._title_lines()), table])
+        return "\n\n".join([*map(escaped, self._title_lines()), table, *map(escaped, self._note_lines())])
 
     def latex(self) -> str:
         """A tabular that needs no package, and fits the text of an article's page."""
-        return latex.tabular(self._cells(), bold=self._in_groups(), title=self._title_lines())
+        cells = self._cells()
+        notes = self._note_lines()
+        if PLUS_MINUS[0] not in self.note and any(
+            hasattr(cell, "stderr") for row in self.rows for cell in row
+        ):
+            notes.append(PLUS_MINUS)
+        return latex.tabular(cells, bold=self._in_groups(), title=self._title_lines(), notes=notes)
 
     def columns(self) -> dict[str, list[Any]]:
         """With nothing rounded. A column of estimates becomes four."""

@@ -1,5 +1,6 @@
 """Tables for LaTeX."""
 
+import re
 from collections.abc import Sequence
 
 from jaxra.io.spelling import in_ascii
@@ -15,13 +16,18 @@ _SIZES = ((78, r"\footnotesize"), (92, r"\scriptsize"), (10**9, r"\tiny"))
 """The most characters in a line, for each size of type."""
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$",
-    "|": "$|$", "[": "{[}", "*": "{*}", "±": r"$\pm$", "×": r"$\times$", "−": "$-$",
+    "|": "$|$", "[": "{[}", "*": "{*}", "±": r"$\pm$", "×": r"$\times$", "−": "$-$", "≤": r"$\le$",
 }  # fmt: skip
+_SIGN = re.compile(r"(?:(?<![\w)-])|(?<=\de))-(?=\d)")
 
 
-def tabular(cells: Sequence[Sequence[str]], *, bold: Sequence[bool], title: Sequence[str]) -> str:
+def tabular(
+    cells: Sequence[Sequence[str]], *, bold: Sequence[bool], title: Sequence[str], notes: Sequence[str]
+) -> str:
     """The first row is the header. A table that would be too wide gets smaller type, and its text wraps."""
-    columns = list(zip(*cells, strict=True))
+    columns = list(
+        zip(*(row for row, is_group in zip(cells, bold, strict=True) if not is_group), strict=True)
+    )
     natural = sum(max(map(len, column)) + _GAP_CHARACTERS for column in columns)
     if natural <= _LINE_CHARACTERS and not title:
         kinds = "l" * len(columns)
@@ -32,13 +38,20 @@ def tabular(cells: Sequence[Sequence[str]], *, bold: Sequence[bool], title: Sequ
         kinds = "@{}" + "".join(_paragraph(width / sum(widths)) for width in widths)
         style = next(size for most, size in _SIZES if sum(widths) <= most) + r"\raggedright "
         end = r" \tabularnewline"
-    across = rf"\multicolumn{{{len(columns)}}}{{@{{}}{_paragraph(1)}}}"
-    heading = [f"{across}{{{style}{_escaped(line)}}}{end}" for line in title]
+    is_narrow = not style and all(len(line) <= natural for line in notes)
+    span = "l" if is_narrow else f"@{{}}{_paragraph(1)}"
+
+    def across(text: str) -> str:
+        return rf"\multicolumn{{{len(columns)}}}{{{span}}}{{{style}{text}}}{end}"
+
     header, *rows = (
-        " & ".join(style + _cell(cell, bold=is_bold) for cell in row) + end
-        for row, is_bold in zip(cells, bold, strict=True)
+        across(rf"\textbf{{{_escaped(row[0])}}}")
+        if is_group
+        else " & ".join(style + _escaped(x) for x in row) + end
+        for row, is_group in zip(cells, bold, strict=True)
     )
-    body = [*heading, r"\hline", header, r"\hline", *rows, r"\hline"]
+    above, below = ([across(_escaped(line)) for line in lines] for lines in (title, notes))
+    body = [*above, r"\hline", header, r"\hline", *rows, r"\hline", *below]
     return "\n".join([rf"\begin{{tabular}}{{{kinds}}}", *body, r"\end{tabular}"])
 
 
@@ -54,12 +67,9 @@ def _width(column: Sequence[str]) -> int:
     return max(min(longest_word, 2 * _UNBROKEN_CHARACTERS), min(longest_cell, wrapped)) + _GAP_CHARACTERS
 
 
-def _cell(text: str, *, bold: bool) -> str:
-    return rf"\textbf{{{_escaped(text)}}}" if bold and text else _escaped(text)
-
-
 def _escaped(text: str) -> str:
-    return "".join(map(_in_latex, text))
+    """A hyphen that signs a number becomes a minus, and two in a row are kept from joining into a dash."""
+    return "".join(map(_in_latex, _SIGN.sub("−", text))).replace("--", "-{}-")
 
 
 def _in_latex(character: str) -> str:

@@ -10,11 +10,13 @@ from jaxra.docstrings import explained
 from jaxra.io.display import Tabular, TextTable
 from jaxra.io.writing import JsonObject
 from jaxra.planning.limits import Limit
-from jaxra.results import provenance, summary
+from jaxra.results import provenance, summary, tables
 from jaxra.results.estimates import Estimate
 from jaxra.results.result import METRICS, Result
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
+
+CAPACITY_COLUMNS = ("num_ues", "interval", "binding_limit", "from_overload", "params")
 
 
 @explained
@@ -47,8 +49,8 @@ class Capacity(Tabular):
     warnings: tuple[str, ...]
     """The warnings about this answer."""
 
-    def table(self) -> TextTable:
-        return Capacities([self]).table()
+    def table(self, columns: tables.Columns | None = None) -> TextTable:
+        return Capacities([self]).table(columns)
 
     def numbers(self) -> TextTable:
         return Capacities([self]).numbers()
@@ -77,26 +79,33 @@ class Capacities(Tabular):
     def __iter__(self) -> Iterator[Capacity]:
         return iter(self.each)
 
-    def table(self) -> TextTable:
+    def table(self, columns: tables.Columns | None = None) -> TextTable:
+        """It may have CAPACITY_COLUMNS, swept parameters, and metrics of the run nearest each answer."""
         first = self[0]
-        columns: dict[str, list[object]] = {"Protocol": [each.label for each in self]}
-        columns |= {name: [each.point[name] for each in self] for name in first.point}
-        columns["UEs"] = [_count(each.num_ues) for each in self]
-        columns["95% interval"] = [_interval(each.num_ues) for each in self]
-        columns["Limit that binds"] = [each.binding_limit or "none" for each in self]
-        if any(each.num_ues_from_overload for each in self):
-            recovering = [each.num_ues_from_overload for each in self]
-            columns["From overload"] = [
-                f"{_count(x)} ({_interval(x)})" if x else "the same" for x in recovering
-            ]
-        if any(each.params for each in self):
-            columns["Tuned"] = [summary.listed(each.params) for each in self]
+        recovering = [each.num_ues_from_overload for each in self]
+        own: dict[str, tables.Column] = {
+            name: (name, [each.point[name] for each in self]) for name in first.point
+        }
+        own["num_ues"] = "UEs", [_count(each.num_ues) for each in self]
+        own["interval"] = "95% interval", [_interval(each.num_ues) for each in self]
+        own["binding_limit"] = "Limit that binds", [each.binding_limit or "none" for each in self]
+        own["from_overload"] = (
+            "From overload",
+            [f"{_count(x)} ({_interval(x)})" if x else "the same" for x in recovering],
+        )
+        own["params"] = "Tuned", [summary.listed(each.params) for each in self]
+        is_empty = {"from_overload": not any(recovering), "params": not any(each.params for each in self)}
+        if columns is None:
+            columns = [name for name in own if not is_empty.get(name)]
         limits = ", ".join(str(Limit(*each)) for each in first.limits.items())
         scenario = first.scenario
         for name in (first.point.keys() | first.params.keys()) & scenario.to_dict().keys():
             scenario = scenario.reset(name)
         title = f"{summary.setting(scenario)}\nThe largest K0 with {limits}; seed {first.seed}"
-        return TextTable(list(columns), list(zip(*columns.values(), strict=True)), title=title)
+        offered = tables.metric_columns([each.result for each in self]) | own
+        return tables.table_of(
+            ("Protocol", [each.label for each in self]), offered, columns, title=title, note=""
+        )
 
     def numbers(self) -> TextTable:
         rows = [

@@ -93,7 +93,7 @@ def capacity(
     for point in points.points:
         if not point.scenario.traffic.reads_num_ues or not point.scenario.traffic.rates().any():
             raise InputError("capacity sets num_ues, which has no effect under this load")
-        check_measured([limit.metric for limit in question.limits], point.scenario)
+        check_measured([limit.metric for limit in question.limits], point.scenario, point.protocol)
 
     devices.warn_of_unused_gpu()
     stop = threading.Event()

@@ -52,7 +52,7 @@ def sensitivity(
     """
     scenario = check_arguments(protocol, scenario)
     metric = metric_named("metric", metric)
-    check_measured([metric], scenario)
+    check_measured([metric], scenario, protocol)
     step = check_number("step", step, 1e-4, 0.5)
     known = specs(scenario) | specs(protocol)
     names = [params] if isinstance(params, str) else list(dict.fromkeys(params or ()))

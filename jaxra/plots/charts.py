@@ -100,7 +100,7 @@ class Chart:
             if curve.points_only:
                 axes.lines[-1].set(linestyle="", markersize=9, markerfacecolor="none", markeredgewidth=1.2)
         axes.set(**panel.options)
-        axes.set_title(literal(panel.title), fontsize="medium", loc="left")
+        axes.set_title("\n".join(map(literal, panel.title.split("\n"))), fontsize="medium", loc="left")
         axes.grid(alpha=0.3)
         if isinstance(locator := axes.xaxis.get_major_locator(), MaxNLocator):
             locator.set_params(nbins=6)  # or five-digit loads run into each other

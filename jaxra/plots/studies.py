@@ -1,5 +1,6 @@
 """Plots of a study."""
 
+import dataclasses
 import itertools
 import json
 from collections.abc import Sequence
@@ -15,10 +16,12 @@ from jaxra.plots import figures
 from jaxra.plots.charts import Chart, Curve, Panel
 from jaxra.plots.labels import axis_label, setting_label
 from jaxra.plots.styles import literal
-from jaxra.results.estimates import Estimate
+from jaxra.results.estimates import Z_95, Estimate
 
 DEFAULT_METRICS = ("failure_probability", "mean_attempts")
 _MOST_CURVES = 24
+_CDF = "delay_cdf"
+_PERCENTILES = "delay_ms_by_percentile"
 
 
 def plot(
@@ -34,6 +37,7 @@ def plot(
 
     Args:
         metrics: names of the study's variables. One that ends in `_by_ring` is drawn against distance.
+            "delay_cdf" draws the distribution function of the delay, from its percentiles.
         x: the axis to draw against; by default the longest.
         log: a logarithmic y axis, for all metrics or the named ones. ▽ marks the upper bound of a 0.
         style: "page", or "ieee" for one column of an IEEE paper. Neither embeds Type 3 fonts.
@@ -55,17 +59,21 @@ def study_chart(
     if "protocol" not in study.dims:
         study = study.expand_dims("protocol")
     known = [str(name) for name in study.data_vars if f"{name}_stderr" in study]
+    known += [_CDF] * (_PERCENTILES in known)
     if metrics is DEFAULT_METRICS:
         metrics = [metric for metric in metrics if metric in known] or known[:1]
     metrics = [metrics] if isinstance(metrics, str) else list(metrics)
     for metric in metrics or [""]:
         if metric not in known:
             raise InputError(f"metrics must be among {', '.join(known)}; got {metric!r}")
-    panels, hidden = zip(*(_panel(study, metric, x) for metric in metrics), strict=True)
+    panels, hidden = zip(
+        *(_cdf_panel(study) if metric == _CDF else _panel(study, metric, x) for metric in metrics),
+        strict=True,
+    )
     logarithmic = metrics if log is True else [log] if isinstance(log, str) else list(log or ())
     check_names(logarithmic, metrics, "log: this plot")
     for metric in logarithmic:
-        if (study[metric] < 0).any():
+        if metric in study and (study[metric] < 0).any():
             raise InputError(f"log: {metric} has values below 0, which a logarithmic axis cannot show")
         panels[metrics.index(metric)].options["yscale"] = "log"
     for label in study["protocol"].values if math else ():
@@ -87,7 +95,9 @@ def _panel(study: xr.Dataset, metric: str, x: str | None) -> tuple[Panel, int]:
             f"x must be one of the axes of {metric}: {', '.join(axes) or 'it has none'}; got {x!r}"
         )
     inner = [
-        axis for axis in axes if axis in ("ring", "decile", "access_class", "cell", "percentile", "block")
+        axis
+        for axis in axes
+        if axis in ("ring", "decile", "access_class", "cell", "side", "percentile", "block")
     ]
     x = x or max(inner or axes, key=values.sizes.__getitem__, default=None)
     others = [axis for axis in axes if axis != x]
@@ -110,6 +120,25 @@ def _panel(study: xr.Dataset, metric: str, x: str | None) -> tuple[Panel, int]:
             curves.append(Curve(positions[order], y, name, note, variant, None if label == name else label))
     x_label = "Protocol" if x is None else _label(study["ring_centre_m" if x == "ring" else x])
     return Panel(x_label, _label(values), curves), (len(choices) - len(shown)) * values.sizes["protocol"]
+
+
+def _cdf_panel(study: xr.Dataset) -> tuple[Panel, int]:
+    """The percentiles turned over: the share of the admitted UEs whose delay is at most each, to 0.01."""
+    panel, hidden = _panel(study, _PERCENTILES, "percentile")
+    curves = []
+    for curve in panel.curves:
+        delays = curve.y
+        # Each step has both of its corners.
+        x = np.repeat(np.unique(delays.value[np.isfinite(delays.value)]), 2)
+        is_after = np.arange(x.size)[:, None] % 2 == 1
+        value, low, high = (
+            np.where(is_after, each <= x[:, None], each < x[:, None]).sum(axis=1) / 100
+            for each in (delays.value, delays.high, delays.low)
+        )
+        curves.append(
+            dataclasses.replace(curve, x=x, y=Estimate(value, (high - low) / (2 * Z_95), low, high))
+        )
+    return Panel("Delay (ms)", "Share of admitted UEs within it", curves), hidden
 
 
 def _positions(line: xr.Dataset, x: str | None, label: str) -> np.ndarray:

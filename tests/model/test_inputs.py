@@ -30,6 +30,7 @@ def test_a_bad_scenario(name, value):
     ("message", "call"),
     [
         ("bias", lambda: SUCRe(bias=math.nan)),
+        (r"the nearest are \w+, \w+, \w+$", lambda: Scenario(speed_kmh=3)),
         ("did you mean bias", lambda: SUCRe().replace(bais=1)),
         ("with the brackets", lambda: jaxra.simulate(SUCRe)),
         ("protocol must be", lambda: jaxra.simulate("sucre")),

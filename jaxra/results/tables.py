@@ -1,0 +1,135 @@
+"""One table of several results, with the labels and the columns that a user chooses."""
+
+import collections
+from collections.abc import Iterable, Mapping, Sequence
+
+from jaxra.errors import InputError
+from jaxra.io.display import PLUS_MINUS, TextTable
+from jaxra.parameters import check_names, specs
+from jaxra.results import summary
+from jaxra.results.comparing import difference
+from jaxra.results.result import METRICS, SHORT_NAMES, Result, shown_energy
+from jaxra.rules import fields
+from jaxra.rules.protocol import Protocol
+
+Columns = Sequence[str] | Mapping[str, str]
+"""Names, or a mapping from names to headings."""
+Column = tuple[str, Sequence[object]]
+"""A heading, and a cell for each row."""
+_SHORT_HEADINGS = {
+    "failure_probability": "Failure",
+    "worst_ring_failure": "Worst ring",
+    "worst_decile_failure": "Worst decile",
+    "mean_delay_ms": "Delay (ms)",
+    "energy": "Energy",
+    "energy_with_data": "Energy with data",
+    "mean_age_blocks": "Mean age (blocks)",
+    "too_old_probability": "Too old",
+    "starved_share": "Starved",
+}
+
+
+def tabulate(results: Sequence[Result] | Mapping[str, Result], columns: Columns | None = None) -> TextTable:
+    """A row for each result. Print the table, or its `latex()` or its `markdown()`.
+
+    Args:
+        results: a list, or a mapping from labels to results.
+        columns: names of metrics, or a mapping from those to headings. "difference" is the failure less that
+            of the first row.
+    """
+    listed = list(results.values() if isinstance(results, Mapping) else results)
+    if not listed or not all(isinstance(each, Result) for each in listed):
+        raise InputError("results must hold one or more results of simulate")
+    labels = (
+        list(map(str, results)) if isinstance(results, Mapping) else labels_of(r.protocol for r in listed)
+    )
+    first = listed[0]
+    gaps = ["", *(difference(each, first) for each in listed[1:])]
+    offered = metric_columns(listed) | {"difference": (f"Failure − {labels[0]}'s", gaps)}
+    share_a_scenario = all(each.scenario == first.scenario for each in listed)
+    return table_of(
+        ("Protocol", labels),
+        offered,
+        [name for group in usual_columns(first) for name in group] if columns is None else columns,
+        title=summary.heading_of_runs(listed) if share_a_scenario else "",
+        note=energy_note(first),
+    )
+
+
+def usual_columns(result: Result) -> list[list[str]]:
+    """The usual columns of several results, in groups that each fit a terminal's 80 characters."""
+    worst = "worst_decile_failure" if result.by_distance is None else "worst_ring_failure"
+    of_devices = [["mean_age_blocks", "too_old_probability", "starved_share"]] * result.scenario.persistent
+    of_sides = [["other_failure"]] * (result.other_failure is not None)
+    return [
+        ["failure_probability", worst, "difference"],
+        *of_devices,
+        *of_sides,
+        ["mean_attempts", shown_energy(result)[0]],
+    ]
+
+
+def energy_note(result: Result) -> str:
+    symbols = "pilot symbols" if result.energy_with_data is None else "symbols"
+    return f"{PLUS_MINUS} Energy is per UE, in {symbols} at full power."
+
+
+def metric_columns(results: Sequence[Result | None]) -> dict[str, Column]:
+    """A column for each metric that any of the results has."""
+    found = {name: [getattr(each, name, None) for each in results] for name in METRICS}
+    return {
+        name: (heading_of(name), ["" if cell is None else cell for cell in cells])
+        for name, cells in found.items()
+        if any(cell is not None for cell in cells)
+    }
+
+
+def heading_of(metric: str) -> str:
+    label, unit = METRICS[metric]
+    return _SHORT_HEADINGS.get(metric) or (f"{label} ({unit})" if unit else label)
+
+
+def table_of(
+    labels: Column, offered: Mapping[str, Column], wanted: Columns, *, title: str, note: str
+) -> TextTable:
+    columns = [labels]
+    for name, heading in chosen(wanted, offered).items():
+        columns.append((heading or offered[name][0], offered[name][1]))
+    header, cells = zip(*columns, strict=True)
+    return TextTable(header, list(zip(*cells, strict=True)), note=note, title=title)
+
+
+def chosen(wanted: Columns, known: Iterable[str]) -> dict[str, str]:
+    """The full name of each wanted column, and its heading, which is empty unless the user gave one."""
+    given = (
+        wanted
+        if isinstance(wanted, Mapping)
+        else dict.fromkeys([wanted] if isinstance(wanted, str) else wanted, "")
+    )
+    found = {SHORT_NAMES.get(name, name): str(heading) for name, heading in given.items()}
+    if not found:
+        raise InputError("columns is empty")
+    check_names(found, known, "columns: this table", kind="column")
+    return found
+
+
+def labels_of(protocols: Iterable[Protocol]) -> list[str]:
+    """Each protocol's name. Namesakes also get the parameters that tell them apart, or else a number."""
+    protocols = list(protocols)
+
+    def label(protocol: Protocol) -> str:
+        twins = [each for each in protocols if each.name == protocol.name]
+        differing = {
+            name: getattr(protocol, name)
+            for name in specs(protocol)
+            if len({fields.content(getattr(each, name, None)) for each in twins}) > 1
+        }
+        numbers = {name: value for name, value in differing.items() if not fields.holds_arrays(value)}
+        return f"{protocol.name} ({summary.listed(numbers)})" if numbers else protocol.name
+
+    labels = list(map(label, protocols))
+    counts = collections.Counter(labels)
+    return [
+        f"{each} #{labels[:at].count(each) + 1}" if counts[each] > 1 else each
+        for at, each in enumerate(labels)
+    ]
