@@ -34,12 +34,14 @@ from jaxra.protocols import (
     StalestFirst,
     SUCRe,
 )
+from jaxra.protocols.mixed import mix
 from jaxra.results.comparing import difference
 from jaxra.results.detection import Detection
 from jaxra.results.estimates import Estimate
 from jaxra.results.protocol_files import load_protocol, save_protocol
 from jaxra.results.provenance import VERSION as __version__
 from jaxra.results.result import Result
+from jaxra.results.tables import tabulate
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback, Verdict
 from jaxra.run.collision import Collisions, collisions
@@ -52,6 +54,9 @@ from jaxra.run.stepping import State, Step, init, step
 from jaxra.scenario import Scenario
 
 if TYPE_CHECKING:
+    from jaxra.comparison.answer import Comparison
+    from jaxra.comparison.charts import plot_comparison
+    from jaxra.comparison.compare import compare
     from jaxra.paper.reproduction import reproduce
     from jaxra.planning.answers import Capacity, Sensitivity
     from jaxra.planning.capacity import capacity
@@ -76,6 +81,9 @@ if TYPE_CHECKING:
 # These bring in xarray, Matplotlib or optax, so they are imported on first use.
 _LAZY = {
     "reproduce": "paper.reproduction",
+    "compare": "comparison.compare",
+    "Comparison": "comparison.answer",
+    "plot_comparison": "comparison.charts",
     "capacity": "planning.capacity",
     "sensitivity": "planning.sensitivity",
     "Capacity": "planning.answers",
@@ -118,6 +126,7 @@ __all__ = [
     "Capacity",
     "CellFreeProtocol",
     "Collisions",
+    "Comparison",
     "Contest",
     "Detection",
     "Estimate",
@@ -150,6 +159,7 @@ __all__ = [
     "build_cell",
     "capacity",
     "collisions",
+    "compare",
     "detect",
     "difference",
     "draw_ues",
@@ -160,9 +170,11 @@ __all__ = [
     "load_protocol",
     "load_tuning",
     "make_surrogate",
+    "mix",
     "parameter",
     "plot",
     "plot_capacity",
+    "plot_comparison",
     "plot_curve",
     "plot_detection",
     "plot_events",
@@ -183,6 +195,7 @@ __all__ = [
     "simulate",
     "step",
     "sweep",
+    "tabulate",
     "theory",
     "to_pandas",
     "tune",

@@ -29,6 +29,7 @@ WITH_EXAMPLES = (
     "sweep",
     "tune",
     "settle",
+    "mix",
     "capacity",
     "sensitivity",
     "read_population",

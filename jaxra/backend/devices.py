@@ -28,6 +28,17 @@ POLL_SECONDS = 0.2
 """The longest that Ctrl+C goes unnoticed."""
 
 
+class EventWithin(threading.Event):
+    """An event that also counts as set while an outer one is. Setting it leaves the outer one alone."""
+
+    def __init__(self, outer: threading.Event | None) -> None:
+        super().__init__()
+        self._outer = outer
+
+    def is_set(self) -> bool:
+        return super().is_set() or (self._outer is not None and self._outer.is_set())
+
+
 def num_cores() -> int:
     """The cores that this process may use, within a container's CPU quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

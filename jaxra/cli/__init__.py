@@ -47,7 +47,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"error: {error}", 1)
     except KeyboardInterrupt:
         return _fail(
-            "interrupted" + ("; run the same command to resume" if name in ("sweep", "front") else ""), 130
+            "interrupted"
+            + ("; run the same command to resume" if name in ("sweep", "front", "compare") else ""),
+            130,
         )
     return status
 

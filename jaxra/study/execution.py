@@ -18,6 +18,7 @@ from jaxra.study import clusters
 from jaxra.study.grid import Point
 
 Key = TypeVar("Key")
+Task = TypeVar("Task")
 Value = TypeVar("Value")
 
 
@@ -38,8 +39,8 @@ def check_executor(executor: object) -> None:
 
 
 def run_points(
-    points: Mapping[Key, Point],
-    task: Callable[[Point, threading.Event | None], Value],
+    points: Mapping[Key, Task],
+    task: Callable[[Task, threading.Event | None], Value],
     on_done: Callable[[Key, Value], object],
     *,
     executor: clusters.Executor | None = None,

@@ -10,6 +10,8 @@ from jaxra.engine.checks import prepare
 from jaxra.io.writing import JsonObject
 from jaxra.protocols import naming
 from jaxra.results import provenance
+from jaxra.rules.protocol import Protocol
+from jaxra.scenario import Scenario
 from jaxra.tuning import journal
 from jaxra.tuning.evaluator import Evaluator
 
@@ -77,7 +79,11 @@ def _own_journal_of(evaluator: Evaluator, folder: Path) -> Path:
 
 def _older_journal_of(evaluator: Evaluator, folder: Path, release: str) -> Path:
     subjects = [releases.as_made_by(release, each, evaluator.scenarios[0]) for each in _subjects(evaluator)]
-    rules = _portable_rules(evaluator) if release == "0.4.0" else _rules(evaluator)
+    rules = (
+        _portable_rules(evaluator)
+        if release == "0.4.0"
+        else _rules(evaluator.protocol, evaluator.scenarios[0])
+    )
     return journal.path_of(folder, _identity(evaluator, subjects, rules))
 
 
@@ -91,12 +97,16 @@ def _identity(evaluator: Evaluator, subjects: list[JsonObject], rules: _Rules) -
     return subjects, rules, sizes, list(evaluator.space.starts), evaluator.goal.metrics
 
 
-def _rules(evaluator: Evaluator) -> _Rules:
+def _rules(protocol: Protocol, scenario: Scenario) -> _Rules:
     """What the protocol's rules compute: a digest of their operations, and checksums of their outputs."""
-    protocol, cell = prepare(evaluator.protocol, evaluator.scenarios[0])
+    protocol, cell = prepare(protocol, scenario)
     return cell.rules.digest if cell.rules else None, inspection.probe(protocol, cell)
 
 
-def _portable_rules(evaluator: Evaluator) -> _Rules:
-    digest, checksums = _rules(evaluator)
+def portable_rules(protocol: Protocol, scenario: Scenario) -> _Rules:
+    digest, checksums = _rules(protocol, scenario)
     return digest, [float(f"{each:.{_CHECKSUM_DIGITS}g}") for each in checksums]
+
+
+def _portable_rules(evaluator: Evaluator) -> _Rules:
+    return portable_rules(evaluator.protocol, evaluator.scenarios[0])

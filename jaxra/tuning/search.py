@@ -1,5 +1,6 @@
 """Which method searches a problem, for how many steps, and in what turns with the whole numbers."""
 
+import concurrent.futures
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -17,8 +18,8 @@ METHODS = ("auto", "gradient", "perturbation", "evolution")
 MAX_STEPS = 10**6
 _LEAST_STEPS = {"perturbation": 12, "evolution": 4}
 """A budget must pay for this many. Fewer could not move a parameter by half of its scale."""
-_TURNS = 4
-"""Beside whole numbers, the steps of the floats come in this many turns."""
+_STEPS_BESIDE_WHOLES = 2
+"""Beside whole numbers the floats take this many times the steps, so that their last turn has the usual."""
 _Descend = Callable[[Evaluator, int, np.random.Generator, OnStep], tuple[SearchPath, np.ndarray]]
 
 
@@ -64,8 +65,7 @@ def choose(evaluator: Evaluator, search: Search, *, surrogate_obstacle: str | No
             )
     if not evaluator.space.is_real.any():
         return Choice("coordinate search", "as whole numbers have no gradient")
-    found = (perturbing.obstacle(each, evaluator.goal.metrics) for each in evaluator.scenarios)
-    obstacle = next(filter(None, found), None)
+    obstacle = _window_obstacle(evaluator)
     if asked == "perturbation" and obstacle:
         raise InputError(f"method=perturbation cannot tune with {obstacle}; method=evolution can")
     choice = Choice(asked, "as asked")
@@ -77,24 +77,48 @@ def choose(evaluator: Evaluator, search: Search, *, surrogate_obstacle: str | No
     return choice
 
 
-def num_steps(evaluator: Evaluator, search: Search, method: str) -> int:
-    size = int(evaluator.space.is_real.sum())
-    if search.budget is None:
-        usual = {
-            "gradient": descent.default_steps(size),
-            "perturbation": hard_descent.default_steps(size, evaluator.goal),
-            "evolution": evolution.default_generations(size),
-        }
-        return search.steps or usual[method] * (_TURNS // 2 if evaluator.space.wholes else 1)
+class Cost(NamedTuple):
+    """Of a search on the hard simulator, in blocks of one cell."""
+
+    step: int
+    least: int
+    usual: int
+
+
+def cost(evaluator: Evaluator, method: str | None = None) -> Cost:
+    """The cost of a method; by default, of the one that a budget leads to."""
+    method = method or ("evolution" if _window_obstacle(evaluator) else "perturbation")
     of_reals = evaluator.of_reals(evaluator.space.start)
-    each = (hard_descent if method == "perturbation" else evolution).blocks_in_a_step(of_reals)
-    least = _LEAST_STEPS[method] * (_TURNS if evaluator.space.wholes else 1)
-    if search.budget < least * each:
+    step = (hard_descent if method == "perturbation" else evolution).blocks_in_a_step(of_reals)
+    least = _LEAST_STEPS[method] * (_STEPS_BESIDE_WHOLES if evaluator.space.wholes else 1)
+    return Cost(step, least=least * step, usual=_usual_steps(evaluator, method) * step)
+
+
+def _usual_steps(evaluator: Evaluator, method: str) -> int:
+    size = int(evaluator.space.is_real.sum())
+    usual = {
+        "gradient": descent.default_steps(size),
+        "perturbation": hard_descent.default_steps(size, evaluator.goal),
+        "evolution": evolution.default_generations(size),
+    }
+    return usual[method] * (_STEPS_BESIDE_WHOLES if evaluator.space.wholes else 1)
+
+
+def num_steps(evaluator: Evaluator, search: Search, method: str) -> int:
+    if search.budget is None:
+        return search.steps or _usual_steps(evaluator, method)
+    blocks = cost(evaluator, method)
+    if search.budget < blocks.least:
         raise InputError(
             f"budget={search.budget} is too small to tune {evaluator.protocol.name} with: a step takes "
-            f"{each} blocks, so give at least {least * each}"
+            f"{blocks.step} blocks, so give at least {blocks.least}"
         )
-    return min(search.budget // each, MAX_STEPS)
+    return min(search.budget // blocks.step, MAX_STEPS)
+
+
+def _window_obstacle(evaluator: Evaluator) -> str | None:
+    found = (perturbing.obstacle(each, evaluator.goal.metrics) for each in evaluator.scenarios)
+    return next(filter(None, found), None)
 
 
 def find(evaluator: Evaluator, search: Search, choice: Choice, rng: np.random.Generator) -> Found:
@@ -119,6 +143,8 @@ def find(evaluator: Evaluator, search: Search, choice: Choice, rng: np.random.Ge
     ) as bar:
 
         def on_step(objective: float) -> None:
+            if evaluator.cancel.is_set():
+                raise concurrent.futures.CancelledError
             bar.set_postfix_str(f"objective {objective:.3g}", refresh=False)
             bar.update()
 
@@ -130,7 +156,7 @@ def find(evaluator: Evaluator, search: Search, choice: Choice, rng: np.random.Ge
             descend = functools.partial(hard_descent.descend, plans=plans)
         if not space.wholes:
             return Found(*descend(evaluator, steps, rng, on_step), choice)
-        return Found(*_Turns(evaluator, descend, max(steps // _TURNS, 1), rng, on_step).take(), choice)
+        return Found(*_Turns(evaluator, descend, steps, rng, on_step).take(), choice)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,7 +166,7 @@ class _Turns:
     evaluator: Evaluator
     descend: _Descend
     steps: int
-    """Of one turn of the floats."""
+    """Of all turns: an eighth for each opening, a quarter for the middle, and half for the end."""
     rng: np.random.Generator
     on_step: OnStep
 
@@ -150,21 +176,21 @@ class _Turns:
         seed = int(self.rng.integers(2**48))
         climb = functools.partial(wholes.climb, self.evaluator, seed=seed)
 
-        def turn(values: np.ndarray, *, far: bool = False) -> SearchPath:
-            of_reals, _ = self._move_reals(values)
+        def turn(values: np.ndarray, part: int, *, far: bool = False) -> SearchPath:
+            of_reals, _ = self._move_reals(values, part)
             return SearchPath.joined([of_reals, climb(of_reals.values[-1], far=far)])
 
         first = climb(start, far=True)
-        openings = [turn(start, far=True), SearchPath.joined([first, turn(first.values[-1])])]
+        openings = [turn(start, 8, far=True), SearchPath.joined([first, turn(first.values[-1], 8)])]
         opening = min(openings, key=lambda path: wholes.rank(self.evaluator, path.values[-1], seed))
-        middle = turn(opening.values[-1])
-        end, safer = self._move_reals(middle.values[-1])
+        middle = turn(opening.values[-1], 4)
+        end, safer = self._move_reals(middle.values[-1], 2)
         return SearchPath.joined([opening, middle, end]), safer
 
-    def _move_reals(self, values: np.ndarray) -> tuple[SearchPath, np.ndarray]:
+    def _move_reals(self, values: np.ndarray, part: int) -> tuple[SearchPath, np.ndarray]:
         is_real = self.evaluator.space.is_real
         path, safer_of_reals = self.descend(
-            self.evaluator.of_reals(values), self.steps, self.rng, self.on_step
+            self.evaluator.of_reals(values), max(self.steps // part, 1), self.rng, self.on_step
         )
         visited = np.tile(values, (len(path.values), 1))
         visited[:, is_real] = path.values

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import threading
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -11,18 +12,16 @@ from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.locking import sole_writer
-from jaxra.parameters import Spec, check_number, redirect_keywords, specs
+from jaxra.parameters import Spec, check_number, redirect_keywords
 from jaxra.rules.protocol import Protocol
 from jaxra.run.job import Settings
 from jaxra.scenario import Scenario
-from jaxra.tuning import folder, journal, resuming, review
+from jaxra.tuning import folder, journal, problem, resuming, review
 from jaxra.tuning.capping import meet_caps
 from jaxra.tuning.evaluator import Evaluator
-from jaxra.tuning.objectives import Score, check_measured, goal_of
+from jaxra.tuning.objectives import Score, goal_of
 from jaxra.tuning.path import SearchPath
-from jaxra.tuning.problem import at_loads, with_backoff_window, without_idle
 from jaxra.tuning.search import MAX_STEPS, METHODS, Choice, Search, choose, find
-from jaxra.tuning.space import space_of
 from jaxra.tuning.tuned import Tuned
 
 _CHECKED_BATCHES = 2
@@ -118,18 +117,15 @@ def tune_quietly(
     out: str | os.PathLike[str] | None = None,
     progress: bool = False,
     budget: int | None = None,
+    cancel: threading.Event | None = None,
 ) -> Tuned:
-    """`tune`, without issuing its warnings."""
+    """`tune`, without issuing its warnings. Setting `cancel` stops it, and it sets that itself as it ends."""
     scenario = check_arguments(protocol, scenario)
     method = Spec(kind=str, choices=METHODS).check("method", method)
     protocol = protocol.replace()
     settings = Settings(seed=seed, num_trials=num_trials)
-    params = [params] if isinstance(params, str) else params
-    if "backoff_window" in (params or ()) and "backoff_window" not in specs(protocol):
-        scenario = with_backoff_window(scenario)
-    space = space_of(protocol, scenario, params, bounds or {})
-    scenarios = at_loads(scenario, loads)
-    goal = goal_of(objective, max_failure, caps, len(scenarios))
+    at_each = None if loads is None else [each.num_ues for each in problem.at_loads(scenario, loads)]
+    goal = goal_of(objective, max_failure, caps, len(at_each or [scenario]))
     if num_steps is not None and budget is not None:
         raise InputError("num_steps and budget both set the length of the search; give one of them")
     search = Search(
@@ -139,15 +135,18 @@ def tune_quietly(
         seed=settings.seed,
         progress=progress,
     )
-    check_measured(goal.metrics, scenario)
-    for each in scenarios:
-        settings.plan(protocol, each)
-    space, notes = without_idle(space, protocol, scenarios[0], bounds or {}, named=params is not None)
-    evaluator = Evaluator(
-        protocol=protocol, scenarios=scenarios, space=space, goal=goal, num_trials=settings.num_trials
+    evaluator, scenario, notes = problem.pose(
+        protocol,
+        scenario,
+        params=params,
+        goal=goal,
+        loads=at_each,
+        bounds=bounds,
+        num_trials=settings.num_trials,
     )
+    evaluator = dataclasses.replace(evaluator, cancel=cancel or evaluator.cancel)
     choice = choose(evaluator, search)
-    if not space.is_real.any() and (search.steps or search.budget):
+    if not evaluator.space.is_real.any() and (search.steps or search.budget):
         notes.append(f"{'num_steps' if search.steps else 'budget'} has no effect on whole numbers alone")
 
     if out is None:

@@ -1,0 +1,1 @@
+"""`jaxra compare`: tuned rivals, measured with shared seeds."""

@@ -1,0 +1,244 @@
+"""`compare`: tune each protocol alike, and measure them all with new, shared seeds."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+from jaxra.comparison import entries
+from jaxra.comparison.answer import Comparison
+from jaxra.comparison.cases import Case, Objective, cases_of
+from jaxra.comparison.charts import comparison_chart
+from jaxra.comparison.entries import Entry
+from jaxra.comparison.ranking import Ranking, Row
+from jaxra.engine.checks import check_arguments, keyword_homes
+from jaxra.errors import InputError, warn
+from jaxra.io import writing
+from jaxra.io.locking import sole_writer
+from jaxra.io.writing import JsonObject
+from jaxra.parameters import check_names, check_number, redirect_keywords, specs
+from jaxra.results import protocol_files, restoring, tables
+from jaxra.rules import fields
+from jaxra.rules.protocol import Protocol
+from jaxra.run import relevance
+from jaxra.run.job import Settings
+from jaxra.scenario import Scenario
+from jaxra.study import clusters, execution, grid
+from jaxra.tuning import problem
+from jaxra.tuning.objectives import check_measured
+from jaxra.tuning.space import real_parameters
+
+
+@redirect_keywords(keyword_homes)
+def compare(
+    protocols: grid.Protocols,
+    scenario: Scenario | None = None,
+    *,
+    objective: Objective | Sequence[Objective] | None = None,
+    max_failure: float | None = None,
+    caps: Mapping[str, float] | None = None,
+    params: Sequence[str] = (),
+    pin: Sequence[str] = (),
+    loads: Iterable[int] | None = None,
+    models: str | Sequence[str] | None = None,
+    budget: int | None = None,
+    num_trials: int | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    executor: clusters.Executor | None = None,
+    progress: bool = False,
+) -> Comparison:
+    """Tune each protocol for one objective on one budget, and say which is better.
+
+    Each protocol's floats and arrays are tuned, and so is `max_attempts`, anew in every case.
+
+    Args:
+        protocols: two or more, as a list or a mapping from labels to protocols.
+        objective: as for `tune`, or a list of objectives, each of which gets its own ranking.
+        params: further parameters to tune. Each protocol takes those that it or the scenario has.
+        pin: parameters to leave as they are given.
+        loads: values of `num_ues`, each of which gets its own ranking.
+        models: any of "paper", "scrambled", "shared", "overload" and "given", or "all" for the first four.
+            They are the paper's neighbours, cells with either kind of pilots, and the scenario from overload.
+        budget: blocks of one cell for each tuning; by default what `tune` would give the hungriest of them.
+        out: a folder for the table, its picture and the tunings. The same call resumes there.
+        executor: a Dask client, or a `concurrent.futures` executor, as for `sweep`.
+
+    The other arguments are those of `tune`.
+    """
+    by_label = _labelled(protocols)
+    scenario = check_arguments(next(iter(by_label.values())), scenario)
+    params, pin = ([names] if isinstance(names, str) else list(names) for names in (params, pin))
+    known = {name for protocol in (*by_label.values(), scenario) for name in specs(protocol)}
+    check_names([*params, *pin], known, "this comparison")
+    if both := set(params) & set(pin):
+        raise InputError(f"{min(both)} is both in params and in pin")
+    execution.check_executor(executor)
+    settings = Settings(seed=seed, num_trials=num_trials)
+    cases = cases_of(
+        scenario, objectives=objective, max_failure=max_failure, caps=caps, loads=loads, models=models
+    )
+    planned = [
+        [
+            _entry(protocol, case, cases, params=params, pin=pin, settings=settings)
+            for protocol in by_label.values()
+        ]
+        for case in cases
+    ]
+    planned, budget = _with_one_budget(planned, budget)
+    keys = [[entry.key() for entry in of_case] for of_case in planned]
+    by_key = {
+        key: entry for pair in zip(keys, planned, strict=True) for key, entry in zip(*pair, strict=True)
+    }
+
+    place = None if out is None else writing.make_folder(out)
+    with contextlib.nullcontext() if place is None else sole_writer(place, "comparison"):
+        records = _records(by_key, place, executor=executor, progress=progress)
+        rankings = []
+        notes = []
+        for case, of_case in zip(cases, keys, strict=True):
+            rows = []
+            for label, key in zip(by_label, of_case, strict=True):
+                rows += _rows(label, by_key[key], records[key], start=case.start)
+                runs = records[key]["runs"][case.start]
+                own = dict.fromkeys(
+                    records[key]["warnings"] + [note for run in runs for note in run["warnings"]]
+                )
+                where = f", {case.model}, K0 = {case.scenario.num_ues}" if len(cases) > 1 else ""
+                notes += [f"{label}{where}: {note}" for note in own if "no effect" not in note]
+            rankings.append(Ranking(case, rows))
+        runs = [
+            run for record in records.values() for of_start in record["runs"].values() for run in of_start
+        ]
+        notes += relevance.messages(relevance.Relevance(**run["settings"]) for run in runs)
+        comparison = Comparison(
+            rankings=rankings,
+            scenario=scenario,
+            budget=budget,
+            seed=settings.seed,
+            warnings=tuple(dict.fromkeys(notes)),
+        )
+        if place is not None:
+            _store(comparison, place)
+    for note in comparison.warnings:
+        warn(note)
+    return comparison
+
+
+def _labelled(protocols: grid.Protocols) -> dict[str, Protocol]:
+    if isinstance(protocols, Iterable) and not isinstance(protocols, Mapping):
+        listed = list(protocols)
+        for protocol in listed:
+            check_arguments(protocol, None)
+        protocols = dict(zip(tables.labels_of(listed), listed, strict=True))
+    by_label = grid.labelled(protocols)
+    if len(by_label) < 2:
+        raise InputError("protocols must name two or more to compare; to improve one alone, use tune")
+    return {label: protocol.replace() for label, protocol in by_label.items()}
+
+
+def _entry(
+    protocol: Protocol,
+    case: Case,
+    cases: Sequence[Case],
+    *,
+    params: Sequence[str],
+    pin: Sequence[str],
+    settings: Settings,
+) -> Entry:
+    """A protocol in a case, checked. Cases that differ only in their start share it, and so their tuning."""
+    scenario = case.scenario
+    check_measured(case.goal.metrics, scenario, protocol)
+    twins = [each for each in cases if (each.objective, each.scenario) == (case.objective, scenario)]
+    starts = tuple(dict.fromkeys(each.start for each in twins))
+    for start in starts:
+        dataclasses.replace(settings, start=start).plan(protocol, scenario)
+    usual = [name for name in (*real_parameters(protocol), "max_attempts") if name not in pin]
+    added = [name for name in params if name in specs(protocol) or name in specs(scenario)]
+    return Entry(
+        protocol=protocol,
+        scenario=scenario,
+        goal=case.goal,
+        params=tuple(dict.fromkeys([*problem.acting(usual, protocol, scenario), *added])),
+        starts=starts,
+        budget=None,
+        num_trials=settings.num_trials,
+        seed=settings.seed,
+    )
+
+
+def _with_one_budget(planned: list[list[Entry]], budget: int | None) -> tuple[list[list[Entry]], int | None]:
+    """The entries, with the budget that all share. One that is too small for any of them is refused."""
+    costs = [[entry.cost() for entry in of_case] for of_case in planned]
+    known = [cost for of_case in costs for cost in of_case if cost is not None]
+    if budget is not None:
+        budget = check_number("budget", budget, 1, whole=True)
+    if not known:
+        if budget is not None:
+            warn("budget has no effect, as only whole numbers are tuned")
+        return planned, None
+    least = max(cost.least for cost in known)
+    if budget is not None and budget < least:
+        raise InputError(f"budget={budget} is too small to tune with; give at least {least} blocks")
+    budget = budget or max(cost.usual for cost in known)
+    return [
+        [dataclasses.replace(entry, budget=cost and budget) for entry, cost in zip(*pair, strict=True)]
+        for pair in zip(planned, costs, strict=True)
+    ], budget
+
+
+def _records(
+    by_key: Mapping[str, Entry], place: Path | None, *, executor: clusters.Executor | None, progress: bool
+) -> dict[str, JsonObject]:
+    """Each entry's record, from the folder if it is there. Workers share no disk, so they keep no journal."""
+    records = {}
+    missing = {}
+    for key, entry in by_key.items():
+        if place is not None and (path := place / "entries" / f"{key}.json").exists():
+            records[key] = protocol_files.read_json(path)[0]
+        elif executor is None:
+            missing[key] = dataclasses.replace(
+                entry, folder=place and place / "tunings" / key, progress=progress
+            )
+        else:
+            missing[key] = entry
+
+    def keep(key: str, record: JsonObject) -> None:
+        records[key] = record
+        if place is not None:
+            writing.write_json(writing.make_folder(place / "entries") / f"{key}.json", record)
+
+    execution.run_points(missing, entries.record_of, keep, executor=executor, progress=progress)
+    return records
+
+
+def _rows(label: str, entry: Entry, record: JsonObject, *, start: str) -> list[Row]:
+    protocol = entry.protocol
+    of_protocol = {
+        name: fields.restored(name, value, getattr(protocol, name))
+        for name, value in record["params"].items()
+        if name in specs(protocol)
+    }
+    params = record["params"] | of_protocol
+    scenario = entry.scenario.replace(**{name: params[name] for name in params.keys() - of_protocol.keys()})
+    as_given = {name: getattr(protocol if name in of_protocol else entry.scenario, name) for name in params}
+    given, tuned = record["runs"][start]
+    return [
+        Row(label, False, as_given, restoring.result_in(given, protocol, entry.scenario)),
+        Row(label, True, params, restoring.result_in(tuned, protocol.replace(**of_protocol), scenario)),
+    ]
+
+
+def _store(comparison: Comparison, place: Path) -> None:
+    """The table in three forms, its picture, and a protocol file for each tuned row, by its number."""
+    writing.write_json(place / "comparison.json", comparison.to_dicts())
+    writing.write_text(place / "comparison.tex", comparison.table().latex() + "\n")
+    columns = comparison.numbers().columns()
+    writing.write_csv(place / "comparison.csv", list(columns), zip(*columns.values(), strict=True))
+    comparison_chart(comparison).save(place / "leads")
+    tuned = (row for ranking in comparison.rankings for row in ranking.rows if row.tuned)
+    for number, row in enumerate(tuned, start=1):
+        protocol = row.result.protocol
+        of_scenario = {name: value for name, value in row.params.items() if name not in specs(protocol)}
+        protocol_files.write(protocol, place / "protocols" / f"{number}.json", of_scenario)

@@ -1,0 +1,160 @@
+"""`compare`, and the tables for a paper."""
+
+import concurrent.futures
+import json
+
+import numpy as np
+import pytest
+from support import DATA, assert_agrees, measured
+
+import jaxra
+from jaxra import ACBPC, Baseline, Scenario, SUCRe
+from jaxra.cli import main
+from jaxra.comparison import entries
+
+# Five UEs per pilot and one attempt: a UE that repeats with chance p gets in with p exp(−5 p), best at 0.2.
+CROWD = Scenario(num_ues=50_000, max_attempts=1)
+
+
+class Coin(jaxra.Protocol):
+    chance: float = jaxra.parameter(0.6, low=0, high=1, scale=0.4)
+
+    def repeat(self, ue, heard):
+        return ue.luck < self.chance
+
+
+@pytest.mark.slow
+def test_the_tuned_rival_wins_and_the_folder_resumes(tmp_path, monkeypatch):
+    rivals = {"coin": Coin(), "=plain_": Baseline()}
+    options = {"pin": ["max_attempts"], "loads": [30_000, 50_000], "num_trials": 32, "out": tmp_path}
+    found = jaxra.compare(rivals, CROWD, **options)
+    for ranking, contenders in zip(found.rankings, (3, 5), strict=True):
+        given, tuned, plain, _ = ranking.rows
+        assert tuned.params["chance"] == pytest.approx(1 / contenders, rel=0.15)
+        assert_agrees(tuned.result.failure_probability, 1 - 1 / contenders / np.e, 0.0005)
+        assert_agrees(given.result.failure_probability, 1 - 0.6 * np.exp(-0.6 * contenders))
+        assert str(ranking.gap(tuned, plain)) == str(jaxra.difference(tuned.result, plain.result))
+        assert ranking.winners == ["coin"] and ranking.verdict().startswith("coin wins")
+        assert ranking.least_failure() == pytest.approx(1 - 1 / contenders)
+    assert "In every case, for failure: coin beats =plain_." in str(found)
+    assert found.table().latex().count(r"\begin{tabular}") == 1
+    assert "'=plain_" in (tmp_path / "comparison.csv").read_text("utf-8")
+    assert len(jaxra.plot_comparison(found).axes[0].lines) == 4
+    assert jaxra.load_protocol(tmp_path / "protocols" / "1.json") == found.rankings[0].rows[1].result.protocol
+    rows = json.loads((tmp_path / "comparison.json").read_text("utf-8"))
+    assert [(row["tuned"], row["bound"]) for row in rows[:5]] == [(False, False), (True, False)] * 2 + [
+        (False, True)
+    ]
+
+    # A kill lost one entry, whose finished tuning is still there.
+    next(path for path in (tmp_path / "entries").iterdir() if "chance" in path.read_text()).unlink()
+    record_of, calls = entries.record_of, []
+    monkeypatch.setattr(entries, "record_of", lambda *given: (calls.append(0), record_of(*given))[1])
+    monkeypatch.setattr(jaxra.tuning.tuner, "find", None)
+    assert jaxra.compare(rivals, CROWD, **options).to_dicts() == rows
+    assert len(calls) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_copies_tie_and_twins_are_seldom_told_apart():
+    class Mirrored(Coin):
+        """The same law from other random numbers, so that the pairs do not agree by construction."""
+
+        def repeat(self, ue, heard):
+            return 1 - ue.luck < self.chance
+
+    false_winners = 0
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        options = {"pin": ["max_attempts"], "num_trials": 8, "budget": 300_000, "executor": pool}
+        for seed in range(40):
+            found = jaxra.compare(
+                [Coin(chance=0.3), Coin(chance=0.3), Mirrored(chance=0.3)], CROWD, seed=seed, **options
+            )
+            false_winners += len(found.rankings[0].winners) < 3
+    assert false_winners <= 4
+    assert [row.protocol for row in found.rankings[0].rows[:4:2]] == ["Coin #1", "Coin #2"]
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_papers_rivals_reach_their_best_known_settings(capsys):
+    assert main(["compare", "--format=json"]) == 0
+    rows = [row for row in json.loads(capsys.readouterr().out) if row["tuned"]]
+    found = {row["protocol"]: row["failure_probability"] for row in rows}
+    assert found["baseline"] < 0.79 and found["sucre"] < 0.48 and found["acbpc"] < 0.67
+    assert [row["protocol"] for row in rows if row["wins"]] == ["sucre"]
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*two regimes")
+def test_a_dask_cluster_compares_a_users_protocol_from_both_starts():
+    distributed = pytest.importorskip("distributed")
+    with distributed.Client(
+        n_workers=1, threads_per_worker=1, dashboard_address=None, memory_limit=0
+    ) as client:
+        found = jaxra.compare(
+            [Coin(chance=0.2), Baseline()],
+            CROWD,
+            pin=["chance", "max_attempts"],
+            models=["given", "overload"],
+            executor=client,
+        )
+    assert [ranking.rows[0].result.start for ranking in found.rankings] == ["empty", "overload"]
+    assert found.leads() == {"failure": [("Coin", "baseline")]}
+
+
+@pytest.mark.parametrize(
+    ("protocols", "options", "named"),
+    [
+        (SUCRe(), {}, "two or more"),
+        ([SUCRe()], {}, "two or more"),
+        ([SUCRe(), ACBPC()], {"budget": 1000}, "budget=1000 is too small"),
+        ([SUCRe(), ACBPC()], {"params": ["span_db"]}, "no parameter 'span_db'"),
+        ([SUCRe(), ACBPC()], {"pin": ["bais"]}, "did you mean bias"),
+        ([SUCRe(), ACBPC()], {"params": ["num_pilots"]}, "num_pilots cannot be tuned"),
+        ([SUCRe(), ACBPC()], {"models": ["rural"]}, "models"),
+        ([SUCRe(), ACBPC()], {"objective": "age"}, "persistent"),
+    ],
+)
+def test_a_bad_comparison_is_refused_by_name(protocols, options, named):
+    with pytest.raises(jaxra.InputError, match=named):
+        jaxra.compare(protocols, **options)
+
+
+def test_a_table_has_the_chosen_columns_and_labels_and_true_minus_signs():
+    results = [measured(SUCRe()), measured(ACBPC()), measured(SUCRe(bias=-20))]
+    table = jaxra.tabulate(results, {"failure": "P & f", "difference": ""})
+    assert [row[0] for row in table.rows] == ["sucre (bias=-1)", "acbpc", "sucre (bias=-20)"]
+    assert list(table.header) == ["Protocol", "P & f", "Failure − sucre (bias=-1)'s"]
+    text = table.latex()
+    assert (
+        text.count(r"\begin{tabular}") == 1 and r"P \& f" in text and r"$\pm$ is one standard error" in text
+    )
+    assert "$-$0.06" in text and "=-" not in text
+    assert "a-{}-b" in jaxra.tabulate({"a--b": results[0]}, ["energy"]).latex()
+    with pytest.raises(jaxra.InputError, match="no column 'enrgy'; did you mean energy"):
+        jaxra.tabulate(results, ["enrgy"])
+
+
+def test_the_commands_take_labels_and_columns(capsys):
+    flags = ["--protocols=sucre,acbpc", "--target_stderr=0.002", "--format=latex"]
+    assert main(["simulate", *flags, "--labels=A, old;B_1", "--columns=failure:Lost,delay"]) == 0
+    text = capsys.readouterr().out
+    assert text.count(r"\begin{tabular}") == 1 and all(
+        word in text for word in ("A, old", r"B\_1", "Lost", "Delay")
+    )
+    assert (
+        main(["simulate", *flags, "--labels=A,A"])
+        == main(["capacity", "--max_failure=0.1", "--columns=x"])
+        == 2
+    )
+
+
+def test_the_delays_distribution_function_turns_the_percentiles_over():
+    study = jaxra.load(DATA / "fourth-release" / "study" / "results.nc")
+    percentiles = study.delay_ms_by_percentile.values.reshape(-1, 99)[0]
+    x, y = jaxra.plot(study, "delay_cdf").axes[0].lines[0].get_data()
+    assert (np.diff(y) >= 0).all() and y[0] == 0 and y[-1] == 0.99
+    assert x[np.searchsorted(y, 0.9)] == percentiles[89]
