@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxra
-from benchmarking.meters import in_turns, report, timed, us_per_block
+from parts.meters import in_turns, report, timed, us_per_block
 
 _SAMPLES_PER_SECOND = 250
 # After a run that compiles, every thread's work goes through `measured`, which marks its samples.
@@ -54,7 +54,7 @@ def python_share(repeats: int) -> None:
 
 
 def cellfree(repeats: int) -> None:
-    from benchmarking import cellfree_peer
+    from parts import cellfree_peer
 
     def ours(num_aps: int) -> Callable[[int], tuple[float, float]]:
         def turn(seed: int) -> tuple[float, float]:

@@ -17,7 +17,7 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import jax
 import numpy as np
 from absl import app, flags
-from benchmarking import bursts, cuda, networks
+from parts import bursts, cuda, networks
 
 import jaxra
 from jaxra.backend import compiling, draws, forms, loops, members

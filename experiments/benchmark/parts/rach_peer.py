@@ -5,7 +5,7 @@ import math
 import numba
 import numpy as np
 
-from benchmarking.peers import random_bits, uniform
+from parts.peers import random_bits, uniform
 
 DEVICES = 30_000
 BLOCKS = 2000

@@ -5,7 +5,7 @@ import math
 import numba
 import numpy as np
 
-from benchmarking.peers import (
+from parts.peers import (
     ANTENNAS,
     ATTEMPTS,
     PILOTS,

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-HERE = Path(__file__).parents[2]
+HERE = Path(__file__).parents[3]
 _TUNING = (
     "--preset=tr37868 --protocol=baseline --barring_time_ms=4000 --params=barring_factor --objective=delay "
     "--caps=failure=0.01"

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 import jaxra
-from benchmarking.meters import in_turns, report, timed
+from parts.meters import in_turns, report, timed
 
 STATIC = {"barring_factor": 0.5, "barring_time_ms": 4000}
 DYNAMIC = {"barring": "dynamic"}
@@ -27,7 +27,7 @@ def _ours(**changes: object) -> Contestant:
 
 
 def _peer(barring_factor: float) -> Contestant:
-    from benchmarking import rach_peer  # only here, so that Numba's memory is not charged to jaxra
+    from parts import rach_peer  # only here, so that Numba's memory is not charged to jaxra
 
     def turn(seed: int) -> tuple[float, float]:
         failure, seconds = timed(lambda: rach_peer.event_loop(barring_factor, _PEER_TRIALS, seed))

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxra
-from benchmarking.meters import fresh_process, peak_mb, timed, us_per_block
 from jaxra.backend import compiling, draws
 from jaxra.backend.planar import Complex
 from jaxra.engine import loop
 from jaxra.protocols import BUILT_IN
+from parts.meters import fresh_process, peak_mb, timed, us_per_block
 
 Case = tuple[jaxra.Protocol, dict[str, Any], dict[str, Any]]
 """A protocol, changes to the paper's scenario, and arguments of `simulate`."""

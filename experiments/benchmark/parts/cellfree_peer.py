@@ -5,7 +5,7 @@ import math
 import numba
 import numpy as np
 
-from benchmarking.peers import gamma, normal_pair, random_bits, uniform
+from parts.peers import gamma, normal_pair, random_bits, uniform
 
 APS, ANTENNAS, PILOTS, SERVING, ATTEMPTS, RATE, ROOM = 64, 8, 5, 6, 10, 10.0, 1024
 AP_POWER, GAIN_AT_1M = 3.125 / 100, 100 * 10**6.35

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from benchmarking.peers import random_bits, uniform
+from parts.peers import random_bits, uniform
 
 SLOTS = 200
 

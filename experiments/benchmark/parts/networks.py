@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import jaxra
-from benchmarking.meters import fresh_process, in_turns, peak_mb, report, timed, us_per_block
+from parts.meters import fresh_process, in_turns, peak_mb, report, timed, us_per_block
 
 SEVEN_CELLS = jaxra.Scenario(neighbours="cells")
 WITH_PACKETS = SEVEN_CELLS.replace(receiver="zf", decoding_rounds=8, packet_bits=100, data_symbols=100)
@@ -25,7 +25,7 @@ def _ours(protocol: jaxra.Protocol, scenario: jaxra.Scenario, metric: str, seed:
 
 
 def seven_cells(repeats: int) -> None:
-    from benchmarking import network_peer
+    from parts import network_peer
 
     tables = network_peer.make_tables()
 
@@ -68,7 +68,7 @@ def _large_table() -> tuple[float, float]:
 
 
 def devices(repeats: int) -> None:
-    from benchmarking import device_peer, peers
+    from parts import device_peer, peers
 
     tables = peers.make_tables(acbpc=False)
 

@@ -5,8 +5,8 @@ import functools
 import numpy as np
 
 import jaxra
-from benchmarking.meters import fresh_process, in_turns, peak_mb, report, timed, us_per_block
 from jaxra.rules.degrees import read_degrees
+from parts.meters import fresh_process, in_turns, peak_mb, report, timed, us_per_block
 
 _FRAMES = 20_000
 _PEER_TRIALS = 30
@@ -30,7 +30,7 @@ def receivers(repeats: int) -> None:
 
 
 def irsa(repeats: int) -> None:
-    from benchmarking import irsa_peer
+    from parts import irsa_peer
 
     def ours(degrees: str, num_ues: int, seed: int) -> tuple[float, float]:
         frame = jaxra.Scenario.preset("irsa_frame", num_ues=num_ues)
@@ -60,7 +60,7 @@ def _detection_peak(num_trials: int) -> float:
 
 
 def detection(repeats: int) -> None:
-    from benchmarking import detection_peer
+    from parts import detection_peer
 
     def ours(seed: int) -> tuple[float, float]:
         found = jaxra.detect(num_trials=200, seed=seed)

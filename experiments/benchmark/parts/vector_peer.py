@@ -9,7 +9,7 @@ import math
 import numba
 import numpy as np
 
-from benchmarking.peers import ANTENNAS, ATTEMPTS, PILOTS, RATE, RATIO, ROWS, Tables
+from parts.peers import ANTENNAS, ATTEMPTS, PILOTS, RATE, RATIO, ROWS, Tables
 
 F = np.float32
 U = np.uint32

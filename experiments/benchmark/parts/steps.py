@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 import jaxra
-from benchmarking.env_peer import NumpyEnv
-from benchmarking.meters import in_turns, timed, us_per_block
+from parts.env_peer import NumpyEnv
+from parts.meters import in_turns, timed, us_per_block
 
 _CELLS = 32
 _BLOCKS = 1000

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from absl import app, flags
-from benchmarking import bursts, decoding, features, networks, releases, scaling, steps
-from benchmarking.meters import cpu_name, fresh_process, peak_mb, timed, us_per_block, use_one_core
+from parts import bursts, decoding, features, networks, releases, scaling, steps
+from parts.meters import cpu_name, fresh_process, peak_mb, timed, us_per_block, use_one_core
 
 import jaxra
 
@@ -50,7 +50,7 @@ def jaxra_turn(name: str, engine: str, seed: int) -> Turn:
 
 
 def peer_turn(name: str, loop: str, seed: int) -> Turn:
-    from benchmarking import peers, vector_peer  # only here, so that Numba's memory is not charged to jaxra
+    from parts import peers, vector_peer  # only here, so that Numba's memory is not charged to jaxra
 
     function = vector_peer.vector_loop if loop == "vector_loop" else getattr(peers, loop)
     acbpc = name == "acbpc"

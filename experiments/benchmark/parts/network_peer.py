@@ -10,7 +10,8 @@ import numba
 import numpy as np
 
 import jaxra
-from benchmarking.peers import (
+from jaxra.parameters import specs
+from parts.peers import (
     ANTENNAS,
     ATTEMPTS,
     PILOTS,
@@ -22,7 +23,6 @@ from benchmarking.peers import (
     random_bits,
     uniform,
 )
-from jaxra.parameters import specs
 
 NUM_CELLS = jaxra.Scenario.num_sites
 MEMORY_BLOCKS = jaxra.Scenario.interference_memory_blocks
