@@ -8,12 +8,13 @@ from absl import app, flags
 import jaxra
 
 OUT = flags.DEFINE_string("out", "hysteresis.png", "The picture to write.")
+FIRST = flags.DEFINE_integer("least_load", 1000, "The first value of K0.", upper_bound=3500)
 
 
 def main(_: list[str]) -> None:
     warnings.simplefilter("ignore", jaxra.JaxraWarning)  # two regimes are the point here
     figure, axes = plt.subplots(figsize=(5.5, 3.2), layout="constrained")
-    loads = range(1000, 3601, 100)
+    loads = range(FIRST.value, 3601, 100)
     scenario = jaxra.Scenario(max_attempts=30)
     for style, start in enumerate(("empty", "overload")):
         study = jaxra.sweep(

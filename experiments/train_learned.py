@@ -6,8 +6,10 @@ import jaxra
 
 OUT = flags.DEFINE_string("out", "learned.json", "The protocol's file, for --protocol=FILE.json.")
 START = flags.DEFINE_string("polish", None, "A protocol's file to go on from (default: the built-in one).")
+LOADS = flags.DEFINE_list("loads", "3500,7000,15000,25000", "Values of K0.")
 STEPS = flags.DEFINE_integer("num_steps", 300, "Steps of the search.", lower_bound=2)
 SEED = flags.DEFINE_integer("seed", 0, "Of the search.")
+TRIALS = flags.DEFINE_integer("num_trials", None, "Trials of each final measurement.")
 
 
 def main(_: list[str]) -> None:
@@ -15,9 +17,10 @@ def main(_: list[str]) -> None:
         jaxra.load_protocol(START.value) if START.value else jaxra.Learned(),
         jaxra.Scenario(min_sinr_db=0),
         objective={"failure": 1, "worst_decile": 0.1},
-        loads=[3500, 7000, 15_000, 25_000],
+        loads=map(int, LOADS.value),
         method="perturbation",
         num_steps=STEPS.value,
+        num_trials=TRIALS.value,
         seed=SEED.value,
         progress=True,
     )

@@ -6,8 +6,10 @@ import jaxra
 
 OUT = flags.DEFINE_string("out", "learned_net.json", "The protocol's file, for --protocol=FILE.json.")
 START = flags.DEFINE_string("start", None, "A protocol's file to go on from (default: the built-in one).")
+LOADS = flags.DEFINE_list("loads", "5000,15000", "Values of K0.")
 STEPS = flags.DEFINE_integer("generations", 300, "Steps of the search.", lower_bound=2)
 SEED = flags.DEFINE_integer("seed", 0, "Of the search.")
+TRIALS = flags.DEFINE_integer("num_trials", None, "Trials of each final measurement.")
 CELLS = jaxra.Scenario(
     neighbours="cells", receiver="zf", decoding_rounds=8, packet_bits=100, data_symbols=100
 )
@@ -16,7 +18,13 @@ CELLS = jaxra.Scenario(
 def main(_: list[str]) -> None:
     start = jaxra.load_protocol(START.value) if START.value else jaxra.LearnedNet()
     tuned = jaxra.tune(
-        start, CELLS, loads=[5000, 15_000], num_steps=STEPS.value, seed=SEED.value, progress=True
+        start,
+        CELLS,
+        loads=map(int, LOADS.value),
+        num_steps=STEPS.value,
+        num_trials=TRIALS.value,
+        seed=SEED.value,
+        progress=True,
     )
     tuned.save(OUT.value)
     print(tuned)

@@ -5,14 +5,22 @@ from absl import app, flags
 import jaxra
 
 OUT = flags.DEFINE_string("out", "learned_sic.json", "The protocol's file, for --protocol=FILE.json.")
+LOAD = flags.DEFINE_integer("num_ues", 20_000, "The load K0.")
 STEPS = flags.DEFINE_integer("generations", 300, "Steps of the search.", lower_bound=2)
 SEED = flags.DEFINE_integer("seed", 0, "Of the search.")
-CELL = jaxra.Scenario(receiver="zf", decoding_rounds=8, residual_db=-20, min_sinr_db=0, num_ues=20_000)
+TRIALS = flags.DEFINE_integer("num_trials", None, "Trials of each final measurement.")
+CELL = jaxra.Scenario(receiver="zf", decoding_rounds=8, residual_db=-20, min_sinr_db=0)
 
 
 def main(_: list[str]) -> None:
     tuned = jaxra.tune(
-        jaxra.LearnedSIC(), CELL, caps={"energy": 10}, num_steps=STEPS.value, seed=SEED.value, progress=True
+        jaxra.LearnedSIC(),
+        CELL.replace(num_ues=LOAD.value),
+        caps={"energy": 10},
+        num_steps=STEPS.value,
+        num_trials=TRIALS.value,
+        seed=SEED.value,
+        progress=True,
     )
     tuned.save(OUT.value)
     print(tuned)

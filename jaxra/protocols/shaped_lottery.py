@@ -22,8 +22,9 @@ class ShapedLottery(Protocol):
         P(repeat) = sigmoid(logit_offset + share_weight · log(a² / α̂) + luck_weight · (u − 0.9)
                             + noise_weight · min((1 + ω̄) / (α̂ + 1), 1))
 
-    A UE uses what an ACBPC UE knows (β', α̂, ω̄) and its own draw. The defaults are what
-    experiments/tune_lottery.py finds. The levels need not rise with u, since only their law matters.
+    A UE uses what an ACBPC UE knows (β', α̂, ω̄) and its own draw. The levels need not rise with u, since
+    only their law matters. The defaults are tuned for failure plus the worst ring, in the paper's cell with
+    a decoding threshold of 0 dB.
     """
 
     name = "shaped_lottery"

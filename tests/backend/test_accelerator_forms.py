@@ -1,4 +1,4 @@
-"""The accelerator's forms, run on the CPU. experiments/benchmark/gpu_report.py compiles them for real GPUs."""
+"""The accelerator's forms, run on the CPU. The benchmark's gpu_report.py compiles them for real GPUs."""
 
 import re
 

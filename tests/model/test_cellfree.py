@@ -13,7 +13,7 @@ NETWORK = Scenario.preset("cellfree")
 # At these sizes the loads share a program.
 SIZES = {"num_trials": 24, "num_blocks": 192, "target_stderr": 0.5}
 ROWS = rows_of(DATA / "cellfree.csv")
-# Each estimator, nearby rule and separability rule once. experiments/cellfree_rows.py runs every row.
+# Each estimator, nearby rule and separability rule once.
 CHOSEN = [
     ("bcf", "", "repeaters", "10000"),
     ("cellular", "", "repeaters", "10000"),
@@ -33,7 +33,10 @@ def subjects(row):
     return protocol, NETWORK.replace(num_ues=row["K0"])
 
 
-@pytest.mark.parametrize("chosen", CHOSEN, ids="-".join)
+EVERY_ROW = [(row["protocol"], row["nearby_rule"], row["separability"], row["K0"]) for row in ROWS]
+
+
+@pytest.mark.parametrize("chosen", list(dict.fromkeys(CHOSEN + EVERY_ROW)), ids="-".join)
 @pytest.mark.slow_but_first
 @pytest.mark.long
 def test_agreement_with_a_separate_program(chosen):

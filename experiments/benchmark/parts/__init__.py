@@ -1,1 +1,1 @@
-"""The parts of benchmark.py."""
+"""The parts of speed.py and gpu_report.py."""

@@ -1,4 +1,4 @@
-"""Seven cells and devices that stay, against compiled loops."""
+"""Seven cells and persistent devices, against compiled loops."""
 
 import functools
 import warnings
