@@ -25,7 +25,7 @@ _BY_CHANNEL = cast(float, None)
 
 POOL = Group("The load", in_surrogate=True)
 ARRIVALS = Group("Loads that vary")
-DEVICES = Group("Devices that stay")
+DEVICES = Group("Persistent devices")
 BATTERY = Group("The devices' energy")
 RADIO = Group("Pilots, antennas and fading", in_surrogate=True, in_one_block=True)
 COHERENCE = Group("Fading that lasts")

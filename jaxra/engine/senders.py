@@ -41,7 +41,7 @@ class Senders(NamedTuple):
     has_passed: SenderFlags | None = None
     """Whether each sender has passed this block's common barring factor already."""
     age: SenderInts | None = None
-    """Each sender's age of information in blocks, where the senders are devices that stay."""
+    """Each sender's age of information in blocks, where the senders are persistent devices."""
     queued: Array | int = 1
     block: Array | int = 0
     row: SenderInts | None = None

@@ -1,4 +1,4 @@
-"""Who holds the rows of the table: passing UEs, those of a finite pool, or devices that stay.
+"""Who holds the rows of the table: passing UEs, those of a finite pool, or persistent devices.
 
 Each kind wakes the rows that are due before their turn, settles them after it, and hands over the packets
 that finished. The step never asks which kind it has. What a kind carries through a scan is its `books`.

@@ -1,4 +1,4 @@
-"""The metrics of devices that stay: their ages, their fairness and their batteries."""
+"""The metrics of persistent devices: their ages, their fairness and their batteries."""
 
 from collections.abc import Mapping
 

@@ -309,7 +309,7 @@ class Counts:
     waiting: int
     """Those that were still in the system at the end."""
     dropped: int = 0
-    """By the queues of devices that stay, whose packets these then count."""
+    """By the queues of persistent devices, whose packets these then count."""
 
 
 @explained

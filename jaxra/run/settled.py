@@ -34,7 +34,7 @@ def obstacle(scenario: Scenario) -> str | None:
     if not scenario.traffic.is_steady:
         return "a load that varies"
     if scenario.persistent:
-        return "devices that stay, whose ages and queues settle slowly"
+        return "persistent devices, whose ages and queues settle slowly"
     if scenario.access.is_controlled:
         return f"barring={scenario.barring}, whose queue settles slowly"
     if Demand.of(scenario).stay > _LONGEST_STAY:

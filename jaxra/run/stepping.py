@@ -110,7 +110,7 @@ def init(
         num_cells: they are independent, except that with `neighbours=cells` they form networks. The
             default is one cell, or one network.
         capacity: room for the UEs in the system, on average over the cells: at least the arrivals in a
-            block times the blocks for which a UE stays. The default holds a whole burst, and under a steady
+            block times a UE's sojourn time in blocks. The default holds a whole burst, and under a steady
             load four times the backlog of UEs that all fail, or the arrivals within a deadline.
     """
     state = start(key, protocol, scenario, num_cells=num_cells, capacity=capacity, reads_energy=True)

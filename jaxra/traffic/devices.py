@@ -1,4 +1,4 @@
-"""Devices that stay: their queues, their waits and the age of what the BS knows of them.
+"""Persistent devices: their queues, their waits and the age of what the BS knows of them.
 
 The engine visits a device only when it may send, and once at the end of a scan. A visit first adds the
 packets that were born since the last one.

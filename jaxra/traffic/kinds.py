@@ -75,7 +75,7 @@ class Traffic(abc.ABC):
     def missing_metrics(self) -> dict[str, str]:
         """Metrics that a result lacks, with what they need."""
         of_burst = dict.fromkeys(("clearing_blocks", "clearing_time_ms"), "a burst: set burst_blocks")
-        return of_burst | dict.fromkeys(DEVICE_METRICS, "devices that stay: set persistent")
+        return of_burst | dict.fromkeys(DEVICE_METRICS, "persistent devices: set persistent")
 
     @property
     def pool_size(self) -> int | None:

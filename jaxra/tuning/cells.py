@@ -95,7 +95,7 @@ def settle(
 ) -> SettledCells:
     """Warm up cells of the hard simulator, whose `gradient` then serves any optax optimiser.
 
-    Nothing in the rules need be smooth. The cells need a steady load, with no devices that stay and no
+    Nothing in the rules need be smooth. The cells need a steady load, with no persistent devices and no
     barring controller.
 
     Args:

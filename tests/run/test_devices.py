@@ -1,4 +1,4 @@
-"""Devices that stay."""
+"""Persistent devices."""
 
 import warnings
 

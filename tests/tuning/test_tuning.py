@@ -191,3 +191,8 @@ def test_the_surrogate_follows_the_attempt_number():
     slope = (high - low) / 0.2
     assert abs(slope.value) > 10 * slope.stderr
     assert_agrees(mean_of([each.step_db for each in slopes]), slope)
+
+
+def test_a_surrogate_prints_in_a_few_lines():
+    text = repr(jaxra.make_surrogate(SUCRe()))
+    assert "failure_probability" in text and len(text) < 300
