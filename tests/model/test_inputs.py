@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("no_compiling")
         ("activation_probability", 1.5), ("activation_probability", -0.1), ("retry_probability", 0),
         ("num_pilots", 0), ("num_pilots", 2.5), ("num_pilots", True), ("num_ues", math.inf),
         ("num_ues", "many"), ("num_antennas", [1, 2]), ("shadowing_db", math.nan), ("min_distance_m", 300),
-        ("channel", "rician"), ("interference", "maybe"), ("max_attempts", 10**6), ("population", 3),
+        ("channel", "nakagami"), ("interference", "maybe"), ("max_attempts", 10**6), ("population", 3),
         ("num_ues_per_block", []), ("num_ues_per_block", 5), ("num_ues_per_block", [1, -1]),
         ("num_ues_per_block", "5x1e9"),
     ],

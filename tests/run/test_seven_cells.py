@@ -59,6 +59,7 @@ LONE = {"population": jaxra.Population([-8.0]), "interference": False, "max_atte
     "changes", [{}, {"receiver": "mr"}, {"receiver": "mr", "sinr_model": "channels"}], ids=str
 )
 @pytest.mark.slow_but_first
+@pytest.mark.long
 def test_a_lone_packet_follows_the_normal_approximation(changes):
     sinr = lone_sinrs(np.random.default_rng(0), 10**-0.8, 12, 100_000)
     margin = (40 * np.log1p(sinr) - 45 * np.log(2)) / np.sqrt(40 * (1 - (1 + sinr) ** -2))
@@ -174,7 +175,7 @@ def test_steps_and_an_environment_agree_with_simulate():
         ("data_symbols must be between 2", lambda: Scenario(packet_bits=100, data_symbols=0)),
         ("sinr_model=mean", lambda: Scenario(receiver="zf", sinr_model="mean", **PACKET)),
         ("rate that falls", lambda: Scenario(error_rates="0,0.1;3,1")),
-        ("a population lacks", lambda: Scenario(neighbours="cells", population=jaxra.Population([3.0]))),
+        ("population lacks", lambda: Scenario(neighbours="cells", population=jaxra.Population([3.0]))),
         ("network of APs", lambda: Scenario(neighbours="cells", num_aps=4)),
         ("collisions cannot", lambda: jaxra.collisions(jaxra.SUCRe(), Scenario(neighbours="cells"))),
         (
