@@ -30,6 +30,7 @@ def test_the_numbers_are_right_under_the_compiler_flags_that_users_have():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_plain_checkout_finds_a_planted_fault_and_goes_on_past_a_crash(tmp_path):
     source = shutil.copytree(ROOT / "jaxra", tmp_path / "jaxra")
     for missing in ("cmaes", "netCDF4"):

@@ -136,6 +136,7 @@ def test_what_does_not_fit_is_refused_by_name(changes, named, no_compiling):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_steps_agree_with_simulate_in_a_barred_burst_with_grants():
     burst = Scenario(num_ues=600, burst_blocks=20, barring_factor=0.7, max_grants=6, **CANCELLING)
     state = jaxra.init(KEY, Baseline(), burst, num_cells=32)

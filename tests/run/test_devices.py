@@ -178,6 +178,7 @@ def test_q_aloha_learns_its_block_within_a_frame():
     ids=["seven cells", "APs"],
 )
 @pytest.mark.slow
+@pytest.mark.long
 def test_other_networks_lose_no_packet(protocol, changes):
     scenario = Scenario(persistent=True, num_ues=30, activation_probability=0.2, queue_length=2, **changes)
     counts = simulated(protocol, scenario, num_trials=2, warmup_blocks=0, num_blocks=200).counts
@@ -201,6 +202,7 @@ def test_other_networks_lose_no_packet(protocol, changes):
 )
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*chance explains")
+@pytest.mark.long
 def test_an_age_that_cannot_be_trusted_warns(message, changes, sizes):
     scenario = Scenario(**{"num_ues": 20, "num_pilots": 1, "bar_retries": True} | ALWAYS | changes)
     with pytest.warns(jaxra.JaxraWarning, match=message):

@@ -211,6 +211,7 @@ def test_loads_past_the_limits_are_refused_by_their_own_names(no_compiling):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_window_beneath_a_burst_does_not_follow_the_luck():
     scenario = jaxra.Scenario(
         num_ues=300, burst_blocks=20, background_ues=1000, barring_factor=0.3, barring_time_ms=100

@@ -140,6 +140,7 @@ def test_the_shares_of_the_rings_are_right_in_a_long_run_whose_gains_decide_noth
 
 @pytest.mark.parametrize("changes", [{"barring_factor": 0.1, "deadline_ms": 3000}])
 @pytest.mark.slow
+@pytest.mark.long
 def test_steps_that_bar_in_place_agree_with_simulate(changes):
     scenario = BURST.replace(bar_retries=True, **changes)
     state = jaxra.init(jax.random.key(0), jaxra.Baseline(), scenario, num_cells=32)

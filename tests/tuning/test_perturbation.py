@@ -107,6 +107,7 @@ def test_the_gradient_is_that_of_long_runs_and_of_the_surrogate(protocol, name, 
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_windows_measure_what_a_long_run_does():
     scenario = Scenario(num_ues=8000, packet_bits=100, data_symbols=100, handshake_ms=7, finite_pool=True)
     setting = settled.Setting(jaxra.ACBPC(), scenario)
@@ -169,6 +170,7 @@ def test_a_budget_sets_the_steps_and_the_bar_shows_the_objective(capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_scenarios_parameter_is_tuned_for_two_loads_under_a_cap():
     # A UE passes barring within its deadline of one block with the chance p, and then has spent its pilot.
     scenario = CROWD.replace(deadline_ms=0)
