@@ -65,7 +65,7 @@ def trace_every_kind():
         import jaxra
     key = jax.random.key(0)
     for protocol, scenario in kinds.PAIRS.values():
-        jax.eval_shape(lambda p=protocol, s=scenario: jaxra.step(jaxra.init(key, p, s, num_cells=7)))
+        jax.eval_shape(lambda p=protocol, s=scenario: jaxra.step(jaxra.init(key, p, s, num_cells=21)))
     jax.eval_shape(jaxra.make_surrogate(jaxra.Learned()), jaxra.Learned())
     jaxra.simulate(*kinds.PAIRS["every access rule"], num_trials=2)
     return arrays_checked
