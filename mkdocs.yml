@@ -23,27 +23,28 @@ plugins:
 nav:
   - Start: index.md
   - Primer: primer.md
-  - choosing.md
-  - How to:
+  - A researcher's path:
       - simulating.md
+      - reproduction.md
+      - extending.md
+      - tuning.md
+      - choosing.md
+      - network.md
+      - pitfalls.md
+  - More tasks:
       - studies.md
       - planning.md
       - populations.md
-      - extending.md
       - access.md
-      - tuning.md
-      - pitfalls.md
   - The models:
       - model.md
       - protocols.md
       - receivers.md
-      - network.md
       - devices.md
       - cellfree.md
       - grant_free.md
       - methods.md
   - Findings:
-      - reproduction.md
       - comparisons.md
       - tuned.md
       - performance.md
