@@ -15,6 +15,8 @@ from jaxra.rules.views import UE, Heard
 _INPUTS = 6
 _HIDDEN_UNITS = 8
 _MEMORY_BLOCKS = 20
+_LUCK_SCALE = 3.4
+"""About √12, which gives a uniform number a deviation of 1."""
 _TINY = 1e-12
 """It keeps the logarithm of a silent UE's strength finite."""
 _LEAST_LOG = -6.0
@@ -63,7 +65,7 @@ class Neural(Protocol):
         return state + (jnp.log(energy.mean()) / NEPER_PER_DB - state) / _MEMORY_BLOCKS
 
     def power(self, ue: UE) -> Array:
-        inputs = (*_known(ue), (ue.attempt == 1).astype(float), 3.4 * (ue.luck - 0.5))
+        inputs = (*_known(ue), (ue.attempt == 1).astype(float), _LUCK_SCALE * (ue.luck - 0.5))
         return from_db(jnp.minimum(10 * _network(self.power_weights, inputs), _MOST_TARGET_DB)) / ue.gain
 
     def repeat(self, ue: UE, heard: Heard) -> Array:
