@@ -184,6 +184,13 @@ def former_value(owner: Any, name: str) -> object:
     return specs(owner)[name].before or owner.__dataclass_fields__[name].default
 
 
+def unclaimed(name: str, taken: Container[str], *, prefix: str = "") -> str:
+    """A user's name behind a prefix, with `own_` between the two if that is needed to keep it apart."""
+    while prefix + name in taken:
+        prefix += "own_"
+    return prefix + name
+
+
 def check_fields(instance: object, *, may_be_unset: Container[str] = ()) -> None:
     """Validate every field of a frozen dataclass, and store it as its own type."""
     for name, spec in specs(instance).items():

@@ -10,6 +10,7 @@ from jaxra.access.handshake import Handshake
 from jaxra.io.writing import JsonObject
 from jaxra.parameters import specs
 from jaxra.protocols import IRSA, Learned
+from jaxra.protocols.mixed import PREFIX, Mixed, names_in_mix
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
@@ -77,6 +78,15 @@ def _corrections_in_0_5(scenario: Scenario) -> Iterator[str]:
         yield "error_rates now falls linearly to a rate of 0"
     if scenario.persistent:
         yield "a device's packets now count while it waits, and no new packet cuts its own waits short"
+
+
+def with_split_mix_names(cls: type[Protocol], values: JsonObject) -> JsonObject:
+    """A mix's stored parameters. Before 0.6, one number stood for all that had the same name in the mix."""
+    if not issubclass(cls, Mixed):
+        return values
+    of_other = names_in_mix(cls._classes)[1]
+    split = {now: values[PREFIX + own] for own, now in of_other.items() if PREFIX + own in values}
+    return split | values
 
 
 def sizes_of_first_release(stored: JsonObject, scenario: Scenario) -> JsonObject:

@@ -32,6 +32,7 @@ from jaxra.engine.randomness import Ambient, Label, Noise
 from jaxra.engine.senders import Senders
 from jaxra.engine.station import StationMemory, for_each
 from jaxra.engine.table import Fate, History
+from jaxra.parameters import unclaimed
 from jaxra.rules.memory import updated
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import Attempt, Observation, Setback
@@ -151,6 +152,13 @@ def play(
         pilot_luck=noise.uniform(Label.PILOT) if overrides(protocol, "choose_pilot") else 0.5,
         wait_blocks=jnp.where(retries, backoff.blocks, 0),
     )
+    reports = (
+        barring_reports
+        | counted
+        | for_each(cell.responder.reports(), num_trials)
+        | cell.gauges.reports(response.downlink_power, outcome.contenders)
+    )
+    of_protocol = jax.vmap(protocol.report, axis_size=num_trials)(station.state)
     return Turn(
         senders=senders,
         history=History(attempts=sends, collisions=outcome.collided, fate=fate),
@@ -165,11 +173,7 @@ def play(
         sinr=sinr,
         seen=seen,
         station=station.after(seen, protocol, cell, interference=counted.get(block.INTERFERENCE)),
-        reports=barring_reports
-        | counted
-        | jax.vmap(protocol.report, axis_size=num_trials)(station.state)
-        | for_each(cell.responder.reports(), num_trials)
-        | cell.gauges.reports(response.downlink_power, outcome.contenders),
+        reports=reports | {unclaimed(name, reports): values for name, values in of_protocol.items()},
     )
 
 

@@ -17,7 +17,7 @@ from jaxra.engine import inspection
 from jaxra.engine.checks import check_arguments
 from jaxra.errors import InputError
 from jaxra.network.cellfree.protocols import CellFreeProtocol, SpatialProtocol
-from jaxra.parameters import parameter, specs
+from jaxra.parameters import parameter, specs, unclaimed
 from jaxra.rules.memory import first_memory
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback, Verdict
@@ -29,6 +29,7 @@ _OPTIONAL_RULES = (
     "remember", "after_attempt",
 )  # fmt: skip
 """A mix has one of these only if a side does, since a rule that is left alone costs nothing."""
+_Classes = tuple[type[Protocol], type[Protocol]]
 
 
 class _Tables(NamedTuple):
@@ -41,7 +42,7 @@ class _Tables(NamedTuple):
 class Mixed(Protocol):
     """The first protocol's parameters keep their names, and those of the other begin with `other_`."""
 
-    classes: ClassVar[tuple[type[Protocol], type[Protocol]]]
+    _classes: ClassVar[_Classes]
     _has_sides: ClassVar[bool] = True
 
     other_share: float = parameter(
@@ -52,28 +53,27 @@ class Mixed(Protocol):
     )
 
     def __post_init__(self) -> None:
-        for side, cls in enumerate(self.classes):
+        for side, cls in enumerate(self._classes):
             checked = cls(**self._values(side))
-            for name in specs(cls):
-                object.__setattr__(self, _name_in_mix(name, side, cls), getattr(checked, name))
+            for name, in_mix in names_in_mix(self._classes)[side].items():
+                object.__setattr__(self, in_mix, getattr(checked, name))
         super().__post_init__()
         if self.other_devices is not None and self.other_share != Mixed.other_share:
             raise InputError("give other_share or other_devices, not both")
 
     def __reduce__(self) -> tuple[Callable[..., Protocol], tuple[object, ...]]:
-        return _rebuilt, (*self.classes, {name: getattr(self, name) for name in specs(self)})
+        return _rebuilt, (*self._classes, {name: getattr(self, name) for name in specs(self)})
 
     @property
-    def sides(self) -> list[Protocol]:
+    def _sides(self) -> list[Protocol]:
         """The two protocols. Their numbers may be traced, so they skip the checks."""
-        found = [object.__new__(cls) for cls in self.classes]
+        found = [object.__new__(cls) for cls in self._classes]
         for side, protocol in enumerate(found):
             vars(protocol).update(self._values(side))
         return found
 
     def _values(self, side: int) -> dict[str, UserTree]:
-        cls = self.classes[side]
-        return {name: getattr(self, _name_in_mix(name, side, cls)) for name in specs(cls)}
+        return {name: getattr(self, in_mix) for name, in_mix in names_in_mix(self._classes)[side].items()}
 
     def _is_other(self, tables: _Tables, luck: Array, number: Array | None) -> Array:
         if self.other_devices is None:
@@ -87,7 +87,7 @@ class Mixed(Protocol):
             scenario.persistent and self.other_devices <= scenario.num_ues
         ):
             raise InputError(f"other_devices needs persistent, and at most num_ues={scenario.num_ues}")
-        first, other = self.sides
+        first, other = self._sides
         if not tracing.holds_tracers(self) and not inspection.admit_alike(first, other, cell.num_pilots):
             raise InputError(f"{first.name} and {other.name} cannot be mixed, as their steps 3 differ")
         needs_backoff = overrides(first, "choose_wait") != overrides(other, "choose_wait")
@@ -102,7 +102,7 @@ class Mixed(Protocol):
         parts = ue.tables.sides, ue.broadcast or (None, None), ue.memory or (None, None)
         return [
             (protocol, dataclasses.replace(ue, tables=tables, broadcast=broadcast, memory=memory))
-            for protocol, tables, broadcast, memory in zip(self.sides, *parts, strict=True)
+            for protocol, tables, broadcast, memory in zip(self._sides, *parts, strict=True)
         ]
 
     def _own(self, ue: UE, rule: Callable[[Protocol, UE], ArrayLike]) -> Array:
@@ -133,11 +133,11 @@ class Mixed(Protocol):
         return self._own(ue, wait)
 
     def admit(self, contest: Contest) -> Verdict:
-        first, other = self.sides
+        first, other = self._sides
         return (first if overrides(first, "admit") else other).admit(contest)
 
     def separate(self, contest: Contest, coverage: Array) -> Verdict:
-        return cast(SpatialProtocol, self.sides[0]).separate(contest, coverage)
+        return cast(SpatialProtocol, self._sides[0]).separate(contest, coverage)
 
     def initial_memory(self, ue: UE) -> UserTree:
         return tuple(first_memory(protocol.initial_memory, ue) for protocol, ue in self._each(ue))
@@ -149,15 +149,19 @@ class Mixed(Protocol):
         return tuple(protocol.after_attempt(ue, attempt) for protocol, ue in self._each(ue))
 
     def initial_state(self, tables: _Tables) -> UserTree:
-        return tuple(each.initial_state(own) for each, own in zip(self.sides, tables.sides, strict=True))
+        return tuple(each.initial_state(own) for each, own in zip(self._sides, tables.sides, strict=True))
 
     def observe_block(self, state: UserTree, seen: Observation, tables: _Tables) -> UserTree:
-        sides = zip(self.sides, state, tables.sides, strict=True)
+        sides = zip(self._sides, state, tables.sides, strict=True)
         return tuple(protocol.observe_block(own, seen, own_tables) for protocol, own, own_tables in sides)
 
     def report(self, state: UserTree) -> dict[str, Array]:
-        first, other = (each.report(own) for each, own in zip(self.sides, state or (None, None), strict=True))
-        return first | {PREFIX + name: value for name, value in other.items()}
+        first, other = (
+            each.report(own) for each, own in zip(self._sides, state or (None, None), strict=True)
+        )
+        for name, value in other.items():
+            first = first | {unclaimed(name, first, prefix=PREFIX): value}
+        return first
 
 
 def mix(
@@ -166,7 +170,8 @@ def mix(
     """A protocol under which some UEs follow `other`, and the rest `first`. Results then have `by_side`.
 
     The first's parameters keep their names. Those of the other begin with `other_`, as do `other_share` and
-    `other_devices`, so all of them can be swept. The BS keeps the state of both, and their step 3 must agree.
+    `other_devices`, so all of them can be swept. Where that name is taken it begins with `other_own_`, as in
+    `other_own_share`. The BS keeps the state of both, and both must have the same `admit` rule.
 
     Args:
         share: the chance that a UE follows `other`; by default a half.
@@ -177,16 +182,17 @@ def mix(
         >>> both.bias, both.other_bias
         (-1.0, -500.0)
     """
-    values: dict[str, UserTree] = {}
-    for side, protocol in enumerate((first, other)):
+    for protocol in (first, other):
         check_arguments(protocol, None)
-        for name in specs(protocol):
-            key = _name_in_mix(name, side, type(protocol))
-            if key in values and key == name and values[key] != getattr(protocol, name):
+    cls = mixed_class(type(first), type(other))
+    values: dict[str, UserTree] = {}
+    for protocol, names in zip((first, other), names_in_mix(cls._classes), strict=True):
+        for name, in_mix in names.items():
+            if in_mix in values and values[in_mix] != getattr(protocol, name):
                 raise InputError(f"both sides of a mix need the same {name}, which belongs to the network")
-            values[key] = getattr(protocol, name)
+            values[in_mix] = getattr(protocol, name)
     values |= {} if share is None else {"other_share": share}
-    return mixed_class(type(first), type(other))(**values, other_devices=num_devices)
+    return cls(**values, other_devices=num_devices)
 
 
 @functools.cache
@@ -199,20 +205,21 @@ def mixed_class(first: type[Protocol], other: type[Protocol]) -> type[Mixed]:
     if _family(other) is not base or getattr(first, "separate", None) is not getattr(other, "separate", None):
         raise InputError(f"{first.name} and {other.name} cannot be mixed, as their steps 2 or 3 differ")
     annotations = {}
-    members: dict[str, object] = {"name": name, "classes": (first, other), "__module__": "jaxra"}
-    for side, cls in enumerate((first, other)):
-        for field in (each for each in dataclasses.fields(cls) if each.name in specs(cls)):  # type: ignore[arg-type]
-            key = _name_in_mix(field.name, side, cls)
-            if not side and key.startswith(PREFIX):
-                raise InputError(f"{name}: the parameter {key} has a name that a mix needs; rename it")
-            annotations[key] = field.type
-            members[key] = dataclasses.field(  # type: ignore[call-overload]
+    members: dict[str, object] = {"name": name, "_classes": (first, other), "__module__": "jaxra"}
+    for rule in _OPTIONAL_RULES:
+        own_rules = [getattr(cls, rule) for cls in (first, other)]
+        if not any(callable(each) and each is not getattr(Protocol, rule) for each in own_rules):
+            members[rule] = getattr(Protocol, rule)
+        elif not all(map(callable, own_rules)):
+            raise InputError(f"{name}: {rule} is a rule on one side and a parameter on the other; rename it")
+    has_state = "initial_state" not in members
+    for cls, names in zip((first, other), names_in_mix((first, other)), strict=True):
+        for field in (each for each in dataclasses.fields(cls) if each.name in names):  # type: ignore[arg-type]
+            annotations[names[field.name]] = field.type
+            members[names[field.name]] = dataclasses.field(  # type: ignore[call-overload]
                 default=field.default, default_factory=field.default_factory, metadata=field.metadata
             )
-    for rule in _OPTIONAL_RULES:
-        if all(getattr(cls, rule) is getattr(Protocol, rule) for cls in (first, other)):
-            members[rule] = getattr(Protocol, rule)
-    if "initial_state" in members:
+    if not has_state:
         members["observe_block"] = Protocol.observe_block
     members["_needs_cancellation"] = first._needs_cancellation and other._needs_cancellation
     bases = (Mixed,) if base is Protocol else (Mixed, base)
@@ -223,10 +230,21 @@ def _family(cls: type[Protocol]) -> type[Protocol]:
     return next(base for base in (CellFreeProtocol, SpatialProtocol, Protocol) if issubclass(cls, base))
 
 
-def _name_in_mix(name: str, side: int, cls: type[Protocol]) -> str:
-    """Among APs, the parameters of the network's own answer belong to both sides."""
-    is_shared = issubclass(cls, CellFreeProtocol) and name in specs(CellFreeProtocol)
-    return name if is_shared or not side else PREFIX + name
+@functools.cache
+def names_in_mix(classes: _Classes) -> tuple[dict[str, str], dict[str, str]]:
+    """For each side, the name that each of its parameters has in the mix. No two mean different things.
+
+    Among APs, the parameters of the network's own answer belong to both sides.
+    """
+    first, other = classes
+    shared = specs(CellFreeProtocol) if issubclass(other, CellFreeProtocol) else {}
+    taken = set(specs(Mixed))
+    found: tuple[dict[str, str], dict[str, str]] = {}, {}
+    for names, cls, prefix in zip(found, (first, other), ("", PREFIX), strict=True):
+        for name in specs(cls):
+            names[name] = name if name in shared else unclaimed(name, taken, prefix=prefix)
+            taken.add(names[name])
+    return found
 
 
 def _rebuilt(first: type[Protocol], other: type[Protocol], values: dict[str, UserTree]) -> Protocol:

@@ -47,7 +47,7 @@ def full_name(protocol: Protocol) -> str:
 
 def _name_of(cls: type[Protocol]) -> str:
     if issubclass(cls, Mixed):
-        return "+".join(map(_name_of, cls.classes))
+        return "+".join(map(_name_of, cls._classes))
     return cls.name if cls in BUILT_IN.values() else f"{cls.__module__}:{cls.__qualname__}"
 
 

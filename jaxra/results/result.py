@@ -10,6 +10,7 @@ import numpy as np
 from jaxra.docstrings import explained
 from jaxra.io.display import Tabular, TextTable
 from jaxra.io.writing import JsonObject
+from jaxra.parameters import unclaimed
 from jaxra.results import provenance, summary
 from jaxra.results.estimates import Estimate
 from jaxra.rules.protocol import Protocol
@@ -432,7 +433,8 @@ class Result(PerUE, Tabular):
         return summary.metrics_table(self)
 
     def numbers(self) -> TextTable:
-        found = {name: getattr(self, name) for name in METRICS} | self.reports
+        found = {name: getattr(self, name) for name in METRICS}
+        found |= {unclaimed(name, ["protocol", *METRICS]): value for name, value in self.reports.items()}
         known = {name: value for name, value in found.items() if value is not None}
         return TextTable(["protocol", *known], [[self.protocol.name, *known.values()]])
 

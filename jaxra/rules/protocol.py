@@ -103,7 +103,10 @@ class Protocol(abc.ABC):
         return ue.memory
 
     def report(self, state: UserTree) -> dict[str, Array]:
-        """Named scalars of the BS's state. Their means appear in `Result.reports`."""
+        """Named scalars of the BS's state. Their means appear in `Result.reports`.
+
+        Wherever one stands beside a number of jaxra's that has its name, it gets `own_` in front.
+        """
         return {}
 
     def _is_other(self, tables: UserTree, luck: Array, number: Array | None) -> Array | None:

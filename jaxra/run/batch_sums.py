@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxra.engine.summary import FLOWS, Summary
 from jaxra.engine.tally import NUM_GROUPS, OF_FINISHED_UES
+from jaxra.parameters import unclaimed
 from jaxra.results.run_sums import accumulate, merge_points
 
 SATURATION_BINS = 20
@@ -66,7 +67,7 @@ class HostBatchSums:
             accumulate(self._sums, name, np.asarray(values)[: self._groups])
         if self.series_step:
             series = flows | {
-                name: np.asarray(values)[: self._groups, :num_blocks]
+                unclaimed(name, flows): np.asarray(values)[: self._groups, :num_blocks]
                 for name, values in summary.reports.items()
             }
             series["_running"] = np.broadcast_to(self._cells[:, None], (self._groups, num_blocks))

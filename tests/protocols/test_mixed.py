@@ -1,5 +1,6 @@
 """Two protocols in one cell."""
 
+import json
 import pickle
 
 import jax
@@ -10,6 +11,7 @@ from support import assert_agrees, measured
 import jaxra
 from jaxra import ACBPC, Baseline, Scenario, SUCRe, mix
 from jaxra.cli import main
+from jaxra.results import restoring
 
 
 class Coin(jaxra.Protocol):
@@ -98,3 +100,52 @@ def test_a_mix_is_stored_pickled_and_named_in_a_flag(tmp_path, capsys):
 def test_a_bad_mix_is_refused_by_name(make, named):
     with pytest.raises(jaxra.InputError, match=named):
         jaxra.init(jax.random.key(0), make())
+
+
+class Namesake(jaxra.Protocol):
+    """A coin whose parameters have the names that a mix might want."""
+
+    share: float = jaxra.parameter(0.2, low=0.01, high=1)
+    devices: int = 1
+    sides: int = 2
+    classes: int = 3
+    other_share: float = 4.0
+    other_sides: int = 5
+    after_attempt: bool = True
+
+    def repeat(self, ue, heard):
+        return ue.luck < self.share
+
+
+def test_a_sides_share_is_not_the_mixs(capsys):
+    flags = ["--other_share=1", "--other_own_share=0.3", "--num_ues=30000", "--max_attempts=1"]
+    protocol = "--protocol=baseline+test_mixed:Namesake"
+    assert main(["simulate", protocol, *flags, "--num_trials=32", "--format=json"]) == 0
+    found = restoring.estimate_in(json.loads(capsys.readouterr().out), "failure_probability")
+    assert_agrees(found, 1 - 0.3 * np.exp(-0.9))
+
+
+def test_every_parameter_of_both_sides_keeps_its_own_value():
+    sides = [Namesake(), Namesake(share=0.4, devices=6, sides=7, classes=8, other_share=9, other_sides=10)]
+    both = mix(*sides, share=0.7)
+    assert both._sides == sides
+    assert (both.other_share, both.other_own_share, both.own_other_share) == (0.7, 0.4, 4)
+    with pytest.raises(jaxra.InputError, match="after_attempt is a rule on one side and a parameter"):
+        mix(Namesake(), jaxra.QALOHA())
+
+
+def test_a_report_never_takes_the_place_of_another_number():
+    class Reporter(Baseline):
+        def initial_state(self, tables):
+            return 0.0
+
+        def report(self, state):
+            return dict.fromkeys(("backlog", "energy", "barring_factor", "other_energy"), state - 7)
+
+    burst = Scenario(num_ues=60, burst_blocks=20, barring="ideal")
+    result = jaxra.simulate(mix(Reporter(), Reporter()), burst, num_trials=4)
+    assert sum(each.value == -7 for each in result.reports.values()) == 8
+    assert result.reports["barring_factor"].value > 0 > result.reports["own_barring_factor"].value
+    assert result.series["backlog"].value[5] >= 0 > result.series["own_backlog"].value[5]
+    numbers = result.numbers().columns()
+    assert numbers["energy"][0] > 0 > numbers["own_energy"][0]
