@@ -26,7 +26,6 @@ from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback,
 
 _TRIALS = 64
 _UES = 2048
-_QUIET_ENERGY = 30
 _FOR_ONE_UE = ("power", "repeat", "hold_back", "choose_pilot", "choose_wait", "remember", "after_attempt")
 _MadeUp = dict[str, UserTree]
 _ADVICE: dict[type[Exception], str] = {
@@ -70,26 +69,28 @@ def probe(protocol: Protocol, cell: Cell) -> list[float]:
     return sums
 
 
-@functools.lru_cache(maxsize=64)
 def admit_alike(first: Protocol, second: Protocol, num_pilots: int) -> bool:
-    """Whether two protocols send and admit the same made-up UEs in step 3, under either kind of receiver."""
+    """Whether two protocols compute step 3 by the same operations, under either kind of receiver.
+
+    Equal verdicts on made-up UEs would not prove it, since rules may differ only for UEs that are not there.
+    """
     if not (overrides(first, "admit") or overrides(second, "admit")):
         return True
 
-    def verdicts(protocol: Protocol, made_up: _MadeUp) -> list[Array]:
-        contests = (_made_up_contest(made_up, by_sinr=by_sinr) for by_sinr in (False, True))
-        return [part for contest in contests for part in _call(protocol, "admit", contest)[:2]]
+    def operations(protocol: Protocol) -> str:
+        def verdicts(made_up: _MadeUp) -> tuple[list[Verdict], _MadeUp]:
+            contests = (
+                _made_up_contest(made_up, by_sinr=by_sinr, access_class=made_up["access_class"])
+                for by_sinr in (False, True)
+            )
+            found = (_expect(protocol, "admit", _call(protocol, "admit", each), Verdict) for each in contests)
+            # Returning the inputs keeps the unread ones in the program, so that each keeps its number.
+            return [each._replace(downlink_bits=None) for each in found], made_up
 
-    # Few of the usual made-up pilots are idle, and some rules differ on idle pilots alone.
-    made_up = _made_up(num_pilots)
-    made_up = made_up | {"energy": np.where(made_up["energy"] < _QUIET_ENERGY, 1.0, made_up["energy"])}
-
-    def both() -> bool:
         with forms.use(forms.ACCELERATOR):
-            ours, theirs = (jax.jit(functools.partial(verdicts, each))(made_up) for each in (first, second))
-        return all(map(np.array_equal, ours, theirs))
+            return jax.jit(verdicts).lower(_made_up(num_pilots)).as_text()
 
-    return devices.outside_any_trace(both)
+    return devices.outside_any_trace(lambda: operations(first) == operations(second))
 
 
 def _read(protocol: Protocol, cell: Cell) -> Reading:

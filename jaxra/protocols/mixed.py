@@ -89,7 +89,10 @@ class Mixed(Protocol):
             raise InputError(f"other_devices needs persistent, and at most num_ues={scenario.num_ues}")
         first, other = self._sides
         if not tracing.holds_tracers(self) and not inspection.admit_alike(first, other, cell.num_pilots):
-            raise InputError(f"{first.name} and {other.name} cannot be mixed, as their steps 3 differ")
+            raise InputError(
+                f"{first.name} and {other.name} cannot be mixed, as their steps 3 differ; give both the same "
+                "admit rule, with the same numbers in it"
+            )
         needs_backoff = overrides(first, "choose_wait") != overrides(other, "choose_wait")
         return _Tables(
             sides=(first.prepare(scenario, cell), other.prepare(scenario, cell)),
@@ -133,8 +136,10 @@ class Mixed(Protocol):
         return self._own(ue, wait)
 
     def admit(self, contest: Contest) -> Verdict:
-        first, other = self._sides
-        return (first if overrides(first, "admit") else other).admit(contest)
+        """The sides' verdicts are the same, and the BS broadcasts as many bits as either needs."""
+        first, other = (each.admit(contest) for each in self._sides)
+        bits = [each.downlink_bits for each in (first, other) if each.downlink_bits is not None]
+        return first._replace(downlink_bits=functools.reduce(jnp.maximum, bits) if bits else None)
 
     def separate(self, contest: Contest, coverage: Array) -> Verdict:
         return cast(SpatialProtocol, self._sides[0]).separate(contest, coverage)

@@ -11,6 +11,7 @@ from support import assert_agrees, measured
 import jaxra
 from jaxra import ACBPC, Baseline, Scenario, SUCRe, mix
 from jaxra.cli import main
+from jaxra.engine import inspection
 from jaxra.results import restoring
 
 
@@ -19,6 +20,22 @@ class Coin(jaxra.Protocol):
 
     def repeat(self, ue, heard):
         return ue.luck < self.chance
+
+
+class FirstClassOnly(Baseline):
+    def admit(self, contest):
+        sends = contest.repeats & (contest.access_class == 0)
+        return jaxra.Verdict(sends, contest.decode(sends))
+
+
+class Muffled(Baseline):
+    """Its step 3 differs from the usual one only for UEs louder than any that the dry run makes up."""
+
+    most: float = 1e9
+
+    def admit(self, contest):
+        sends = contest.repeats & (contest.received_power < self.most)
+        return jaxra.Verdict(sends, contest.decode(sends))
 
 
 CROWD = Scenario(num_ues=30_000, max_attempts=1)
@@ -90,6 +107,9 @@ def test_a_mix_is_stored_pickled_and_named_in_a_flag(tmp_path, capsys):
     [
         (lambda: mix(SUCRe(), jaxra.SUCRIPA()), "steps 3 differ"),
         (lambda: mix(jaxra.SUCRGBPA(), jaxra.SUCRIPA()), "steps 3 differ"),
+        (lambda: mix(Baseline(), FirstClassOnly(), share=0), "steps 3 differ"),
+        (lambda: mix(Baseline(), Muffled()), "steps 3 differ"),
+        (lambda: mix(Muffled(), Muffled(most=2e9)), "steps 3 differ"),
         (lambda: mix(SUCRe(), jaxra.CFSUCRe()), "cannot be mixed"),
         (lambda: mix(mix(SUCRe(), ACBPC()), Baseline()), "two sides"),
         (lambda: mix(SUCRe(), ACBPC(), share=2), "other_share"),
@@ -149,3 +169,8 @@ def test_a_report_never_takes_the_place_of_another_number():
     assert result.series["backlog"].value[5] >= 0 > result.series["own_backlog"].value[5]
     numbers = result.numbers().columns()
     assert numbers["energy"][0] > 0 > numbers["own_energy"][0]
+
+
+def test_sides_with_one_step_3_mix(no_compiling):
+    for sides in ((jaxra.SUCRIPA(), jaxra.SUCRIPA(bias=-50)), (SUCRe(), jaxra.Hybrid()), [jaxra.IRSA()] * 2):
+        assert inspection.admit_alike(*sides, num_pilots=10)
