@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxra.access.rules import Shortcut
 from jaxra.backend import compiling, draws, loops, packing
-from jaxra.backend.indexing import sum_by
+from jaxra.backend.indexing import ranks_in_bins, sum_by
 from jaxra.cell import Cell
 from jaxra.channel import sites
 from jaxra.channel.ues import UEs
@@ -59,13 +59,17 @@ def seat(
         origin=arrivals.origins,
         ues=None if ues is None else cell.without_unread_angles(ues),
         rank=None if table.rank is None else arrivals.rank(),
+        number=None if cell.devices is None or table.side is None else _numbers_in_cell(arrivals, ues),
         in_background=None if table.in_background is None else arrivals.in_background(),
     )
 
     def enter(table: UETable, some: _Arriving, slot: Array, counted: Array) -> UETable:
         block, bs = jnp.divmod(some.origin, arrivals.counts.shape[1])
         ues, bs = sites.served(some.ues, bs)
-        new = new_rows(seed, protocol, cell, ues, slot=slot, bs=bs, born=cells.now + block, columns=columns)
+        born = cells.now + block
+        new = new_rows(
+            seed, protocol, cell, ues, slot=slot, bs=bs, born=born, columns=columns, number=some.number
+        )
         new = new._replace(
             due=barring.WAYS[shortcut].first_due(seed, cell, new, owners=slot),
             rank=some.rank,
@@ -80,10 +84,24 @@ def seat(
 def counts_as_served(arrivals: Arrivals, chunks: tuple[UEs, ...]) -> Array:
     """The arrivals of each block by the cell that serves them, where a UE's place decides that."""
     counts = arrivals.counts
-    size = arrivals.origins.size
-    ues = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:size], *chunks)
-    _, place = sites.served(ues, arrivals.origins)  # a block holds whole networks
-    return sum_by(place, lax.iota(jnp.int32, size) < arrivals.total, counts.size).reshape(counts.shape)
+    place = _served_at(arrivals, jax.tree.map(lambda *parts: jnp.concatenate(parts), *chunks))
+    return sum_by(place, lax.iota(jnp.int32, place.size) < arrivals.total, counts.size).reshape(counts.shape)
+
+
+def _numbers_in_cell(arrivals: Arrivals, ues: UEs | None) -> Array:
+    """Each new UE's number, from 0, among those of its block that the same cell serves."""
+    if not sites.has_own_cell(ues):
+        return arrivals.rank()
+    place = _served_at(arrivals, ues)
+    unused = arrivals.counts.size
+    place = jnp.where(lax.iota(jnp.int32, place.size) < arrivals.total, place, unused)
+    return ranks_in_bins(place, unused + 1)
+
+
+def _served_at(arrivals: Arrivals, ues: UEs | None) -> Array:
+    """For each new UE, block × cells + the cell that serves it. A block holds whole networks."""
+    seated = jax.tree.map(lambda column: column[: arrivals.origins.size], ues)
+    return sites.served(seated, arrivals.origins)[1]
 
 
 class _Arriving(NamedTuple):
@@ -91,6 +109,7 @@ class _Arriving(NamedTuple):
     origin: Array
     ues: UEs | None
     rank: Array | None
+    number: Array | None
     in_background: Array | None
 
 
@@ -104,11 +123,13 @@ def new_rows(
     bs: Array,
     born: Array,
     columns: OptionalColumns,
+    number: Array | None = None,
 ) -> UETable:
     """The rows of new UEs.
 
     Args:
         slot: each UE's place among the new ones, which owns its random numbers.
+        number: each device's number within its cell, by which a mix picks its sides.
     """
     zeros = jnp.zeros(slot.size)
     new = Newcomers.of(
@@ -118,7 +139,7 @@ def new_rows(
         luck=draws.uniform(seed, Label.NEW_MEMORY.value, slot),
         class_luck=draws.uniform(seed, Label.CLASS.value, slot),
         side_luck=draws.uniform(seed, Label.SIDE.value, slot),
-        number=slot,
+        number=number,
     )
     device = None
     due = born

@@ -80,7 +80,7 @@ class Mixed(Protocol):
             return luck < self.other_share
         if number is None:
             return luck < self.other_devices / tables.num_devices
-        return number % tables.num_devices < self.other_devices
+        return number < self.other_devices
 
     def prepare(self, scenario: Scenario, cell: Cell) -> _Tables:
         if self.other_devices is not None and not (

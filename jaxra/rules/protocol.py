@@ -110,7 +110,7 @@ class Protocol(abc.ABC):
         return {}
 
     def _is_other(self, tables: UserTree, luck: Array, number: Array | None) -> Array | None:
-        """In a mix, whether each new UE follows the other protocol. `number` is its place among them."""
+        """In a mix, whether each new UE follows the other protocol. `number` counts a cell's devices."""
         return None
 
     def _further_rules(self, contest: Contest) -> dict[str, tuple[object, ...]]:

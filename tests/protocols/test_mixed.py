@@ -174,3 +174,14 @@ def test_a_report_never_takes_the_place_of_another_number():
 def test_sides_with_one_step_3_mix(no_compiling):
     for sides in ((jaxra.SUCRIPA(), jaxra.SUCRIPA(bias=-50)), (SUCRe(), jaxra.Hybrid()), [jaxra.IRSA()] * 2):
         assert inspection.admit_alike(*sides, num_pilots=10)
+
+
+@pytest.mark.slow
+def test_each_cell_of_a_table_has_its_number_of_other_devices():
+    places = jaxra.Population(bs_gain_db=[[20, 0], [0, 20]], weight=[3, 1])
+    devices = Scenario(
+        neighbours="cells", population=places, persistent=True, num_ues=20, activation_probability=1
+    )
+    table = jaxra.events(mix(Baseline(), Baseline(), num_devices=1), devices, num_trials=6, num_blocks=1)
+    assert table.groupby(["trial", "cell"]).side.sum().tolist() == [1] * 12
+    assert table.groupby(["trial", "cell"]).size().nunique() > 2
