@@ -3,12 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxra.backend import compiling
+from jaxra.arrays import Count
+from jaxra.backend import compiling, draws
+from jaxra.backend.indexing import pick, take
 from jaxra.channel.link import Responder
 from jaxra.channel.radio import Gauges
 from jaxra.channel.shared_pilots import SharedPilots
@@ -27,6 +31,8 @@ from jaxra.rules.protocol import Protocol
 
 _BYTES_PER_GAIN = 16
 """Of a UE's gain to one BS, with the copies that a scan holds."""
+_TIE_LABEL = 3
+"""The first of a seed's labels that neither `Rows` nor the error in a UE's gain draws from."""
 
 
 class _AmongCells(Network):
@@ -120,37 +126,58 @@ class MeasuredCells(_AmongCells, MeasuredCell):
         yield from super().idle_settings(protocol)
 
     def warnings(self, *, interference_matters: bool) -> Iterator[str]:
-        weights = self.population.columns.get("weight", 1.0) * np.isfinite(self.population.columns["gain_db"])
-        loads = np.bincount(_homes(self.population), weights, self.cells_per_trial)
-        if idle := np.flatnonzero(loads == 0).tolist():
+        columns = self.population.columns
+        arrives = (columns.get("weight", 1.0) > 0) & np.isfinite(columns["gain_db"])
+        if idle := np.flatnonzero(~_is_strongest(self.population)[arrives].any(axis=0)).tolist():
             yield (
                 f"BS {', '.join(map(str, idle))} of the population serves nobody, as another is stronger at "
                 "every place; it still counts among the cells over which num_ues is the mean"
             )
         yield from super().warnings(interference_matters=False)
 
-    def layout(self) -> Rows:
+    def layout(self) -> Layout:
         return _table_of(self.as_cache_key(), compiling.mode())
 
     def gauges(self) -> Gauges:
         return AreaGauges.around(self.population, ue_power_mw=None)
 
 
-@functools.lru_cache(maxsize=2)
-def _homes(population: Population) -> np.ndarray:
-    """The strongest BS at each place. Places with no path at all are dealt out to the cells in turn."""
-    gains_db = population.bs_gain_db
-    assert gains_db is not None
-    in_turn = np.arange(len(gains_db)) % gains_db.shape[1]
-    return np.where(np.isneginf(gains_db.max(axis=1)), in_turn, gains_db.argmax(axis=1)).astype(np.int32)
+class TiedRows(NamedTuple):
+    """A table in which several BSs are the strongest at some places. Each UE there takes one at random."""
+
+    rows: Rows
+    is_strongest: Array
+    """[places, B]."""
+
+    def draw(self, seed: draws.Seed, count: Count, size: int) -> UEs:
+        ues = cast(SiteUEs, self.rows.draw(seed, count, size))
+        assert ues.home is not None
+        tied_so_far = jnp.cumsum(take(self.is_strongest, self.rows.row_numbers(seed, size)), axis=1)
+        chosen = draws.uniform(seed, _TIE_LABEL, size) * tied_so_far[:, -1]
+        home = (tied_so_far < chosen[:, None]).sum(axis=1, dtype=jnp.int32)
+        # The table's own choice of a home trades places with this one.
+        site = jnp.arange(tied_so_far.shape[1])
+        gains = jnp.where(site == ues.home[:, None], pick(ues.cross_gains, home[:, None]), ues.cross_gains)
+        return cast(UEs, ues._replace(home=home, cross_gains=jnp.where(site == home[:, None], 0, gains)))
+
+    def filler(self, size: int) -> UEs:
+        return self.rows.filler(size)
 
 
 @functools.lru_cache(maxsize=2)
-def _table_of(network: MeasuredCells, mode: compiling.Mode) -> Rows:
+def _is_strongest(population: Population) -> np.ndarray:
+    """Whether no BS is stronger, [places, B]. At a place with no path at all, that holds for every BS."""
+    assert population.bs_gain_db is not None
+    return population.bs_gain_db == population.columns["gain_db"][:, None]
+
+
+@functools.lru_cache(maxsize=2)
+def _table_of(network: MeasuredCells, mode: compiling.Mode) -> Layout:
     """The places on the device. A million of them take seconds to convert, so runs share them."""
     population = network.population
     assert population.bs_gain_db is not None
-    homes = _homes(population)
+    is_strongest = _is_strongest(population)
+    homes = is_strongest.argmax(axis=1).astype(np.int32)
     gains = population.bs_gain_db.astype(jax.dtypes.canonicalize_dtype(float))
     np.power(10, np.divide(gains, 10, out=gains), out=gains)
     gains[np.arange(len(gains)), homes] = 0
@@ -167,4 +194,5 @@ def _table_of(network: MeasuredCells, mode: compiling.Mode) -> Rows:
             x_m=jax.device_put(population.columns.get("x_m")),
             y_m=jax.device_put(population.columns.get("y_m")),
         )
-        return network.rows(cast(UEs, ues))
+        rows = network.rows(cast(UEs, ues))
+        return TiedRows(rows, jax.device_put(is_strongest)) if is_strongest.sum() > len(homes) else rows

@@ -234,3 +234,16 @@ def test_a_bad_network_is_refused_by_name(changes, named):
 def test_an_idle_setting_is_named(changes, named):
     with pytest.warns(jaxra.JaxraWarning, match=named):
         jaxra.init(jax.random.key(0), SUCRe(), Scenario(**changes))
+
+
+@pytest.mark.parametrize("no_path", [[], [[-np.inf] * 3] * 2], ids=["ties", "ties and outage"])
+def test_equally_strong_bss_share_their_ues_evenly(no_path):
+    places = Population(bs_gain_db=[[10, 10, 0], [0, 10, 10], [10, 0, 10], [5, 5, 5], *no_path])
+    cell = jaxra.build_cell(SUCRe(), Scenario(neighbours="cells", population=places))
+    ues = jaxra.draw_ues(jax.random.key(0), cell, 6000)
+    is_home = np.asarray(ues.home)[:, None] == np.arange(3)
+    assert_agrees(mean_of(is_home), 1 / 3)
+    assert not np.asarray(ues.cross_gains)[is_home].any()
+    with np.errstate(divide="ignore"):
+        drawn_db = np.round(10 * np.log10(np.where(is_home, ues.gain[:, None], ues.cross_gains)))
+    assert set(map(tuple, drawn_db[drawn_db.min(axis=1) >= 0])) == set(map(tuple, places.bs_gain_db[:4]))
