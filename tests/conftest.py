@@ -21,6 +21,7 @@ QUICK = (
     "engine/test_inspection.py",
     "io/test_awkward_files.py",
     "io/test_logs_and_scientific_files.py",
+    "io/test_tables_of_gains.py",
     "model/test_cell.py",
     "model/test_inputs.py",
     "model/test_population.py",

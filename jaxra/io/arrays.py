@@ -131,7 +131,9 @@ def as_floats(name: str, values: Any) -> np.ndarray:
             values = values.to_numpy(float, na_value=np.nan)
         return np.array(np.ma.filled(np.ma.asarray(values, float), np.nan))
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold real numbers: {error}") from None
+        is_nested = "with a sequence" in str(error)  # NumPy has no type of error for it
+        cause = "its cells hold matrices or lists; give each number a row of its own" if is_nested else error
+        raise InputError(f"{name} must hold real numbers: {cause}") from None
 
 
 def _library_of(source: object) -> str:

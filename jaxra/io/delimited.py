@@ -92,7 +92,15 @@ def text_table(path: str | os.PathLike[str], name: str, wanted: str, *, is_log: 
             return next(itertools.islice(filled, limit, None), None) is not None
 
     several = len(header.names) > 1
-    return RowTable(name, "line", header, rows, exceeds, "," if delimiter == ";" and several else ".")
+    return RowTable(
+        name=name,
+        row_word="line",
+        header=header,
+        rows=rows,
+        exceeds=exceeds,
+        usual_mark="," if delimiter == ";" and several else ".",
+        cell_ends="spaces" if delimiter == _SPACES else "delimiter",
+    )
 
 
 def _cells(line: str, delimiter: str) -> Sequence[str]:

@@ -104,8 +104,10 @@ def _above_the_data(lines: list[_Line]) -> int:
     """−1 if the data starts at once."""
     with_numbers = [at for at, line in enumerate(lines) if line.num_numbers]
     mostly_numbers = [at for at in with_numbers if 2 * lines[at].num_numbers >= len(lines[at].cells)]
-    at = (mostly_numbers or with_numbers or [len(lines)])[0] - 1
-    while at > 0 and _is_faulty_data(lines[at].cells, lines[at - 1].cells):
+    first = (mostly_numbers or with_numbers or [len(lines)])[0]
+    width = max((len(line.cells) for line in lines[first : first + 1]), default=0)
+    at = first - 1
+    while at > 0 and _is_faulty_data(lines[at].cells, lines[:at], width=width):
         at -= 1
     return at
 
@@ -123,11 +125,13 @@ def _no_header(lines: list[_Line]) -> Header:
     return Header([str(number + 1) for number in range(width)], first_row=0, merit=merit, skips_a_line=skips)
 
 
-def _is_faulty_data(cells: list[object], above: list[object]) -> bool:
-    """Whether a row with too few numbers to count as data is still no header."""
+def _is_faulty_data(cells: list[object], above: list[_Line], *, width: int) -> bool:
+    """Whether a row with too few numbers to count as data is still no header of a table of this width."""
+    if len(cells) < width <= max(len(line.cells) for line in above):
+        return True
     texts = [text_of(cell).lower() for cell in cells if text_of(cell)]
     looks_like_data = any(text in MISSING or plain_number(text) is not None for text in texts)
-    return len(above) >= max(len(cells), 2) and looks_like_data
+    return max(len(line.cells) for line in above) >= max(len(cells), 2) and looks_like_data
 
 
 def _trimmed(row: Cells) -> list[object]:

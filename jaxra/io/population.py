@@ -2,8 +2,8 @@
 
 import functools
 import hashlib
+import math
 import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from jaxra.errors import ArgumentError, InputError, warn
 from jaxra.io import columns as naming
-from jaxra.io import writing
+from jaxra.io import stations, writing
 from jaxra.io.arrays import MATRICES, as_floats
 from jaxra.io.opening import open_table, path_of
-from jaxra.io.tables import Numbers, Wanted
+from jaxra.io.tables import Numbers, Table, Wanted
 
 if TYPE_CHECKING:
     import pandas
@@ -34,6 +34,13 @@ RANGES = {
     "weight": (0, 1e30),
 }
 """A column in dB may also hold −inf."""
+_CODE_EXCESS = 4
+"""No true reading is this many times as common as every other."""
+_VALUES_TO_TELL = 5
+_GAINS_TO_TELL = 10**6
+"""A code that abounds shows in so many of a table's gains, which are quick to sort."""
+_ROUNDING_DB = 0.5
+"""How far a column that was rounded to whole dB may lie from the same gains with all their digits."""
 
 
 class Population:
@@ -55,6 +62,8 @@ class Population:
 
     file: str | None = None
     """The path that it was read from as it is, if any."""
+    headings: tuple[str, ...] = ()
+    """All the columns of that file or table, read or not."""
     bs_gain_db: np.ndarray | None = None
 
     def __init__(
@@ -86,7 +95,7 @@ class Population:
                 raise InputError(f"{name} has {len(values)} rows, but gain_db has {len(self)}")
         if not self.columns.get("weight", np.ones(1)).any():
             raise InputError("weight must be above 0 in some row")
-        for doubt in _warnings(self.columns, has_bs=not self._matrices):
+        for doubt in (*_warnings(self.columns, has_bs=not self._matrices), *_fill_values(self._matrices)):
             warn(doubt)
 
     @classmethod
@@ -155,34 +164,49 @@ class Population:
 
 def plain_population(source: object) -> Population:
     """From a table whose columns have jaxra's own names."""
-    table = open_table(source, "gain_db", "population")
-    numbered = (re.fullmatch(rf"({'|'.join(MATRICES)})_(\d+)", column) for column in table.columns)
-    by_station = [found[0] for found in sorted(filter(None, numbered), key=lambda found: int(found[2]))]
-    of_cells = [name for name in by_station if name.startswith("bs")]
-    for number, name in enumerate(of_cells):
-        if int(name.rpartition("_")[2]) != number:
-            raise InputError(f"{table.name} has {name} but no bs_gain_db_{number}; number the BSs from 0")
+    table = open_table(source, stations.ANY_GAINS, "population")
+    population = population_of(plain_numbers(table))
+    population.file = path_of(source)
+    population.headings = tuple(table.columns)
+    return population
+
+
+def plain_numbers(table: Table) -> Numbers:
+    """The columns that have jaxra's own names. A gap among the gains toward several stations is −inf."""
+    by_station = stations.gain_columns(table)
     names = {"1": "gain_db"} if table.is_bare else {n: n for n in RANGES if n in table.columns}
-    names |= {name: name for name in by_station}
     if "gain_db" not in names.values() and not by_station:
         raise naming.no_gain_column(table)
     stems = {name.split("_")[0]: name for name in RANGES if name not in names}
     for column in table.columns:
         if column not in names and (meant := stems.get(column.split("_")[0])):
             warn(f"{table.name}: the column {column} is ignored; name it {meant} to use it")
-    found = table.read({column: wanted_for(name) for column, name in names.items()}, MAX_ROWS)
-    for name in by_station:  # a gap in a table of gains is a missing path
-        found.columns[name][np.isnan(found.columns[name])] = -np.inf
+    if not by_station:
+        places = [name for name in ("x_m", "y_m") if name in names]
+        stations.check_one_cell(table, places=places, ignored=[], max_rows=MAX_ROWS)
+    wanted = {column: wanted_for(name) for column, name in names.items()}
+    wanted |= dict.fromkeys(by_station, wanted_for("gain_db")._replace(may_be_empty=True))
+    found = table.read(wanted, MAX_ROWS)
+    for column in by_station:
+        found.columns[column][np.isnan(found.columns[column])] = -np.inf
     if gaps := [column for column, values in found.columns.items() if np.isnan(values).any()]:
-        missing = table.read({column: wanted_for(names[column]) for column in gaps}, MAX_ROWS).first_missing
+        missing = table.read({column: wanted[column] for column in gaps}, MAX_ROWS).first_missing
         advice = "" if by_station else f"; to drop such rows: {naming.command(table, '--skip_missing')}"
         raise InputError(missing + advice)
-    found.columns = {names[column]: values for column, values in found.columns.items()}
+    found.columns = {(names | by_station)[column]: values for column, values in found.columns.items()}
     for note in found.notes:
         warn(note)
-    population = population_of(found)
-    population.file = path_of(source)
-    return population
+    return found
+
+
+def abundant(readings: np.ndarray) -> tuple[float, int] | None:
+    """A reading that is far more common than any other, and its count, if it is the lowest or is 0."""
+    values, counts = np.unique(readings[np.abs(readings) < MAX_GAIN_DB], return_counts=True)
+    if values.size < _VALUES_TO_TELL:
+        return None
+    *_, second, most = np.argsort(counts)
+    is_code = counts[most] >= _CODE_EXCESS * counts[second] and (most == 0 or values[most] == 0)
+    return (float(values[most]), int(counts[most])) if is_code else None
 
 
 def wanted_for(name: str) -> Wanted:
@@ -200,8 +224,11 @@ def population_of(found: Numbers) -> Population:
     matrices = {
         name: [x for column, x in found.columns.items() if column.startswith(name)] for name in MATRICES
     }
-    if matrices["bs_gain_db"]:
-        columns.pop("gain_db", None)  # it is the largest of them
+    if matrices["bs_gain_db"] and "gain_db" in columns:
+        strongest = functools.reduce(np.maximum, matrices["bs_gain_db"])
+        differs = ~np.isclose(columns.pop("gain_db"), strongest, rtol=0, atol=_ROUNDING_DB)
+        if differs.any():
+            warn(f"{found.where(int(differs.argmax()))}: gain_db is ignored, as the strongest BS serves a UE")
     if any(matrices.values()):
         return Population(**columns, **{name: np.transpose(each) for name, each in matrices.items() if each})
     gains = columns["gain_db"]
@@ -287,4 +314,13 @@ def _warnings(columns: dict[str, np.ndarray], *, has_bs: bool) -> Iterator[str]:
             yield (
                 f"the BS seems not to be at the origin: the UEs lie within {extent:.3g} of each other, and "
                 f"{nearest:.6g} or more from it; give jaxra population {flags}"
+            )
+
+
+def _fill_values(matrices: dict[str, np.ndarray]) -> Iterator[str]:
+    for name, matrix in matrices.items():
+        if code := abundant(matrix[:: math.ceil(matrix.size / _GAINS_TO_TELL)]):
+            yield (
+                f"{name} holds {code[0]:g} far more often than any other gain; if that stands for no path, "
+                f"write -inf, or give jaxra population --no_path_code={code[0]:g}"
             )

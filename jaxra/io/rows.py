@@ -5,6 +5,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
+from typing import Literal
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from jaxra.io.tables import Numbers, Table, Wanted
 Row = tuple[int, Cells]
 """A row's number in its file, and its cells."""
 _SUMMARY = re.compile(r"\W*(grand |sub)?(totals?|sum|mean|average|median|min|max|std)\W*", re.IGNORECASE)
+_DASHES = re.compile("[-–—]+")
 
 
 @dataclasses.dataclass
@@ -29,6 +31,8 @@ class RowTable(Table):
     """Whether it has more rows than this, found without parsing them."""
     usual_mark: str = "."
     """The decimal mark to assume where the numbers do not show it."""
+    cell_ends: Literal["delimiter", "spaces", "sheet"] = "sheet"
+    """What sets the cells apart. A sheet's rows leave out their last cells if those are empty."""
 
     def __post_init__(self) -> None:
         self.headings = self.header.names
@@ -44,7 +48,8 @@ class RowTable(Table):
         columns = {column: array.array("d") for column in wanted}
         lines = array.array("q")
         marks = DecimalMarks()
-        for line, row in self._data_rows(found):
+        may_be_empty = [place for column, place in places.items() if wanted[column].may_be_empty]
+        for line, row in self._whole_rows(found, may_be_empty):
             for column, place in places.items():
                 cell = row[place] if place < len(row) else ""
                 want = wanted[column]
@@ -83,11 +88,48 @@ class RowTable(Table):
         place = self.columns.index(column)
         return ((line, row[place] if place < len(row) else "") for line, row in self._data_rows(found))
 
-    def _data_rows(self, found: Numbers) -> Iterator[Row]:
+    def _whole_rows(self, found: Numbers, may_be_empty: list[int]) -> Iterator[Row]:
+        """The rows of data. One is refused if a cell that it lacks could pass for a gap, or shift the others.
+
+        Args:
+            may_be_empty: the places of the columns in which an empty cell is a value.
+        """
+        least = 0
+        if may_be_empty and self.cell_ends != "sheet":
+            least = len(self.headings) if self.cell_ends == "spaces" else max(may_be_empty) + 1
+        rows = self._data_rows(found, keep_empty=len(may_be_empty) == len(self.headings))
+        first: Row | None = None
+        empty_lines = []
+        for line, row in rows:
+            if first is None and may_be_empty and row and all(map(_DASHES.fullmatch, map(text_of, row))):
+                raise InputError(
+                    f"{found.origin} {line} has only dashes, and may be a row of units or a place with no "
+                    "path; delete it, or write -inf in its cells"
+                )
+            first = first or (line, row)
+            if self.cell_ends == "spaces":
+                least = max(least, len(row), len(first[1]))
+            for short_line, cells in (each for each in (first, (line, row)) if len(each[1]) < least):
+                raise InputError(
+                    f"{found.origin} {short_line}: it has {len(cells)} of {least} cells; if it was "
+                    "not cut short, write nan in each empty cell"
+                )
+            empty_lines += [] if any(map(text_of, row)) else [line]
+            yield line, row
+        if empty_lines:
+            found.notes.append(
+                f"{found.origin} {empty_lines[0]} is empty, and counts as a place with no path "
+                f"({len(empty_lines)} in all); delete such rows, or write -inf in them if that is meant"
+            )
+
+    def _data_rows(self, found: Numbers, *, keep_empty: bool = False) -> Iterator[Row]:
+        """The rows below the header. With `keep_empty`, only a line with no cell at all is passed over."""
         width = len(self.headings)
         skipping = self.header.skips_a_line
         for line, row in self.rows():
             if not any(map(text_of, row)):
+                if keep_empty and (self.cell_ends == "sheet" or len(row) >= width):
+                    yield line, row
                 continue
             if skipping:
                 found.notes.append(

@@ -8,10 +8,19 @@ import numpy as np
 
 from jaxra.errors import InputError, warn
 from jaxra.io import columns as naming
-from jaxra.io import units
+from jaxra.io import stations, units
 from jaxra.io.arrays import MATRICES
 from jaxra.io.opening import open_table
-from jaxra.io.population import MAX_GAIN_DB, MAX_ROWS, RANGES, Population, population_of, wanted_for
+from jaxra.io.population import (
+    MAX_GAIN_DB,
+    MAX_ROWS,
+    RANGES,
+    Population,
+    abundant,
+    plain_numbers,
+    population_of,
+    wanted_for,
+)
 from jaxra.io.spelling import encodable, printable
 from jaxra.io.tables import Numbers, Table, Wanted, plain
 from jaxra.parameters import check_fields, explain_keywords, parameter
@@ -35,9 +44,6 @@ _MOST_DB = {"snr_db": 70, "received_dbm": 250, "path_gain_db": 400, "path_loss_d
 """No typical reading is this far from 0."""
 _HIGHEST_RSRP_DBM = -25
 """3GPP's reports end at −31 dBm."""
-_CODE_EXCESS = 4
-"""No true reading is this many times as common as every other."""
-_VALUES_TO_TELL = 5
 _NEAREST_CELL_EDGE_M = 10
 """If all UEs are nearer than this, and no unit is stated, their distances are more likely in km."""
 
@@ -82,7 +88,7 @@ class Survey:
     )
     no_path_code: float | None = parameter(None, "The reading that the file has where nothing was heard.")
     ignore_columns: str | None = parameter(
-        None, "Columns that are no positions, distances or weights despite their names, with commas."
+        None, "Columns that are no positions, distances, weights or cells despite their names, with commas."
     )
 
     def __post_init__(self) -> None:
@@ -128,16 +134,41 @@ def read_population(source: object, *, quiet: bool = False, **options: Any) -> P
     """
     survey = Survey(**options)
     notes: list[str] = []
-    table = open_table(source, plain(survey.gain_column or "gain_db"), "the table", variable=survey.variable)
-    for name, stations in MATRICES.items():
-        if f"{name}_1" in table.columns:
-            raise InputError(
-                f"{table.name} has gains to several {stations}, which need no converting: "
-                "give it as population"
-            )
+    wanted = plain(survey.gain_column) if survey.gain_column else stations.ANY_GAINS
+    table = open_table(source, wanted, "the table", variable=survey.variable)
+    read = _table_of_gains if stations.gain_columns(table) else _one_cell
+    population = population_of(read(table, survey, notes))
+    if not quiet:
+        print(*(encodable(printable(note)) for note in [*notes, _summary(population)]), sep="\n")
+    return population
+
+
+def _table_of_gains(table: Table, survey: Survey, notes: list[str]) -> Numbers:
+    """A table with a column for each BS or AP. Its gains need no converting, but may have a code."""
+    for name, value in vars(survey).items():
+        if name not in ("no_path_code", "drop_outage", "variable") and value != getattr(Survey, name):
+            raise InputError(f"{table.name} has gains to several stations as SNRs, and so takes no {name}")
+    found = plain_numbers(table)
+    notes.append(f"Read {found.places.size} rows of {table.name}.")
+    names = [name for name in found.columns if name.startswith(("gain_db", *MATRICES))]
+    gains = np.stack([found.columns[name] for name in names])
+    if survey.no_path_code is not None:
+        gains[_coded_as_unheard(gains, table.name, survey)] = -np.inf
+    kept = ~_dropped_outage(np.isneginf(gains.max(axis=0)), survey, notes)
+    if not kept.any():
+        raise InputError(f"{table.name} has no row left, after those that are in outage")
+    columns = found.columns | dict(zip(names, gains, strict=True))
+    found.columns = {name: values[kept] for name, values in columns.items()}
+    found.places = found.places[kept]
+    return found
+
+
+def _one_cell(table: Table, survey: Survey, notes: list[str]) -> Numbers:
     gain, kind = _gain_column(table, survey, notes)
     offset_db = _link_budget(table, gain, kind, survey, notes)
     roles = _other_columns(table, survey) | {"gain": gain}
+    places = [roles[role] for role in ("x", "y", "lon", "lat") if role in roles]
+    stations.check_one_cell(table, places=places, ignored=_ignored(table, survey), max_rows=MAX_ROWS)
     found = _read(table, roles, kind, survey)
     if (
         "distance" in roles
@@ -176,11 +207,7 @@ def read_population(source: object, *, quiet: bool = False, **options: Any) -> P
     columns |= {name: read[name] for name in RANGES if name in read}
     found.columns = {name: values[kept] for name, values in columns.items()}
     found.places = found.places[kept]
-
-    population = population_of(found)
-    if not quiet:
-        print(*(encodable(printable(note)) for note in [*notes, _summary(population)]), sep="\n")
-    return population
+    return found
 
 
 def _read(table: Table, roles: dict[str, str], kind: str, survey: Survey) -> Numbers:
@@ -198,11 +225,10 @@ def _coded_as_unheard(readings: np.ndarray, column: str, survey: Survey) -> np.n
         if not (unheard := np.isclose(readings, survey.no_path_code, rtol=1e-6, atol=0)).any():
             warn(f"no_path_code has no effect, as {column} never holds {survey.no_path_code:g}")
         return unheard
-    values, counts = np.unique(readings[np.abs(readings) < MAX_GAIN_DB], return_counts=True)
-    if values.size >= _VALUES_TO_TELL and values[0] and counts[0] >= _CODE_EXCESS * counts[1:].max():
+    if (code := abundant(readings)) and code[0]:  # among linear gains, 0 means no path already
         warn(
-            f"{column} holds its lowest value {counts[0]} times; if that stands for no path, "
-            f"give --no_path_code={values[0]:g}"
+            f"{column} holds its lowest value {code[1]} times; if that stands for no path, "
+            f"give --no_path_code={code[0]:g}"
         )
     return np.zeros(readings.shape, bool)
 
@@ -352,9 +378,13 @@ def _in_db(found: Numbers, column: str, kind: str) -> np.ndarray:
     return np.where(gain <= -MAX_GAIN_DB, -np.inf, gain)
 
 
+def _ignored(table: Table, survey: Survey) -> list[str]:
+    return [table.column(name) for name in (survey.ignore_columns or "").split(",") if name]
+
+
 def _other_columns(table: Table, survey: Survey) -> dict[str, str]:
     """Role to column. Positions are x and y, or lon and lat."""
-    ignored = [table.column(name) for name in (survey.ignore_columns or "").split(",") if name]
+    ignored = _ignored(table, survey)
     usual = {
         role: names[0]
         for role, pattern in naming.PLACES.items()

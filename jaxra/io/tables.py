@@ -36,6 +36,8 @@ class Wanted(NamedTuple):
     """To convert the numbers to; empty for a plain number."""
     assumed_unit: str | None = None
     """That of the numbers if the table states none; by default `unit`."""
+    may_be_empty: bool = False
+    """Whether an empty cell is a value, as it is in a table of gains, and not a reading that is missing."""
 
 
 def plain(name: object) -> str:

@@ -12,10 +12,10 @@ from jaxra.arrays import Count
 from jaxra.backend import draws
 from jaxra.backend.indexing import take
 from jaxra.channel.ues import NO_PATH, Layout, UEs, ues_like
-from jaxra.declarations import HEXAGON, names_in
+from jaxra.declarations import HEXAGON, Parameters, names_in
 from jaxra.io.population import Population, plain_population
 from jaxra.network.base import PATH_GAIN, Network
-from jaxra.parameters import Reasons
+from jaxra.parameters import Reasons, specs
 from jaxra.rules.protocol import Protocol
 
 _DEAD_DB = -40
@@ -94,6 +94,11 @@ class MeasuredCell(Network):
             )
         if self.population.bs_gain_db is not None and self.cells_per_trial == 1:
             yield "the population's bs_gain_db gives only each UE's strongest gain, unless neighbours=cells"
+        for column in (each for each in self.population.headings if each in specs(Parameters)):
+            yield f"the population's column {column} is ignored, as that parameter is the same for all UEs"
+        if "downlink_interference_db" in self.population.columns and (self.shares_pilots or self.ap_count):
+            why = "among APs" if self.ap_count else "with pilot_reuse=shared"
+            yield f"the population's downlink_interference_db is ignored {why}: only its own stations answer"
         distances_m = self.population.distance_m
         if interference_matters and given.uplink_interference_db is None and distances_m is not None:
             reach_m = np.quantile(distances_m, 0.9, method="higher")
