@@ -109,13 +109,15 @@ def _sweep(options: Options) -> None:
 
 
 def _plot(options: Options) -> None:
-    from jaxra.plots.studies import study_chart
+    from jaxra.plots.studies import DEFAULT_METRICS, study_chart
 
     study = Path(options.required("study"))
     values = options.values
     out = picture_path("out", Path(values["out"] or (study if study.is_dir() else study.parent) / "plot.png"))
     looks = {name: values[name] for name in ("log", "style", "math")}
-    study_chart(jaxra.load(study), values["metrics"].split(","), values["x"], **looks).save_picture(out)
+    study_chart(
+        jaxra.load(study), names_in(values["metrics"]) or DEFAULT_METRICS, values["x"], **looks
+    ).save_picture(out)
     print(out)
 
 
@@ -248,8 +250,8 @@ COMMANDS = {
         {
             "study": (Spec("The study's folder or netCDF file. It may stand alone, without the flag."), None),
             "metrics": (
-                Spec("Variables to draw, or delay_cdf, with commas."),
-                "failure_probability,mean_attempts",
+                Spec("Variables or delay_cdf, with commas (default: any loss, failure and attempts)."),
+                None,
             ),
             "x": (Spec("The axis to draw against (default: the longest)."), None),
             "out": (Spec("The picture (default: plot.png beside the study's results)."), None),

@@ -63,7 +63,7 @@ def _sensitivity(options: Options) -> None:
 
 def _front(options: Options) -> None:
     from jaxra.plots.tunings import front_chart
-    from jaxra.results import summary
+    from jaxra.results import summary, tables
 
     values = options.values
     out = options.required("out")
@@ -82,11 +82,15 @@ def _front(options: Options) -> None:
     front_chart(tunings).save(writing.make_folder(out) / "front")
     energies = {"energy": "Energy"} | dict(shown_energy(run) for run in tunings[0].after.results)
     rows = [
-        [each.after.failure_probability, *map(each.after.mean, energies), summary.listed(each.params)]
+        [each.after.undelivered, *map(each.after.mean, energies), summary.listed(each.params)]
         for each in tunings
     ]
     note = f"front.png, front.pdf and front.csv are in {out}."
-    print(TextTable(["Failure", *energies.values(), "Tuned"], rows, note))
+    print(
+        TextTable(
+            [tables.heading_of(tunings[0].after.undelivered_metric), *energies.values(), "Tuned"], rows, note
+        )
+    )
 
 
 _PARAMS = Spec("Names, with commas (default: all that can act).", newer=True)

@@ -46,7 +46,8 @@ def cases_of(
 ) -> list[Case]:
     listed: Sequence[Objective | None]
     listed = [objectives] if isinstance(objectives, str | Mapping | None) else objectives or (None,)
-    goals = {name_of(goal): goal for goal in (goal_of(each, max_failure, caps, 1) for each in listed)}
+    posed = (goal_of(each, max_failure, caps, scenario=scenario, num_loads=1) for each in listed)
+    goals = {name_of(goal): goal for goal in posed}
     at_loads = {each.num_ues: each for each in problem.at_loads(scenario, loads)}
     return [
         Case(name, goal, model, at_load.replace(**MODELS[model]))

@@ -125,13 +125,8 @@ class Ranking:
 
 def usual_metrics(result: Result) -> list[str]:
     of_devices = ["mean_age_blocks"] * result.scenario.persistent
-    return [
-        "failure_probability",
-        "worst_decile_failure",
-        "mean_delay_ms",
-        shown_energy(result)[0],
-        *of_devices,
-    ]
+    failures = tables.with_losses(["failure_probability", "worst_decile_failure"], result)
+    return [*failures, "mean_delay_ms", shown_energy(result)[0], *of_devices]
 
 
 def _listed(words: Sequence[str]) -> str:

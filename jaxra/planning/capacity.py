@@ -55,7 +55,7 @@ def capacity(
 
     Args:
         protocols: one protocol, a list, or a mapping from labels to protocols.
-        max_failure: a limit on the failure probability.
+        max_failure: a limit on the failure probability; among devices, on the share of packets lost.
         limits: the most that each of these metrics may be; the least, for those that are better when high.
         precision: the half-width of the 95% interval to reach, as a share of the answer.
         max_ues: the largest load to try; by default one that brings 20 UEs to each pilot in a block.
@@ -80,8 +80,10 @@ def capacity(
         raise InputError("num_ues is what capacity finds, so it can be neither swept nor tuned")
     settings = Settings(seed=seed, engine=engine, target_stderr=1)
     points = grid.make_grid(protocols, scenario.replace(num_ues=1), settings, over or {})
+    if "persistent" in points.scenario_axes:
+        raise InputError("persistent changes what a limit on failure counts, so it cannot be swept here")
     question = _Question(
-        limits=limits_of(max_failure, limits),
+        limits=limits_of(max_failure, limits, scenario),
         precision=check_number("precision", precision, 0.001, 0.5),
         max_ues=None if max_ues is None else check_number("max_ues", max_ues, 1, MAX_UES, whole=True),
         guess=scenario.num_ues if "num_ues" in scenario.given() else None,
@@ -262,9 +264,10 @@ class _Case:
             return [f"every load up to {load.value:.0f} UEs meets the limits; raise max_ues to look further"]
         if not load.high:
             limit = self.question.limits[found.binding]
-            return [
-                f"no load meets {limit}, not even a single UE; some UEs may be too weak ever to be decoded"
-            ]
+            cause = "some UEs may be too weak ever to be decoded"
+            if self.point.scenario.persistent:
+                cause += ", or a queue may drop packets before their turn"
+            return [f"no load meets {limit}, not even a single UE; {cause}"]
         notes = []
         if not found.is_precise:
             notes.append(

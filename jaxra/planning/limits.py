@@ -9,7 +9,15 @@ import numpy as np
 from jaxra.errors import InputError
 from jaxra.parameters import check_number
 from jaxra.results.estimates import Estimate, binomial
-from jaxra.results.result import BETTER_WHEN_HIGH, DELAY_PERCENTILES, Result
+from jaxra.results.result import (
+    BETTER_WHEN_HIGH,
+    DELAY_PERCENTILES,
+    Result,
+    counting_drops,
+    is_failure_or_loss,
+    shown_failure,
+)
+from jaxra.scenario import Scenario
 from jaxra.tuning.objectives import metric_named, metric_of
 
 MISSED = Estimate(math.inf, 0, math.inf, math.inf)
@@ -36,7 +44,7 @@ class Limit(NamedTuple):
         """
         found = metric_of(result, self.metric)
         if math.isnan(found.value):
-            admits_nobody = result.failure_probability.value == 1
+            admits_nobody = metric_of(result, shown_failure(result)[0]).value == 1
             some_starve = result.starved_share is not None and result.starved_share.value > 0
             return MISSED if admits_nobody or some_starve else found
         if self.metric in DELAY_PERCENTILES:
@@ -53,17 +61,22 @@ def _share_later_than(delay_ms: float, result: Result) -> Estimate:
     return binomial(np.array(float(in_time == 0)), result.counts.admitted)
 
 
-def limits_of(max_failure: float | None, limits: Mapping[str, float] | None) -> list[Limit]:
+def limits_of(
+    max_failure: float | None, limits: Mapping[str, float] | None, scenario: Scenario
+) -> list[Limit]:
     if not isinstance(limits, Mapping | None):
         raise InputError(f'limits must map metrics to numbers, as in {{"delay_p99_ms": 100}}, got {limits!r}')
-    given = [(metric_named("limits", name), f"the limit on {name}", x) for name, x in (limits or {}).items()]
+    given = [
+        (metric_named("limits", name, scenario), f"the limit on {name}", x)
+        for name, x in (limits or {}).items()
+    ]
     if max_failure is not None:
-        given.insert(0, ("failure_probability", "max_failure", max_failure))
+        given.insert(0, (counting_drops("failure_probability", scenario), "max_failure", max_failure))
     if not given:
         raise InputError("capacity needs a limit: give max_failure, such as 0.01, or limits")
     found: dict[str, Limit] = {}
     for metric, label, value in given:
-        bound = check_number(label, value, 0, 1 if "failure" in metric else math.inf)
+        bound = check_number(label, value, 0, 1 if is_failure_or_loss(metric) else math.inf)
         if not bound and metric not in DELAY_PERCENTILES:
             raise InputError(f"{label} must be above 0, since no run can show that something never happens")
         if metric in found:

@@ -39,7 +39,8 @@ def sensitivity(
     """Move each numeric parameter a step down and a step up, in runs that share their random numbers.
 
     Args:
-        metric: a scalar metric of a Result, or one of `tune`'s short names for it.
+        metric: a scalar metric of a Result, or one of `tune`'s short names for it. As there, a failure
+            stands for its loss among devices.
         params: the parameters to move; by default all of the protocol's and the scenario's that can act.
         step: as a share of each value. A whole number moves by at least 1, a value of 0 by `step` itself, and
             one in dB by ten times `step`.
@@ -51,7 +52,7 @@ def sensitivity(
         0.02
     """
     scenario = check_arguments(protocol, scenario)
-    metric = metric_named("metric", metric)
+    metric = metric_named("metric", metric, scenario)
     check_measured([metric], scenario, protocol)
     step = check_number("step", step, 1e-4, 0.5)
     known = specs(scenario) | specs(protocol)

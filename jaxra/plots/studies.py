@@ -62,6 +62,8 @@ def study_chart(
     known += [_CDF] * (_PERCENTILES in known)
     if metrics is DEFAULT_METRICS:
         metrics = [metric for metric in metrics if metric in known] or known[:1]
+        if "loss_probability" in known and "failure_probability" in metrics:
+            metrics = ["loss_probability", *metrics]
     metrics = [metrics] if isinstance(metrics, str) else list(metrics)
     for metric in metrics or [""]:
         if metric not in known:

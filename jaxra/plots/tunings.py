@@ -108,13 +108,14 @@ def front_chart(tunings: Sequence[Tuned]) -> Chart:
     for name in dict.fromkeys(tuned.protocol.name for tuned in tunings):
         own = [tuned for tuned in tunings if tuned.protocol.name == name]
         scores = sorted((tuned.after for tuned in own), key=lambda score: score.energy.value)
-        failures: Estimate = stack([score.failure_probability for score in scores])
+        failures: Estimate = stack([score.undelivered for score in scores])
         start = own[0].before
         curves.append(Curve([score.energy.value for score in scores], failures, name, "tuned"))
-        curves.append(
-            Curve([start.energy.value], stack([start.failure_probability]), name, "start", variant=1)
-        )
+        curves.append(Curve([start.energy.value], stack([start.undelivered]), name, "start", variant=1))
     panel = Panel(
-        metric_label("energy"), metric_label("failure_probability"), curves, options={"xscale": "log"}
+        metric_label("energy"),
+        metric_label(tunings[0].after.undelivered_metric),
+        curves,
+        options={"xscale": "log"},
     )
     return Chart("The front of failure against energy", [panel])

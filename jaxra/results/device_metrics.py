@@ -17,19 +17,27 @@ _MS_PER_DAY = 86_400_000
 _WORST_DECILE = 0.9
 
 
-def quotients(bins: np.ndarray, finished: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """From the sums [groups, ..., BINNED], and the packets that were delivered or given up."""
+def quotients(bins: np.ndarray, fates: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """From the devices' sums [groups, ..., BINNED], and their finished packets [groups, ..., fates]."""
     sums = dict(zip(BINNED, np.moveaxis(bins, -1, 0), strict=True))
+    packets = with_drops(fates, bins)
     return {
         "mean_age_blocks": (sums["age"], sums["blocks"]),
         "peak_age_blocks": (sums["peak_age"], sums["delivered"]),
         "too_old_probability": (sums["too_old"], sums["blocks"]),
-        "drop_probability": (sums["dropped"], sums["dropped"] + finished),
+        "drop_probability": (sums["dropped"], packets.sum(axis=-1)),
+        "loss_probability": (packets[..., 0], packets.sum(axis=-1)),
     }
 
 
-def per_device(bins: np.ndarray, finished: np.ndarray) -> dict[str, Estimate]:
-    pairs = quotients(bins, finished)
+def with_drops(fates: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """The packets by fate, [..., fates], with the dropped ones among those that failed."""
+    lost = fates[..., :1] + bins[..., BINNED.index("dropped"), None]
+    return np.concatenate([lost, fates[..., 1:]], axis=-1)
+
+
+def per_device(bins: np.ndarray, fates: np.ndarray) -> dict[str, Estimate]:
+    pairs = quotients(bins, fates)
     return {name: (proportion if "probability" in name else ratio)(*pair) for name, pair in pairs.items()}
 
 

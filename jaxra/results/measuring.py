@@ -1,7 +1,7 @@
 """From sums over trials to the metrics of a Result."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -48,7 +48,7 @@ def measure(
     }
     of_devices: _Fields = {}
     if scenario.persistent:
-        bins = sums["devices_by_place"].sum(axis=(1, 2)), _finished(_overall(sums))
+        bins = sums["devices_by_place"].sum(axis=(1, 2)), _overall(sums)[..., 0]
         paired |= device_metrics.quotients(*bins)
         of_devices = device_metrics.per_device(*bins) | device_metrics.across_devices(sums)
     dropped = int(sums["ever_dropped"].sum()) if scenario.persistent else 0
@@ -85,8 +85,6 @@ def _breakdowns(
     """The per-UE metrics by ring, decile, class, cell, tile and attempts."""
     overall = _overall(sums)
     finished = _finished(overall)[:, None]
-    rings = sums["by_place"].sum(axis=2)
-    deciles = sums["by_place"].sum(axis=1)
 
     def binned(name: str, *summed_axes: int) -> _Fields:
         bins = sums[name].sum(axis=summed_axes)
@@ -94,7 +92,7 @@ def _breakdowns(
         share = ratio(_finished(bins), finished)
         found = _per_ue(bins, corrected, scenario, _within(share.value, clustering)) | {"share": share}
         if scenario.persistent:
-            found |= device_metrics.per_device(sums[f"devices_{name}"].sum(axis=summed_axes), _finished(bins))
+            found |= device_metrics.per_device(sums[f"devices_{name}"].sum(axis=summed_axes), bins[..., 0])
         return found
 
     ring_edges_m = scenario.network.ring_edges_m()
@@ -110,7 +108,16 @@ def _breakdowns(
         failure_map = FailureMap(*tile_edges_m, proportion(tiles[..., 0], in_tile, of_tile))
     by_side = BySide(**binned("by_side")) if "by_side" in sums else None
     attempts = _attempt_counts(sums, scenario.max_attempts)
-    return {
+    fates = sums["by_place"][..., 0]
+    losses: _Fields = {}
+    if scenario.persistent:
+        fates = device_metrics.with_drops(fates, sums["devices_by_place"])
+        losses = {
+            "worst_ring_loss": _worst(by_distance, "loss_probability"),
+            "worst_decile_loss": _worst(by_gain, "loss_probability"),
+            "other_loss": None if by_side is None else cast(Estimate, by_side.loss_probability)[1],
+        }
+    return losses | {
         "by_distance": by_distance,
         "by_gain": by_gain,
         "by_class": ByClass(**binned("by_class")) if "by_class" in sums else None,
@@ -120,9 +127,9 @@ def _breakdowns(
         "other_failure": by_side and by_side.failure_probability[1],
         "failure_map": failure_map,
         "attempts_histogram": proportion(attempts[:, 1:], finished, clustering),
-        "worst_ring_failure": _worst(by_distance),
-        "worst_decile_failure": _worst(by_gain),
-        "jain_index": jackknife(_jain_index, (deciles if by_distance is None else rings)[..., 0]),
+        "worst_ring_failure": _worst(by_distance, "failure_probability"),
+        "worst_decile_failure": _worst(by_gain, "failure_probability"),
+        "jain_index": jackknife(_jain_index, fates.sum(axis=1 if by_distance is None else 2)),
     }
 
 
@@ -328,10 +335,11 @@ def _within(share: np.ndarray, clustering: float) -> np.ndarray:
     return 1 + (clustering - 1) * np.nan_to_num(share)
 
 
-def _worst(bins: ByDistance | ByGain | None) -> Estimate:
-    if bins is None or np.isnan(bins.failure_probability.value).all():
+def _worst(bins: ByDistance | ByGain | None, metric: str) -> Estimate:
+    by_bin: Estimate | None = getattr(bins, metric, None)
+    if by_bin is None or np.isnan(by_bin.value).all():
         return Estimate(*[math.nan] * 4)
-    return bins.failure_probability[np.nanargmax(bins.failure_probability.value)]
+    return by_bin[np.nanargmax(by_bin.value)]
 
 
 def _jain_index(counts: np.ndarray) -> float:

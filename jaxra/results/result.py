@@ -18,6 +18,7 @@ from jaxra.scenario import Scenario
 
 ENERGY_UNIT = "ρmax × symbols"
 METRICS = {
+    "loss_probability": ("Share of packets lost", ""),
     "failure_probability": ("Failure probability", ""),
     "mean_attempts": ("Mean attempts", ""),
     "mean_delay_blocks": ("Mean delay of admitted UEs", "blocks"),
@@ -43,6 +44,9 @@ METRICS = {
     "mean_interference": ("Mean interference ω", "noise power"),
     "downlink_bits_per_block": ("Extra downlink", "bits per block"),
     "downlink_power_mw": ("Downlink power", "mW"),
+    "worst_ring_loss": ("Loss in the worst ring", ""),
+    "worst_decile_loss": ("Loss in the worst decile of β", ""),
+    "other_loss": ("Loss under the other protocol", ""),
     "worst_ring_failure": ("Failure in the worst ring", ""),
     "worst_decile_failure": ("Failure in the worst decile of β", ""),
     "other_failure": ("Failure under the other protocol", ""),
@@ -67,7 +71,15 @@ SHORT_NAMES = {
     "energy": "energy",
     "delay": "mean_delay_ms",
     "age": "mean_age_blocks",
+    "loss": "loss_probability",
 }
+LOSSES = {
+    "failure_probability": "loss_probability",
+    "worst_ring_failure": "worst_ring_loss",
+    "worst_decile_failure": "worst_decile_loss",
+    "other_failure": "other_loss",
+}
+"""For each metric of failure, its twin among devices, which also counts the packets that queues drop."""
 DELAY_PERCENTILES = {
     "delay_p10_ms": 0.1,
     "delay_p50_ms": 0.5,
@@ -84,6 +96,15 @@ _UNSET: Any = None
 """The default of fields that came after the first release, and so are optional in a constructor."""
 
 
+def counting_drops(metric: str, scenario: Scenario) -> str:
+    """The metric to judge by. Among devices a failure becomes its loss, or dropping packets would win."""
+    return LOSSES.get(metric, metric) if scenario.persistent else metric
+
+
+def is_failure_or_loss(metric: str) -> bool:
+    return metric in LOSSES or metric in LOSSES.values()
+
+
 def metric_labels(*, in_burst: bool) -> dict[str, tuple[str, str]]:
     """METRICS, with a burst's `collision_probability` called what it is."""
     quotient = ("Collided pilots (may exceed 1)", "per pilot of the burst")
@@ -95,7 +116,7 @@ class PerUE:
     """Means over the UEs that finished, by admission or by giving up, in the measured blocks."""
 
     failure_probability: Estimate
-    """The share of UEs that gave up."""
+    """The share of UEs that gave up. Among devices, `loss_probability` also counts dropped packets."""
     mean_attempts: Estimate
     """Over all UEs. One that gave up counts with all its attempts."""
     mean_delay_blocks: Estimate
@@ -122,6 +143,14 @@ class PerUE:
     """The share of devices and blocks with an age above `age_limit_blocks`."""
     drop_probability: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
     """The share of all packets that a full queue dropped."""
+    loss_probability: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
+    """With `persistent`, the share of all packets that were not delivered: given up, or dropped."""
+
+
+def shown_failure(metrics: PerUE) -> tuple[str, str]:
+    """The metric that counts all that was not delivered, and its heading."""
+    is_loss = metrics.loss_probability is not None
+    return ("loss_probability", "Lost") if is_loss else ("failure_probability", "Failure")
 
 
 def shown_energy(metrics: PerUE) -> tuple[str, str]:
@@ -155,8 +184,9 @@ class _Binned(PerUE, Tabular):
         names = ["share", "failure_probability", "mean_attempts", "win_probability", "mean_power", energy]
         header = ["Share", "Failure", "Attempts", "Collisions won", "Power", energy_heading]
         if self.mean_age_blocks is not None:
-            names = ["failure_probability", "drop_probability", "mean_age_blocks", "too_old_probability"]
-            header = ["Failure", "Dropped", "Mean age", "Too old"]
+            failure, failure_heading = shown_failure(self)
+            names = [failure, "drop_probability", "mean_age_blocks", "too_old_probability"]
+            header = [failure_heading, "Dropped", "Mean age", "Too old"]
         rows = [
             [label, *(getattr(self, name)[index] for name in names)] for index, label in enumerate(labels)
         ]
@@ -164,10 +194,11 @@ class _Binned(PerUE, Tabular):
 
     def _delays_table(self, title: str, labels: Sequence[object]) -> TextTable:
         energy, energy_heading = shown_energy(self)
-        names = ("share", "failure_probability", "mean_attempts_admitted", "mean_delay_ms", energy)
+        failure, failure_heading = shown_failure(self)
+        names = ("share", failure, "mean_attempts_admitted", "mean_delay_ms", energy)
         rows = [[label, *(getattr(self, n)[index] for n in names)] for index, label in enumerate(labels)]
         return TextTable(
-            [title, "Share", "Failure", "Attempts if admitted", "Delay (ms)", energy_heading], rows
+            [title, "Share", failure_heading, "Attempts if admitted", "Delay (ms)", energy_heading], rows
         )
 
 
@@ -412,6 +443,12 @@ class Result(PerUE, Tabular):
     """The mean of the other cells' interference ω in step 1, over the noise."""
     starved_share: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
     """With `persistent`, the share of devices that made packets in the measured blocks and delivered none."""
+    worst_ring_loss: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
+    """With `persistent`, the highest `loss_probability` of a ring."""
+    worst_decile_loss: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
+    """The same over the deciles of β."""
+    other_loss: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
+    """With `persistent` under a `mix`, the `loss_probability` of its other side."""
     device_jain_index: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
     """(Σ d)² / (n Σ d²) over the deliveries d of a trial's n devices."""
     packet_energy_j: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)

@@ -15,6 +15,8 @@ from jaxra.scenario import Scenario
 ENERGY_UNIT = "full-power symbols"
 _GROUPS = {
     "Access": {
+        "loss_probability": ("Share of packets lost", ""),
+        "drop_probability": ("Share of packets dropped", ""),
         "failure_probability": ("Failure probability", ""),
         "mean_attempts": ("Mean attempts", ""),
         "mean_attempts_admitted": ("Mean attempts of admitted UEs", ""),
@@ -25,9 +27,11 @@ _GROUPS = {
         "mean_age_blocks": ("Mean age", "blocks"),
         "peak_age_blocks": ("Peak age", "blocks"),
         "too_old_probability": ("Chance of an age above the limit", ""),
-        "drop_probability": ("Share of packets dropped", ""),
     },
     "Fairness": {
+        "worst_ring_loss": ("Loss in the worst ring", ""),
+        "worst_decile_loss": ("Loss in the worst decile of gain", ""),
+        "other_loss": ("Loss under the other protocol", ""),
         "starved_share": ("Share of devices that starve", ""),
         "device_jain_index": ("Jain's index over the devices", ""),
         "worst_ring_failure": ("Failure in the worst ring", ""),

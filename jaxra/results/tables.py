@@ -8,7 +8,7 @@ from jaxra.io.display import PLUS_MINUS, TextTable
 from jaxra.parameters import check_names, specs
 from jaxra.results import summary
 from jaxra.results.comparing import difference
-from jaxra.results.result import METRICS, SHORT_NAMES, Result, shown_energy
+from jaxra.results.result import LOSSES, METRICS, SHORT_NAMES, Result, shown_energy, shown_failure
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 
@@ -17,6 +17,10 @@ Columns = Sequence[str] | Mapping[str, str]
 Column = tuple[str, Sequence[object]]
 """A heading, and a cell for each row."""
 _SHORT_HEADINGS = {
+    "loss_probability": "Lost",
+    "worst_ring_loss": "Lost, worst ring",
+    "worst_decile_loss": "Lost, worst decile",
+    "drop_probability": "Dropped",
     "failure_probability": "Failure",
     "worst_ring_failure": "Worst ring",
     "worst_decile_failure": "Worst decile",
@@ -34,8 +38,8 @@ def tabulate(results: Sequence[Result] | Mapping[str, Result], columns: Columns 
 
     Args:
         results: a list, or a mapping from labels to results.
-        columns: names of metrics, or a mapping from those to headings. "difference" is the failure less that
-            of the first row.
+        columns: names of metrics, or a mapping from those to headings. "difference" is the failure, or among
+            devices the loss, less that of the first row.
     """
     listed = list(results.values() if isinstance(results, Mapping) else results)
     if not listed or not all(isinstance(each, Result) for each in listed):
@@ -44,8 +48,9 @@ def tabulate(results: Sequence[Result] | Mapping[str, Result], columns: Columns 
         list(map(str, results)) if isinstance(results, Mapping) else labels_of(r.protocol for r in listed)
     )
     first = listed[0]
-    gaps = ["", *(difference(each, first) for each in listed[1:])]
-    offered = metric_columns(listed) | {"difference": (f"Failure − {labels[0]}'s", gaps)}
+    failure, heading = shown_failure(next((each for each in listed if each.loss_probability is None), first))
+    gaps = ["", *(difference(each, first, failure) for each in listed[1:])]
+    offered = metric_columns(listed) | {"difference": (f"{heading} − {labels[0]}'s", gaps)}
     share_a_scenario = all(each.scenario == first.scenario for each in listed)
     return table_of(
         ("Protocol", labels),
@@ -61,12 +66,18 @@ def usual_columns(result: Result) -> list[list[str]]:
     worst = "worst_decile_failure" if result.by_distance is None else "worst_ring_failure"
     of_devices = [["mean_age_blocks", "too_old_probability", "starved_share"]] * result.scenario.persistent
     of_sides = [["other_failure"]] * (result.other_failure is not None)
-    return [
+    groups = [
         ["failure_probability", worst, "difference"],
         *of_devices,
         *of_sides,
         ["mean_attempts", shown_energy(result)[0]],
     ]
+    return [with_losses(group, result) for group in groups]
+
+
+def with_losses(metrics: Iterable[str], result: Result) -> list[str]:
+    """The metrics, with each failure replaced by its loss if the result has those."""
+    return [name if result.loss_probability is None else LOSSES.get(name, name) for name in metrics]
 
 
 def energy_note(result: Result) -> str:

@@ -28,6 +28,7 @@ _BINNED = (
     "peak_age_blocks",
     "too_old_probability",
     "drop_probability",
+    "loss_probability",
 )
 _BREAKDOWNS = {
     "ring": "by_distance",

@@ -23,7 +23,8 @@ Call = Callable[..., Array]
 DEVICE_METRICS = (
     "mean_age_blocks", "peak_age_blocks", "too_old_probability", "drop_probability", "starved_share",
     "device_jain_index", "packet_energy_j", "worst_decile_packet_energy_j", "battery_life_days",
-    "worst_decile_battery_life_days",
+    "worst_decile_battery_life_days", "loss_probability", "worst_ring_loss", "worst_decile_loss",
+    "other_loss",
 )  # fmt: skip
 _LEAST_PACKET_CHANCE = 1e-6
 """The longest gap between two packets must fit the clock."""

@@ -119,7 +119,7 @@ def settle(
     scenario = check_arguments(protocol, scenario)
     protocol = protocol.replace()
     scenarios = problem.at_loads(scenario, loads)
-    goal = Goal(weights_of(objective), {})
+    goal = Goal(weights_of(objective, scenario), {})
     check_measured(goal.metrics, scenario, protocol)
     if obstacle := perturbing.obstacle(scenario, goal.metrics):
         raise InputError(f"settle cannot take {obstacle}; use tune, which then searches by evolution")

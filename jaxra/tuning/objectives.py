@@ -11,7 +11,15 @@ from jaxra.io.writing import JsonObject
 from jaxra.parameters import check_number
 from jaxra.results.estimates import Estimate, normal
 from jaxra.results.restoring import estimate_in
-from jaxra.results.result import BETTER_WHEN_HIGH, METRICS, SHORT_NAMES, Result
+from jaxra.results.result import (
+    BETTER_WHEN_HIGH,
+    METRICS,
+    SHORT_NAMES,
+    Result,
+    counting_drops,
+    is_failure_or_loss,
+    shown_failure,
+)
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
 
@@ -52,38 +60,43 @@ def goal_of(
     objective: str | Mapping[str, float] | None,
     max_failure: float | None,
     caps: Mapping[str, float | Sequence[float]] | None,
+    *,
+    scenario: Scenario,
     num_loads: int,
 ) -> Goal:
     if not isinstance(caps, Mapping | None):
         raise InputError(f'caps must map metrics to their limits, as in {{"energy": 10}}, got {caps!r}')
+    failure = counting_drops("failure_probability", scenario)
     given = [
-        (metric_named("caps", name), f"the cap on {name}", value) for name, value in (caps or {}).items()
+        (metric_named("caps", name, scenario), f"the cap on {name}", value)
+        for name, value in (caps or {}).items()
     ]
     if max_failure is not None:
-        given.append(("failure_probability", "max_failure", max_failure))
+        given.append((failure, "max_failure", max_failure))
     checked: dict[str, np.ndarray] = {}
     for metric, label, value in given:
-        highest = 1 if "failure" in metric else math.inf
+        highest = 1 if is_failure_or_loss(metric) else math.inf
         limits = [check_number(label, each, 0, highest) for each in np.atleast_1d(value).tolist()]
         if len(limits) not in (1, num_loads) or metric in checked:
             raise InputError(f"{label} must be given once, as one number or one for each of the loads")
         checked[metric] = np.broadcast_to(limits, num_loads)
-    default = "energy" if "failure_probability" in checked else "failure"
-    return Goal(weights_of(default if objective is None else objective), checked)
+    default = "energy" if failure in checked else "failure"
+    return Goal(weights_of(default if objective is None else objective, scenario), checked)
 
 
-def metric_named(argument: str, name: str) -> str:
-    if (metric := SHORT_NAMES.get(name, name)) not in METRICS:
+def metric_named(argument: str, name: str, scenario: Scenario) -> str:
+    """The metric of a Result that a user's objective, cap or limit stands for."""
+    if not isinstance(name, str) or (metric := SHORT_NAMES.get(name, name)) not in METRICS:
         raise InputError(
             f"{argument} must name {', '.join(SHORT_NAMES)} or a metric of a Result, got {name!r}"
         )
-    return metric
+    return counting_drops(metric, scenario)
 
 
 def check_measured(metrics: Iterable[str], scenario: Scenario, protocol: Protocol) -> None:
     missing = scenario.network.missing_metrics() | scenario.traffic.missing_metrics()
     if not protocol._has_sides:
-        missing["other_failure"] = "a mix of two protocols"
+        missing |= dict.fromkeys(("other_failure", "other_loss"), "a mix of two protocols")
     for name in metrics:
         if name in missing:
             raise InputError(f"{name} needs {missing[name]}")
@@ -95,7 +108,7 @@ def metric_of(result: Result, name: str) -> Estimate:
     return Estimate(*[math.nan] * 4) if found is None else found
 
 
-def weights_of(objective: str | Mapping[str, float]) -> dict[str, float]:
+def weights_of(objective: str | Mapping[str, float], scenario: Scenario) -> dict[str, float]:
     """Metric name to weight, from "failure", {"failure": 1, "energy": 0.01} or "failure:1,energy:0.01"."""
     pairs: list[tuple[str, object]]
     if isinstance(objective, Mapping):
@@ -105,7 +118,7 @@ def weights_of(objective: str | Mapping[str, float]) -> dict[str, float]:
         pairs = [(name.strip(), weight or 1) for name, _, weight in parts]
     weights: dict[str, float] = {}
     for name, weight in pairs:
-        if (metric := metric_named("objective", name)) in BETTER_WHEN_HIGH:
+        if (metric := metric_named("objective", name, scenario)) in BETTER_WHEN_HIGH:
             raise InputError(f"objective is minimised, but {name} is better when high")
         weights[metric] = weights.get(metric, 0) + check_number(
             f"the objective's weight of {name}", weight, 0
@@ -153,13 +166,22 @@ class Score:
         return _mean([metric_of(result, metric) for result in self.results])
 
     @property
+    def undelivered_metric(self) -> str:
+        """The metric that counts all that was not delivered: the failure, or among devices the loss."""
+        return shown_failure(self.results[0])[0] if self.results else "failure_probability"
+
+    @property
+    def undelivered(self) -> Estimate:
+        return self.mean(self.undelivered_metric)
+
+    @property
     def highest_failure(self) -> Estimate:
-        """The failure at the load where it is highest, which is what a cap applies to."""
+        """`undelivered` at the load where it is highest, which is what a cap applies to."""
         if self.stored is not None:
             return max(
                 (estimate_in(load, "failure_probability") for load in self.stored["by_load"]), key=float
             )
-        return max((result.failure_probability for result in self.results), key=float)
+        return max((metric_of(result, self.undelivered_metric) for result in self.results), key=float)
 
     def summary(self, more: Sequence[str] = ()) -> JsonObject:
         if self.stored is not None:

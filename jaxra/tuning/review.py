@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxra.results.result import METRICS
+from jaxra.results.result import METRICS, is_failure_or_loss
 from jaxra.rules.protocol import overrides
 from jaxra.run import relevance, settled, simulation
 from jaxra.run.job import Settings
@@ -55,7 +55,7 @@ def warnings(
         ends = f": objective {after.objective} against {before.objective}" if meets_caps else ""
         notes.append(f"the result measures no better than the start{ends}")
     for name, caps in goal.caps.items():
-        label = "max_failure" if name == "failure_probability" else f"the cap on {name}"
+        label = "max_failure" if name == after.undelivered_metric else f"the cap on {name}"
         for result, cap in zip(after.results, caps, strict=True):
             if not (found := metric_of(result, name)).value <= cap:
                 notes.append(
@@ -80,13 +80,13 @@ def warnings(
 
 def _unwatched_failure(goal: Goal, before: Score, after: Score) -> list[str]:
     """Giving up is the cheapest way to save energy, attempts or delay."""
-    watched = any("failure" in name for name in goal.metrics)
-    if watched or not after.failure_probability.low > before.failure_probability.high:
+    watched = any(map(is_failure_or_loss, goal.metrics))
+    if watched or not after.undelivered.low > before.undelivered.high:
         return []
     objective = METRICS[next(iter(goal.weights))][0].lower()
     return [
         f"{objective} leaves out the UEs that fail, and those rose from "
-        f"{before.failure_probability} to {after.failure_probability}; set max_failure"
+        f"{before.undelivered} to {after.undelivered}; set max_failure"
     ]
 
 
@@ -152,8 +152,8 @@ class _Assumption(NamedTuple):
 
 def _gains_from_the_model(evaluator: Evaluator, before: Score, after: Score, seed: int) -> list[str]:
     notes = []
-    failure = after.failure_probability
-    gain = before.failure_probability.value - failure.value
+    failure = after.undelivered
+    gain = before.undelivered.value - failure.value
     for assumption in _other_assumptions(evaluator, before, after):
         settings = Settings(seed, num_trials=_brief_trials(evaluator))
         results = [
@@ -162,7 +162,7 @@ def _gains_from_the_model(evaluator: Evaluator, before: Score, after: Score, see
             ).result
             for own, changes in zip(after.results, assumption.changes, strict=True)
         ]
-        otherwise = Score.of(results, {}).failure_probability
+        otherwise = Score.of(results, {}).undelivered
         if otherwise.low - failure.value > max(_NOTABLE_LOSS, _NOTABLE_SHARE_OF_GAIN * gain):
             notes.append(f"{assumption.finding} it fails {otherwise}, not {failure}; {assumption.advice}")
     return notes

@@ -66,7 +66,8 @@ class Tuned(Tabular):
         starts = self.start.to_dict() | self.start_params
         rows: list[list[object]] = [[n, _brief(starts[n]), _brief(v)] for n, v in self.params.items()]
         with_data = [shown_energy(run)[0] for run in self.after.results]
-        for metric in dict.fromkeys([*USUAL_METRICS[:4], *with_data, *self.objective, *self.caps]):
+        usual = [self.after.undelivered_metric, *USUAL_METRICS[:4], *with_data]
+        for metric in dict.fromkeys([*usual, *self.objective, *self.caps]):
             rows.append([METRICS[metric][0], self.before.mean(metric), self.after.mean(metric)])
         return TextTable(
             [self.protocol.name, "Before", "After"],
@@ -96,7 +97,7 @@ class Tuned(Tabular):
             "caps",
         )
         fields = {name: getattr(self, name) for name in (*names, "learning_curve")}
-        used = [*self.objective, *self.caps]
+        used = [self.after.undelivered_metric, *self.objective, *self.caps]
         scores = {"before": self.before.summary(used), "after": self.after.summary(used)}
         scenario = self.scenario.replace(**{name: self.start_params[name] for name in self._of_scenario})
         return provenance.to_json(provenance.origin(self.start, scenario) | fields | scores)

@@ -55,6 +55,7 @@ def tune(
             protocol's floats and arrays.
         objective: "failure", "attempts", "worst_ring", "worst_decile", "energy", "delay", another metric of a
             Result, or a mapping of these to weights. The default is failure, or energy if failure is capped.
+            Among devices, here and in the caps, each failure stands for its loss, which counts drops too.
         max_failure: a cap on the failure probability, at every load.
         caps: the most that each of these metrics may be: one number, or one for each load.
         loads: values of `num_ues` to average the objective over; by default the scenario's.
@@ -125,7 +126,7 @@ def tune_quietly(
     protocol = protocol.replace()
     settings = Settings(seed=seed, num_trials=num_trials)
     at_each = None if loads is None else [each.num_ues for each in problem.at_loads(scenario, loads)]
-    goal = goal_of(objective, max_failure, caps, len(at_each or [scenario]))
+    goal = goal_of(objective, max_failure, caps, scenario=scenario, num_loads=len(at_each or [scenario]))
     if num_steps is not None and budget is not None:
         raise InputError("num_steps and budget both set the length of the search; give one of them")
     search = Search(
@@ -190,7 +191,7 @@ def _tuned(
         before, after = (Score.of([run.result for run in each], goal.weights) for each in runs)
         notes = notes + review.warnings(evaluator, values, runs, (before, after), end_seed)
 
-    failure_caps = goal.caps.get("failure_probability")
+    failure_caps = goal.caps.get(after.undelivered_metric)
     scenario = scenario.replace(neighbour_power=evaluator.scenarios[0].neighbour_power)
     return Tuned(
         protocol=space.protocol_at(values, evaluator.protocol),

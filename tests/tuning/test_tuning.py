@@ -162,7 +162,10 @@ class BackwardOnly(SUCRe):
 @pytest.mark.long
 def test_a_rule_with_no_forward_mode_gets_the_same_slope():
     def slope(protocol):
-        box, goal = space_of(protocol, Scenario(), None, {}), goal_of(None, None, None, 1)
+        box, goal = (
+            space_of(protocol, Scenario(), None, {}),
+            goal_of(None, None, None, scenario=Scenario(), num_loads=1),
+        )
         return Descent(Evaluator(protocol, [Scenario()], box, goal, None, Journal(), None)).slopes(
             box.start, 0
         )
