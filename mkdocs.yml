@@ -36,6 +36,7 @@ nav:
       - planning.md
       - populations.md
       - access.md
+      - upgrading.md
   - The models:
       - model.md
       - protocols.md

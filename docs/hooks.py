@@ -1,4 +1,4 @@
-"""What MkDocs adds to the pages in docs/: the README, CONTRIBUTING, notebooks and MathML."""
+"""What MkDocs adds to the pages in docs/: the pages at the root, notebooks and MathML."""
 
 import html
 import re
@@ -11,7 +11,7 @@ from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parent.parent
-FROM_ROOT = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
+FROM_ROOT = {"README.md": "index.md", "CHANGELOG.md": "upgrading.md", "CONTRIBUTING.md": "contributing.md"}
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxra.access.handshake import Handshake
 from jaxra.io.writing import JsonObject
+from jaxra.network.cells import MeasuredCells
 from jaxra.parameters import specs
 from jaxra.protocols import IRSA, Learned
 from jaxra.protocols.mixed import PREFIX, Mixed, names_in_mix
@@ -33,8 +34,14 @@ _FORMER_WEIGHTS: dict[str, list[float]] = {
     "heard_weights": [4.66, -0.39, -0.29, -0.04],
 }
 """The defaults of `learned` before 0.3."""
-_LAST_PARAMETERS = {"0.2.0": "noise_dbm", "0.3.0": "detection_threshold_db", "0.4.0": "date_order"}
+_LAST_PARAMETERS = {
+    "0.2.0": "noise_dbm",
+    "0.3.0": "detection_threshold_db",
+    "0.4.0": "date_order",
+    "0.5.0": "coherence_blocks",
+}
 """Of the scenario, in the releases that kept a journal of a tuning."""
+_BEFORE_0_6 = ("0.1.0", *_LAST_PARAMETERS)
 
 
 def corrections(protocol: Protocol, scenario: Scenario, stored: JsonObject) -> Iterator[str]:
@@ -43,8 +50,15 @@ def corrections(protocol: Protocol, scenario: Scenario, stored: JsonObject) -> I
         yield from _corrections_in_0_3(scenario)
     if "neighbours" not in stored["parameters"]["scenario"]:
         yield from _corrections_in_0_4(protocol, scenario)
-    if stored.get("versions", {}).get("jaxra") == "0.4.0":
+    if release_of(stored) == "0.4.0":
         yield from _corrections_in_0_5(scenario)
+    if release_of(stored) in _BEFORE_0_6:
+        yield from _corrections_in_0_6(protocol, scenario)
+
+
+def release_of(stored: JsonObject) -> str:
+    """The version of jaxra that made a stored result."""
+    return str(stored.get("versions", {}).get("jaxra"))
 
 
 def _corrections_in_0_3(scenario: Scenario) -> Iterator[str]:
@@ -78,6 +92,15 @@ def _corrections_in_0_5(scenario: Scenario) -> Iterator[str]:
         yield "error_rates now falls linearly to a rate of 0"
     if scenario.persistent:
         yield "a device's packets now count while it waits, and no new packet cuts its own waits short"
+
+
+def _corrections_in_0_6(protocol: Protocol, scenario: Scenario) -> Iterator[str]:
+    if scenario.persistent:
+        yield "results now have the packets' loss, and Jain's index counts dropped packets"
+    if isinstance(scenario.network, MeasuredCells) and scenario.network.has_ties:
+        yield "equally strong BSs now share their UEs"
+    if isinstance(scenario.network, MeasuredCells) and getattr(protocol, "other_devices", None):
+        yield "each cell now has its own other_devices"
 
 
 def with_split_mix_names(cls: type[Protocol], values: JsonObject) -> JsonObject:

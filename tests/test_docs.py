@@ -19,7 +19,7 @@ from jaxra.docstrings import field_meanings
 from jaxra.parameters import specs
 from jaxra.protocols import BUILT_IN
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_EXAMPLES = (
     "simulate",
     "Scenario",

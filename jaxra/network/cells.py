@@ -100,6 +100,11 @@ class MeasuredCells(_AmongCells, MeasuredCell):
         assert self.population.bs_gain_db is not None
         return self.population.bs_gain_db.shape[1]
 
+    @property
+    def has_ties(self) -> bool:
+        """Whether several BSs are the strongest at some place."""
+        return bool(_is_strongest(self.population).sum() > len(self.population))
+
     def read_inputs(self) -> dict[str, object]:
         source: object = self.given.population
         if isinstance(source, np.ndarray | jax.Array) and source.ndim == 2:
@@ -195,4 +200,4 @@ def _table_of(network: MeasuredCells, mode: compiling.Mode) -> Layout:
             y_m=jax.device_put(population.columns.get("y_m")),
         )
         rows = network.rows(cast(UEs, ues))
-        return TiedRows(rows, jax.device_put(is_strongest)) if is_strongest.sum() > len(homes) else rows
+        return TiedRows(rows, jax.device_put(is_strongest)) if network.has_ties else rows

@@ -16,7 +16,7 @@ from jaxra.results.estimates import Estimate
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
 
-VERSION = "0.5.0"
+VERSION = "0.6.0"
 JSON_FORMAT_VERSION = 1
 FILES = ("population", "arrivals_per_block", "arrival_times_ms", "mean_arrivals_per_block")
 """Parameters that a result holds as their digest, and their path."""

@@ -61,13 +61,14 @@ def resumed(evaluator: Evaluator, folder: Path) -> tuple[Evaluator, list[str]]:
 
 
 def began_before_perturbation(evaluator: Evaluator, folder: Path) -> bool:
-    """Whether the folder has the journal of an earlier release, which evolved where no surrogate served."""
-    return journal_of(evaluator, folder) != _own_journal_of(evaluator, folder)
+    """Whether the folder has a journal from before 0.5, which evolved where no surrogate served."""
+    later = _own_journal_of(evaluator, folder), _older_journal_of(evaluator, folder, "0.5.0")
+    return journal_of(evaluator, folder) not in later
 
 
 def journal_of(evaluator: Evaluator, folder: Path) -> Path:
     has_former_power = evaluator.scenarios[0].neighbour_power == releases.FORMER_NEIGHBOUR_POWER
-    for release in ("0.2.0", "0.3.0", "0.4.0") if has_former_power else ("0.3.0", "0.4.0"):
+    for release in ("0.2.0",) * has_former_power + ("0.3.0", "0.4.0", "0.5.0"):
         if (older := _older_journal_of(evaluator, folder, release)).exists():
             return older
     return _own_journal_of(evaluator, folder)
@@ -81,7 +82,7 @@ def _older_journal_of(evaluator: Evaluator, folder: Path, release: str) -> Path:
     subjects = [releases.as_made_by(release, each, evaluator.scenarios[0]) for each in _subjects(evaluator)]
     rules = (
         _portable_rules(evaluator)
-        if release == "0.4.0"
+        if release in ("0.4.0", "0.5.0")
         else _rules(evaluator.protocol, evaluator.scenarios[0])
     )
     return journal.path_of(folder, _identity(evaluator, subjects, rules))

@@ -1,93 +1,128 @@
-"""A program written against the first release. It passes every argument of every public function."""
+"""A program that follows the manual of the latest release, commit 7d2ce7f."""
 
-import concurrent.futures
-import json
-
+import gymnasium
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
+from fifth_protocols import Loudest
+from fourth_protocols import Loyal, Picky
 from own_protocol import EveryHook
+from second_protocols import LaterHooks, Separating
+from third_protocols import TwoCopies, matched_filter
 
 import jaxra
-from jaxra.cli import main
+import jaxra.gym
 
-SCENARIO = {
-    "num_ues": 14_000, "activation_probability": 0.001, "num_pilots": 10, "num_antennas": 64,
-    "cell_radius_m": 250.0, "min_distance_m": 25.0, "path_loss_exponent": 3.8, "shadowing_db": 8.0,
-    "edge_snr_db": 0.0, "population": None, "interference": True, "uplink_interference_db": None,
-    "gain_error_std": 0.1, "channel": "rayleigh", "correlation": 0.7, "power_backoff_db": 0.0,
-    "estimator": "gamma", "min_sinr_db": None, "max_attempts": 10, "retry_probability": 0.5,
-    "backoff_window": None, "burst_blocks": None, "num_ues_per_block": None, "num_rings": 9,
+SIZES = {"num_trials": 32, "num_blocks": 128, "warmup_blocks": 128}
+BURST = {
+    "num_ues": 600, "burst_blocks": 60, "class_shares": (0.2, 0.8), "backoff_ms": 20.0, "deadline_ms": 5000.0,
+    "barring_factor": 0.8, "class_barring_factors": (1.0, 0.5), "barring_time_ms": 20.0, "bar_retries": True,
+    "miss_probability": 0.2, "max_grants": 4, "handshake_ms": 14.0, "msg3_loss": 0.1,
 }  # fmt: skip
-SETTINGS = {
-    "seed": 1, "engine": "reduced", "num_trials": 64, "num_blocks": 64, "warmup_blocks": 256,
-    "target_stderr": 0.01,
-}  # fmt: skip
+DEVICES = {"persistent": True, "num_ues": 50, "activation_probability": 0.08, "queue_length": 2}
+PACKETS = {"receiver": "zf", "decoding_rounds": 8, "packet_bits": 100, "data_symbols": 100}
+DETECTION = {"num_pilots": 60, "pilot_length": 12, "num_active": 8, "num_antennas": 16, "num_trials": 400}
+MIX_STUDY = {"other_share": [0.2, 0.5, 0.8], **SIZES}
+NEURAL_TUNING = {"num_steps": 4, "num_trials": 16, "seed": 1}
+EVENTS = ["events", "--protocol=sucre+acbpc", "--num_ues=5000", "--num_blocks=12"]
 
 
-def objects(folder):
-    """Name to each kind of object that the API returns."""
-    scenario, own = jaxra.Scenario(**SCENARIO), EveryHook(share=0.4, style="ramp").replace(backoff=2)
-    result = jaxra.simulate(protocol=own, scenario=scenario, **SETTINGS, progress=False)
-    collisions = jaxra.collisions(
-        protocol=own, scenario=scenario, contenders=[1, 4], num_trials=4000, seed=1, engine="reduced"
-    )
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        jaxra.sweep(
-            protocols={"own": own}, scenario=scenario, over={"share": [0.4]}, barring_factor=[0.5, 0.9],
-            out=folder / "study", executor=pool, progress=False, **SETTINGS,
-        )  # fmt: skip
-    study = jaxra.load(path=folder / "study")
-    tuned = jaxra.tune(
-        protocol=jaxra.SUCRe(bias=-1), scenario=scenario, params=["bias"], objective={"failure": 1},
-        max_failure=0.95, loads=[14_000], bounds={"bias": (-300, 0)}, num_steps=8, num_trials=64, seed=1,
-        progress=False,
-    )  # fmt: skip
-    surrogate = jaxra.make_surrogate(
-        protocol=jaxra.SUCRe(), scenario=scenario, num_samples=4096, softness=0.02
-    )
+def results():
+    """Name to a Result. Between them the protocols override every rule."""
+    classes = jaxra.Scenario(num_ues=6000, receiver="zf", class_shares=(0.5, 0.5))
+    table = jaxra.Population(bs_gain_db=np.random.RandomState(0).uniform(-10, 20, (40, 3)))
+    cells = jaxra.Scenario(neighbours="cells", population=table, pilot_reuse="shared", **PACKETS)
+    runs = {
+        "every_hook": (EveryHook(), jaxra.Scenario(num_ues=14_000, num_antennas=64, gain_error_std=0.1)),
+        "square": (Separating(cf_estimator=1), jaxra.Scenario.preset("cellfree", num_aps=16)),
+        "copies": (TwoCopies(), classes),
+        "sinr": (Picky(), classes),
+        "devices": (Loyal(), jaxra.Scenario(**DEVICES, min_sinr_db=0)),
+        "mix": (jaxra.mix(jaxra.SUCRe(), jaxra.ACBPC(), share=0.3), jaxra.Scenario()),
+        "cells": (jaxra.SUCRe(), cells),
+    }
+    found = {name: jaxra.simulate(*subjects, **SIZES) for name, subjects in runs.items()}
+    return found | {"burst": jaxra.simulate(LaterHooks(), jaxra.Scenario(**BURST), num_trials=64)}
 
-    jaxra.plot(study=study, metrics=["energy"], x="barring_factor")
-    jaxra.plot_path(tuned=tuned), jaxra.plot_front(tunings=[tuned])
-    jaxra.plot_surrogate(tuned=tuned, param="bias", values=[-50])
-    rings = result.by_distance
-    jaxra.plot_curve(
-        axes=plt.gca(), x=rings.centres_m, y=rings.energy, protocol="sucre", label="x", variant=1
-    )
+
+def answers():
+    """Name to what each of the other questions returns."""
+    once = jaxra.Scenario(max_attempts=1)
+    curve = jaxra.capacity(jaxra.Baseline(), once, max_failure=0.5, over={"num_pilots": [10]}, precision=0.1)
+    slopes = jaxra.sensitivity(jaxra.Baseline(), once, params=["num_ues"], num_trials=32)
+    detection = jaxra.detect(**DETECTION, detector=matched_filter)
+    jaxra.plot_capacity(curve)
+    jaxra.plot_sensitivity(slopes)
+    jaxra.plot_detection(detection)
     plt.close("all")
+    collisions = jaxra.collisions(jaxra.ACBPC(), contenders=[2], num_trials=1000)
+    return {"capacity": curve[0], "sensitivity": slopes, "detection": detection, "collisions": collisions}
 
-    key, cell = jax.random.key(0), jaxra.build_cell(protocol=own, scenario=scenario, engine="reduced")
 
-    @jax.jit
+def pytrees():
+    """Name to what each pure function returns."""
+    key = jax.random.key(0)
+    protocol = jaxra.ACBPC()
+    cell = jaxra.build_cell(protocol, jaxra.Scenario())
+
     def pure(key):
-        ues = jaxra.draw_ues(key=key, cell=cell, shape=(2, 3))
-        outcome = jaxra.ra_block(
-            key=key, protocol=own, cell=cell, ues=ues, pilots=np.arange(3), active=True, attempt=2, state=None
-        )
-        arrivals = np.ones((6, 2), int)
-        return (
-            ues,
-            outcome,
-            jaxra.run_blocks(key=key, protocol=own, cell=cell, arrivals=arrivals, capacity=64),
-        )
+        ues = jaxra.draw_ues(key, cell, (2, 3))
+        state = jaxra.init(key, protocol, jaxra.Scenario(num_ues=3000), num_cells=2, capacity=64)
+        return {
+            "ues": ues,
+            "outcome": jaxra.ra_block(key, protocol, cell, ues, attempt=2),
+            "trajectory": jaxra.run_blocks(key, protocol, cell, np.ones((6, 2), int), capacity=64),
+            "step": jaxra.step(state, barring_factor=0.9)[1],
+        }
 
-    ues, outcome, trajectory = pure(key)
-    (folder / "ues.csv").write_text("gain_db\n3\n")
-    assert jaxra.Population.from_csv(path=folder / "ues.csv") == jaxra.Population([3])
-    population = jaxra.Population(gain_db=[3], distance_m=[5], x_m=[3], y_m=[4], downlink_interference_db=[0])
-    return {
-        "result": result, "by_distance": rings, "by_gain": result.by_gain, "counts": result.counts,
-        "by_contenders": result.by_contenders, "estimate": result.energy, "collisions": collisions,
-        "tuned": tuned, "score": tuned.after, "path": tuned.path, "steady": surrogate(jaxra.SUCRe(), key),
-        "cell": cell, "ues": ues, "outcome": outcome, "trajectory": trajectory, "population": population,
-        "scenario": scenario, "table": result.table(), "study": study,
-    }  # fmt: skip
+    return jax.eval_shape(pure, key)
 
 
-def printed_json(capture):
-    """What `simulate` prints, with every flag of the scenario and of the run."""
-    given = {name: value for name, value in (SCENARIO | SETTINGS).items() if value is not None}
-    flags = [f"--{name}={value}" for name, value in given.items()]
-    own = ["--protocol=own_protocol:EveryHook", "--barring_factor=0.9", "--style=ramp"]
-    assert main(["simulate", *own, *flags, "--format=json"]) == 0
-    return json.loads(capture())
+def share_after_descent():
+    """The README's loop, for two steps."""
+    protocol, optimiser = Loudest(), optax.adam(0.01)
+    cells, state = jaxra.settle(protocol), optimiser.init(protocol)
+    for _ in range(2):
+        gradient, cells = cells.gradient(protocol)
+        updates, state = optimiser.update(gradient, state)
+        protocol = optax.apply_updates(protocol, updates)
+    return float(protocol.share)
+
+
+def environments():
+    """The spaces and the keys of `info`."""
+    options = {
+        "protocol": jaxra.ACBPC(),
+        "scenario": jaxra.Scenario(num_ues=200, burst_blocks=20),
+        "controls": {"barring_factor": (0.1, 1.0), "target_snr_db": (-5.0, 10.0)},
+    }
+    found = {}
+    for name, env in {
+        "one": gymnasium.make("jaxra/RandomAccess-v0"),
+        "vector": gymnasium.make_vec("jaxra/CentredRandomAccess-v0", num_envs=2, **options),
+    }.items():
+        env.reset(seed=0)
+        *_, info = env.step(np.full(env.action_space.shape, 0.5, np.float32))
+        found[name] = [str(env.action_space), str(env.observation_space), sorted(info)]
+    return found
+
+
+def compare(out):
+    return jaxra.compare(
+        [Loudest(), jaxra.Baseline()],
+        jaxra.Scenario(max_attempts=1),
+        pin=["max_attempts"],
+        loads=[20_000, 30_000],
+        num_trials=16,
+        budget=600_000,
+        out=out,
+    )
+
+
+def sweep_a_mix(out):
+    return jaxra.sweep(jaxra.mix(Loudest(), jaxra.SUCRe(bias=-50)), **MIX_STUDY, out=out)
+
+
+def tune_neural(out):
+    return jaxra.tune(jaxra.Neural(), jaxra.Scenario(min_sinr_db=0), **NEURAL_TUNING, out=out)

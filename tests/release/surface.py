@@ -1,7 +1,9 @@
 """Describes what programs can rely on: names, signatures, flags and the keys of stored results."""
 
+import contextlib
 import dataclasses
 import inspect
+import io
 
 import jaxra
 from jaxra.cli import main
@@ -40,11 +42,19 @@ def _parameters(value):
     return [[p.name, p.kind.name, p.default is not p.empty or "VAR" in p.kind.name] for p in parameters]
 
 
-def flags(command, capture):
-    """The flags that a command's help lists. `capture` returns what was printed."""
-    assert main([command, "--help"]) == 0
-    lines = [line.split() for line in capture().splitlines() if line.startswith("  --")]
+def flags(command):
+    """The flags that a command's help lists."""
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        assert main([command, "--helpfull"]) == 0
+    lines = [line.split() for line in printed.getvalue().splitlines() if line.startswith("  --")]
     return sorted({words[0].partition("=")[0] for words in lines})
+
+
+def views():
+    """What a protocol's rules can read, in the order of the fields."""
+    kinds = (jaxra.UE, jaxra.Heard, jaxra.Setback, jaxra.Observation, jaxra.Attempt)
+    found = {kind.__name__: [field.name for field in dataclasses.fields(kind)] for kind in kinds}
+    return found | {kind.__name__: list(kind._fields) for kind in (jaxra.Contest, jaxra.Verdict)}
 
 
 def keys(value, prefix=""):
