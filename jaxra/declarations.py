@@ -324,8 +324,11 @@ class Parameters:
     rician_k_db: float = RADIO.add(
         10.0, "Power of the line of sight over the scattered, in dB, if rician.", low=-100, high=100
     )
-    coherence_blocks: int = COHERENCE.add(
-        1, "Blocks for which a UE's channel stays the same, from its arrival.", low=1, high=10**9
+    coherence_blocks: int | None = COHERENCE.add(
+        None,
+        "Blocks for which a UE keeps its channel, from its arrival (default: a new one in each step).",
+        low=1,
+        high=10**9,
     )
 
 

@@ -22,6 +22,8 @@ FIRST_METRICS = (
     "downlink_bits_per_block", "worst_ring_failure", "jain_index",
 )  # fmt: skip
 """Those that every stored study holds."""
+LAST_WITHOUT_NAME_IN_STUDY = "0.5.0"
+"""The latest release that can have written a study's manifest which names none."""
 FORMER_NEIGHBOUR_POWER = "first_attempt"
 """What a file stands for that is older than 0.3, and so holds no `neighbour_power`."""
 _FORMER_WEIGHTS: dict[str, list[float]] = {
@@ -103,6 +105,12 @@ def _corrections_in_0_6(protocol: Protocol, scenario: Scenario) -> Iterator[str]
         yield "each cell now has its own other_devices"
 
 
+def scenario_values(values: JsonObject, release: str) -> JsonObject:
+    """A stored scenario in today's terms. Before 0.6, a `coherence_blocks` of 1 meant that it was not set."""
+    is_unset = release in _BEFORE_0_6 and values.get("coherence_blocks") == 1
+    return values | ({"coherence_blocks": None} if is_unset else {})
+
+
 def with_split_mix_names(cls: type[Protocol], values: JsonObject) -> JsonObject:
     """A mix's stored parameters. Before 0.6, one number stood for all that had the same name in the mix."""
     if not issubclass(cls, Mixed):
@@ -125,6 +133,8 @@ def as_made_by(release: str, origin: JsonObject, scenario: Scenario) -> JsonObje
     unknown |= {"neighbour_power"} if release == "0.2.0" else set()
     parameters = origin["parameters"]
     known = {name: value for name, value in parameters["scenario"].items() if name not in unknown}
+    if known.get("coherence_blocks", 0) is None:
+        known["coherence_blocks"] = 1
     return origin | {
         "parameters": parameters | {"scenario": known},
         "versions": origin["versions"] | {"jaxra": release},

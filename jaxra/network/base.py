@@ -123,7 +123,7 @@ class Network(abc.ABC):
             raise InputError(f"engine must be one of {', '.join(ENGINES)}, got {engine!r}")
         if engine == "reduced" and channel != "rayleigh":
             raise InputError(f"engine=reduced is exact for channel=rayleigh only; {channel} needs antenna")
-        lasts = self.given.coherence_blocks > 1
+        lasts = self.given.coherence_blocks is not None
         if engine == "reduced" and lasts:
             raise InputError("engine=reduced draws new fading in every block; coherence_blocks needs antenna")
         return engine or ("reduced" if channel == "rayleigh" and not lasts else "antenna")
@@ -269,7 +269,7 @@ class Network(abc.ABC):
             shares_pilots=self.shares_pilots,
             interference_memory_blocks=given.interference_memory_blocks,
             line_of_sight_share=1 / (1 + 10 ** (-given.rician_k_db / 10)),
-            coherence_blocks=np.int32(given.coherence_blocks) if given.coherence_blocks > 1 else None,
+            coherence_blocks=None if given.coherence_blocks is None else np.int32(given.coherence_blocks),
         )
 
 

@@ -51,7 +51,11 @@ class Decoding:
             )
         if self.is_grant_free:
             model.check_size(given.num_pilots, self.pilot_length)
-            for name, needed in (("receiver", "collision"), ("channel", "rayleigh"), ("coherence_blocks", 1)):
+            for name, needed in (
+                ("receiver", "collision"),
+                ("channel", "rayleigh"),
+                ("coherence_blocks", None),
+            ):
                 if getattr(given, name) != needed:
                     raise InputError(
                         f"pilot_length below num_pilots needs {name}={needed}, got {getattr(given, name)}"
@@ -63,7 +67,7 @@ class Decoding:
             )
         if given.sinr_model == "mean" and needs_channels(given):
             raise InputError(
-                "sinr_model=mean holds for receiver=mr or zf under channel=rayleigh with coherence_blocks=1, "
+                "sinr_model=mean holds for receiver=mr or zf under channel=rayleigh and no coherence_blocks, "
                 f"got {given.receiver} under {given.channel}"
             )
 
@@ -105,7 +109,7 @@ class Decoding:
                 f"receiver=collision decodes with the SINR of Rayleigh fading, which is wrong for "
                 f"channel={given.channel}; receiver=mr, zf and mmse use the channels themselves"
             )
-        if not self.by_sinr and self.receiver().heeds_powers and given.coherence_blocks > 1:
+        if not self.by_sinr and self.receiver().heeds_powers and given.coherence_blocks is not None:
             yield "receiver=collision decodes without the fading that lasts; receiver=mr, zf and mmse use it"
         if self.by_sinr and not calls_receiver:
             yield (

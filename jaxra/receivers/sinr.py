@@ -29,7 +29,7 @@ from jaxra.rules.views import Contest, Heard
 
 def has_fresh_rayleigh(given: Parameters) -> bool:
     """Whether each step has new Rayleigh fading, which the forms without antennas assume."""
-    return given.channel == "rayleigh" and given.coherence_blocks == 1
+    return given.channel == "rayleigh" and given.coherence_blocks is None
 
 
 def needs_channels(given: Parameters) -> bool:

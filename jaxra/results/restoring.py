@@ -18,7 +18,7 @@ from jaxra.scenario import Scenario
 
 def scenario_in(stored: JsonObject, given: Mapping[str, object]) -> Scenario:
     """Args: given: the population and the arrivals, or None for those that are where the JSON says."""
-    values = dict(stored["parameters"]["scenario"])
+    values = releases.scenario_values(stored["parameters"]["scenario"], releases.release_of(stored))
     digests = {name: values.pop(name, None) for name in provenance.FILES}
     for name in (name for name, digest in digests.items() if digest is not None):
         argument = name if name == "population" else "arrivals_per_block"

@@ -4,10 +4,12 @@ import json
 from pathlib import Path
 from typing import Any
 
+from jaxra import releases
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.writing import JsonObject
 from jaxra.parameters import former_value, specs
+from jaxra.results.provenance import VERSION
 from jaxra.run.job import Settings
 from jaxra.scenario import Scenario
 
@@ -36,6 +38,7 @@ def store_manifest(folder: Path, stored: JsonObject, manifest: JsonObject) -> No
         )
     kept = {
         "format_version": FORMAT_VERSION,
+        "release": VERSION,
         "all_protocols": stored.get("all_protocols", {}) | manifest["protocols"],
         "rules": stored.get("rules", {}) | manifest["rules"],
         "unverified": stored.get("unverified", []),
@@ -89,6 +92,8 @@ def read_manifest(folder: Path) -> JsonObject:
         raise
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not a jaxra study's manifest ({error!r})") from None
+    release = manifest.get("release", releases.LAST_WITHOUT_NAME_IN_STUDY)
+    manifest["scenario"] = releases.scenario_values(manifest["scenario"], release)
     if "rules" not in manifest:  # its users' protocols are known by their source text
         manifest["unverified"] = [protocol["code"] for protocol in manifest["all_protocols"].values()]
     return manifest

@@ -89,6 +89,7 @@ def test_former_weights_and_a_converted_population_open():
 def test_a_stored_result_repeats_with_all_its_keys(path):
     with pytest.warns(jaxra.JaxraWarning) as notes:
         again = jaxra.repeat(path)
+    assert again.scenario.coherence_blocks is None
     assert_agrees(again.failure_probability, restoring.estimate_in(read(path), "failure_probability"))
     assert set(surface.keys(read(path))) <= set(surface.keys(again.to_dict()))
     assert any("neighbour_power=first_attempt" in str(each.message) for each in notes) == (

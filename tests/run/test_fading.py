@@ -62,11 +62,12 @@ class Echo(jaxra.Protocol):
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_steps_1_and_3_meet_the_same_channel():
-    loud = LONE.replace(population=Population([50]), min_sinr_db=100, coherence_blocks=2, retry_probability=1)
-    table = jaxra.events(Echo(), loud, num_trials=16)
+@pytest.mark.parametrize("blocks", [1, 2])
+def test_steps_1_and_3_meet_the_same_channel(blocks):
+    loud = LONE.replace(population=Population([50]), min_sinr_db=100, retry_probability=1)
+    table = jaxra.events(Echo(), loud.replace(coherence_blocks=blocks), num_trials=16)
     pairs = table.sinr_db.to_numpy().reshape(-1, 2)
-    assert np.allclose(pairs[:, 0], pairs[:, 1], atol=1e-3) and pairs.std() > 3
+    assert np.allclose(pairs[:, 0], pairs[:, 1], atol=1e-3) == (blocks == 2) and pairs.std() > 3
     fading = 10 ** (table.sinr_db / 10 - 5)
     assert np.allclose(table.total_estimate, 2e5 * np.maximum(np.pi / 4 / fading, 1), rtol=0.1)
 
