@@ -238,7 +238,7 @@ class Parameters:
     )
     sinr_model: str = RECEIVER.add(
         "auto",
-        "The SINR: its mean over Rayleigh fading, that of each block's channels, or the mean where it holds.",
+        "The SINR: its mean over Rayleigh fading, that of each block's channels, or the mean if it is tight.",
         choices=("auto", "mean", "channels"),
     )
 

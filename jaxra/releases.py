@@ -12,6 +12,7 @@ from jaxra.network.cells import MeasuredCells
 from jaxra.parameters import specs
 from jaxra.protocols import IRSA, Learned
 from jaxra.protocols.mixed import PREFIX, Mixed, names_in_mix
+from jaxra.receivers.sinr_model import has_fresh_rayleigh, mean_is_tight
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
@@ -99,6 +100,12 @@ def _corrections_in_0_5(scenario: Scenario) -> Iterator[str]:
 def _corrections_in_0_6(protocol: Protocol, scenario: Scenario) -> Iterator[str]:
     if scenario.persistent:
         yield "results now have the packets' loss, and Jain's index counts dropped packets"
+    if scenario.network.receiver(protocol).heeds_powers and scenario.sinr_model == "auto":
+        had_the_mean = has_fresh_rayleigh(scenario) and scenario.receiver != "mmse"
+        if had_the_mean and not mean_is_tight(scenario):
+            yield "with so few antennas, or so high a threshold, the SINR is now that of each block's fading"
+    if scenario.network.reads_link_budget:
+        yield "the UEs beyond the radius now have a ring of their own"
     if isinstance(scenario.network, MeasuredCells) and scenario.network.has_ties:
         yield "equally strong BSs now share their UEs"
     if isinstance(scenario.network, MeasuredCells) and getattr(protocol, "other_devices", None):

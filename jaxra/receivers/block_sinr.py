@@ -99,3 +99,22 @@ class Fading(NamedTuple):
         """The part of each m_t that does not come from the cell's own UEs."""
         noise = jnp.sqrt(jnp.repeat(self.floor, num_pilots)) * self.w0
         return noise if self.foreign is None else noise + num_pilots**0.5 * self.foreign.mixture
+
+
+def lone_sinr_by_array(air: Air, snr: Array) -> Array:
+    """What each of several arrays gets from a UE that is alone, for its p = ρ β there, [senders, arrays].
+
+    With nobody else and F = 1, the module's A_k is p |√(τp p G) + w|² / (1 + τp p).
+    """
+    radio = air.radio
+    seed = air.seed(SeedUse.FADING)
+    num_senders, num_arrays = snr.shape
+    num_pilots = air.sent.floor.size * radio.num_pilots
+    gamma = draws.gamma(seed, num_arrays, radio.num_antennas, num_pilots * num_arrays)
+    gamma = hand_out(gamma.reshape(num_pilots, num_arrays), air.sent.pilot).reshape(-1)
+    w = draws.complex_normal(
+        seed, jnp.tile(jnp.arange(num_arrays), num_senders), jnp.repeat(air.owners(1), num_arrays)
+    )
+    power = snr.reshape(-1)
+    signal = (jnp.sqrt(radio.num_pilots * power * gamma) + w.real) ** 2 + w.imag**2
+    return (power * signal / (1 + radio.num_pilots * power)).reshape(snr.shape)

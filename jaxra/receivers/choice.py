@@ -14,7 +14,8 @@ from jaxra.receivers.base import Receiver
 from jaxra.receivers.collision import CollisionReceiver
 from jaxra.receivers.decoders import decodes_packets
 from jaxra.receivers.grant_free import GrantFreeReceiver
-from jaxra.receivers.sinr import SinrReceiver, antennas_held, needs_channels
+from jaxra.receivers.sinr import SinrReceiver
+from jaxra.receivers.sinr_model import antennas_held, array_gain, mean_is_tight, needs_channels
 from jaxra.rules.protocol import Protocol, overrides
 
 _BYTES_PER_ENTRY = 48
@@ -36,6 +37,12 @@ class Decoding:
     @property
     def pilot_length(self) -> int:
         return self.given.pilot_length or self.given.num_pilots
+
+    @property
+    def _has_lone_threshold(self) -> bool:
+        """Whether the collision receiver tests `min_sinr_db`."""
+        is_set = self.given.min_sinr_db is not None
+        return is_set and not (self.by_sinr or self.is_grant_free or decodes_packets(self.given))
 
     def check(self) -> None:
         given = self.given
@@ -89,7 +96,9 @@ class Decoding:
         if self.given.error_rates is not None:
             yield ["packet_bits"], "beside error_rates, which decide in its place"
         if not self.by_sinr:
-            yield ["decoding_rounds", "residual_db", "sinr_model"], "with receiver=collision"
+            yield ["decoding_rounds", "residual_db"], "with receiver=collision"
+        if not (self.by_sinr or self._has_lone_threshold):
+            yield ["sinr_model"], "with receiver=collision, unless min_sinr_db decides"
         if self.given.decoding_rounds == 1:
             yield ["residual_db"], "with one of decoding_rounds"
 
@@ -98,7 +107,7 @@ class Decoding:
             return "grant-free access"
         if decodes_packets(self.given):
             return "short packets"
-        if needs_channels(self.given):
+        if needs_channels(self.given) or CollisionReceiver.of(self.given).has_own_fading:
             return "the SINR of each block's own channels"
         return "decoding_rounds above 1" if self.by_sinr and self.given.decoding_rounds > 1 else None
 
@@ -111,6 +120,15 @@ class Decoding:
             )
         if not self.by_sinr and self.receiver().heeds_powers and given.coherence_blocks is not None:
             yield "receiver=collision decodes without the fading that lasts; receiver=mr, zf and mmse use it"
+        if (
+            given.sinr_model == "mean"
+            and (self.by_sinr or self._has_lone_threshold)
+            and not mean_is_tight(given)
+        ):
+            yield (
+                f"sinr_model=mean is a bound that ignores the fading and stays below {array_gain(given)} for "
+                "each array, which is wrong with so few antennas for this threshold; leave it at auto"
+            )
         if self.by_sinr and not calls_receiver:
             yield (
                 f"its admit rule never calls contest.decode, so receiver={given.receiver} decodes nothing, "

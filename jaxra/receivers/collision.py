@@ -16,7 +16,8 @@ from jaxra.declarations import Parameters
 from jaxra.receivers.base import Air, Decision, SeedUse
 from jaxra.receivers.block_sinr import Fading
 from jaxra.receivers.contamination import Foreign
-from jaxra.receivers.decoders import Decoder, Threshold, decoder_of
+from jaxra.receivers.decoders import Decoder, decoder_of, decodes_packets
+from jaxra.receivers.sinr_model import wants_own_fading
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import Contest, Heard
 
@@ -26,12 +27,16 @@ from jaxra.rules.views import Contest, Heard
 class CollisionReceiver:
     decoder: Decoder | None
     """None if a UE that is alone is always decoded."""
+    has_own_fading: bool = dataclasses.field(metadata={"static": True})
+    """Whether it decodes by the SINR of the block's own fading, and not by the mean."""
 
     admits_several: ClassVar[bool] = False
 
     @classmethod
     def of(cls, given: Parameters) -> typing.Self:
-        return cls(decoder_of(given))
+        decoder = decoder_of(given)
+        has_own_fading = decodes_packets(given) or (decoder is not None and wants_own_fading(given))
+        return cls(decoder, has_own_fading)
 
     @property
     def min_sinr(self) -> Number | None:
@@ -49,9 +54,7 @@ class CollisionReceiver:
 
     def admit(self, protocol: Protocol, contest: Contest, air: Air) -> Decision:
         contest = contest._replace(measure=jax.tree_util.Partial(functools.partial(self._sinr, air, contest)))
-        if self.decoder is None or (
-            isinstance(self.decoder, Threshold) and not air.radio.simulates_neighbours
-        ):
+        if self.decoder is None or not (self.has_own_fading or air.radio.simulates_neighbours):
             return Decision(protocol.admit(contest), reports={})
 
         # Who can be decoded alone now depends on step 3's own fading, or on who sends in the other cells.
@@ -76,7 +79,7 @@ class CollisionReceiver:
         power = contest.received_power
         foreign = Foreign.of(air, sends=sends, pilot=pilot)
         own_pilot = contest.pilot if foreign is None else pilot[0]
-        if not isinstance(self.decoder, Threshold | None):
+        if self.has_own_fading:
             fading = Fading.draw(
                 air,
                 pilot=own_pilot[None],

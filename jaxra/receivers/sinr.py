@@ -23,25 +23,9 @@ from jaxra.receivers.channel_sinr import Channels
 from jaxra.receivers.contamination import Foreign, Links
 from jaxra.receivers.decoders import Decoder, Threshold, decoder_of, decodes_packets
 from jaxra.receivers.mean_sinr import MeanSinr
+from jaxra.receivers.sinr_model import antennas_held, needs_channels
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import Contest, Heard
-
-
-def has_fresh_rayleigh(given: Parameters) -> bool:
-    """Whether each step has new Rayleigh fading, which the forms without antennas assume."""
-    return given.channel == "rayleigh" and given.coherence_blocks is None
-
-
-def needs_channels(given: Parameters) -> bool:
-    """Whether the SINR is that of each block's own channels."""
-    mean_holds = has_fresh_rayleigh(given) and given.receiver != "mmse"
-    return given.receiver != "collision" and (given.sinr_model == "channels" or not mean_holds)
-
-
-def antennas_held(given: Parameters) -> int:
-    """The length of the channel vectors. One round under Rayleigh fading needs only the τp that Y spans."""
-    needs_span_only = given.decoding_rounds == 1 and has_fresh_rayleigh(given)
-    return min(given.num_antennas, given.num_pilots) if needs_span_only else given.num_antennas
 
 
 @jax.tree_util.register_dataclass

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import plain
 import pytest
+from scipy import stats
 from support import DATA, assert_agrees, mean_of, measured, rows_of, ues_with
 
 import jaxra
@@ -168,3 +169,55 @@ def test_learned_sic_passes_the_pilots_limit():
     result = measured(jaxra.LearnedSIC(), **CANCELLING)
     assert result.failure_probability.high < 0.003
     assert result.energy.high < measured(jaxra.ACBPC()).energy.low
+
+
+def lone_ue(gain_db, **changes):
+    only = {"num_ues": 1, "activation_probability": 1, "num_pilots": 1, "max_attempts": 1}
+    return Scenario(population=jaxra.Population([gain_db]), interference=False, **only | changes)
+
+
+def outage_in_one_block(protocol, scenario):
+    cell = jaxra.build_cell(protocol, scenario)
+
+    def lost(key):
+        return ~jaxra.ra_block(key, protocol, cell, jaxra.draw_ues(key, cell, (8000, 1))).admitted[:, 0]
+
+    return mean_of(jax.jit(lost)(jax.random.key(0)))
+
+
+@pytest.mark.parametrize(
+    ("changes", "gain_db", "degrees"),
+    [
+        ({"receiver": "mr", "num_antennas": 1, "min_sinr_db": 3}, 20, 1),
+        ({"num_antennas": 1, "min_sinr_db": 3}, 20, 1),
+        ({"receiver": "mr", "min_sinr_db": 49.5}, 30, 100),
+        ({"min_sinr_db": 49.5}, 30, 100),
+        ({"receiver": "zf", "num_antennas": 12, "num_pilots": 10, "min_sinr_db": 33}, 30, 3),
+    ],
+    ids=str,
+)
+@pytest.mark.slow_but_first
+def test_by_default_few_antennas_or_a_high_threshold_have_the_outage_of_fading(changes, gain_db, degrees):
+    """With a near-perfect estimate, the SINR is the gain times a Gamma variate of these degrees."""
+    expected = stats.gamma.cdf(10 ** ((changes["min_sinr_db"] - gain_db) / 10), degrees)
+    assert 0.01 < expected < 0.5
+    assert_agrees(outage_in_one_block(jaxra.Baseline(), lone_ue(gain_db, **changes)), expected)
+
+
+@pytest.mark.slow
+def test_aps_with_few_antennas_have_the_outage_of_plain_numpy():
+    gains, pilots, rng = np.array([2.0, 0.5]), 2, np.random.default_rng(0)
+    h, noise = (plain.complex_normal(rng, 40_000, 2, 3) for _ in range(2))
+    y = np.sqrt(pilots * gains)[:, None] * h + noise
+    sinr = (gains * np.abs((y.conj() * h).sum(axis=2)) ** 2 / (np.abs(y) ** 2).sum(axis=2)).sum(axis=1)
+    population = jaxra.Population(ap_gain_db=[10 * np.log10(gains)])
+    scenario = Scenario(population=population, num_antennas=3, num_pilots=pilots, min_sinr_db=8)
+    assert_agrees(outage_in_one_block(jaxra.BCF(), scenario), mean_of(sinr <= 10**0.8))
+
+
+def test_the_mean_is_kept_where_it_is_tight_and_named_where_it_is_not():
+    assert Scenario(receiver="zf", num_antennas=32).network.decoding.receiver().antenna_axis is None
+    assert not Scenario(min_sinr_db=10).network.decoding.receiver().has_own_fading
+    bound = lone_ue(20, receiver="mr", num_antennas=1, min_sinr_db=3, sinr_model="mean")
+    with pytest.warns(jaxra.JaxraWarning, match="sinr_model=mean is a bound"):
+        jax.eval_shape(lambda key: jaxra.init(key, jaxra.Baseline(), bound), jax.random.key(0))

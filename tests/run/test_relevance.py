@@ -19,10 +19,10 @@ EVERYTHING = {
     "miss_probability": 0.1, "max_grants": 4, "grants_per_ms": 1, "msg3_loss": 0.3, "msg4_loss": 0.3,
 }  # fmt: skip
 CHANGES = {
-    "num_ues": 5900, "activation_probability": 0.0009, "num_antennas": 20, "cell_radius_m": 100,
+    "num_ues": 5900, "activation_probability": 0.0009, "num_antennas": 80, "cell_radius_m": 100,
     "min_distance_m": 80, "path_loss_exponent": 3, "shadowing_db": 3, "edge_snr_db": -6,
     "interference": False, "uplink_interference_db": 25, "gain_error_std": 0.5, "correlation": 0.2,
-    "power_backoff_db": 9, "min_sinr_db": 12, "max_attempts": 2, "retry_probability": 0.9,
+    "power_backoff_db": 9, "min_sinr_db": 9, "max_attempts": 2, "retry_probability": 0.9,
     "bs_power_db": -10, "neighbour_load": 0.2, "neighbour_power": 0.1,
     "burst_shape": "uniform", "class_shares": (0.9, 0.1), "block_ms": 11, "backoff_ms": 25, "dead_time_ms": 4,
     "deadline_ms": 100, "barring_factor": 0.9, "class_barring_factors": (0.9, 1), "barring_time_ms": 15,

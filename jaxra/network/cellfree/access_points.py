@@ -27,9 +27,11 @@ class AllAPs:
     def respond(self, radio: Radio, sent: Sending) -> Response:
         gains = stored(ap_gains(radio.source, sent.ues))
         energy = arrays.activity(radio, sent, gains, pilot=sent.pilot)[1].mean(axis=1)
+        snr = sent.power[:, None] * gains
         return Response(
             total=sent.power * radio.num_pilots * sent.ues.gain_estimate,
-            lone_sinr=lone_sinr(radio, sent.power[:, None] * gains).sum(axis=1),
+            lone_sinr=lone_sinr(radio, snr).sum(axis=1),
+            array_snr=snr,
             energy=energy,
             downlink_power=jnp.full(energy.shape, self.num_arrays * radio.bs_power),
             coverage=in_natural_set(gains, _placed(sent).strongest_gain, radio.bs_power),
@@ -79,13 +81,14 @@ class ServingAPs(AllAPs):
             powers = powers * served.best / jnp.maximum(excess, 1e-6)
         own_powers = hand_out(powers, sent.pilot)
         x = (jnp.sqrt(own_powers * radio.num_pilots * served.gains) * served.projection).sum(axis=1)
-        sinr = jnp.where(own_powers > 0, lone_sinr(radio, sent.power[:, None] * served.gains), 0).sum(axis=1)
+        snr = jnp.where(own_powers > 0, sent.power[:, None] * served.gains, 0)
         coverage = (own_powers > 0) & in_natural_set(
             served.gains, _placed(sent).strongest_gain, radio.bs_power
         )
         return Response(
             total=self._estimate(radio, sent, x + sent.receiver_noise.real, gains),
-            lone_sinr=sinr,
+            lone_sinr=lone_sinr(radio, snr).sum(axis=1),
+            array_snr=snr,
             energy=served.activity.mean(axis=1),
             downlink_power=powers.sum(axis=1),
             coverage=coverage,

@@ -11,6 +11,7 @@ from jaxra.backend.indexing import hand_out, sum_by
 from jaxra.declarations import MAX_APS
 from jaxra.parameters import parameter
 from jaxra.receivers.base import Air, Decision
+from jaxra.receivers.block_sinr import lone_sinr_by_array
 from jaxra.receivers.collision import CollisionReceiver
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import Contest, Verdict
@@ -70,11 +71,18 @@ class SpatialReceiver(CollisionReceiver):
 
     admits_several: ClassVar[bool] = True
 
-    def sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array | None:
-        return None if self.decoder is None else air.response.lone_sinr[None]
+    def _sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array:
+        """The sum over the serving APs, for each UE if it were alone."""
+        if not self.has_own_fading:
+            return air.response.lone_sinr[None]
+        assert air.response.array_snr is not None
+        return lone_sinr_by_array(air, air.response.array_snr).sum(axis=1)[None]
 
     def admit(self, protocol: Protocol, contest: Contest, air: Air) -> Decision:
         assert air.response.coverage is not None
+        if self.has_own_fading:
+            decodable = self._decodable(air, contest, contest.repeats[None], contest.pilot[None])
+            contest = contest._replace(decodable=decodable)
         return Decision(cast(SpatialProtocol, protocol).separate(contest, air.response.coverage), reports={})
 
 
