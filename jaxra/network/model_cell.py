@@ -66,7 +66,12 @@ class ModelCell(Network):
         return _sampled_interferer(self._torus(keeps_cross_gains=True), compiling.mode())
 
     def ring_edges_m(self) -> np.ndarray:
-        return np.linspace(self.given.min_distance_m, self.given.cell_radius_m, self.given.num_rings + 1)
+        """Under 3GPP's laws a BS also serves UEs beyond its hexagon, and those get one more ring."""
+        given = self.given
+        edges_m = np.linspace(given.min_distance_m, given.cell_radius_m, given.num_rings + 1)
+        if not self.reads_link_budget:
+            return edges_m
+        return np.append(edges_m, given.cell_radius_m * torus.longest_link(self.num_sites))
 
     def _torus(self, *, keeps_cross_gains: bool) -> Torus:
         law = UrbanLaw.of(self.given) if self.reads_link_budget else None

@@ -247,3 +247,13 @@ def test_equally_strong_bss_share_their_ues_evenly(no_path):
     with np.errstate(divide="ignore"):
         drawn_db = np.round(10 * np.log10(np.where(is_home, ues.gain[:, None], ues.cross_gains)))
     assert set(map(tuple, drawn_db[drawn_db.min(axis=1) >= 0])) == set(map(tuple, places.bs_gain_db[:4]))
+
+
+@pytest.mark.slow
+def test_each_ring_of_an_urban_cell_holds_the_ues_that_its_label_says():
+    urban = Scenario(neighbours="cells", propagation="uma", cell_radius_m=289, max_attempts=1)
+    rings = jaxra.simulate(Baseline(), urban, num_trials=8, num_blocks=64, warmup_blocks=0).by_distance
+    distances_m = jaxra.draw_ues(jax.random.key(0), jaxra.build_cell(Baseline(), urban), 40_000).distance_m
+    ring = np.searchsorted(rings.edges_m, distances_m)[:, None] - 1
+    assert_agrees(rings.share, mean_of(ring == np.arange(10)))
+    assert rings.edges_m[-2] == 289 and rings.share.value[-2:] == pytest.approx([0.07, 0.25], abs=0.01)
