@@ -87,7 +87,9 @@ class Comparison(Tabular):
         first = self.rankings[0].rows[0].result
         if columns is None:
             of_goals = (name for each in self.rankings for name in each.case.goal.metrics)
-            columns = ["params", *dict.fromkeys([*usual_metrics(first), *of_goals]), "difference"]
+            failure, *usual = usual_metrics(first)
+            outage = ["outage_share"] * (first.outage_share is not None)
+            columns = ["params", *dict.fromkeys([failure, *outage, *usual, *of_goals]), "difference"]
         parts = [self._table_of(ranking, columns) for ranking in self.rankings]
         rows: list[Sequence[object]] = []
         notes = []

@@ -157,6 +157,8 @@ class Network(abc.ABC):
     def missing_metrics(self) -> dict[str, str]:
         """Metrics that a result lacks, with what they need."""
         missing = {"downlink_power_mw": "a network of APs"}
+        if not self.has_outage:
+            missing["outage_share"] = "a population with UEs in outage"
         if self.given.data_symbols is None:
             missing["energy_with_data"] = "a packet: set packet_bits and data_symbols"
         return missing
@@ -179,8 +181,13 @@ class Network(abc.ABC):
         return 0
 
     @property
+    def outage_share(self) -> float:
+        """The share of the arriving UEs that have no path to any station."""
+        return 0.0
+
+    @property
     def has_outage(self) -> bool:
-        return False
+        return self.outage_share > 0
 
     @property
     def station_power(self) -> float:

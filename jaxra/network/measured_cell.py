@@ -120,8 +120,8 @@ class MeasuredCell(Network):
         return np.linspace(distances_m.min(), distances_m.max(), self.given.num_rings + 1)
 
     @property
-    def has_outage(self) -> bool:
-        return bool(np.isneginf(self.population.columns["gain_db"]).any())
+    def outage_share(self) -> float:
+        return self.population.share(np.isneginf(self.population.columns["gain_db"]))
 
     def smallest_ring_share(self) -> float:
         if (edges_m := self.ring_edges_m()) is None:

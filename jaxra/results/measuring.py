@@ -10,7 +10,16 @@ from jaxra.engine.block import INTERFERENCE
 from jaxra.engine.summary import FLOWS
 from jaxra.engine.tally import COLUMNS, delay_edges
 from jaxra.results import device_metrics
-from jaxra.results.estimates import Estimate, controlled, deviations, jackknife, proportion, quantiles, ratio
+from jaxra.results.estimates import (
+    Estimate,
+    controlled,
+    deviations,
+    jackknife,
+    normal,
+    proportion,
+    quantiles,
+    ratio,
+)
 from jaxra.results.result import (
     DELAY_PERCENTILES,
     ByCell,
@@ -40,6 +49,7 @@ def measure(
         step: the blocks in one point of a series, if there is one.
         control: whether the arrivals serve as a control variate for the failures.
     """
+    network = scenario.network
     clustering = _clustering(_attempt_counts(sums, scenario.max_attempts))
     failures = _failures(sums, scenario, control)
     paired = _quotients(_overall(sums), scenario) | {
@@ -61,6 +71,7 @@ def measure(
         **_delays(sums["by_delay"], cell),
         **_clearing(sums, scenario),
         **of_devices,
+        "outage_share": normal(network.outage_share, 0.0) if network.has_outage else None,
         "series": _series(sums, num_blocks, step) if step else {},
         "series_step": step or 1,
         "deviations": {name: deviations(*pair).tolist() for name, pair in paired.items()},

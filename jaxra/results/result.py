@@ -20,6 +20,7 @@ ENERGY_UNIT = "ρmax × symbols"
 METRICS = {
     "loss_probability": ("Share of packets lost", ""),
     "failure_probability": ("Failure probability", ""),
+    "outage_share": ("Share of UEs in outage", ""),
     "mean_attempts": ("Mean attempts", ""),
     "mean_delay_blocks": ("Mean delay of admitted UEs", "blocks"),
     "mean_attempts_admitted": ("Mean attempts of admitted UEs", ""),
@@ -459,6 +460,8 @@ class Result(PerUE, Tabular):
     """How long `battery_wh` lasts the median device."""
     worst_decile_battery_life_days: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
     """The life that only a tenth of the devices fall short of."""
+    outage_share: Estimate | None = dataclasses.field(default=_UNSET, kw_only=True)
+    """The exact share of a population's arrivals that have no path, and so fail; None if there are none."""
     series_step: int = dataclasses.field(default=1, kw_only=True)
     """Blocks in one point of `series`, which holds their mean. It exceeds 1 in runs past 100000 blocks."""
     deviations: dict[str, list[float]] = dataclasses.field(default_factory=dict, kw_only=True, compare=False)

@@ -18,6 +18,7 @@ _GROUPS = {
         "loss_probability": ("Share of packets lost", ""),
         "drop_probability": ("Share of packets dropped", ""),
         "failure_probability": ("Failure probability", ""),
+        "outage_share": ("Share of UEs in outage", ""),
         "mean_attempts": ("Mean attempts", ""),
         "mean_attempts_admitted": ("Mean attempts of admitted UEs", ""),
         "admissions_per_block": ("Admissions", "UEs per block"),
@@ -188,7 +189,10 @@ def setting(scenario: Scenario) -> str:
         if name not in ("num_ues", *scenario.left_to_channel)
         and getattr(scenario, name) != getattr(usual, name)
     }
-    return "Scenario: the ACBPC paper's" + (f", with {printable(listed(changed))}" if changed else "")
+    text = "Scenario: the ACBPC paper's" + (f", with {printable(listed(changed))}" if changed else "")
+    if not scenario.network.has_outage:
+        return text
+    return f"{text}\n{100 * scenario.network.outage_share:.3g}% of the UEs are in outage, and always fail"
 
 
 def _described(protocol: Protocol) -> str:

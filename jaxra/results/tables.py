@@ -21,6 +21,7 @@ _SHORT_HEADINGS = {
     "worst_ring_loss": "Lost, worst ring",
     "worst_decile_loss": "Lost, worst decile",
     "drop_probability": "Dropped",
+    "outage_share": "In outage",
     "failure_probability": "Failure",
     "worst_ring_failure": "Worst ring",
     "worst_decile_failure": "Worst decile",
@@ -66,8 +67,9 @@ def usual_columns(result: Result) -> list[list[str]]:
     worst = "worst_decile_failure" if result.by_distance is None else "worst_ring_failure"
     of_devices = [["mean_age_blocks", "too_old_probability", "starved_share"]] * result.scenario.persistent
     of_sides = [["other_failure"]] * (result.other_failure is not None)
+    outage = ["outage_share"] * (result.outage_share is not None)
     groups = [
-        ["failure_probability", worst, "difference"],
+        ["failure_probability", *outage, worst, "difference"],
         *of_devices,
         *of_sides,
         ["mean_attempts", shown_energy(result)[0]],

@@ -140,3 +140,16 @@ def test_a_serving_gain_that_is_not_the_strongest_is_named(tmp_path):
 def test_a_log_of_neighbours_gets_a_message_about_itself(name, options, named):
     with pytest.raises(InputError, match=named):
         read_population(CASES / name, **options, **RSRP)
+
+
+@pytest.mark.slow
+def test_the_share_in_outage_is_printed_beside_the_failure():
+    holes = pandas.read_csv(CASES / "holes.csv").assign(weight=[1, 1, 2, 4])
+    scenario = Scenario(neighbours="cells", population=holes, num_ues=100)
+    result = jaxra.simulate(jaxra.Baseline(), scenario, num_trials=16)
+    assert_agrees(result.failure_probability, 0.75)
+    assert result.outage_share.value == 0.75
+    assert [row[0] for row in result.table().rows[1:3]] == ["Failure probability", "Share of UEs in outage"]
+    table = jaxra.tabulate([result] * 2)
+    assert list(table.header[1:3]) == ["Failure", "In outage"]
+    assert "75% of the UEs are in outage" in table.title
