@@ -22,6 +22,12 @@ NETWORKS = {
         "population": jaxra.Population(bs_gain_db=_rng.uniform(-10, 20, (30, 3))),
     },
 }
+EVERY_NETWORK = NETWORKS | {
+    "shared pilots": {"neighbours": "cells", "pilot_reuse": "shared", "propagation": "uma"},
+    "one AP": {"num_aps": 1},
+    "grant-free": {"num_pilots": 40, "pilot_length": 10},
+}
+"""With the variants that have a step 2 or 3 of their own."""
 TRAFFICS = {
     "Steady": {"num_ues": 2000},
     "Burst": {"num_ues": 60, "burst_blocks": 20},

@@ -11,7 +11,7 @@ import jaxtyping
 import numpy as np
 import pytest
 import shapes
-from kinds import NETWORKS, PAIRS, PROTOCOLS, TRAFFICS, network_for, protocol_for
+from kinds import EVERY_NETWORK, NETWORKS, PAIRS, PROTOCOLS, TRAFFICS, network_for, protocol_for
 from support import ROOT, assert_agrees, mean_of
 
 import jaxra
@@ -103,6 +103,24 @@ def test_a_protocol(name, tmp_path):
     assert np.all((outcome.power >= 0) & (outcome.power <= active))
     copies = outcome.contenders.sum(axis=1) - active.sum(axis=1)
     assert (copies >= active.sum(axis=1)).all() if name == "irsa" else not copies.any()
+
+
+@pytest.mark.filterwarnings("ignore::jaxra.JaxraWarning")
+@pytest.mark.parametrize("network", EVERY_NETWORK)
+def test_every_protocol_runs_in_a_network_or_is_refused_by_name(network):
+    scenario = Scenario(**EVERY_NETWORK[network], neighbour_power=0.5)  # a free level would need a run
+    refused = []
+    for protocol in PROTOCOLS.values():
+        try:
+            jax.eval_shape(lambda key, protocol=protocol: played(key, protocol, scenario), KEY)
+        except jaxra.InputError as error:
+            assert protocol.name in str(error)
+            refused.append(protocol.name)
+    assert ("bcf" if scenario.ap_count else "baseline") not in refused
+
+
+def played(key, protocol, scenario):
+    return jaxra.step(jaxra.init(key, protocol, scenario, num_cells=scenario.network.cells_per_trial))[1]
 
 
 @pytest.mark.filterwarnings("ignore::jaxra.JaxraWarning")

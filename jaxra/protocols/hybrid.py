@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxra.backend import compiling, draws
 from jaxra.cell import Cell
+from jaxra.channel.station import BaseStation
 from jaxra.parameters import parameter
 from jaxra.protocols.acbpc import ACBPC
 from jaxra.protocols.sucre import SUCRe
@@ -62,6 +63,8 @@ class Hybrid(SUCRe, ACBPC):
     def prepare(self, scenario: Scenario, cell: Cell) -> _Curves:
         design = steady.design(scenario, cell, _CONTENDERS[-1], 2**16)
         cell = dataclasses.replace(steady.under_rayleigh(cell), estimator="gamma")
+        if cell.simulates_neighbours:  # the steady state is that of one cell, with the paper's neighbours
+            cell = dataclasses.replace(cell, cells_per_trial=1, shares_pilots=False, responder=BaseStation())
         rules = Hybrid(bias=self.bias, target_snr_db=self.target_snr_db)
         loads = []
         log_energies = []

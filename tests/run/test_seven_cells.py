@@ -245,3 +245,11 @@ def test_a_table_counts_the_energy_of_the_data(capsys):
     header, row = capsys.readouterr().out.splitlines()[-4:-2]
     assert header.endswith("Energy with data")
     assert float(row.split()[-3]) == pytest.approx(131, abs=2)
+
+
+@pytest.mark.slow
+def test_hybrid_turns_to_acbpc_in_crowded_cells():
+    crowded = Scenario(neighbours="cells", num_ues=25_000)
+    hybrid, acbpc = (jaxra.simulate(each, crowded, num_trials=8) for each in (jaxra.Hybrid(), jaxra.ACBPC()))
+    assert hybrid.reports["acbpc_share"].value > 0.99
+    assert_agrees(hybrid.failure_probability, acbpc.failure_probability)
