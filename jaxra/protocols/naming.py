@@ -1,13 +1,10 @@
 """Protocols by name, built in or from a user's file."""
 
-import importlib
 import inspect
 import re
-import sys
-from pathlib import Path
 
 from jaxra.errors import InputError
-from jaxra.protocols import BUILT_IN
+from jaxra.protocols import BUILT_IN, user_files
 from jaxra.protocols.mixed import Mixed, mixed_class
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
@@ -24,10 +21,8 @@ def protocol_class(name: str) -> type[Protocol]:
         raise InputError(
             f"unknown protocol {name!r}; choose from {', '.join(BUILT_IN)}, or give module:Class or FILE.json"
         )
-    is_file = source.endswith(".py")
-    sys.path.insert(0, str(Path(source).expanduser().resolve().parent if is_file else Path.cwd()))
     try:
-        module = importlib.import_module(Path(source).stem if is_file else source)
+        module = user_files.module_of(source)
     except Exception as error:
         raise InputError(
             f"protocol {name}: cannot import {source}: {type(error).__name__}: {error}"

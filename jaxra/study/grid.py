@@ -17,6 +17,7 @@ from jaxra.io.traces import Listing, LogFormat
 from jaxra.io.writing import JsonObject
 from jaxra.parameters import Spec, check_names, former_value, specs
 from jaxra.protocols import naming
+from jaxra.results import tables
 from jaxra.results.provenance import FILES, to_json
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
@@ -193,6 +194,8 @@ def labelled(protocols: Protocols) -> dict[str, Protocol]:
         check_arguments(protocol, None)
     names = [protocol.name for protocol in listed]
     labels = labels or [repr(p) if names.count(p.name) > 1 else p.name for p in listed]
+    if len(set(labels)) < len(labels) == len(set(listed)):  # namesakes from different files
+        labels = tables.labels_of(listed)
     if len(set(labels)) < len(labels):
         raise InputError(f"protocols lists {max(labels, key=labels.count)} twice")
     return dict(zip(labels, listed, strict=True))
