@@ -1,7 +1,8 @@
 """Whether a stored point belongs to the protocol that is given now.
 
 A built-in protocol is known by its name. A user's is known by what its rules compute at each point: by a
-digest of their operations, and by checksums of their outputs, which still tell after an upgrade.
+digest of their operations, by one of their tables, and by checksums of their outputs, which still tell after
+an upgrade.
 """
 
 import functools
@@ -16,6 +17,7 @@ import numpy as np
 from jaxra.backend import compiling, indexing
 from jaxra.engine import inspection
 from jaxra.engine.checks import prepare
+from jaxra.engine.preparation import digest_of
 from jaxra.io.writing import JsonObject
 from jaxra.protocols import BUILT_IN
 from jaxra.rules import views
@@ -30,11 +32,16 @@ def fingerprint(protocol: Protocol, scenario: Scenario) -> Fingerprint:
         protocol, cell = prepare(protocol, scenario)
         assert cell.rules is not None  # these settings enable jit
         tracer = _tracer(compiling.x64_enabled())
-        return {"digest": cell.rules.digest, "tracer": tracer, "checksums": inspection.probe(protocol, cell)}
+        found = {"digest": cell.rules.digest, "tracer": tracer, "checksums": inspection.probe(protocol, cell)}
+        if cell.tables is not None:
+            found |= {"tables": digest_of(cell.tables), "arithmetic": _arithmetic()}
+        return found
 
 
 def same_rules(old: Fingerprint, new: Fingerprint) -> bool:
     if old["tracer"] == new["tracer"] and old["digest"] != new["digest"]:
+        return False
+    if old.get("arithmetic") == new.get("arithmetic") and old.get("tables") != new.get("tables"):
         return False
     before = old["checksums"]
     now = new["checksums"]
@@ -59,6 +66,11 @@ def source_code(protocol: Protocol) -> str:
                     constants = [value for value in method.__code__.co_consts if not inspect.iscode(value)]
                     text += method.__code__.co_code + repr(constants).encode()
     return f"{type(protocol).__qualname__} {_digest(text)}"
+
+
+def _arithmetic() -> str:
+    """Changes whenever another processor or an upgrade could change the last bits of the same tables."""
+    return digest_of(Scenario().network.reference_ues().gain)
 
 
 @functools.cache

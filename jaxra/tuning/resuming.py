@@ -5,8 +5,10 @@ from pathlib import Path
 
 from jaxra import releases
 from jaxra.backend import compiling
+from jaxra.cell import Cell
 from jaxra.engine import inspection
 from jaxra.engine.checks import prepare
+from jaxra.engine.preparation import digest_of
 from jaxra.io.writing import JsonObject
 from jaxra.protocols import naming
 from jaxra.results import provenance
@@ -15,7 +17,7 @@ from jaxra.scenario import Scenario
 from jaxra.tuning import journal
 from jaxra.tuning.evaluator import Evaluator
 
-_Rules = tuple[str | None, list[float]]
+_Rules = tuple[str | list[float] | None, ...]
 
 _CHECKSUM_DIGITS = 5
 """Processors differ in a checksum's last bits, and a tuning may go on at another node of a cluster."""
@@ -80,11 +82,9 @@ def _own_journal_of(evaluator: Evaluator, folder: Path) -> Path:
 
 def _older_journal_of(evaluator: Evaluator, folder: Path, release: str) -> Path:
     subjects = [releases.as_made_by(release, each, evaluator.scenarios[0]) for each in _subjects(evaluator)]
-    rules = (
-        _portable_rules(evaluator)
-        if release in ("0.4.0", "0.5.0")
-        else _rules(evaluator.protocol, evaluator.scenarios[0])
-    )
+    protocol, cell = prepare(evaluator.protocol, evaluator.scenarios[0])
+    digits = _CHECKSUM_DIGITS if release in ("0.4.0", "0.5.0") else None
+    rules = _rules(protocol, cell, digits=digits)
     return journal.path_of(folder, _identity(evaluator, subjects, rules))
 
 
@@ -98,15 +98,18 @@ def _identity(evaluator: Evaluator, subjects: list[JsonObject], rules: _Rules) -
     return subjects, rules, sizes, list(evaluator.space.starts), evaluator.goal.metrics
 
 
-def _rules(protocol: Protocol, scenario: Scenario) -> _Rules:
+def _rules(protocol: Protocol, cell: Cell, *, digits: int | None) -> _Rules:
     """What the protocol's rules compute: a digest of their operations, and checksums of their outputs."""
-    protocol, cell = prepare(protocol, scenario)
-    return cell.rules.digest if cell.rules else None, inspection.probe(protocol, cell)
+    checksums = inspection.probe(protocol, cell)
+    rounded = checksums if digits is None else [float(f"{each:.{digits}g}") for each in checksums]
+    return cell.rules.digest if cell.rules else None, rounded
 
 
 def portable_rules(protocol: Protocol, scenario: Scenario) -> _Rules:
-    digest, checksums = _rules(protocol, scenario)
-    return digest, [float(f"{each:.{_CHECKSUM_DIGITS}g}") for each in checksums]
+    """`_rules` for any processor, and a digest of a user's tables, where one entry can hide in a sum."""
+    protocol, cell = prepare(protocol, scenario)
+    of_tables = [digest_of(cell.tables)] if naming.is_users(protocol) and cell.tables is not None else []
+    return *_rules(protocol, cell, digits=_CHECKSUM_DIGITS), *of_tables
 
 
 def _portable_rules(evaluator: Evaluator) -> _Rules:

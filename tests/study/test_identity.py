@@ -4,12 +4,16 @@ import json
 import math
 import shutil
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
 from support import SIGMAS
 
 import jaxra
+from jaxra.study import identity
+from jaxra.tuning import resuming
 
 ONE_ATTEMPT = jaxra.Scenario(max_attempts=1)
 SHORT = {"num_trials": 32, "num_blocks": 64}
@@ -108,3 +112,24 @@ def test_names_beyond_ascii_are_exported(tmp_path):
     study = jaxra.sweep(Greek(), ONE_ATTEMPT, δ=[0.1, 0.5], out=tmp_path, **SHORT)
     xr.testing.assert_identical(jaxra.load(tmp_path / "results.nc"), study)
     assert scipy.io.loadmat(tmp_path / "results.mat")["delta"].ravel().tolist() == [0.1, 0.5]
+
+
+@pytest.mark.parametrize("in_table", [True, False], ids=["prepare", "closure"])
+def test_one_edited_entry_of_a_long_table_is_noticed_by_studies_tunings_and_comparisons(in_table):
+    chances = np.full(500_000, 0.2)
+
+    class Listed(jaxra.Protocol):
+        def prepare(self, scenario, cell):
+            return chances if in_table else None
+
+        def repeat(self, ue, heard):
+            return jnp.asarray(ue.tables if in_table else chances)[300_000 + ue.attempt]
+
+    def known_by():
+        return identity.fingerprint(Listed(), ONE_ATTEMPT), resuming.portable_rules(Listed(), ONE_ATTEMPT)
+
+    before, again = known_by(), known_by()
+    chances[300_077] = 0.2001
+    after = known_by()
+    assert identity.same_rules(before[0], again[0]) and before[1] == again[1]
+    assert not identity.same_rules(before[0], after[0]) and before[1] != after[1]
