@@ -6,10 +6,10 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from jaxra.comparison import entries
+from jaxra import releases
+from jaxra.comparison import entries, folder
 from jaxra.comparison.answer import Comparison
 from jaxra.comparison.cases import Case, Objective, cases_of
-from jaxra.comparison.charts import comparison_chart
 from jaxra.comparison.entries import Entry
 from jaxra.comparison.ranking import Ranking, Row
 from jaxra.engine.checks import check_arguments, keyword_homes
@@ -18,7 +18,7 @@ from jaxra.io import writing
 from jaxra.io.locking import sole_writer
 from jaxra.io.writing import JsonObject
 from jaxra.parameters import check_names, check_number, redirect_keywords, specs
-from jaxra.results import protocol_files, restoring, tables
+from jaxra.results import restoring, tables
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance
@@ -62,7 +62,8 @@ def compare(
         models: any of "paper", "scrambled", "shared", "overload" and "given", or "all" for the first four.
             They are the paper's neighbours, cells with either kind of pilots, and the scenario from overload.
         budget: blocks of one cell for each tuning; by default what `tune` would give the hungriest of them.
-        out: a folder for the table, its picture and the tunings. The same call resumes there.
+        out: a folder for the table, its picture and the tunings. The same call resumes there, and another
+            one moves the earlier table into `earlier-1`.
         executor: a Dask client, or a `concurrent.futures` executor, as for `sweep`.
 
     The other arguments are those of `tune`.
@@ -105,6 +106,9 @@ def compare(
                 own = dict.fromkeys(
                     records[key]["warnings"] + [note for run in runs for note in run["warnings"]]
                 )
+                entry = by_key[key]
+                corrections = releases.corrections(entry.protocol, entry.scenario, runs[0])
+                own |= dict.fromkeys(f"it is from before a correction: {each}" for each in corrections)
                 where = f", {case.model}, K0 = {case.scenario.num_ues}" if len(cases) > 1 else ""
                 notes += [f"{label}{where}: {note}" for note in own if "no effect" not in note]
             rankings.append(Ranking(case, rows))
@@ -120,7 +124,7 @@ def compare(
             warnings=tuple(dict.fromkeys(notes)),
         )
         if place is not None:
-            _store(comparison, place)
+            folder.store(place, comparison)
     for note in comparison.warnings:
         warn(note)
     return comparison
@@ -192,22 +196,18 @@ def _records(
     by_key: Mapping[str, Entry], place: Path | None, *, executor: clusters.Executor | None, progress: bool
 ) -> dict[str, JsonObject]:
     """Each entry's record, from the folder if it is there. Workers share no disk, so they keep no journal."""
-    records = {}
-    missing = {}
-    for key, entry in by_key.items():
-        if place is not None and (path := place / "entries" / f"{key}.json").exists():
-            records[key] = protocol_files.read_json(path)[0]
-        elif executor is None:
-            missing[key] = dataclasses.replace(
-                entry, folder=place and place / "tunings" / key, progress=progress
-            )
-        else:
-            missing[key] = entry
+    records = {} if place is None else folder.read_entries(place, by_key)
+    missing = {key: entry for key, entry in by_key.items() if key not in records}
+    if executor is None:
+        missing = {
+            key: dataclasses.replace(entry, folder=place and folder.tuning_of(place, key), progress=progress)
+            for key, entry in missing.items()
+        }
 
     def keep(key: str, record: JsonObject) -> None:
         records[key] = record
         if place is not None:
-            writing.write_json(writing.make_folder(place / "entries") / f"{key}.json", record)
+            folder.write_entry(place, key, record)
 
     execution.run_points(missing, entries.record_of, keep, executor=executor, progress=progress)
     return records
@@ -228,17 +228,3 @@ def _rows(label: str, entry: Entry, record: JsonObject, *, start: str) -> list[R
         Row(label, False, as_given, restoring.result_in(given, protocol, entry.scenario)),
         Row(label, True, params, restoring.result_in(tuned, protocol.replace(**of_protocol), scenario)),
     ]
-
-
-def _store(comparison: Comparison, place: Path) -> None:
-    """The table in three forms, its picture, and a protocol file for each tuned row, by its number."""
-    writing.write_json(place / "comparison.json", comparison.to_dicts())
-    writing.write_text(place / "comparison.tex", comparison.table().latex() + "\n")
-    columns = comparison.numbers().columns()
-    writing.write_csv(place / "comparison.csv", list(columns), zip(*columns.values(), strict=True))
-    comparison_chart(comparison).save(place / "leads")
-    tuned = (row for ranking in comparison.rankings for row in ranking.rows if row.tuned)
-    for number, row in enumerate(tuned, start=1):
-        protocol = row.result.protocol
-        of_scenario = {name: value for name, value in row.params.items() if name not in specs(protocol)}
-        protocol_files.write(protocol, place / "protocols" / f"{number}.json", of_scenario)

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import itertools
 import json
 import math
 import os
@@ -25,6 +26,18 @@ def make_folder(path: str | os.PathLike[str]) -> Path:
     if not os.access(folder, os.W_OK):
         raise InputError(f"out: cannot write to {folder}")
     return folder
+
+
+def set_aside(folder: Path, paths: Iterable[Path]) -> Path | None:
+    """Move those of a folder's files that exist into a new `earlier-N` within it; None if none does."""
+    if not (found := [path for path in paths if path.exists()]):
+        return None
+    earlier = next(path for n in itertools.count(1) if not (path := folder / f"earlier-{n}").exists())
+    for path in found:
+        target = earlier / path.relative_to(folder)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        path.rename(target)
+    return earlier
 
 
 @contextlib.contextmanager

@@ -1,6 +1,5 @@
 """A finished tuning in its folder: `protocol.json`, `tuned.json`, and `runs.json` with all the rest."""
 
-import itertools
 import os
 from pathlib import Path
 
@@ -65,13 +64,7 @@ def finished(folder: Path, call: str, start: Protocol, scenario: Scenario) -> Tu
 
 def store(folder: Path, call: str, tuned: Tuned) -> Path | None:
     """Write a tuning. If the folder held another, that moves to a folder within it, which is returned."""
-    earlier = None
-    if (folder / SUMMARY).exists():
-        earlier = next(path for n in itertools.count(1) if not (path := folder / f"earlier-{n}").exists())
-        earlier.mkdir()
-        for name in (_PROTOCOL, _RUNS, *_PLOTS, SUMMARY):
-            if (folder / name).exists():
-                (folder / name).rename(earlier / name)
+    earlier = writing.set_aside(folder, (folder / name for name in (_PROTOCOL, _RUNS, *_PLOTS, SUMMARY)))
     tuned.save(folder / _PROTOCOL)
     runs = {side: [each.to_dict() for each in getattr(tuned, side).results] for side in ("before", "after")}
     path = provenance.to_json(tuned.path._asdict())

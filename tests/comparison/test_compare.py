@@ -53,6 +53,17 @@ def test_the_tuned_rival_wins_and_the_folder_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(jaxra.tuning.tuner, "find", None)
     assert jaxra.compare(rivals, CROWD, **options).to_dicts() == rows
     assert len(calls) == 1
+    assert not list(tmp_path.glob("earlier-*"))
+
+    first = {path: path.read_bytes() for path in (*tmp_path.glob("[cl]*.*"), *tmp_path.glob("protocols/*"))}
+    (tmp_path / "protocols" / "mine.py").touch()
+    with pytest.warns(jaxra.JaxraWarning, match="held another comparison, which is now in .*earlier-1"):
+        jaxra.compare(rivals, CROWD, **options | {"loads": [30_000]})
+    assert len(calls) == 1 and len(first) == 10
+    assert first == {
+        path: (tmp_path / "earlier-1" / path.relative_to(tmp_path)).read_bytes() for path in first
+    }
+    assert sorted(path.name for path in (tmp_path / "protocols").iterdir()) == ["1.json", "2.json", "mine.py"]
 
 
 @pytest.mark.slow

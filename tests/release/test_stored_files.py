@@ -229,7 +229,9 @@ def test_a_front_is_drawn_from_its_folder_and_its_call_only_loads_it(copy, no_co
 def test_the_call_of_a_finished_comparison_only_loads_it(copy, monkeypatch):
     monkeypatch.setattr("jaxra.run.simulation.run", pytest.fail)
     folder = copy(FIFTH / "comparison")
-    comparison = program.compare(folder)
+    with pytest.warns(jaxra.JaxraWarning, match="tuned by jaxra 0.5.0, and is only loaded"):
+        comparison = program.compare(folder)
+    assert not list(folder.glob("earlier-*"))
     for today, stored in zip(
         comparison.to_dicts(), read(FIFTH / "comparison" / "comparison.json"), strict=True
     ):
@@ -241,6 +243,21 @@ def test_the_call_of_a_finished_comparison_only_loads_it(copy, monkeypatch):
     attributes = read(FIFTH / "surface.json")["attributes"]
     assert set(attributes["comparison"]) <= set(surface.attributes(comparison))
     assert set(attributes["ranking"]) <= set(surface.attributes(comparison.rankings[0]))
+
+
+@with_the_stored_jax
+@pytest.mark.slow
+def test_an_unfinished_comparison_is_kept_and_all_its_rivals_are_tuned_anew(copy):
+    folder = copy(FIFTH / "comparison")
+    lost, *kept = sorted(folder.glob("entries/*"))
+    lost.unlink()
+    with pytest.warns(jaxra.JaxraWarning, match="held tunings by jaxra 0.5.0, which are now in"):
+        comparison = program.compare(folder)
+    assert [path.name for path in sorted(folder.glob("earlier-1/entries/*"))] == [path.name for path in kept]
+    assert read(folder / "earlier-1" / "comparison.json") == read(FIFTH / "comparison" / "comparison.json")
+    today = [*folder.glob("entries/*.json"), *folder.glob("tunings/*/tuned.json")]
+    assert len(today) == 6 and not any('"0.5.0"' in path.read_text("utf-8") for path in today)
+    assert [ranking.winners for ranking in comparison.rankings] == [["Loudest"]] * 2
 
 
 @pytest.mark.slow
