@@ -22,6 +22,8 @@ DEFAULT_METRICS = ("failure_probability", "mean_attempts")
 _MOST_CURVES = 24
 _CDF = "delay_cdf"
 _PERCENTILES = "delay_ms_by_percentile"
+_BREAKDOWNS = ("ring", "decile", "access_class", "origin", "cell", "side", "percentile", "block")
+_NAMED_PARTS = {"side": ("first", "other"), "origin": ("burst", "background")}
 
 
 def plot(
@@ -90,17 +92,14 @@ def study_chart(
 
 
 def _panel(study: xr.Dataset, metric: str, x: str | None) -> tuple[Panel, int]:
+    study = _with_named_parts(study)
     values = study[metric]
     axes = [str(axis) for axis in values.dims if axis != "protocol"]
     if x is not None and x not in axes:
         raise InputError(
             f"x must be one of the axes of {metric}: {', '.join(axes) or 'it has none'}; got {x!r}"
         )
-    inner = [
-        axis
-        for axis in axes
-        if axis in ("ring", "decile", "access_class", "cell", "side", "percentile", "block")
-    ]
+    inner = [axis for axis in axes if axis in _BREAKDOWNS]
     x = x or max(inner or axes, key=values.sizes.__getitem__, default=None)
     others = [axis for axis in axes if axis != x]
     choices = list(itertools.product(*(range(values.sizes[axis]) for axis in others)))
@@ -118,10 +117,23 @@ def _panel(study: xr.Dataset, metric: str, x: str | None) -> tuple[Panel, int]:
             y = Estimate(
                 *(np.atleast_1d(line[metric + end])[order] for end in ("", "_stderr", "_low", "_high"))
             )
-            note = ", ".join(setting_label(axis, line[axis].item()) for axis in others)
+            note = ", ".join(_part_label(line, axis) for axis in others)
             curves.append(Curve(positions[order], y, name, note, variant, None if label == name else label))
     x_label = "Protocol" if x is None else _label(study["ring_centre_m" if x == "ring" else x])
     return Panel(x_label, _label(values), curves), (len(choices) - len(shown)) * values.sizes["protocol"]
+
+
+def _with_named_parts(study: xr.Dataset) -> xr.Dataset:
+    """The study with a name or a number for each part of its breakdowns. Deciles count from 1."""
+    bare = [axis for axis in _BREAKDOWNS if axis in study.dims and axis not in study.coords]
+    numbers = {axis: np.arange(study.sizes[axis]) + (axis == "decile") for axis in bare}
+    return study.assign_coords({axis: list(_NAMED_PARTS.get(axis, numbers[axis])) for axis in bare})
+
+
+def _part_label(line: xr.Dataset, axis: str) -> str:
+    if axis == "ring" and np.ptp(centres_m := line["ring_centre_m"].values) == 0:
+        return setting_label("distance_m", round(float(centres_m.mean()), 1))
+    return setting_label(axis, line[axis].item())
 
 
 def _cdf_panel(study: xr.Dataset) -> tuple[Panel, int]:
@@ -149,7 +161,7 @@ def _positions(line: xr.Dataset, x: str | None, label: str) -> np.ndarray:
     values = line["ring_centre_m" if x == "ring" else x].values
     numeric = values.dtype.kind in "if" and not (x != "ring" and np.isnan(values).any())
     words = [literal("off" if str(value) == "nan" else str(value)) for value in values]
-    return values + (x == "decile") if numeric else np.array(words)
+    return values if numeric else np.array(words)
 
 
 def _label(values: xr.DataArray) -> str:

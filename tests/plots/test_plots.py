@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from support import rows_of
+from support import DATA, rows_of
 
 import jaxra
 from jaxra.plots.charts import Chart, Curve, Panel, exact
@@ -48,3 +48,21 @@ def test_a_figures_csv_names_its_panels(tmp_path):
     curve = Curve([1], exact([2.0]), "sucre")
     Chart("", [Panel("K0", "Failure", [curve], title) for title in ("zf", "")]).save(tmp_path / "figure")
     assert [row["panel_name"] for row in rows_of(tmp_path / "figure.csv")] == ["zf: Failure", "Failure"]
+
+
+@pytest.mark.parametrize(
+    ("breakdown", "x", "legend"),
+    [
+        ("side", "other_share", ["Side = first", "Side = other"]),
+        ("side", None, ["Other share = 0.2", "Other share = 0.5"]),
+        ("decile", "other_share", ["Decile of β, weakest first = 1", "Decile of β, weakest first = 2"]),
+        ("ring", "other_share", ["Distance = 37.5 m", "Distance = 62.5 m"]),
+    ],
+)
+def test_a_breakdown_is_drawn_along_any_of_its_axes(breakdown, x, legend):
+    stored = jaxra.load(DATA / "fifth-release" / "study" / "results.nc")
+    values = stored[f"failure_probability_by_{breakdown}"]
+    figure = jaxra.plot(stored, values.name, x=x)
+    assert [text.get_text().partition(", ")[2] for text in figure.legends[0].get_texts()[:2]] == legend
+    first = values.values[0, 0] if x is None else values.values[0, :, 0]
+    assert figure.axes[0].lines[0].get_ydata().tolist() == first.tolist()
