@@ -7,6 +7,7 @@ import inspect
 import math
 import re
 from collections.abc import Callable, Container, Iterable, Iterator
+from types import UnionType
 from typing import Any, TypedDict, TypeVar, Unpack, cast
 
 import jax
@@ -199,10 +200,24 @@ def check_fields(instance: object, *, may_be_unset: Container[str] = ()) -> None
             object.__setattr__(instance, name, spec.check(name, value))
 
 
+def check_kind(argument: str, value: object, kind: type | UnionType, expected: str) -> None:
+    """Refuse an argument of another type. `expected` ends the sentence "… must be"."""
+    if not isinstance(value, kind):
+        raise ArgumentError(f"{argument} must be {expected}, got {type(value).__name__}")
+
+
+def listed_names(argument: str, names: str | Iterable[str]) -> list[str]:
+    """An argument that is one name or several, as a list that has each once."""
+    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    for name in listed:
+        check_kind(argument, name, str, "a name or a list of names")
+    return list(dict.fromkeys(cast(list[str], listed)))
+
+
 def check_names(names: Iterable[str], known: Iterable[str], owner: str, *, kind: str = "parameter") -> None:
     """Refuse the first of `names` that `owner` lacks. The message has the nearest, or all of a few."""
     known = list(known)
-    for name in names:
+    for name in map(str, names):
         if name not in known:
             if close := difflib.get_close_matches(name, known, n=1):
                 hint = f"did you mean {close[0]}?"

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxra.errors import InputError
-from jaxra.parameters import Spec
+from jaxra.parameters import Spec, check_kind, listed_names
 from jaxra.results.result import SHORT_NAMES
 from jaxra.scenario import Scenario
 from jaxra.tuning import problem
@@ -44,6 +44,7 @@ def cases_of(
     loads: Iterable[int] | None,
     models: str | Sequence[str] | None,
 ) -> list[Case]:
+    check_kind("objective", objectives, Iterable | None, "a name, a mapping to weights, or a list of those")
     listed: Sequence[Objective | None]
     listed = [objectives] if isinstance(objectives, str | Mapping | None) else objectives or (None,)
     posed = (goal_of(each, max_failure, caps, scenario=scenario, num_loads=1) for each in listed)
@@ -58,12 +59,12 @@ def cases_of(
 
 
 def _models(models: str | Sequence[str] | None) -> list[str]:
-    listed = ["given"] if models is None else [models] if isinstance(models, str) else list(models)
+    listed = ["given"] if models is None else listed_names("models", models)
     if not listed:
         raise InputError("models is empty")
     for name in listed:
         Spec(kind=str, choices=("all", *MODELS)).check("models", name)
-    return list(MODELS)[1:] if "all" in listed else list(dict.fromkeys(listed))
+    return list(MODELS)[1:] if "all" in listed else listed
 
 
 def name_of(goal: Goal) -> str:

@@ -6,7 +6,7 @@ import textwrap
 from matplotlib.figure import Figure
 
 from jaxra.comparison.answer import Comparison
-from jaxra.errors import InputError
+from jaxra.parameters import check_kind
 from jaxra.plots.charts import Chart, Curve, Panel
 from jaxra.plots.labels import axis_label
 from jaxra.results.estimates import stack
@@ -16,8 +16,7 @@ _TITLE_CHARACTERS = 50
 
 def plot_comparison(comparison: Comparison) -> Figure:
     """Each protocol's objective, tuned and as given, over the loads or the models."""
-    if not isinstance(comparison, Comparison):
-        raise InputError(f"plot_comparison needs what compare returns, got {type(comparison).__name__}")
+    check_kind("comparison", comparison, Comparison, "what compare returns")
     return comparison_chart(comparison).show()
 
 

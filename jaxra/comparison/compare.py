@@ -17,7 +17,7 @@ from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.locking import sole_writer
 from jaxra.io.writing import JsonObject
-from jaxra.parameters import check_names, check_number, redirect_keywords, specs
+from jaxra.parameters import check_names, check_number, listed_names, redirect_keywords, specs
 from jaxra.results import restoring, tables
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
@@ -70,7 +70,8 @@ def compare(
     """
     by_label = _labelled(protocols)
     scenario = check_arguments(next(iter(by_label.values())), scenario)
-    params, pin = ([names] if isinstance(names, str) else list(names) for names in (params, pin))
+    params = listed_names("params", params)
+    pin = listed_names("pin", pin)
     known = {name for protocol in (*by_label.values(), scenario) for name in specs(protocol)}
     check_names([*params, *pin], known, "this comparison")
     if both := set(params) & set(pin):

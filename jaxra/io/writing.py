@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from jaxra.errors import InputError, warn
+from jaxra.parameters import check_kind
 
 JsonObject = dict[str, Any]
 """As JSON holds it. Its values have no type until a reader has checked them."""
@@ -18,6 +19,7 @@ JsonObject = dict[str, Any]
 
 def make_folder(path: str | os.PathLike[str]) -> Path:
     """Create an output folder, or refuse it before any work is done."""
+    check_kind("out", path, str | os.PathLike, "a folder's path")
     folder = Path(path).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)

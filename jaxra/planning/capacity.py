@@ -12,7 +12,7 @@ from jaxra.backend import compiling, devices
 from jaxra.declarations import MAX_UES
 from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import InputError, warn
-from jaxra.parameters import check_names, check_number, redirect_keywords, specs
+from jaxra.parameters import check_kind, check_names, check_number, listed_names, redirect_keywords, specs
 from jaxra.planning.answers import Capacities, Capacity
 from jaxra.planning.limits import Limit, limits_of
 from jaxra.planning.loads import Loads
@@ -76,7 +76,9 @@ def capacity(
     """
     first = next(iter(grid.labelled(protocols).values()))
     scenario = check_arguments(first, scenario)
-    if "num_ues" in (over or {}) or "num_ues" in (params or ()):
+    params = listed_names("params", params or ())
+    check_kind("over", over, Mapping | None, "a mapping from names to their values")
+    if "num_ues" in (*(over or {}), *params):
         raise InputError("num_ues is what capacity finds, so it can be neither swept nor tuned")
     settings = Settings(seed=seed, engine=engine, target_stderr=1)
     points = grid.make_grid(protocols, scenario.replace(num_ues=1), settings, over or {})
@@ -87,7 +89,7 @@ def capacity(
         precision=check_number("precision", precision, 0.001, 0.5),
         max_ues=None if max_ues is None else check_number("max_ues", max_ues, 1, MAX_UES, whole=True),
         guess=scenario.num_ues if "num_ues" in scenario.given() else None,
-        params=[params] if isinstance(params, str) else list(params or ()),
+        params=params,
         settings=settings,
     )
     known = {name for point in points.points for name in (*specs(point.protocol), *specs(Scenario))}

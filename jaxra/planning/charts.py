@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxra.errors import InputError
+from jaxra.parameters import check_kind
 from jaxra.planning.answers import Capacities, Capacity, Sensitivity
 from jaxra.planning.limits import Limit
 from jaxra.plots import figures
@@ -24,6 +25,7 @@ def plot_capacity(capacities: Capacities) -> Figure:
 
 def plot_sensitivity(found: Sensitivity) -> Figure:
     """A bar for each parameter, with its 95% interval."""
+    check_kind("found", found, Sensitivity, "what sensitivity returns")
     return draw_sensitivity(figures.shown(), found)
 
 

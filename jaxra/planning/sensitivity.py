@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxra.engine.checks import check_arguments, keyword_homes, prepare
 from jaxra.errors import InputError, warn
-from jaxra.parameters import Spec, check_names, check_number, redirect_keywords, specs
+from jaxra.parameters import Spec, check_names, check_number, listed_names, redirect_keywords, specs
 from jaxra.planning.answers import Effect, Sensitivity
 from jaxra.results.comparing import difference
 from jaxra.rules.protocol import Protocol
@@ -56,7 +56,7 @@ def sensitivity(
     check_measured([metric], scenario, protocol)
     step = check_number("step", step, 1e-4, 0.5)
     known = specs(scenario) | specs(protocol)
-    names = [params] if isinstance(params, str) else list(dict.fromkeys(params or ()))
+    names = listed_names("params", params or ())
     check_names(names, known, f"protocol {protocol.name}")
     settings = Settings(seed=seed, num_trials=num_trials)
     if num_trials is None:

@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from jaxra.errors import InputError
+from jaxra.parameters import check_kind
 from jaxra.plots.charts import Chart, Curve, Panel
 from jaxra.results.detection import LABELS, Detection
 
@@ -27,6 +27,5 @@ def detection_chart(detection: Detection) -> Chart:
 
 def plot_detection(detection: Detection) -> Figure:
     """Misses against false alarms, and both against the threshold, for the result of `detect`."""
-    if not isinstance(detection, Detection):
-        raise InputError(f"detection must be what jaxra.detect returns, got {type(detection).__name__}")
+    check_kind("detection", detection, Detection, "what jaxra.detect returns")
     return detection_chart(detection).show()

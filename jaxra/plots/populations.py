@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxra.errors import InputError
 from jaxra.io.population import Population
+from jaxra.parameters import check_kind
 from jaxra.plots import figures
 from jaxra.scenario import Scenario
 
@@ -14,8 +14,7 @@ _OURS, _PAPERS = "#D55E00", "#0072B2"
 
 def plot_population(population: Population) -> Figure:
     """Where the UEs are, if that is known, and the distribution of their gains, beside the paper's cell."""
-    if not isinstance(population, Population):
-        raise InputError(f"population must be a jaxra.Population, got {type(population).__name__}")
+    check_kind("population", population, Population, "a jaxra.Population")
     return draw(figures.shown(), population)
 
 

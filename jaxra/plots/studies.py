@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
 from jaxra.errors import InputError, warn
-from jaxra.parameters import Spec, check_names
+from jaxra.parameters import Spec, check_names, listed_names
 from jaxra.plots import figures
 from jaxra.plots.charts import Chart, Curve, Panel
 from jaxra.plots.labels import axis_label, setting_label
@@ -57,6 +57,11 @@ def study_chart(
     style: str = "page",
     math: bool = False,
 ) -> Chart:
+    if not isinstance(study, xr.Dataset):
+        raise InputError(
+            f"study must be what sweep or load returns, got {type(study).__name__}; a comparison, a "
+            "capacity and a tuning have plot_comparison, plot_capacity and plot_path"
+        )
     style = Spec(kind=str, choices=tuple(figures.KINDS)).check("style", style)
     if "protocol" not in study.dims:
         study = study.expand_dims("protocol")
@@ -66,7 +71,7 @@ def study_chart(
         metrics = [metric for metric in metrics if metric in known] or known[:1]
         if "loss_probability" in known and "failure_probability" in metrics:
             metrics = ["loss_probability", *metrics]
-    metrics = [metrics] if isinstance(metrics, str) else list(metrics)
+    metrics = listed_names("metrics", metrics)
     for metric in metrics or [""]:
         if metric not in known:
             raise InputError(f"metrics must be among {', '.join(known)}; got {metric!r}")
@@ -74,7 +79,7 @@ def study_chart(
         *(_cdf_panel(study) if metric == _CDF else _panel(study, metric, x) for metric in metrics),
         strict=True,
     )
-    logarithmic = metrics if log is True else [log] if isinstance(log, str) else list(log or ())
+    logarithmic = metrics if log is True else listed_names("log", log or ())
     check_names(logarithmic, metrics, "log: this plot")
     for metric in logarithmic:
         if metric in study and (study[metric] < 0).any():

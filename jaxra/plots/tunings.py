@@ -1,14 +1,14 @@
 """Plots of a tuning. The last two run the hard simulator for their points."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
 
 from jaxra.errors import InputError
-from jaxra.parameters import check_names, specs
+from jaxra.parameters import check_kind, check_names, specs
 from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
 from jaxra.plots.labels import axis_label
 from jaxra.results.estimates import Estimate, ratio, stack
@@ -24,17 +24,21 @@ _SAMPLES = 4
 
 def plot_path(tuned: Tuned) -> Figure:
     """The objective, and each parameter, against the optimiser's step."""
+    check_kind("tuned", tuned, Tuned, "what tune returns")
     return path_chart(tuned).show()
 
 
 def plot_surrogate(tuned: Tuned, param: str | None = None, values: Sequence[float] | None = None) -> Figure:
     """The surrogate's failure over the hard simulator's, along one parameter, with the others as tuned."""
+    check_kind("tuned", tuned, Tuned, "what tune returns")
     return surrogate_chart(tuned, param, values).show()
 
 
 def plot_front(tunings: "Tuned | FilePath | Sequence[Tuned | FilePath]") -> Figure:
     """Failure against energy on the hard simulator, for tunings, their folders, or that of a `front`."""
-    given = [tunings] if isinstance(tunings, Tuned | str | os.PathLike) else tunings
+    given = list(tunings) if isinstance(tunings, Iterable) and not isinstance(tunings, str) else [tunings]
+    for each in given:
+        check_kind("tunings", each, Tuned | str | os.PathLike, "what tune returns, or its folder")
     return front_chart(
         [x for each in given for x in ([each] if isinstance(each, Tuned) else tunings_in(each))]
     ).show()

@@ -7,6 +7,7 @@ from scipy import special
 
 from jaxra.errors import InputError
 from jaxra.io.display import PARTS
+from jaxra.parameters import check_kind
 from jaxra.results.estimates import Estimate
 from jaxra.results.result import METRICS, Result
 
@@ -31,6 +32,7 @@ def difference(first: Any, second: Any, metric: str = "failure_probability") -> 
         >>> print(f"{jaxra.difference(sucre, acbpc).value:.2f}")
         0.06
     """
+    check_kind("metric", metric, str, "a metric's name")
     if isinstance(first, Result) and isinstance(second, Result):
         if metric not in METRICS or getattr(first, metric) is None or getattr(second, metric) is None:
             raise InputError(f"metric must be one that both results have, got {metric!r}")

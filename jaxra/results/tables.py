@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from jaxra.errors import InputError
 from jaxra.io.display import PLUS_MINUS, TextTable
-from jaxra.parameters import check_names, specs
+from jaxra.parameters import check_kind, check_names, listed_names, specs
 from jaxra.results import summary
 from jaxra.results.comparing import difference
 from jaxra.results.result import LOSSES, METRICS, SHORT_NAMES, Result, shown_energy, shown_failure
@@ -42,6 +42,7 @@ def tabulate(results: Sequence[Result] | Mapping[str, Result], columns: Columns 
         columns: names of metrics, or a mapping from those to headings. "difference" is the failure, or among
             devices the loss, less that of the first row.
     """
+    check_kind("results", results, Iterable, "a list of results, or a mapping from labels to them")
     listed = list(results.values() if isinstance(results, Mapping) else results)
     if not listed or not all(isinstance(each, Result) for each in listed):
         raise InputError("results must hold one or more results of simulate")
@@ -114,11 +115,7 @@ def table_of(
 
 def chosen(wanted: Columns, known: Iterable[str]) -> dict[str, str]:
     """The full name of each wanted column, and its heading, which is empty unless the user gave one."""
-    given = (
-        wanted
-        if isinstance(wanted, Mapping)
-        else dict.fromkeys([wanted] if isinstance(wanted, str) else wanted, "")
-    )
+    given = wanted if isinstance(wanted, Mapping) else dict.fromkeys(listed_names("columns", wanted), "")
     found = {SHORT_NAMES.get(name, name): str(heading) for name, heading in given.items()}
     if not found:
         raise InputError("columns is empty")

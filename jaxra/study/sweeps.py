@@ -12,6 +12,7 @@ from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.locking import sole_writer
 from jaxra.io.writing import JsonObject
+from jaxra.parameters import check_kind
 from jaxra.plots.studies import study_chart
 from jaxra.run import relevance
 from jaxra.run.job import Settings
@@ -59,6 +60,7 @@ def sweep(
         >>> study.failure_probability.dims
         ('protocol', 'num_ues')
     """
+    check_kind("over", over, Mapping | None, "a mapping from names to their values")
     if twice := set(over or {}) & set(axes):
         raise InputError(f"the axis {twice.pop()} is given twice")
     settings = Settings(

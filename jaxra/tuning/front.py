@@ -1,13 +1,14 @@
 """`front`: tunings that trade failure against energy."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from tqdm import tqdm
 
 from jaxra.errors import InputError, warn
-from jaxra.parameters import check_number
+from jaxra.io import writing
+from jaxra.parameters import check_kind, check_number
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
 from jaxra.tuning import folder
@@ -39,6 +40,7 @@ def front(
 
     The other arguments are those of `tune`.
     """
+    check_kind("max_failures", max_failures, Iterable | None, "a list of caps")
     caps = None if max_failures is None else [check_number("max_failures", x, 0, 1) for x in max_failures]
     if caps == []:
         raise InputError("max_failures is empty")
@@ -59,7 +61,7 @@ def front(
             num_steps=num_steps,
             num_trials=num_trials,
             seed=seed,
-            out=None if out is None else Path(out) / name,
+            out=None if out is None else writing.make_folder(out) / name,
             progress=progress,
         )
         tunings.append(tuned)

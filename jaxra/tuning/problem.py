@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxra.engine.checks import prepare
 from jaxra.errors import InputError
-from jaxra.parameters import specs
+from jaxra.parameters import check_kind, listed_names, specs
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance
@@ -36,7 +36,8 @@ def pose(
     num_trials: int | None = None,
 ) -> Problem:
     """A tuning's problem, with every check that needs no compiling."""
-    params = [params] if isinstance(params, str) else params
+    params = None if params is None else listed_names("params", params)
+    check_kind("bounds", bounds, Mapping | None, "a mapping from names to (low, high)")
     if "backoff_window" in (params or ()) and "backoff_window" not in specs(protocol):
         scenario = _with_backoff_window(scenario)
     space = space_of(protocol, scenario, params, bounds or {})

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxra.arrays import UserTree
 from jaxra.errors import InputError
-from jaxra.parameters import Spec, check_names, check_number, specs
+from jaxra.parameters import Spec, check_names, check_number, listed_names, specs
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
@@ -101,7 +101,7 @@ def space_of(
     values = {name: getattr(protocol if name in own else scenario, name) for name in known}
     if names is None:
         names = real_parameters(protocol)
-    names = tuple(dict.fromkeys([names] if isinstance(names, str) else names))
+    names = listed_names("params", names)
     check_names(names, known, f"protocol {protocol.name}")
     for name in names:
         spec = known[name]

@@ -72,3 +72,34 @@ def test_counts_may_be_written_as_floats():
 def test_line_of_sight_brings_its_own_defaults_but_keeps_the_users():
     scenario = Scenario(shadowing_db=8).replace(channel="los")
     assert (scenario.path_loss_exponent, scenario.edge_snr_db, scenario.shadowing_db) == (2.6, 33, 8)
+
+
+RIVALS = [jaxra.SUCRe(), jaxra.ACBPC()]
+
+
+@pytest.mark.parametrize("junk", [5, [5]], ids=str)
+@pytest.mark.parametrize(
+    ("function", "first", "arguments"),
+    [
+        ("compare", RIVALS, ["models", "objective", "params", "pin"]),
+        ("tune", RIVALS[0], ["params", "bounds"]),
+        ("settle", RIVALS[0], ["params"]),
+        ("front", RIVALS[0], ["params", "max_failures", "out"]),
+        ("capacity", RIVALS, ["params", "over"]),
+        ("sensitivity", RIVALS[0], ["params", "metric"]),
+        ("sweep", RIVALS, ["over", "out"]),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_an_argument_of_another_type_is_refused_by_name(function, first, arguments, junk):
+    for argument in arguments:
+        with pytest.raises(jaxra.InputError, match=argument):
+            getattr(jaxra, function)(first, **{argument: junk})
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in jaxra.__all__ if name.startswith("plot") and name != "plot_curve"]
+)
+def test_a_plot_of_something_else_says_what_it_takes(name):
+    with pytest.raises(jaxra.InputError):
+        getattr(jaxra, name)(jaxra.SUCRe())
