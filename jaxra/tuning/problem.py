@@ -1,5 +1,6 @@
 """From a user's arguments to the scenarios and the parameters of a tuning."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,9 @@ from jaxra.scenario import Scenario
 from jaxra.tuning.evaluator import Evaluator
 from jaxra.tuning.objectives import Goal, check_measured
 from jaxra.tuning.space import Space, space_of
+
+MAX_LOADS = 100
+"""Each costs a tuning of every protocol, or a run of every candidate, so more would take days."""
 
 
 class Problem(NamedTuple):
@@ -70,8 +74,10 @@ def _with_backoff_window(scenario: Scenario) -> Scenario:
 def at_loads(scenario: Scenario, loads: Iterable[int] | None) -> list[Scenario]:
     if loads is None:
         return [scenario]
-    if not isinstance(loads, Iterable) or not (loads := list(loads)):
+    if not isinstance(loads, Iterable) or not (loads := list(itertools.islice(loads, MAX_LOADS + 1))):
         raise InputError("loads must be a list of one or more values of num_ues")
+    if len(loads) > MAX_LOADS:
+        raise InputError(f"loads has more values than the limit of {MAX_LOADS}")
     if not scenario.traffic.reads_num_ues:
         raise InputError("loads sets num_ues, which has no effect under a load profile or a trace")
     return [scenario.replace(num_ues=load) for load in loads]

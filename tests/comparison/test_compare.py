@@ -125,6 +125,7 @@ def test_a_dask_cluster_compares_a_users_protocol_from_both_starts():
         ([SUCRe(), ACBPC()], {"params": ["span_db"]}, "no parameter 'span_db'"),
         ([SUCRe(), ACBPC()], {"pin": ["bais"]}, "did you mean bias"),
         ([SUCRe(), ACBPC()], {"params": ["num_pilots"]}, "num_pilots cannot be tuned"),
+        ([SUCRe(), ACBPC()], {"loads": range(1, 10**12)}, "loads has more values than the limit of 100"),
         ([SUCRe(), ACBPC()], {"models": ["rural"]}, "models"),
         ([SUCRe(), ACBPC()], {"objective": "age"}, "persistent"),
     ],
