@@ -19,6 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status: 2 for bad input, 1 for a failure of the system."""
     name, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
     status = 0
+    resumes = False
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
             stream.reconfigure(errors=SPELL_OUT)
@@ -36,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                     if argv is None:
                         cache.turn_on()
                         gc.freeze()  # collections then skip the imported modules, which saves half a second
+                    resumes = COMMANDS[name].resumes and options.values["out"] is not None
                     status = COMMANDS[name].run(options) or 0
         sys.stdout.flush()
     except InputError as error:
@@ -46,11 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _fail(f"error: {error}", 1)
     except KeyboardInterrupt:
-        return _fail(
-            "interrupted"
-            + ("; run the same command to resume" if name in ("sweep", "front", "compare") else ""),
-            130,
-        )
+        return _fail("interrupted" + "; run the same command to resume" * resumes, 130)
     return status
 
 

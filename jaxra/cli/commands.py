@@ -243,6 +243,7 @@ COMMANDS = {
             "--over=num_ues=1000:28000:1000 --out=study",
             "--over=receiver=collision,mr,zf --over=num_antennas=32,100 --out=receivers",
         ),
+        resumes=True,
     ),
     "plot": Command(
         "Plot a stored study.",
@@ -321,6 +322,7 @@ COMMANDS = {
             "--protocol=sucre --params=bias,max_attempts",
             "--protocol=neural --min_sinr_db=0 --out=trained",
         ),
+        resumes=True,
     ),
     **comparing.COMMANDS,
     **planning.COMMANDS,

@@ -64,5 +64,6 @@ COMMANDS = {
             "--objective=worst_decile --models=all --min_sinr_db=0 --out=rivals",
             "--pin=max_attempts --loads=8000,15000 --columns=params,failure --format=latex",
         ),
+        resumes=True,
     )
 }

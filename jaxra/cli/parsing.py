@@ -69,6 +69,8 @@ class Command:
     """The flag that a bare argument stands for."""
     examples: tuple[str, ...] = ()
     """What follows the command's name."""
+    resumes: bool = False
+    """Whether it goes on after an interruption, if it has an `out`."""
 
 
 def flags_of(owner: Any, *names: str) -> Flags:

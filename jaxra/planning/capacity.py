@@ -227,6 +227,7 @@ class _Case:
                 objective="failure" if binding.is_floor else binding.metric,
                 caps={x.metric: x.bound for x in question.limits if x != binding and not x.is_floor},
                 seed=question.settings.seed,
+                cancel=devices.EventWithin(self.stop),
             )
             fresh = dataclasses.replace(question.settings, seed=question.settings.seed + number)
             again, better = self._search(tuned.protocol, tuned.scenario, fresh, guess=load, most=most)

@@ -1,6 +1,7 @@
 import json
 import os
 import sys
+from unittest import mock
 
 import pytest
 from support import run_jaxra
@@ -178,3 +179,12 @@ def test_an_axis_replaces_a_presets_rival_as_its_flag_does(capsys, tmp_path):
     alone = strict_json(output(capsys, "simulate", *common, "--retry_probability=0.1", "--format=json"))
     output(capsys, "sweep", *common, "--over=retry_probability=0.1", f"--out={tmp_path}")
     assert jaxra.load(tmp_path).mean_delay_ms.item() == alone["mean_delay_ms"]
+
+
+@pytest.mark.parametrize("command", ["compare", "tune"])
+def test_ctrl_c_promises_to_resume_only_with_a_folder(command, capsys, monkeypatch):
+    monkeypatch.setattr(jaxra, command, mock.Mock(side_effect=KeyboardInterrupt))
+    assert main([command]) == main([command, "--out=folder"]) == 130
+    assert (
+        capsys.readouterr().err == "jaxra: interrupted\njaxra: interrupted; run the same command to resume\n"
+    )

@@ -1,7 +1,10 @@
 """Capacity, sensitivity, relative targets, and tunings that load."""
 
+import concurrent.futures
 import json
 import math
+import threading
+import time
 import warnings
 
 import numpy as np
@@ -196,3 +199,24 @@ def test_a_front_resumes(tmp_path, capsys, monkeypatch):
         assert cli.main([*command, "--max_failures=0.8,0.9", f"--out={tmp_path}"]) == 0
     assert capsys.readouterr().out == first and (tmp_path / "front.csv").exists()
     assert len(jaxra.plot_front(tmp_path).axes[0].lines[0].get_xdata()) == 2
+
+
+def test_ctrl_c_stops_the_tuning_in_the_other_thread(monkeypatch):
+    is_tuning, was_told = threading.Event(), []
+
+    def tune(*_, cancel, **__):
+        if threading.current_thread() is threading.main_thread():
+            assert is_tuning.wait(60)
+            raise KeyboardInterrupt
+        is_tuning.set()
+        was_told.append(any(cancel.is_set() or time.sleep(0.01) for _ in range(1000)))
+        raise concurrent.futures.CancelledError
+
+    def used(self, load, effort):
+        return [normal(load / 1000, 1e-3)]
+
+    monkeypatch.setattr("jaxra.tuning.tuner.tune_quietly", tune)
+    monkeypatch.setattr("jaxra.planning.loads.Loads.__call__", used)
+    with pytest.raises(KeyboardInterrupt):
+        jaxra.capacity([jaxra.SUCRe(), jaxra.SUCRe(bias=-9)], max_failure=0.1, params=["bias"])
+    assert was_told == [True]
