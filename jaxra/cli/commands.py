@@ -69,11 +69,8 @@ def _population(options: Options) -> None:
     values = options.values
     source = options.required("file")
     picture = values["plot"] and picture_path("plot", Path(values["plot"]))
-    if (out := values["out"]) is not None:
-        if Path(out).suffix.lower() != ".csv":
-            raise InputError(f"out must name a CSV file, such as ues.csv, got {out}")
-        if Path(out).expanduser().resolve() == Path(source).expanduser().resolve():
-            raise InputError(f"out would overwrite {source}; choose another name")
+    if (out := values["out"]) is not None and Path(out).suffix.lower() != ".csv":
+        raise InputError(f"out must name a CSV file, such as ues.csv, got {out}")
     population = jaxra.read_population(source, **{name: values[name] for name in specs(Survey)})
     if out is not None:
         population.save(out)
@@ -244,6 +241,7 @@ COMMANDS = {
             "--over=receiver=collision,mr,zf --over=num_antennas=32,100 --out=receivers",
         ),
         resumes=True,
+        in_folder=("results.*", "study.json"),
     ),
     "plot": Command(
         "Plot a stored study.",
@@ -323,6 +321,7 @@ COMMANDS = {
             "--protocol=neural --min_sinr_db=0 --out=trained",
         ),
         resumes=True,
+        in_folder=("path.*", "surrogate.*"),
     ),
     **comparing.COMMANDS,
     **planning.COMMANDS,

@@ -65,5 +65,6 @@ COMMANDS = {
             "--pin=max_attempts --loads=8000,15000 --columns=params,failure --format=latex",
         ),
         resumes=True,
+        in_folder=("comparison.*", "leads.*"),
     )
 }

@@ -16,6 +16,7 @@ class Argument(NamedTuple):
     text: str
     where: str = ""
     """The file and line that it came from, as the start of an error message."""
+    file: str = ""
 
 
 def expand(arguments: Sequence[Argument], opened: tuple[Path, ...] = ()) -> Iterator[Argument]:
@@ -46,7 +47,7 @@ def _read(path: Path) -> Iterator[Argument]:
             if not (match := re.fullmatch(r"(--?\w+)(?:(?:\s*=\s*|\s+)(.*))?", line)):
                 raise InputError(f"{where}expected --name=value, got {line[:60]!r}")
             name, value = match.groups()
-            yield Argument(name if value is None else f"{name}={_unquoted(value)}", where)
+            yield Argument(name if value is None else f"{name}={_unquoted(value)}", where, str(path))
 
 
 def _unquoted(value: str) -> str:

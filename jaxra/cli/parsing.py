@@ -11,6 +11,7 @@ from typing import Any
 from absl import flags
 
 from jaxra import presets
+from jaxra.cli import overwriting
 from jaxra.cli.flagfiles import Argument, expand
 from jaxra.declarations import GROUPS
 from jaxra.errors import InputError
@@ -71,6 +72,8 @@ class Command:
     """What follows the command's name."""
     resumes: bool = False
     """Whether it goes on after an interruption, if it has an `out`."""
+    in_folder: tuple[str, ...] = ()
+    """Patterns of the files that it replaces, if its `out` is a folder."""
 
 
 def flags_of(owner: Any, *names: str) -> Flags:
@@ -111,6 +114,12 @@ def parse(name: str, command: Command, argv: Sequence[str]) -> Options | None:
         name: given.get(name, default) if name in own_flags else default
         for name, (_, default) in command.flags.items()
     }
+    overwriting.check_inputs_are_kept(
+        given,
+        outputs=given.keys() & own_flags.keys() & {"out", "plot"},
+        flagfiles={argument.file for argument in arguments},
+        in_folder=command.in_folder,
+    )
     changes = {name: given[name] for name in scenario_flags if name in given}
     swept = [axis.partition("=")[0] for axis in values.get("over", ())]
     return Options(

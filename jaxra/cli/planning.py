@@ -144,5 +144,6 @@ COMMANDS = {
         protocols="acbpc",
         examples=("--protocol=acbpc --min_sinr_db=0 --out=front",),
         resumes=True,
+        in_folder=("front.*",),
     ),
 }

@@ -188,3 +188,28 @@ def test_ctrl_c_promises_to_resume_only_with_a_folder(command, capsys, monkeypat
     assert (
         capsys.readouterr().err == "jaxra: interrupted\njaxra: interrupted; run the same command to resume\n"
     )
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "events --population=ues.csv --out=ues.csv",
+        "events --arrivals_per_block=ues.csv --out=folder/../ues.csv",
+        "events --population=link.csv --out=ues.csv",
+        "events --flagfile=flags.csv --out=flags.csv",
+        "population ues.csv --out=./ues.csv",
+        "sweep --over=population=ues.csv,folder/results.csv --out=folder",
+        "tune --population=folder/path.csv --out=folder",
+        "compare --population=folder/leads.csv --out=folder",
+        "front --population=folder/front.csv --out=folder",
+    ],
+)
+def test_no_command_overwrites_its_input(command, tmp_path, monkeypatch, capsys, no_compiling):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "folder").mkdir()
+    for name in ("ues", "folder/results", "folder/path", "folder/leads", "folder/front"):
+        (tmp_path / f"{name}.csv").write_text("gain_db\n5\n")
+    (tmp_path / "flags.csv").write_text("--seed=1\n")
+    (tmp_path / "link.csv").hardlink_to("ues.csv")
+    assert main(command.split()) == 2
+    assert "out would overwrite the input" in capsys.readouterr().err
