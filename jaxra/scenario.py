@@ -84,6 +84,8 @@ class Scenario(Parameters):
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some parameters changed. Those left to the channel's defaults follow the channel."""
         check_names(changes, specs(self), "Scenario")
+        if "population" in changes and self.each_row_once and changes.get("each_row_once", True):
+            changes.setdefault("num_ues", Parameters.num_ues)  # the new rows then set it
         still_left = tuple(name for name in self._channel_defaults if name not in changes)
         return dataclasses.replace(self, **changes, _channel_defaults=still_left)
 

@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import json
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -121,7 +121,9 @@ def parse(name: str, command: Command, argv: Sequence[str]) -> Options | None:
         in_folder=command.in_folder,
     )
     changes = {name: given[name] for name in scenario_flags if name in given}
-    swept = [axis.partition("=")[0] for axis in values.get("over", ())]
+    swept = dict(axis.partition("=")[::2] for axis in values.get("over", ()))
+    if changes.get("each_row_once") and "population" in swept:  # the scenario needs one to be whole
+        changes.setdefault("population", swept["population"].partition(",")[0])
     return Options(
         values=values,
         protocols=[each.build(given) for each in chosen],
@@ -164,7 +166,7 @@ def _flags_beside(
     return kept(own_flags), kept({"preset": (preset, "acbpc"), **of_scenario})
 
 
-def _scenario(changes: dict[str, object], chosen: "Sequence[_Chosen]", swept: Sequence[str]) -> Scenario:
+def _scenario(changes: dict[str, object], chosen: "Sequence[_Chosen]", swept: Iterable[str]) -> Scenario:
     """The preset with the flags' changes, and with what was tuned together with a protocol."""
     for each in chosen:
         for parameter in each.scenario.keys() - changes.keys():

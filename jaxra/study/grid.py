@@ -106,6 +106,8 @@ class Grid:
         scenario = self.scenario.to_dict()
         if self.axes.keys() & {"channel", "num_aps", "population", "ap_positions_m"}:
             scenario |= dict.fromkeys(self.scenario.left_to_channel)
+        if "population" in self.scenario_axes and self.scenario.each_row_once:
+            scenario["num_ues"] = None
         return {
             "protocols": protocols,
             "scenario": {name: value for name, value in scenario.items() if name not in self.scenario_axes},

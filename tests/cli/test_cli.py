@@ -213,3 +213,13 @@ def test_no_command_overwrites_its_input(command, tmp_path, monkeypatch, capsys,
     (tmp_path / "link.csv").hardlink_to("ues.csv")
     assert main(command.split()) == 2
     assert "out would overwrite the input" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_devices_follow_the_rows_of_each_population_in_a_sweep(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for count in (2, 3):
+        (tmp_path / f"{count}.csv").write_text("gain_db\n" + "20\n" * count)
+    devices = ["--persistent", "--each_row_once", "--period_blocks=4", "--protocol=baseline"]
+    output(capsys, "sweep", *devices, "--over=population=2.csv,3.csv", "--num_trials=8", "--out=study")
+    assert jaxra.load("study").admissions_per_block.values[0] == pytest.approx([2 / 4, 3 / 4], rel=0.03)
