@@ -17,6 +17,7 @@ _SIZES = ((78, r"\footnotesize"), (92, r"\scriptsize"), (10**9, r"\tiny"))
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$",
     "|": "$|$", "[": "{[}", "*": "{*}", "±": r"$\pm$", "×": r"$\times$", "−": "$-$", "≤": r"$\le$",
+    "≥": r"$\ge$",
 }  # fmt: skip
 _SIGN = re.compile(r"(?:(?<![\w)-])|(?<=\de))-(?=\d)")
 
@@ -79,8 +80,4 @@ def _in_latex(character: str) -> str:
         return "\\" + character
     if "α" <= character <= "ω" and character not in "ος":
         return f"$\\{in_ascii(character)}$"
-    return (
-        character
-        if ord(character) < 256
-        else in_ascii(character).replace("\\", _LATEX["\\"]).replace("_", r"\_")
-    )
+    return character if ord(character) < 256 else "".join(map(_in_latex, in_ascii(character)))

@@ -143,3 +143,8 @@ def test_an_estimate_of_0_compares_like_its_value_and_has_a_root():
     assert (rest.value, rest.low) == (1, pytest.approx(1 - 0.002**0.1))
     assert str(rest).startswith("1.00 ± 0.1")
     assert "inf" in str(jaxra.Estimate(1, np.inf, -np.inf, np.inf))
+
+
+def test_latex_spells_no_character_as_one_that_it_would_misprint():
+    text = TextTable(["a ≥ b", "＜ ％ ρ̄ 雨"], []).latex()
+    assert r"a $\ge$ b & $<$ \% $\rho$\_bar \textbackslash{}u96e8" in text
