@@ -44,7 +44,16 @@ LONGEST = (
 )
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="Run every row of the tables of reference values.")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--all"):
+        config.hook.pytest_deselected(
+            items=[each for each in items if each.get_closest_marker("further_row")]
+        )
+        items[:] = [each for each in items if not each.get_closest_marker("further_row")]
     items.sort(key=lambda item: item.path.name not in LONGEST)
 
 

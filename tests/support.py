@@ -52,6 +52,14 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
+def spread_of(rows, first, *others):
+    """A table's rows as cases. Only number `first`, and the slow `others`, run without --all."""
+    slow, further = pytest.mark.slow, pytest.mark.further_row
+    marks = {first: []} | {number: [slow] for number in others}
+    assert max(marks) < len(rows)
+    return [pytest.param(row, marks=marks.get(number, [slow, further])) for number, row in enumerate(rows)]
+
+
 def run_jaxra(*arguments, **options):
     return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, **options)
 

@@ -27,21 +27,13 @@ def inline_plots(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name",
-    [
-        "5_barring_controller",
-        *(
-            pytest.param(name, marks=pytest.mark.long)
-            for name in ("1_first_run", "3_tuning", "4_own_protocol", "6_fresh_information")
-        ),
-    ],
+    "name", ["1_first_run", "3_tuning", "4_own_protocol", "5_barring_controller", "6_fresh_information"]
 )
 def test_a_notebook_runs_and_shows_plots_and_tables(name, tmp_path):
     assert {"image/png", "text/html"} <= execute(name, tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_papers_notebook_reproduces_the_paper(tmp_path):
     assert {"image/png", "text/html"} <= execute("2_paper_figures", tmp_path)
     out = tmp_path / "out"

@@ -20,7 +20,6 @@ SIZES = {"num_trials": 4, "num_blocks": 40, "warmup_blocks": 0}
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_process_with_edited_code_leaves_nothing_to_a_clean_one(tmp_path):
     backoff = shutil.copytree(ROOT / "jaxra", tmp_path / "jaxra") / "access" / "backoff.py"
     clean = backoff.read_text("utf-8")

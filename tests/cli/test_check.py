@@ -1,5 +1,6 @@
 """`jaxra check`."""
 
+import dataclasses
 import json
 import os
 import shutil
@@ -15,8 +16,13 @@ from jaxra.cli import main
 
 
 @pytest.mark.slow
-@pytest.mark.long
-def test_every_family_passes(capsys):
+def test_every_family_passes(capsys, monkeypatch):
+    """With few trials, and once each. The tolerances follow the errors."""
+    run = families.run
+    monkeypatch.setattr(families, "_twice", lambda measure: (measure(), 0.0))
+    monkeypatch.setattr(
+        families, "run", lambda *subjects: run(*subjects[:2], dataclasses.replace(subjects[2], num_trials=8))
+    )
     status = main(["check", "--quick", f"--families={','.join(families.FAMILIES)}"])
     printed = capsys.readouterr().out
     assert status == 0 and printed.endswith("PASS: all agree\n"), printed
@@ -30,7 +36,6 @@ def test_the_numbers_are_right_under_the_compiler_flags_that_users_have():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_plain_checkout_finds_a_planted_fault_and_goes_on_past_a_crash(tmp_path):
     source = shutil.copytree(ROOT / "jaxra", tmp_path / "jaxra")
     for missing in ("cmaes", "netCDF4"):

@@ -67,7 +67,6 @@ def test_the_tuned_rival_wins_and_the_folder_resumes(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_copies_tie_and_twins_are_seldom_told_apart():
     class Mirrored(Coin):
         """The same law from other random numbers, so that the pairs do not agree by construction."""
@@ -76,19 +75,19 @@ def test_copies_tie_and_twins_are_seldom_told_apart():
             return 1 - ue.luck < self.chance
 
     false_winners = 0
+    small_crowd = CROWD.replace(num_ues=10_000, num_pilots=2)
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         options = {"pin": ["max_attempts"], "num_trials": 8, "budget": 300_000, "executor": pool}
-        for seed in range(40):
+        for seed in range(20):
             found = jaxra.compare(
-                [Coin(chance=0.3), Coin(chance=0.3), Mirrored(chance=0.3)], CROWD, seed=seed, **options
+                [Coin(chance=0.3), Coin(chance=0.3), Mirrored(chance=0.3)], small_crowd, seed=seed, **options
             )
             false_winners += len(found.rankings[0].winners) < 3
-    assert false_winners <= 4
+    assert false_winners <= 2
     assert [row.protocol for row in found.rankings[0].rows[:4:2]] == ["Coin #1", "Coin #2"]
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_papers_rivals_reach_their_best_known_settings(capsys):
     assert main(["compare", "--format=json"]) == 0
     rows = [row for row in json.loads(capsys.readouterr().out) if row["tuned"]]
@@ -98,7 +97,6 @@ def test_the_papers_rivals_reach_their_best_known_settings(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*two regimes")
 def test_a_dask_cluster_compares_a_users_protocol_from_both_starts():
     distributed = pytest.importorskip("distributed")

@@ -8,7 +8,7 @@ import numpy as np
 import plain
 import pytest
 import scipy.io
-from support import DATA, assert_agrees, mean_of, rows_of
+from support import DATA, assert_agrees, mean_of, rows_of, spread_of
 
 import jaxra
 from jaxra import Baseline, InputError, Scenario
@@ -21,9 +21,7 @@ SMALL = {"num_pilots": 40, "pilot_length": 12, "num_active": 4, "num_trials": 20
 PILOTS = np.exp(2j * np.pi * np.random.default_rng(0).random((12, 40)))
 
 
-@pytest.mark.parametrize("row", rows_of(DATA / "detection.csv"), ids=lambda row: row["miss"])
-@pytest.mark.slow_but_first
-@pytest.mark.long
+@pytest.mark.parametrize("row", spread_of(rows_of(DATA / "detection.csv"), 0, 3), ids=lambda row: row["miss"])
 def test_agreement_with_coordinate_descent_in_c(row):
     found = jaxra.detect(num_active=row["num_active"], num_antennas=row["num_antennas"], num_trials=150)
     assert_agrees(found.miss_probability, float(row["miss"]), float(row["miss_se"]))
@@ -154,7 +152,6 @@ def test_bad_input_is_refused_at_once(arguments, named, no_compiling):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_with_an_easy_problem_the_loop_is_the_baseline_on_as_many_pilots():
     cell = Scenario(num_ues=5000, num_pilots=16, max_attempts=3, interference=False, edge_snr_db=30)
     easy = cell.replace(pilot_length=10, num_antennas=1000, detection_threshold_db=-6)

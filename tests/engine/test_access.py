@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import DATA, SIGMAS, assert_agrees, measured, rows_of
+from support import DATA, SIGMAS, assert_agrees, measured, rows_of, spread_of
 
 import jaxra
 from jaxra import Baseline, Scenario
@@ -25,9 +25,10 @@ VARIANTS = {
 DRAIN = Scenario(num_ues=1000, burst_blocks=100, num_pilots=15, retry_probability=1, max_attempts=10_000)
 
 
-@pytest.mark.parametrize("row", rows_of(DATA / "rach.csv"), ids=lambda row: "-".join([*row.values()][:3]))
-@pytest.mark.slow_but_first
-@pytest.mark.long
+# Both traffic models, barring, and the preset without its cap on grants and its ramp.
+@pytest.mark.parametrize(
+    "row", spread_of(rows_of(DATA / "rach.csv"), 0, 1, 2, 3, 8), ids=lambda row: "-".join([*row.values()][:3])
+)
 def test_the_rach_agrees_with_a_separate_program(row):
     uniform = {"burst_shape": "uniform", "burst_blocks": 12_000} if row["traffic_model"] == "1" else {}
     scenario = Scenario.preset("tr37868", num_ues=row["devices"], **uniform, **VARIANTS[row["variant"]])
@@ -48,7 +49,6 @@ def test_the_rach_agrees_with_a_separate_program(row):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_ideal_barring_clears_the_burst_in_its_known_time_and_dynamic_barring_comes_close():
     ideal, dynamic = (
         jaxra.simulate(Baseline(), DRAIN.replace(barring=name)) for name in ("ideal", "dynamic")
@@ -75,7 +75,6 @@ def test_barring_costs_no_attempt_and_a_deadline_ends_it():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_steady_overload_needs_a_deadline_and_then_runs_at_capacity():
     crowded = Scenario(barring="dynamic", max_attempts=100, retry_probability=1)
     with pytest.raises(jaxra.InputError, match="deadline_ms"):
@@ -119,7 +118,6 @@ def test_a_trace_arrives_exactly_as_given(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_long_trace_keeps_a_coarser_series():
     scenario = Scenario(arrivals_per_block=np.arange(100_001) % 2, num_pilots=1, max_attempts=1)
     result = jaxra.simulate(Baseline(), scenario, num_trials=2)

@@ -8,7 +8,7 @@ import numpy as np
 import plain
 import pytest
 from scipy import integrate, optimize, stats
-from support import DATA, assert_agrees, mean_of, rows_of, ues_with
+from support import DATA, assert_agrees, mean_of, rows_of, spread_of, ues_with
 
 import jaxra
 from jaxra.backend.planar import Complex
@@ -104,12 +104,13 @@ def test_the_chance_of_repeating_is_the_closed_form(num_antennas, bias):
     assert_agrees(mean_of(outcome.repeated), exact, 1 / TRIALS)
 
 
+# Each channel, the back-off, and both numbers of antennas.
 @pytest.mark.parametrize(
-    "row", rows_of(DATA / "matlab-collisions.csv"), ids=lambda r: "-".join([*r.values()][:3])
+    "row",
+    spread_of(rows_of(DATA / "matlab-collisions.csv"), 0, 1, 3, 4),
+    ids=lambda r: "-".join([*r.values()][:3]),
 )
 @pytest.mark.filterwarnings("ignore:shadowing_db has no effect")
-@pytest.mark.slow_but_first
-@pytest.mark.long
 def test_collisions_match_the_sucre_authors_script(row):
     scenario = jaxra.Scenario(
         channel=row["channel"],

@@ -34,7 +34,6 @@ def test_a_controller_that_knows_the_backlog_nears_the_ideal_bound():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_steps_under_vmap_agree_with_simulate():
     def run(key, bias):
         state = jaxra.init(key, jaxra.SUCRe(), num_cells=16, capacity=320)

@@ -28,7 +28,6 @@ class ThroughNumPy(ThroughJax):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_step_takes_the_tables_of_its_protocol_even_if_that_is_traced():
     def failures(protocol):
         start = jaxra.init(jax.random.key(0), FEW, num_cells=8)

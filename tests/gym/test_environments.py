@@ -53,7 +53,6 @@ def steps_of(envs, seed, count=4):
 
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.slow
-@pytest.mark.long
 def test_every_way_to_vectorise_gives_the_same_episodes_even_after_this_process_has_stepped():
     own = gymnasium.make_vec(PLAIN, 2, **SMALL)
     expected = steps_of(own, 5)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import DATA, assert_agrees, rows_of
+from support import DATA, assert_agrees, rows_of, spread_of
 
 import jaxra
 from jaxra import BCF, CFSUCRe, Population, Scenario, SUCRe
@@ -36,9 +36,9 @@ def subjects(row):
 EVERY_ROW = [(row["protocol"], row["nearby_rule"], row["separability"], row["K0"]) for row in ROWS]
 
 
-@pytest.mark.parametrize("chosen", list(dict.fromkeys(CHOSEN + EVERY_ROW)), ids="-".join)
-@pytest.mark.slow_but_first
-@pytest.mark.long
+@pytest.mark.parametrize(
+    "chosen", spread_of(list(dict.fromkeys(CHOSEN + EVERY_ROW)), *range(len(CHOSEN))), ids="-".join
+)
 def test_agreement_with_a_separate_program(chosen):
     (row,) = (r for r in ROWS if (r["protocol"], r["nearby_rule"], r["separability"], r["K0"]) == chosen)
     result = jaxra.simulate(*subjects(row), **SIZES)
@@ -54,7 +54,6 @@ def test_agreement_with_a_separate_program(chosen):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_maps_side_by_side_share_their_colours():
     scenario = NETWORK.replace(num_ues=20_000)
     results = [jaxra.simulate(CFSUCRe(separability="senders"), scenario, seed=n, **SIZES) for n in (0, 1)]
@@ -72,7 +71,6 @@ def test_the_serving_aps_and_the_compensation_follow_from_the_load():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_both_engines_and_both_forms_agree():
     small = Scenario(num_aps=5, num_antennas=2, num_pilots=2, area_side_m=150, shadowing_db=4, ap_power_mw=3)
     protocol, sizes = CFSUCRe(serving_aps=3, cf_estimator=2), {"contenders": [1, 3], "num_trials": 20_000}
@@ -84,7 +82,6 @@ def test_both_engines_and_both_forms_agree():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_one_ap_is_the_single_cell():
     ues = Population(np.linspace(-3, 20, 50))
     cell = Scenario(population=ues, interference=False, estimator="simple", bs_power_db=10 * np.log10(2))
@@ -93,7 +90,6 @@ def test_one_ap_is_the_single_cell():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_ray_tracers_gains_with_barring_and_grants_in_a_sweep(tmp_path):
     # Each of two halves of the UEs hears one AP, so one pilot serves as two.
     Population(ap_gain_db=[[30, -np.inf], [0, 30]], x_m=[0, 90], y_m=[5, 5]).save(tmp_path / "ues.csv")

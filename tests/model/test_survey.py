@@ -141,7 +141,6 @@ def test_a_ray_tracers_path_loss():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_ues_in_outage_always_fail_and_block_nobody():
     # Rows 0 and 1 make up 3 UEs per pilot, of which the BS hears a third.
     ues = Population([20, -np.inf, 5], weight=[1, 2, 0])

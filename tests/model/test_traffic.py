@@ -25,7 +25,6 @@ def test_a_burst_cut_short_says_so():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_load_per_block_reaches_each_steady_state():
     result = jaxra.simulate(
         jaxra.SUCRe(), jaxra.Scenario(num_ues_per_block=[0] * 5 + [15_000] * 400 + [2000] * 300)

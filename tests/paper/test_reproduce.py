@@ -18,7 +18,6 @@ EXPLAINED = {
 
 @pytest.mark.parametrize("paper", EXPLAINED)
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_quick_run_writes_its_figures_and_contradicts_only_what_is_explained(paper, tmp_path):
     report = jaxra.reproduce(tmp_path, paper=paper, quick=True)
     contradicted = [claim.name for claim in report.claims if claim.verdict == "not reproduced"]

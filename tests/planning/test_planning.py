@@ -74,7 +74,6 @@ def test_capacity_has_its_closed_form_along_a_curve(capsys, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_intervals_of_the_simulator_cover():
     loads = [
         jaxra.capacity(jaxra.Baseline(), ONE_ATTEMPT, max_failure=0.2, precision=0.05, seed=seed).num_ues
@@ -92,7 +91,6 @@ def test_the_limit_that_binds_is_named():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_questions_with_no_simple_answer_say_so():
     with pytest.warns(JaxraWarning, match="every load up to 3000"):
         found = jaxra.capacity(jaxra.Baseline(), ONE_ATTEMPT, max_failure=0.9, max_ues=3000)
@@ -103,7 +101,6 @@ def test_questions_with_no_simple_answer_say_so():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_cell_with_two_regimes_gets_both_loads():
     with pytest.warns(JaxraWarning, match="two regimes: from an empty start"):
         found = jaxra.capacity(jaxra.Baseline(), Scenario(max_attempts=30), max_failure=0.05, precision=0.05)
@@ -111,11 +108,14 @@ def test_a_cell_with_two_regimes_gets_both_loads():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_tuning_raises_a_capacity_and_an_age_can_be_limited():
     with warnings.catch_warnings(action="ignore", category=JaxraWarning):
-        start = jaxra.SUCRe(bias=-20.0)
-        plain, tuned = (jaxra.capacity(start, max_failure=0.3, params=names) for names in (None, ["bias"]))
+        start = jaxra.SUCRe(bias=-200.0)
+        brief = Scenario(max_attempts=3)
+        plain, tuned = (
+            jaxra.capacity(start, brief, max_failure=0.3, precision=0.05, params=names)
+            for names in (None, ["bias"])
+        )
         devices = Scenario(
             persistent=True, activation_probability=1, num_pilots=1, barring_factor=0.02, bar_retries=True
         )

@@ -55,7 +55,6 @@ def test_each_side_fails_as_the_closed_form_says_along_a_sweep():
     "protocol", [jaxra.LearnedNet(), jaxra.Hybrid(), ACBPC()], ids=lambda each: each.name
 )
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*levels gain nothing")
 def test_a_mix_with_everyone_on_one_side_is_that_side(protocol):
     alone = measured(protocol)
@@ -78,7 +77,6 @@ def test_devices_that_learn_live_beside_legacy_ones():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:other_chance ended on its bound")
 def test_a_cheat_does_best_by_always_repeating():
     both = mix(Coin(), Coin(chance=0.7), share=0.05)
@@ -87,7 +85,6 @@ def test_a_cheat_does_best_by_always_repeating():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_cell_free_protocols_mix():
     network = Scenario(num_aps=4, num_antennas=8, num_ues=3000)
     result = jaxra.simulate(mix(jaxra.CFSUCRe(), jaxra.CFSUCRe()), network, num_trials=16)

@@ -78,7 +78,6 @@ def test_idle_pilots_are_found_from_energy(interference, most_missed, most_false
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_idle_pilots_help_at_moderate_load_and_cost_bits():
     sucre, ipa, gbpa = (measured(p, num_ues=8000) for p in (jaxra.SUCRe(), jaxra.SUCRIPA(), jaxra.SUCRGBPA()))
     assert gbpa.failure_probability.high < ipa.failure_probability.low
@@ -114,7 +113,6 @@ def test_agreement_with_the_scalar_prototype(protocol, prototype, stderr):
 
 @pytest.mark.parametrize("changes", [{}, {"gain_error_std": 0.2}, {"min_sinr_db": 0}], ids=str)
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_shaped_lottery_is_better_than_acbpc_and_no_worse_for_the_weakest(changes):
     shaped, acbpc = (
         measured(p, target_stderr=0.0005, **changes) for p in (jaxra.ShapedLottery(), jaxra.ACBPC())
@@ -128,7 +126,6 @@ def test_the_shaped_lottery_is_better_than_acbpc_and_no_worse_for_the_weakest(ch
 
 @pytest.mark.parametrize("load", [5000, 9000, 15_000, 25_000])
 @pytest.mark.slow
-@pytest.mark.long
 def test_hybrid_does_as_well_as_the_better_protocol(load):
     best = min(measured(p, num_ues=load).failure_probability.value for p in (jaxra.SUCRe(), jaxra.ACBPC()))
     hybrid = measured(jaxra.Hybrid(), num_ues=load)
@@ -138,7 +135,6 @@ def test_hybrid_does_as_well_as_the_better_protocol(load):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_hybrid_follows_a_step_up_and_down_without_knowing_the_load():
     series = jaxra.simulate(
         jaxra.Hybrid(), jaxra.Scenario(num_ues_per_block="5000x300,15000x300,5000x500")
@@ -161,7 +157,6 @@ def test_hybrid_keeps_its_protocol_inside_the_hysteresis_band():
 
 @pytest.mark.parametrize("name", sorted(set(BUILT_IN) - {"sucre", "bcf", "cf_sucre"}))
 @pytest.mark.slow_but_first
-@pytest.mark.long
 def test_every_protocol_gives_the_same_on_both_engines(name):
     protocol, scenario, admitted = BUILT_IN[name](), jaxra.Scenario(num_antennas=8), []
     for engine in ("reduced", "antenna"):

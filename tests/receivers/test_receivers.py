@@ -26,7 +26,6 @@ ROWS = [
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: "-".join(list(row.values())[:6]))
 @pytest.mark.slow_but_first
-@pytest.mark.long
 def test_agreement_with_a_scalar_program(row):
     settings = {name: row[name] or None for name in ("num_ues", "receiver", "decoding_rounds", "residual_db")}
     result = measured(BUILT_IN[row["protocol"]](), **settings)
@@ -137,7 +136,6 @@ def test_what_does_not_fit_is_refused_by_name(changes, named, no_compiling):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_steps_agree_with_simulate_in_a_barred_burst_with_grants():
     burst = Scenario(num_ues=600, burst_blocks=20, barring_factor=0.7, max_grants=6, **CANCELLING)
     state = jaxra.init(KEY, Baseline(), burst, num_cells=32)
@@ -148,7 +146,6 @@ def test_steps_agree_with_simulate_in_a_barred_burst_with_grants():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_surrogate_follows_one_round_in_value_and_slope():
     scenario = Scenario(receiver="zf")
     surrogate = jaxra.make_surrogate(jaxra.SUCRe(), scenario)

@@ -31,7 +31,6 @@ def test_peeling_frees_whom_plain_peeling_frees(form):
     ids=lambda row: f"{row['users']}-{row['degrees']}",
 )
 @pytest.mark.slow_but_first
-@pytest.mark.long
 def test_irsa_agrees_with_a_separate_program(row):
     frame = Scenario.preset("irsa_frame", num_ues=row["users"])
     result = jaxra.simulate(IRSA(degrees=row["degrees"]), frame, num_trials=32, num_blocks=256)

@@ -76,7 +76,6 @@ def test_repeating_checks_the_population_and_opens_the_first_releases_json(tmp_p
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_error_of_a_difference_matches_its_spread_over_seeds():
     pairs = [[jaxra.simulate(SUCRe(bias=b), seed=seed, **SHORT) for b in (-1, -2)] for seed in range(30)]
     found = [jaxra.difference(*pair) for pair in pairs]

@@ -14,7 +14,6 @@ TINY = {"num_trials": 2, "num_blocks": 3, "warmup_blocks": 0}
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_with_jit_disabled_the_rules_see_numbers():
     gains = []
 

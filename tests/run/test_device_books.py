@@ -72,7 +72,6 @@ def test_the_mean_attempts_are_those_of_the_histogram(when_full):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_interval_of_a_rare_starvation_covers_it():
     crowd = {"num_ues": 20, "num_pilots": 2, "barring_factor": 0.1, "bar_retries": True}
     truth = (1 - 0.1 * 0.95**19) ** 180
@@ -94,7 +93,6 @@ def test_a_wait_that_no_run_could_outlast_is_refused(barring, no_compiling):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_large_memory_leaves_xla_nothing_to_complain_of():
     flags = "--persistent --protocol=q_aloha --num_ues=400 --num_pilots=400 --activation_probability=1"
     ran = run_jaxra("simulate", *flags.split(), "--num_blocks=8", "--warmup_blocks=0")

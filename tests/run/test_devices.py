@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DATA, assert_agrees, mean_of, rows_of
+from support import DATA, assert_agrees, mean_of, rows_of, spread_of
 
 import jaxra
 from jaxra import Scenario
@@ -40,10 +40,8 @@ def scenario_of(row):
     )
 
 
-@pytest.mark.parametrize(
-    "row", [pytest.param(row, marks=[] if i < 1 else pytest.mark.slow) for i, row in enumerate(ROWS)]
-)
-@pytest.mark.long
+# Both ends of a full queue, barring, an age threshold, saturated devices, and both papers' protocols.
+@pytest.mark.parametrize("row", spread_of(ROWS, 0, 1, 2, 6, 9))
 def test_the_reference_values(row):
     sizes = {"warmup_blocks": min(int(row["warmup"]), 20_000), "num_blocks": min(int(row["blocks"]), 20_000)}
     result = simulated(BUILT_IN[row["protocol"]](), scenario_of(row), num_trials=16, **sizes)
@@ -67,7 +65,6 @@ def test_slotted_aloha_has_its_closed_form_and_a_sound_run_is_quiet():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_steps_agree_with_simulate_under_every_access_rule():
     scenario = Scenario(
         persistent=True,
@@ -178,7 +175,6 @@ def test_q_aloha_learns_its_block_within_a_frame():
     ids=["seven cells", "APs"],
 )
 @pytest.mark.slow
-@pytest.mark.long
 def test_other_networks_lose_no_packet(protocol, changes):
     scenario = Scenario(persistent=True, num_ues=30, activation_probability=0.2, queue_length=2, **changes)
     counts = simulated(protocol, scenario, num_trials=2, warmup_blocks=0, num_blocks=200).counts
@@ -202,7 +198,6 @@ def test_other_networks_lose_no_packet(protocol, changes):
 )
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*chance explains")
-@pytest.mark.long
 def test_an_age_that_cannot_be_trusted_warns(message, changes, sizes):
     scenario = Scenario(**{"num_ues": 20, "num_pilots": 1, "bar_retries": True} | ALWAYS | changes)
     with pytest.warns(jaxra.JaxraWarning, match=message):

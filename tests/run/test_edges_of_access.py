@@ -19,7 +19,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*against a pool")
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_warm_up_outlasts_a_controllers_queue():
     result = jaxra.simulate(Baseline(), Scenario(num_ues=3800, barring="dynamic", deadline_ms=5000), **SMALL)
     assert_agrees(result.failure_probability, 0.037, 0.001)
@@ -27,7 +26,6 @@ def test_the_warm_up_outlasts_a_controllers_queue():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_an_unstable_queue_is_named():
     with pytest.warns(jaxra.JaxraWarning, match="queue .* unstable .* set deadline_ms"):
         jaxra.simulate(Baseline(), Scenario(num_ues=3800, barring="dynamic"), **SMALL)
@@ -42,14 +40,12 @@ def test_an_unstable_queue_is_named():
     ids=["classes", "outage"],
 )
 @pytest.mark.slow
-@pytest.mark.long
 def test_ideal_barring_puts_its_load_on_the_pilots(changes):
     scenario = Scenario(barring="ideal", deadline_ms=200, **changes)
     assert_agrees(jaxra.simulate(Baseline(), scenario, **SMALL).contenders_per_pilot, 1)
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_barring_among_aps_may_aim_high_and_says_if_it_cannot():
     ideal = Scenario.preset("cellfree", barring="ideal", barring_load=6)
     sizes = {"num_trials": 4, "num_blocks": 128, "target_stderr": 1}

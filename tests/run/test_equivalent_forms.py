@@ -128,7 +128,6 @@ def test_the_detector_meets_the_closed_form_of_orthogonal_pilots(antennas, snr_d
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_background_lasts_and_shows_the_collapse_that_a_burst_leaves():
     scenario = jaxra.Scenario(num_ues=500, burst_blocks=10, background_ues=3000, max_attempts=30)
     with pytest.warns(jaxra.JaxraWarning, match="background has not recovered"):
@@ -138,7 +137,6 @@ def test_a_background_lasts_and_shows_the_collapse_that_a_burst_leaves():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_one_background_ue_leaves_the_clearing_time_as_it_was():
     burst = {"num_ues": 200, "burst_blocks": 10}
     alone = simulated(jaxra.Baseline(), **burst)
@@ -193,7 +191,6 @@ def test_the_state_shows_the_last_steps_protocol():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_an_environment_runs_among_aps_and_can_be_copied_in_mid_episode():
     scenario = jaxra.Scenario.preset("cellfree", num_aps=4, bar_retries=True)
     env = gymnasium.make("jaxra/RandomAccess-v0", protocol=jaxra.BCF(), scenario=scenario).unwrapped
@@ -211,7 +208,6 @@ def test_loads_past_the_limits_are_refused_by_their_own_names(no_compiling):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_window_beneath_a_burst_does_not_follow_the_luck():
     scenario = jaxra.Scenario(
         num_ues=300, burst_blocks=20, background_ues=1000, barring_factor=0.3, barring_time_ms=100

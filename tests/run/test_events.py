@@ -27,9 +27,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(kind, marks=[pytest.mark.long] * (i > 1)) for i, kind in enumerate(KINDS)]
-)
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.slow
 def test_sums_over_the_events_agree_with_simulate(kind):
     protocol, scenario = KINDS[kind]

@@ -43,7 +43,6 @@ def test_the_ends_of_rician_fading_are_the_other_two_channels(k_db, channel):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_ue_fails_once_for_each_channel_that_it_meets():
     for coherence_blocks, channels in ((1000, 1), (5, 2), (4, 3)):
         scenario = LONE.replace(
@@ -61,7 +60,6 @@ class Echo(jaxra.Protocol):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("blocks", [1, 2])
 def test_steps_1_and_3_meet_the_same_channel(blocks):
     loud = LONE.replace(population=Population([50]), min_sinr_db=100, retry_probability=1)

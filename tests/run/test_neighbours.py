@@ -46,7 +46,6 @@ def test_a_fixed_level_scales_the_interference_and_what_the_ues_expect_of_it():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_errors_match_the_spread_over_seeds():
     sizes = {"num_trials": 32, "num_blocks": 384, "target_stderr": 1}
     runs = [jaxra.simulate(Ramping(), Scenario(**CELL), seed=seed, **sizes) for seed in range(24)]
@@ -56,7 +55,6 @@ def test_errors_match_the_spread_over_seeds():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_steps_agree_under_a_steady_load_and_in_a_burst():
     steady = measured(Ramping(), **CELL).failure_probability
     assert_agrees(stepped_failure(Scenario(**CELL), 2500, skip=1000), steady)
@@ -66,7 +64,6 @@ def test_steps_agree_under_a_steady_load_and_in_a_burst():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_surrogate_and_its_gradient_follow_the_level():
     surrogate = jaxra.make_surrogate(Ramping(), Scenario(**CELL))
     metrics, hard = surrogate.metrics(Ramping()), measured(Ramping(), **CELL)

@@ -95,7 +95,6 @@ def test_the_lists_cover_the_scenario():
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.slow_but_first
-@pytest.mark.long
 def test_every_parameter_changes_the_result_or_gets_a_message(mode):
     before = numbers_and_notes(mode)[0]
     for name, value in (CHANGES | (RESHAPING if mode == "collisions" else {})).items():
@@ -119,7 +118,6 @@ def test_settings_of_features_that_are_off(protocol, changes, named):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_sweep_names_an_axis_that_acts_nowhere():
     profile = Scenario(num_ues_per_block="15000x30")
     with pytest.warns(jaxra.JaxraWarning, match="num_ues has no effect under num_ues_per_block"):

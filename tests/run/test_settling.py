@@ -11,7 +11,6 @@ BISTABLE = Scenario(num_ues=2850, max_attempts=30)
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_trials_that_collapse_one_by_one_are_counted():
     with pytest.warns(jaxra.JaxraWarning, match=r"two regimes: [1-9]\d? of 128 trials have collapsed"):
         jaxra.simulate(Baseline(), BISTABLE, num_trials=128)
@@ -35,7 +34,6 @@ def test_a_second_regime_is_found_even_if_no_trial_falls_into_it():
 
 @pytest.mark.filterwarnings("ignore:.*against a pool")
 @pytest.mark.slow
-@pytest.mark.long
 def test_long_waits_settle_with_two_trials():
     slow = Scenario(num_ues=10_000, retry_probability=0.001)
     failure = jaxra.simulate(SUCRe(), slow, num_trials=2).failure_probability
@@ -73,7 +71,6 @@ def test_more_ues_than_the_pool_holds():
 @pytest.mark.parametrize("load", [1000, 5000, 6000, 9000, 28_000])
 @pytest.mark.parametrize("protocol", [SUCRe(), jaxra.ACBPC()], ids=lambda protocol: protocol.name)
 @pytest.mark.slow
-@pytest.mark.long
 def test_sound_runs_stay_quiet(protocol, load):
     for seed in range(4):
         result = jaxra.simulate(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import DATA, assert_agrees, mean_of, rows_of
+from support import DATA, assert_agrees, mean_of, rows_of, spread_of
 
 import jaxra
 import jaxra.gym
@@ -19,7 +19,6 @@ from jaxra.receivers.decoders import decoder_of
 
 PACKET = {"packet_bits": 100, "data_symbols": 100}
 ROWS = rows_of(DATA / "network.csv")
-QUICK_ROWS = (4,)
 
 
 def simulated(protocol, scenario, **sizes):
@@ -27,11 +26,8 @@ def simulated(protocol, scenario, **sizes):
         return jaxra.simulate(protocol, scenario, **sizes)
 
 
-@pytest.mark.parametrize(
-    "row",
-    [pytest.param(row, marks=[] if i in QUICK_ROWS else pytest.mark.slow) for i, row in enumerate(ROWS)],
-)
-@pytest.mark.long
+# Each protocol, both receivers, both kinds of neighbours, one round and eight, and both lengths of packet.
+@pytest.mark.parametrize("row", spread_of(ROWS, 4, 0, 5, 10, 13, 18, 19))
 def test_the_reference_values(row):
     level = float(row["neighbour_power"])
     changes = {"neighbour_power": level} if level else {"neighbours": "cells"}
@@ -52,16 +48,15 @@ def lone_sinrs(rng, snr, antennas, count):
     return snr * np.abs((y.conj() * h).sum(axis=1)) ** 2 / (np.abs(y) ** 2).sum(axis=1)
 
 
-LONE = {"population": jaxra.Population([-8.0]), "interference": False, "max_attempts": 1, "num_antennas": 12}
+LONE = {"population": jaxra.Population([-8.0]), "interference": False, "max_attempts": 1, "num_antennas": 16}
 
 
 @pytest.mark.parametrize(
     "changes", [{}, {"receiver": "mr"}, {"receiver": "mr", "sinr_model": "channels"}], ids=str
 )
 @pytest.mark.slow_but_first
-@pytest.mark.long
 def test_a_lone_packet_follows_the_normal_approximation(changes):
-    sinr = lone_sinrs(np.random.default_rng(0), 10**-0.8, 12, 100_000)
+    sinr = lone_sinrs(np.random.default_rng(0), 10**-0.8, 16, 100_000)
     margin = (40 * np.log1p(sinr) - 45 * np.log(2)) / np.sqrt(40 * (1 - (1 + sinr) ** -2))
     scenario = Scenario(arrivals_per_block=[1] * 128, packet_bits=45, data_symbols=40, **LONE, **changes)
     result = simulated(jaxra.Baseline(), scenario, num_trials=64)
@@ -73,7 +68,7 @@ def test_a_table_of_error_rates_decides_in_place_of_the_packet(tmp_path):
     (tmp_path / "rates.csv").write_text("sinr_db,error_rate\n3,0.001\n-3,1\n")
     scenario = Scenario(arrivals_per_block=[1] * 128, error_rates=tmp_path / "rates.csv", **LONE)
     assert scenario == scenario.replace(error_rates="-3,1;3,0.001")
-    sinr_db = 10 * np.log10(lone_sinrs(np.random.default_rng(0), 10**-0.8, 12, 100_000))
+    sinr_db = 10 * np.log10(lone_sinrs(np.random.default_rng(0), 10**-0.8, 16, 100_000))
     expected = mean_of(10 ** np.interp(sinr_db, [-3, 3], [0, -3]))
     assert_agrees(simulated(jaxra.Baseline(), scenario, num_trials=64).failure_probability, expected)
 
@@ -88,7 +83,6 @@ def decoded_share(scenario):
 
 @pytest.mark.parametrize("receiver", ["mr", "zf"])
 @pytest.mark.slow_but_first
-@pytest.mark.long
 def test_the_sinr_with_no_antenna_axis_decodes_at_most_8_percent_fewer_than_explicit_channels(receiver):
     scenario = Scenario(receiver=receiver, decoding_rounds=3, num_antennas=48, neighbour_power=0.1, **PACKET)
     closed, explicit = (decoded_share(scenario.replace(sinr_model=model)) for model in ("auto", "channels"))
@@ -135,7 +129,6 @@ def test_admit_reads_each_senders_sinr(receiver):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("load", "failure"), [(14_000, 0.037), (45_000, 0.91)])
-@pytest.mark.long
 def test_grant_free_data_agrees_with_a_simulation_of_the_symbols(load, failure):
     scenario = Scenario.preset("grant_free", num_ues=load, **PACKET)
     result = simulated(jaxra.Baseline(), scenario, num_trials=8, num_blocks=64, warmup_blocks=64)
@@ -143,7 +136,6 @@ def test_grant_free_data_agrees_with_a_simulation_of_the_symbols(load, failure):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_grant_free_data_needs_more_than_a_declared_pilot():
     bare = Scenario(num_pilots=24, pilot_length=12, num_antennas=8, neighbour_power=0.01)
     easy, hard = (decoded_share(bare.replace(packet_bits=bits, data_symbols=100)).value for bits in (1, 400))
@@ -151,7 +143,6 @@ def test_grant_free_data_needs_more_than_a_declared_pilot():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_steps_and_an_environment_agree_with_simulate():
     scenario = Scenario(neighbours="cells", num_ues=150, burst_blocks=10, min_sinr_db=0, bar_retries=True)
     state = jaxra.init(jax.random.key(0), jaxra.SUCRe(), scenario.replace(bar_retries=None), num_cells=7 * 16)
@@ -191,7 +182,6 @@ def test_what_cannot_work_is_refused_by_name(message, call, no_compiling):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_learned_net_meets_its_target():
     scenario = Scenario(neighbours="cells", receiver="zf", decoding_rounds=8, **PACKET)
     assert (
@@ -201,7 +191,6 @@ def test_learned_net_meets_its_target():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_learned_net_beats_the_published_protocols_even_from_overload():
     scenario = jaxra.Scenario(
         neighbours="cells", receiver="zf", decoding_rounds=8, packet_bits=100, data_symbols=100
@@ -224,7 +213,6 @@ SWINGING = Scenario(num_ues=11_000, neighbours="cells", receiver="zf", decoding_
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("warmup_blocks", "remedy"), [(128, "warmup_blocks"), (None, "num_blocks")])
-@pytest.mark.long
 def test_a_window_that_sees_a_part_of_a_swing_warns(warmup_blocks, remedy):
     with pytest.warns(jaxra.JaxraWarning, match=f"raise {remedy}"):
         jaxra.simulate(jaxra.SUCRe(), SWINGING, num_trials=8, num_blocks=64, warmup_blocks=warmup_blocks)

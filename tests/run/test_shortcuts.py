@@ -80,7 +80,6 @@ POOL = {"burst_blocks": None, "num_ues": 400, "activation_probability": 0.05, "f
     ],
 )
 @pytest.mark.slow_but_first
-@pytest.mark.long
 def test_a_shortcut_past_barring_has_the_law_of_a_draw_for_every_ue(
     shortcut, protocol, changes, form, monkeypatch
 ):
@@ -129,7 +128,6 @@ def test_the_runs_of_a_search_take_one_batch_each_and_pay_for_narrow_blocks_toge
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_shares_of_the_rings_are_right_in_a_long_run_whose_gains_decide_nothing():
     scenario = jaxra.Scenario(num_ues=3000)
     share = simulated(scenario, num_trials=256, num_blocks=4000).by_distance.share
@@ -140,7 +138,6 @@ def test_the_shares_of_the_rings_are_right_in_a_long_run_whose_gains_decide_noth
 
 @pytest.mark.parametrize("changes", [{"barring_factor": 0.1, "deadline_ms": 3000}])
 @pytest.mark.slow
-@pytest.mark.long
 def test_steps_that_bar_in_place_agree_with_simulate(changes):
     scenario = BURST.replace(bar_retries=True, **changes)
     state = jaxra.init(jax.random.key(0), jaxra.Baseline(), scenario, num_cells=32)

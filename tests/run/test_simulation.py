@@ -38,7 +38,6 @@ def row_id(row):
 @pytest.mark.parametrize("engine", ["reduced", "antenna"])
 @pytest.mark.parametrize(("protocol", "paper"), [(jaxra.SUCRe(), 0.8082), (jaxra.ACBPC(), 0.7468)], ids=str)
 @pytest.mark.slow_but_first
-@pytest.mark.long
 def test_the_papers_failure_probabilities(protocol, paper, engine):
     result = measured(protocol, engine=engine, target_stderr=0.0008)
     assert result.engine == engine
@@ -158,7 +157,6 @@ def assert_covers(intervals, truth):
 
 @pytest.mark.filterwarnings("ignore:.*drifts")
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_intervals_cover_95_percent_where_the_backlog_is_most_correlated():
     knee, sizes = jaxra.Scenario(num_ues=8000), {"num_blocks": 128, "warmup_blocks": 256}
     truth = jaxra.simulate(jaxra.SUCRe(), knee, seed=10**6, num_trials=4800, **sizes)
@@ -182,7 +180,6 @@ def test_a_control_variate_leaves_no_bias_and_intervals_that_cover():
 @pytest.mark.filterwarnings("ignore:.*drifts")
 @pytest.mark.parametrize("load", [8000, 15_000], ids=["knee", "overload"])
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_control_on_arrivals_keeps_the_mean_and_narrows_the_interval(load, monkeypatch):
     sizes, counted = {"num_trials": 32, "num_blocks": 256, "warmup_blocks": 384, "target_stderr": 0.5}, {}
 
@@ -226,7 +223,6 @@ def test_the_seed_alone_decides_the_numbers(monkeypatch):
 
 @pytest.mark.parametrize("changes", [{}, {"backoff_window": 12}], ids=["short waits", "long waits"])
 @pytest.mark.slow_but_first
-@pytest.mark.long
 def test_overflow_grows_the_buffers_and_changes_no_result(changes, monkeypatch):
     scenario, plan = jaxra.Scenario(**changes), sizing.plan
     sizes = {"num_trials": 4, "num_blocks": 100, "warmup_blocks": 600}
@@ -298,7 +294,6 @@ def test_a_cell_without_arrivals_says_so():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_million_ues_obey_littles_law():
     scenario = jaxra.Scenario(num_ues=1_000_000)
     result = jaxra.simulate(jaxra.ACBPC(), scenario, num_trials=16, num_blocks=256, warmup_blocks=128)
@@ -345,7 +340,6 @@ def test_a_rule_that_gives_nan_is_reported(protocol):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_trials_spread_over_devices_and_import_changes_no_setting():
     script = """
 import threading, time, jax

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import plain
 import pytest
-from support import DATA, SIGMAS, assert_agrees, mean_of, rows_of
+from support import DATA, SIGMAS, assert_agrees, mean_of, rows_of, spread_of
 
 import jaxra
 from jaxra import Baseline, Population, Scenario, SUCRe
@@ -26,9 +26,10 @@ def quietly(*subjects, **settings):
         return jaxra.simulate(*subjects, **settings)
 
 
-@pytest.mark.parametrize("row", ROWS, ids=lambda row: "-".join(list(row.values())[:11]))
-@pytest.mark.slow_but_first
-@pytest.mark.long
+# The table, both kinds of pilots with and without packets, 19 sites, and both urban laws.
+@pytest.mark.parametrize(
+    "row", spread_of(ROWS, 0, 1, 5, 8, 12, 15, 17), ids=lambda row: "-".join(list(row.values())[:11])
+)
 def test_a_reference_row(row):
     own = {"sucre": "bias", "acbpc": "target_snr_db"}.get(row["protocol"])
     protocol = BUILT_IN[row["protocol"]](**({own: row[own]} if own else {}))
@@ -106,7 +107,6 @@ def test_more_antennas_do_not_remove_pilot_contamination(changes):
 
 @pytest.mark.parametrize("receiver", ["mmse", "mr", "zf"])
 @pytest.mark.slow
-@pytest.mark.long
 def test_explicit_channels_under_shared_pilots_are_those_of_plain_numpy(receiver):
     rng = np.random.default_rng(0)
     gains = 10 ** (rng.uniform(-8, 8, (12, 3)) / 10)
@@ -143,7 +143,6 @@ def test_explicit_channels_under_shared_pilots_are_those_of_plain_numpy(receiver
 
 @pytest.mark.parametrize("estimator", ["gamma", "ml"])
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_engines_agree_under_shared_pilots(estimator):
     scenario = THREE.replace(
         pilot_reuse="shared", num_antennas=8, num_ues=4000, max_attempts=2, estimator=estimator
@@ -168,7 +167,6 @@ def test_the_engines_agree_under_shared_pilots(estimator):
     ids=["burst", "devices", "copies", "own step 3", "lasting rician"],
 )
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_table_combines_with_the_other_features(protocol, changes):
     sizes = {} if "burst_blocks" in changes else {"num_blocks": 128, "warmup_blocks": 128}
     result = quietly(protocol, THREE.replace(**changes), num_trials=8, **sizes)

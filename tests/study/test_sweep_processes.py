@@ -98,7 +98,6 @@ def test_a_second_writer_is_refused_and_a_killed_one_is_resumed(tmp_path, unbrok
 
 @pytest.mark.parametrize("largest_file", [6000, 40_000], ids=["in a point", "in the results"])
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_full_disk_then_resume(tmp_path, unbroken, largest_file):
     """A limit on the size of files makes writes fail halfway, as a full disk does."""
     script = (

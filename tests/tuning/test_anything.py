@@ -63,7 +63,6 @@ def test_it_covers_the_built_in_smooth_rules():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_plain_comparison_is_tuned_by_evolution_and_resumes_after_a_kill(tmp_path, monkeypatch):
     whole = jaxra.tune(Plain(), CROWD, method="evolution", **QUICK)
     assert (whole.method, whole.params["chance"]) == ("evolution", pytest.approx(0.2, abs=0.04))
@@ -93,7 +92,6 @@ def test_a_plain_comparison_is_tuned_by_evolution_and_resumes_after_a_kill(tmp_p
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_network_is_tuned_swept_and_stored(tmp_path):
     tuned = jaxra.tune(Network(), CROWD, num_steps=24, num_trials=32)
     assert tuned.method == "gradient"
@@ -108,7 +106,6 @@ def test_a_network_is_tuned_swept_and_stored(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_least_delay_that_barring_allows_under_a_cap(tmp_path, capsys):
     # With one attempt and p = 1 / n, 200 UEs at once spread over the blocks in a geometric law.
     burst = ["--protocol=baseline", "--num_ues=200", "--burst_blocks=1", "--max_attempts=1", "--format=json"]
@@ -170,7 +167,6 @@ def test_a_bad_protocol_file(text, named, tmp_path):
 
 @pytest.mark.parametrize(("load", "most"), [(3000, 0.002), (7000, 0.075), (15_000, 0.475), (25_000, 0.68)])
 @pytest.mark.slow
-@pytest.mark.long
 def test_learned_fails_no_more_than_either_papers_protocol(load, most):
     ours, *rivals = (
         measured(protocol, num_ues=load, min_sinr_db=0, target_stderr=0.001)
@@ -182,7 +178,6 @@ def test_learned_fails_no_more_than_either_papers_protocol(load, most):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_gain_from_backing_off_into_the_noise_is_named():
     with pytest.warns(jaxra.JaxraWarning) as caught:
         backing_off = Scenario(num_ues=20_000, power_backoff_db=30, interference=False)
@@ -191,7 +186,6 @@ def test_a_gain_from_backing_off_into_the_noise_is_named():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_saving_energy_by_failing_or_by_quieter_neighbours_is_named():
     with pytest.warns(jaxra.JaxraWarning) as caught:
         cell = Scenario(num_ues=3000, min_sinr_db=0)

@@ -43,7 +43,6 @@ def mean_slopes(protocol, scenario, name, steps, **options):
 
 @pytest.mark.parametrize("form", [forms.CPU, forms.ACCELERATOR])
 @pytest.mark.slow_but_first
-@pytest.mark.long
 def test_the_gradient_is_that_of_the_closed_form(form):
     with forms.use(form):
         slope = mean_slopes(Coin(), CROWD, "chance", 12, spread=0.1, num_pairs=4 if form == forms.CPU else 1)
@@ -89,7 +88,6 @@ class Ramping(jaxra.Protocol):
     ids=["bias", "ramp"],
 )
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_gradient_is_that_of_long_runs_and_of_the_surrogate(protocol, name, width):
     spread = width / protocol.__dataclass_fields__[name].metadata["spec"].scale
     slope = mean_slopes(protocol, None, name, 24, spread=spread, warmup_blocks=160, num_blocks=160)
@@ -107,7 +105,6 @@ def test_the_gradient_is_that_of_long_runs_and_of_the_surrogate(protocol, name, 
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_windows_measure_what_a_long_run_does():
     scenario = Scenario(num_ues=8000, packet_bits=100, data_symbols=100, handshake_ms=7, finite_pool=True)
     setting = settled.Setting(jaxra.ACBPC(), scenario)
@@ -170,7 +167,6 @@ def test_a_budget_sets_the_steps_and_the_bar_shows_the_objective(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_scenarios_parameter_is_tuned_for_two_loads_under_a_cap():
     # A UE passes barring within its deadline of one block with the chance p, and then has spent its pilot.
     scenario = CROWD.replace(deadline_ms=0)
@@ -198,7 +194,6 @@ def test_whole_numbers_are_tuned_alone_and_stored(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_sucres_bias_and_attempts_are_tuned_together():
     tuned = jaxra.tune(SUCRe(), params=["bias", "max_attempts"])
     assert tuned.params["max_attempts"] in (2, 3, 4)
@@ -213,7 +208,6 @@ class Counting(jaxra.Protocol):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_protocols_own_whole_number_is_tuned():
     assert jaxra.tune(Counting(), CROWD, params=["one_in"], num_trials=32).params["one_in"] in (4, 5, 6)
 
@@ -231,7 +225,6 @@ class Parking(jaxra.Protocol):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_gain_by_parking_is_named():
     with pytest.warns(jaxra.JaxraWarning) as caught:
         jaxra.tune(Parking(), Scenario(max_attempts=1), method="evolution", num_steps=2, num_trials=8)
@@ -239,7 +232,6 @@ def test_a_gain_by_parking_is_named():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_result_that_stays_in_overload_is_named():
     scenario = Scenario(num_ues=3000, max_attempts=40)
     with pytest.warns(jaxra.JaxraWarning) as caught:
@@ -248,7 +240,6 @@ def test_a_result_that_stays_in_overload_is_named():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_neural_learns_seven_cells():
     tuned = jaxra.tune(jaxra.Neural(), PACKETS)
     assert tuned.before.failure_probability.value > 0.85
@@ -256,7 +247,6 @@ def test_neural_learns_seven_cells():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_two_devices_share_the_candidates():
     script = (
         "import jax, json, test_perturbation as t; from jaxra.backend import members; used = set(); "

@@ -38,7 +38,6 @@ def value_and_slopes(protocol, surrogate, key=None):
     ids=repr,
 )
 @pytest.mark.slow_but_first
-@pytest.mark.long
 def test_gradients_match_finite_differences_and_the_simulators_sign(protocol, widths):
     surrogate = jaxra.make_surrogate(protocol)
     value, slopes = value_and_slopes(protocol, surrogate)
@@ -68,7 +67,6 @@ def test_gradients_match_finite_differences_and_the_simulators_sign(protocol, wi
     ids=repr,
 )
 @pytest.mark.slow
-@pytest.mark.long
 def test_gradients_are_finite_at_the_extremes(protocol, changes):
     value, slopes = value_and_slopes(protocol, jaxra.make_surrogate(protocol, Scenario(**changes)))
     assert 0 <= value <= 1
@@ -111,7 +109,6 @@ def test_sucre_is_tuned_to_the_best_of_a_grid():
 
 @pytest.mark.filterwarnings("ignore:the tuned setting leans on neighbours")
 @pytest.mark.slow
-@pytest.mark.long
 def test_acbpc_under_a_cap_spends_under_a_quarter_of_the_energy():
     with pytest.warns(jaxra.JaxraWarning, match="too weak to decode"):
         tuned = jaxra.tune(ACBPC(), max_failure=0.76, num_steps=40, num_trials=64)
@@ -123,7 +120,6 @@ def test_acbpc_under_a_cap_spends_under_a_quarter_of_the_energy():
 @pytest.mark.filterwarnings("ignore:the tuned setting leans on")
 @pytest.mark.parametrize("cap", [0.75, 0.82], ids=["flat", "steep"])
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_cap_is_met_closely(cap):
     tuned = jaxra.tune(ACBPC(), max_failure=cap, num_steps=30, num_trials=64)
     failure = tuned.after.failure_probability
@@ -159,7 +155,6 @@ class BackwardOnly(SUCRe):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_rule_with_no_forward_mode_gets_the_same_slope():
     def slope(protocol):
         box, goal = (
@@ -185,7 +180,6 @@ class Ramping(jaxra.Protocol):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_surrogate_follows_the_attempt_number():
     surrogate, keys = jaxra.make_surrogate(Ramping()), jax.random.split(jax.random.key(0), 8)
     values, slopes = zip(*(value_and_slopes(Ramping(), surrogate, key) for key in keys), strict=True)
