@@ -164,13 +164,14 @@ def check_number(
 
 def specs(owner: Any) -> dict[str, Spec]:
     """The Spec of each public field of a dataclass, with its type read from the annotation."""
-    return _specs(dataclasses.fields(owner))
+    return _specs(owner if isinstance(owner, type) else type(owner), *owner.__dataclass_fields__.values())
 
 
 @functools.lru_cache(maxsize=256)
-def _specs(fields: tuple[dataclasses.Field, ...]) -> dict[str, Spec]:
+def _specs(owner: Any, *declared: dataclasses.Field) -> dict[str, Spec]:
+    """`declared` is only a part of the cache's key, because an unpickled class gets its fields late."""
     found = {}
-    for field in fields:
+    for field in dataclasses.fields(owner):
         if field.init and not field.metadata.get("internal"):
             words = re.findall(
                 r"\w+", field.type.__name__ if isinstance(field.type, type) else str(field.type)

@@ -51,7 +51,8 @@ class Estimate(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __post_init__(self) -> None:
         for name, values in vars(self).items():
-            object.__setattr__(self, name, np.asarray(values, float) if np.ndim(values) else float(values))
+            array = np.asarray(values, float)
+            object.__setattr__(self, name, array if array.ndim else float(array))
 
     def __float__(self) -> float:
         return float(self.value)

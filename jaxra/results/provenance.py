@@ -43,19 +43,23 @@ def origin(protocol: Protocol, scenario: Scenario) -> JsonObject:
 
 def to_json(value: Any) -> Any:
     """Plain Python values, with None for NaN. An Estimate `x` becomes `x`, `x_stderr` and `x_interval`."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        if value.dtype.kind == "f":
+            return np.where(np.isfinite(value), value, np.array(None)).tolist()
+        return to_json(value.tolist())
+    if isinstance(value, list | tuple):
+        return list(map(to_json, value))
     if dataclasses.is_dataclass(value):
         value = vars(value)
-    if isinstance(value, dict):
-        flat: JsonObject = {}
-        for name, item in value.items():
-            if isinstance(item, Estimate):
-                interval = np.stack([item.low, item.high], axis=-1)
-                flat |= {name: item.value, f"{name}_stderr": item.stderr, f"{name}_interval": interval}
-            else:
-                flat[name] = item
-        return {str(name): to_json(item) for name, item in flat.items()}
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [to_json(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if not isinstance(value, dict):
+        return value
+    flat: JsonObject = {}
+    for name, item in value.items():
+        if isinstance(item, Estimate):
+            interval = np.stack([item.low, item.high], axis=-1)
+            flat |= {name: item.value, f"{name}_stderr": item.stderr, f"{name}_interval": interval}
+        else:
+            flat[name] = item
+    return {str(name): to_json(item) for name, item in flat.items()}

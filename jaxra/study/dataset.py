@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -63,7 +64,7 @@ def assemble(manifest: JsonObject, records: Mapping[str, JsonObject]) -> xr.Data
     for name, label in _SIZES.items():
         builder.add(name, [point.get(name) for point in points], label=label)
 
-    study = builder.study
+    study = xr.Dataset(builder.variables, builder.coordinates)
     notes = ["; ".join(point.get("warnings", ["not finished"])) for point in points]
     study["warnings"] = (tuple(axes), np.array(notes, object).reshape(builder.shape))
     made_with = {json.dumps(point["versions"] | {"device": point["device"]}) for point in points if point}
@@ -84,7 +85,8 @@ class _Builder:
     def __init__(self, axes: JsonObject) -> None:
         self._axes = list(axes)
         self.shape = tuple(map(len, axes.values()))
-        self.study = xr.Dataset(coords={name: _coordinate(name, values) for name, values in axes.items()})
+        self.coordinates = {name: _coordinate(name, values) for name, values in axes.items()}
+        self.variables: dict[str, xr.Variable] = {}
 
     def add(
         self,
@@ -95,16 +97,18 @@ class _Builder:
         unit: str = "",
         inner: tuple[str, ...] = (),
     ) -> None:
-        shapes = [np.shape(value) for value in values if value is not None]
-        is_in_every_study = name.startswith((*FIRST_METRICS, *_SIZES)) and not inner
-        if {name, *inner} & set(self._axes) or not (shapes or is_in_every_study):
+        self._store(name, _stacked(values), label=label, unit=unit, inner=inner)
+
+    def _store(
+        self, name: str, array: np.ndarray | None, *, label: str, unit: str, inner: tuple[str, ...]
+    ) -> None:
+        if array is None and name.startswith((*FIRST_METRICS, *_SIZES)) and not inner:  # every study has it
+            array = np.full(math.prod(self.shape), np.nan)
+        if array is None or {name, *inner} & set(self._axes):
             return  # a protocol's parameter keeps a name that it had before the metric
-        array = np.full((len(values), *max(shapes, default=())), np.nan)
-        for index, value in enumerate(values):
-            if value is not None:
-                array[index : index + 1, *map(slice, np.shape(value))] = np.array(value, float)
         attributes = {"long_name": label, "units": unit or "1"}
-        self.study[name] = ((*self._axes, *inner), array.reshape(self.shape + array.shape[1:]), attributes)
+        array = array.reshape(self.shape + array.shape[1:])
+        self.variables[name] = xr.Variable((*self._axes, *inner), array, attributes)
 
     def add_estimate(
         self,
@@ -120,10 +124,26 @@ class _Builder:
         add(name, [source.get(key) for source in sources], label=label)
         stderrs = [source.get(f"{key}_stderr") for source in sources]
         add(f"{name}_stderr", stderrs, label=f"{label}: standard error")
-        intervals = [source.get(f"{key}_interval") for source in sources]
+        intervals = _stacked([source.get(f"{key}_interval") for source in sources])
         for side, end in enumerate(("low", "high")):
-            ends = [interval and np.array(interval, float)[..., side] for interval in intervals]
-            add(f"{name}_{end}", ends, label=f"{label}: {end} end of the 95% interval")
+            self._store(
+                f"{name}_{end}",
+                None if intervals is None else intervals[..., side],
+                label=f"{label}: {end} end of the 95% interval",
+                unit=unit,
+                inner=inner,
+            )
+
+
+def _stacked(values: Sequence[ArrayLike | None]) -> np.ndarray | None:
+    """The points' values along a first axis, filled up with NaN; None if no point has any."""
+    arrays = {index: np.array(value, float) for index, value in enumerate(values) if value is not None}
+    if not arrays:
+        return None
+    stacked = np.full((len(values), *max(array.shape for array in arrays.values())), np.nan)
+    for index, array in arrays.items():
+        stacked[index, *map(slice, array.shape)] = array
+    return stacked
 
 
 def _add_scalars(builder: _Builder, points: list[JsonObject], *, in_burst: bool) -> None:
@@ -148,9 +168,9 @@ def _add_breakdowns(builder: _Builder, points: list[JsonObject]) -> None:
     delays = [point.get("delay_distribution") or {} for point in points]
     name = "delay_ms_by_percentile"
     builder.add_estimate(name, delays, key="percentiles_ms", label="Delay", unit="ms", inner=("percentile",))
-    if name in builder.study:
+    if name in builder.variables:
         attributes = {"long_name": "Percentile", "units": "%"}
-        builder.study.coords["percentile"] = ("percentile", np.arange(1, 100), attributes)
+        builder.coordinates["percentile"] = ("percentile", np.arange(1, 100), attributes)
 
 
 def _add_series(builder: _Builder, points: list[JsonObject]) -> None:
@@ -159,9 +179,9 @@ def _add_series(builder: _Builder, points: list[JsonObject]) -> None:
     for name in _estimates_in(series):
         label = name.replace("_", " ").capitalize()
         builder.add_estimate(f"{name}_by_block", series, key=name, label=label, inner=("block",))
-    if "arrivals_by_block" in builder.study:
-        blocks = step * np.arange(builder.study.sizes["block"])
-        builder.study.coords["block"] = ("block", blocks, {"long_name": "Block"})
+    if "arrivals_by_block" in builder.variables:
+        blocks = step * np.arange(builder.variables["arrivals_by_block"].sizes["block"])
+        builder.coordinates["block"] = ("block", blocks, {"long_name": "Block"})
 
 
 def _estimates_in(sources: list[JsonObject]) -> list[str]:
