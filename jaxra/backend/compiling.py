@@ -170,12 +170,18 @@ def host_settings() -> Iterator[None]:
         yield
 
 
-def _program_for(function: Callable[..., object], args: tuple, static: dict[str, Hashable]) -> _Program:
-    leaves, structure = jax.tree.flatten(args)
+def signature(arguments: object) -> Hashable:
+    """All that tracing sees of a pytree: its structure, its shapes and types, and this thread's mode."""
+    leaves, structure = jax.tree.flatten(arguments)
     types = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
+    return structure, types, mode()
+
+
+def _program_for(function: Callable[..., object], args: tuple, static: dict[str, Hashable]) -> _Program:
     device = jax.default_device.value or jax.local_devices()[0]
+    key = function, signature(args), tuple(static.items()), device
     with _lookup:
-        return _program(function, structure, types, tuple(static.items()), device, mode())
+        return _program(*key)
 
 
 def compile_for(function: Callable[..., object], *args: object, **static: Hashable) -> jax.stages.Compiled:

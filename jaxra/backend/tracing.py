@@ -3,8 +3,8 @@
 import gc
 import itertools
 import weakref
-from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -17,6 +17,23 @@ Tree = TypeVar("Tree")
 _ALONG_AN_AXIS = ("sort", "cumsum", "cumprod", "cummax", "cummin")
 _NUMBER_KINDS = ("b", "iu", "fV", "c")
 """NumPy's kinds from the narrowest: truth values, whole numbers, reals (bfloat16 is "V"), complex numbers."""
+
+
+class TraceCache:
+    """What tracing has found, by the signature of the arguments, so that settings with one program share it.
+
+    A user's rule may read a global that is edited later, so a cache lasts for one sweep or search only.
+    """
+
+    def __init__(self) -> None:
+        self._found: dict[Hashable, object] = {}
+
+    def once(self, function: Callable[..., Tree], *arguments: object, **static: Hashable) -> Tree:
+        """The result of a function that only traces its positional arguments."""
+        key = function, compiling.signature(arguments), *static.items()
+        if key not in self._found:
+            self._found[key] = function(*arguments, **static)
+        return cast(Tree, self._found[key])
 
 
 def inputs_read(function: Callable[..., object], *arguments: object) -> UserTree:

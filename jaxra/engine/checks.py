@@ -3,10 +3,10 @@
 import dataclasses
 
 from jaxra.backend import compiling
+from jaxra.backend.tracing import TraceCache
 from jaxra.cell import Cell, cell_of
 from jaxra.engine import inspection
 from jaxra.errors import InputError
-from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
 
@@ -26,24 +26,28 @@ def prepare(
     protocol: Protocol,
     scenario: Scenario,
     engine: str | None = None,
-    like: tuple[Protocol, Cell] | None = None,
+    *,
+    traces: TraceCache | None = None,
 ) -> tuple[Protocol, Cell]:
     """The protocol, checked and fit for `jit`, and the scenario as a Cell.
 
     Args:
-        like: the same for rules that differ in their numbers alone, which saves the dry run.
+        traces: those of earlier settings. Rules that differ in their numbers alone then get no dry run.
     """
     protocol = protocol.replace()  # arrays from an optimiser become checked floats
     scenario.network.check_protocol(protocol)
-    with compiling.host_settings():
-        cell = cell_of(protocol, scenario, engine)
-        cell = dataclasses.replace(cell, tables=protocol.prepare(scenario, cell))
-    if like is not None and fields.leaf_names(like[0]) == fields.leaf_names(protocol):
-        return protocol, dataclasses.replace(cell, rules=like[1].rules)
-    protocol, reading = inspection.traceable(protocol, cell)
+    cell = cell_with_tables(protocol, scenario, engine)
+    protocol, reading = inspection.traceable(protocol, cell, traces or TraceCache())
     reads_answer = reading is not None and not {"total", "energy"}.isdisjoint(reading.inputs)
     scenario.network.decoding.check_rules(protocol, reads_answer=reads_answer)
     return protocol, dataclasses.replace(cell, rules=reading)
+
+
+def cell_with_tables(protocol: Protocol, scenario: Scenario, engine: str | None = None) -> Cell:
+    """The scenario as a Cell, with what the protocol's `prepare` returns, but without a dry run."""
+    with compiling.host_settings():
+        cell = cell_of(protocol, scenario, engine)
+        return dataclasses.replace(cell, tables=protocol.prepare(scenario, cell))
 
 
 def keyword_homes(protocol: object = None, *_: object) -> dict[str, object]:

@@ -43,17 +43,17 @@ _ADVICE: dict[type[Exception], str] = {
 }
 
 
-def traceable(protocol: Protocol, cell: Cell) -> tuple[Protocol, Reading | None]:
+def traceable(protocol: Protocol, cell: Cell, traces: tracing.TraceCache) -> tuple[Protocol, Reading | None]:
     """The protocol in a form that runs under `jit`, and its Reading; None while `jit` is disabled."""
     if compiling.jit_disabled():
         return protocol, None
     try:
-        return protocol, _read(protocol, cell)
+        return protocol, traces.once(_read, protocol, cell)
     except InputError:
         frozen = fields.with_static_arrays(protocol)
         if fields.leaf_names(frozen) == fields.leaf_names(protocol):
             raise
-    return frozen, _read(frozen, cell)
+    return frozen, traces.once(_read, frozen, cell)
 
 
 def probe(protocol: Protocol, cell: Cell) -> list[float]:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from jaxra.access.rules import Shortcut
 from jaxra.backend import compiling, draws, forms
 from jaxra.backend.compiling import Caller
+from jaxra.backend.tracing import TraceCache
 from jaxra.cell import Cell
 from jaxra.engine import arriving, loop
 from jaxra.engine.checks import prepare
@@ -20,7 +22,7 @@ from jaxra.engine.table import UETable
 from jaxra.errors import InputError
 from jaxra.parameters import check_fields, newer, parameter
 from jaxra.receivers.base import admits_one_per_pilot
-from jaxra.rules.protocol import Protocol, overrides
+from jaxra.rules.protocol import Protocol
 from jaxra.run import batch_sums, sizing
 from jaxra.run.demand import Demand
 from jaxra.scenario import Scenario
@@ -30,6 +32,22 @@ _SHORT_RUN_STDERR = 0.00025
 """A run to a coarser target than this takes less time than its compiling."""
 _MEMORY_STAYS = 5
 _COPIES_OF_A_COLUMN = 4
+
+
+class UESizes(NamedTuple):
+    """What a protocol adds to the room that each UE takes."""
+
+    copies: int = 1
+    """The most pilots of one attempt."""
+    memory_bytes: int = 0
+
+    @classmethod
+    def of(cls, cell: Cell, table_shapes: UETable) -> "UESizes":
+        memory_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(table_shapes.memory))
+        return cls(cell.rules.most_copies if cell.rules else 1, memory_bytes)
+
+
+_PLAIN_UES = UESizes()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,13 +89,13 @@ class Settings:
         scenario: Scenario,
         *,
         num_runs: int = 1,
-        cell: Cell | None = None,
+        ue_sizes: UESizes = _PLAIN_UES,
         shortcut: Shortcut | None = None,
     ) -> tuple[Demand, sizing.Plan]:
         """The sizes of a run. This makes every check that needs no compiling.
 
         Args:
-            cell: the run's, from which the room for its copies and its UEs' memory follows.
+            ue_sizes: what the protocol's dry run has found, if there has been one.
         """
         network = scenario.network
         traffic = scenario.traffic
@@ -87,12 +105,10 @@ class Settings:
             footprint = footprint._replace(
                 bytes_per_row=footprint.bytes_per_row + _COPIES_OF_A_COLUMN * 4 * scenario.queue_length
             )
-        if cell is not None:
-            copies = cell.rules.most_copies if cell.rules else 1
-            footprint = footprint._replace(
-                bytes_per_sender=copies * footprint.bytes_per_sender,
-                bytes_per_row=footprint.bytes_per_row + _memory_bytes(protocol, cell),
-            )
+        footprint = footprint._replace(
+            bytes_per_sender=ue_sizes.copies * footprint.bytes_per_sender,
+            bytes_per_row=footprint.bytes_per_row + _COPIES_OF_A_COLUMN * ue_sizes.memory_bytes,
+        )
         if self.start == "overload" and not traffic.has_pool:
             raise InputError(
                 "start=overload needs a pool of UEs: a burst or a trace has no arrivals before it"
@@ -111,13 +127,6 @@ class Settings:
         )
 
 
-def _memory_bytes(protocol: Protocol, cell: Cell) -> int:
-    """The bytes of one UE's memory, with the copies that a scan holds."""
-    with compiling.host_settings():
-        memory = arriving.table_shapes(protocol, cell, arriving.OptionalColumns()).memory
-    return _COPIES_OF_A_COLUMN * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(memory))
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Job:
     """What all batches of a run share."""
@@ -132,6 +141,9 @@ class Job:
     """The measured blocks, unless a target precision or a drain adds more."""
     series_step: int
     """Blocks in one point of a series, unless the run outlasts its estimate; 0 for no series."""
+    table_shapes: UETable
+    """The shapes and types of the table's columns."""
+    traces: TraceCache
     on_blocks: Callable[[int], None] = lambda blocks: None
     """A function that is told of the trials × blocks of each scan. It may raise to stop the run."""
     on_device: dict[Hashable, tuple[Protocol, Cell]] = dataclasses.field(default_factory=dict, init=False)
@@ -156,18 +168,6 @@ class Job:
         )
 
     @functools.cached_property
-    def table_shapes(self) -> UETable:
-        traffic = self.scenario.traffic
-        columns = arriving.OptionalColumns(
-            costs=True,
-            copies=self.cell.may_send_copies,
-            rank=traffic.has_finite_pool,
-            in_background=self.scenario.background_ues is not None,
-        )
-        with compiling.host_settings(), forms.use(forms.for_this_machine()):
-            return arriving.table_shapes(self.protocol, self.cell, columns)
-
-    @functools.cached_property
     def rates(self) -> np.ndarray:
         return self.scenario.traffic.rates()
 
@@ -189,28 +189,44 @@ class Job:
         return _MEMORY_STAYS * self.demand.stay
 
 
+def optional_columns(scenario: Scenario, cell: Cell) -> arriving.OptionalColumns:
+    """The columns that a run's table needs for its metrics and its traffic."""
+    return arriving.OptionalColumns(
+        costs=True,
+        copies=cell.may_send_copies,
+        rank=scenario.traffic.has_finite_pool,
+        in_background=scenario.background_ues is not None,
+    )
+
+
 def job_of(
     protocol: Protocol,
     scenario: Scenario,
     settings: Settings,
-    like: Job | None = None,
     *,
+    similar_plan: sizing.Plan | None = None,
+    traces: TraceCache | None = None,
     num_runs: int = 1,
     shortcut: Shortcut | None = None,
 ) -> Job:
     """Check a run, and size it.
 
     Args:
-        like: a job with the same rules, whose sizes to take.
+        similar_plan: that of another run, whose sizes and so whose programs this one takes if it can.
+        traces: those of earlier runs in the same sweep or search.
         num_runs: about how many runs will be like this one.
         shortcut: the way past barring, if that is not to be the quickest.
     """
     demand, plan = settings.plan(protocol, scenario, num_runs=num_runs, shortcut=shortcut)
-    protocol, cell = prepare(
-        protocol, scenario, settings.engine, (like.protocol, like.cell) if like else None
-    )
-    if cell.may_send_copies or overrides(protocol, "initial_memory"):
-        demand, plan = settings.plan(protocol, scenario, num_runs=num_runs, cell=cell, shortcut=shortcut)
+    traces = traces or TraceCache()
+    protocol, cell = prepare(protocol, scenario, settings.engine, traces=traces)
+    with compiling.host_settings(), forms.use(forms.for_this_machine()):
+        columns = optional_columns(scenario, cell)
+        table_shapes = traces.once(arriving.table_shapes, protocol, cell, columns=columns)
+    if (ue_sizes := UESizes.of(cell, table_shapes)) != _PLAIN_UES:
+        demand, plan = settings.plan(
+            protocol, scenario, num_runs=num_runs, ue_sizes=ue_sizes, shortcut=shortcut
+        )
     window = settings.num_blocks or demand.window
     series_step = 0
     if not scenario.traffic.is_steady:
@@ -224,7 +240,9 @@ def job_of(
         cell=cell,
         demand=demand,
         seed=settings.seed,
-        plan=like.plan if like and plan.may_borrow(like.plan) else plan,
+        plan=similar_plan if similar_plan and plan.may_borrow(similar_plan) else plan,
         window=window,
         series_step=series_step,
+        table_shapes=table_shapes,
+        traces=traces,
     )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxra.access.backoff import WAITS
 from jaxra.cell import Cell
 from jaxra.declarations import BATTERY, DEVICES, GROUPS, NEIGHBOURS, names_in
-from jaxra.engine.checks import prepare
+from jaxra.engine.checks import cell_with_tables
 from jaxra.io.traces import LogFormat
 from jaxra.parameters import Reasons
 from jaxra.receivers.sinr import SinrReceiver
@@ -127,5 +127,5 @@ def _changes_tables(name: str, protocol: Protocol, scenario: Scenario, cell: Cel
         protocol = protocol.replace(**{name: fields.defaults(protocol)[name]})
     else:
         scenario = scenario.reset(name)
-    ours, others = (jax.tree.leaves(each.tables) for each in (cell, prepare(protocol, scenario)[1]))
+    ours, others = (jax.tree.leaves(each.tables) for each in (cell, cell_with_tables(protocol, scenario)))
     return len(ours) != len(others) or not all(map(np.array_equal, ours, others))

@@ -157,7 +157,7 @@ class Settled:
         protocol, scenario = setting
         cell = None
         if scenario is not job.scenario or job.cell.tables is not None:
-            protocol, cell = prepare(protocol, scenario, like=(job.protocol, job.cell))
+            protocol, cell = prepare(protocol, scenario, traces=job.traces)
             cell = cell if self.start.layout is None else cell.with_layout(None)
         return flows.Candidate(protocol, cell, _source(scenario), seed)
 

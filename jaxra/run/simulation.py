@@ -141,9 +141,7 @@ def run(
     """
     started = time.perf_counter()
     compiled_before = compiling.clock.read()
-    job = job_of(protocol, scenario, settings)
-    if plan is not None and job.plan.may_borrow(plan):
-        job = dataclasses.replace(job, plan=plan)
+    job = job_of(protocol, scenario, settings, similar_plan=plan)
     name = protocol.name
     with tqdm(total=0, desc=name, unit=" blocks", unit_scale=True, leave=False, disable=not progress) as bar:
         trials = _run_trials(job, settings, cancel=cancel, bar=bar)
@@ -163,7 +161,7 @@ def run(
 def trials_like(job: Job, protocol: Protocol, scenario: Scenario, seed: int) -> Trials:
     """Other numbers in a job's sizes, with no checks: for a search, which runs many candidates."""
     settings = _settings_like(job, scenario, seed)
-    candidate = job_of(protocol, scenario, settings, like=job)
+    candidate = job_of(protocol, scenario, settings, similar_plan=job.plan, traces=job.traces)
     return _run_trials(candidate, settings, tolerance=levelling.PROMISED_MISMATCH)
 
 
@@ -177,7 +175,7 @@ def run_like(
     """
     settings = _settings_like(job, scenario, seed)
     if settled is not None:
-        candidate = job_of(protocol, scenario, settings, like=job)
+        candidate = job_of(protocol, scenario, settings, similar_plan=job.plan, traces=job.traces)
         trials = Trials(
             candidate,
             math.ceil(

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping
 
 from jaxra.arrays import UserTree
 from jaxra.backend import compiling
+from jaxra.backend.tracing import TraceCache
 from jaxra.engine.checks import check_arguments, prepare
 from jaxra.errors import InputError, warn
 from jaxra.io.population import Population
@@ -82,13 +83,14 @@ class Grid:
         protocols = {}
         keys = []
         rules: dict[str, identity.Fingerprint] = {}
+        traces = TraceCache()
         count = len(self.points) // len(self.protocols)
         for index, (label, protocol) in enumerate(self.protocols.items()):
             points = self.points[index * count : (index + 1) * count]
             code = protocol.name
             prints = []
             if naming.is_users(protocol):
-                prints = [identity.fingerprint(point.protocol, point.scenario) for point in points]
+                prints = [identity.fingerprint(point.protocol, point.scenario, traces) for point in points]
                 code = _stored_code(label, protocol, stored) or identity.new_code(protocol, prints)
             own_keys = [point.key(code) for point in points]
             for key, fingerprint in zip(own_keys, prints, strict=False):

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from jaxra.backend import compiling, indexing
+from jaxra.backend.tracing import TraceCache
 from jaxra.engine import inspection
 from jaxra.engine.checks import prepare
 from jaxra.engine.preparation import digest_of
@@ -27,9 +28,9 @@ from jaxra.scenario import Scenario
 Fingerprint = JsonObject
 
 
-def fingerprint(protocol: Protocol, scenario: Scenario) -> Fingerprint:
+def fingerprint(protocol: Protocol, scenario: Scenario, traces: TraceCache | None = None) -> Fingerprint:
     with compiling.host_settings():
-        protocol, cell = prepare(protocol, scenario)
+        protocol, cell = prepare(protocol, scenario, traces=traces)
         assert cell.rules is not None  # these settings enable jit
         tracer = _tracer(compiling.x64_enabled())
         found = {"digest": cell.rules.digest, "tracer": tracer, "checksums": inspection.probe(protocol, cell)}

@@ -68,7 +68,7 @@ def test_a_state_runs_on_under_other_parameters_with_no_new_trace():
 def test_copies_of_a_warm_batch_go_on_apart_under_other_parameters_without_compiling():
     settings = Settings(target_stderr=0.002)
     usual = job_of(jaxra.SUCRe(), jaxra.Scenario(), settings)
-    other = job_of(jaxra.SUCRe(bias=-80.0), jaxra.Scenario(), settings, like=usual)
+    other = job_of(jaxra.SUCRe(bias=-80.0), jaxra.Scenario(), settings, similar_plan=usual.plan)
     warm = Batch(usual, 0, usual.plan.trials_per_batch)
     warm.warm_up(256)
     compiled = compiling.clock.read()

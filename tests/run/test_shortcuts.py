@@ -113,7 +113,9 @@ def test_narrow_blocks_skipped_blocks_and_chains_change_no_count(monkeypatch):
 def test_a_job_in_the_sizes_of_a_far_lighter_one_keeps_the_spread_of_its_arrivals():
     light = jaxra.Scenario(num_ues=40_000, max_attempts=1)
     like = job_of(jaxra.Baseline(), light, Settings())
-    heavy = job_of(jaxra.Baseline(), light.replace(activation_probability=0.5), Settings(), like=like)
+    heavy = job_of(
+        jaxra.Baseline(), light.replace(activation_probability=0.5), Settings(), similar_plan=like.plan
+    )
     tails = np.array([0.001, 0.5, 0.999], np.float32)
     counts = draws.binomial(tails, np.array(40_000), 0.5, heavy.binomial_width)
     assert counts.tolist() == pytest.approx(stats.binom.isf(tails, 40_000, 0.5), abs=1)
