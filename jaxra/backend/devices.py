@@ -49,6 +49,12 @@ def num_cores() -> int:
     return cores
 
 
+def num_threads() -> int:
+    """Two for each core or accelerator, so that one prepares its scan while the other's runs."""
+    devices = jax.local_devices()
+    return 2 * max(num_cores() if devices[0].platform == "cpu" else 1, len(devices))
+
+
 def warn_of_unused_gpu() -> None:
     """JAX drops a CUDA plugin of another version than jaxlib's, and runs on the CPU."""
     config: Any = jax.config
@@ -86,8 +92,7 @@ def spread(
         return
     devices = jax.local_devices()
     form = forms.for_this_machine()
-    # A second thread for each core or accelerator prepares its scan while the first one's runs.
-    num_threads = 2 * max(num_cores() if devices[0].platform == "cpu" else 1, len(devices))
+    threads = num_threads()
     x64 = compiling.x64_enabled()
     turns = itertools.cycle(devices)
     mine = threading.local()
@@ -100,11 +105,11 @@ def spread(
             return function(task)
 
     pending: collections.deque[concurrent.futures.Future[Value]] = collections.deque()
-    with concurrent.futures.ThreadPoolExecutor(num_threads, "jaxra", start_thread) as pool:
+    with concurrent.futures.ThreadPoolExecutor(threads, "jaxra", start_thread) as pool:
         try:
             for task in tasks:
                 pending.append(pool.submit(run, task))
-                if len(pending) > 4 * num_threads:
+                if len(pending) > 4 * threads:
                     yield wait_for(pending.popleft())
             while pending:
                 yield wait_for(pending.popleft())

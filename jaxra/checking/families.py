@@ -24,10 +24,11 @@ from jaxra.results.estimates import Estimate, ratio
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import UE, Heard
-from jaxra.run import stepping
+from jaxra.run import many, stepping
 from jaxra.run.collision import collisions
 from jaxra.run.detecting import detect
-from jaxra.run.simulation import Settings, run
+from jaxra.run.job import Settings
+from jaxra.run.point import Point
 from jaxra.scenario import Scenario
 from jaxra.theory import sucre_repeat_probability
 
@@ -97,7 +98,7 @@ def _simulated(
     *,
     metric: str = "failure_probability",
 ) -> Finding:
-    result, compile_seconds = _twice(lambda: run(protocol, scenario, settings).result)
+    result, compile_seconds = _twice(lambda: many.run_all([Point(protocol, scenario, settings)])[0].result)
     claim = _claim(statement, getattr(result, metric), expected)
     return Finding([claim], compile_seconds, result.run_seconds / result.blocks_simulated)
 

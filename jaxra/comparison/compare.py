@@ -210,7 +210,7 @@ def _records(
         if place is not None:
             folder.write_entry(place, key, record)
 
-    execution.run_points(missing, entries.record_of, keep, executor=executor, progress=progress)
+    execution.run_tasks(missing, entries.record_of, keep, executor=executor, progress=progress)
     return records
 
 

@@ -12,10 +12,12 @@ from jaxra.io.writing import JsonObject
 from jaxra.protocols import naming
 from jaxra.results import provenance
 from jaxra.rules.protocol import Protocol
-from jaxra.run import simulation
+from jaxra.run import many
 from jaxra.run.job import Settings
+from jaxra.run.point import Point
 from jaxra.scenario import Scenario
-from jaxra.study.grid import Point
+from jaxra.study import execution
+from jaxra.study.grid import key_of
 from jaxra.tuning import journal, problem, resuming, search, tuner
 from jaxra.tuning.evaluator import Evaluator
 from jaxra.tuning.objectives import Goal
@@ -50,7 +52,7 @@ class Entry:
         )
         how = [self.goal.weights, self.goal.caps, self.params, self.starts, self.budget]
         point = Point(self.protocol, self.scenario, Settings(self.seed, num_trials=self.num_trials), self.x64)
-        return point.key(journal.digest([naming.full_name(self.protocol), rules, how]))
+        return key_of(point, journal.digest([naming.full_name(self.protocol), rules, how]))
 
     def cost(self) -> search.Cost | None:
         """What its tuning costs; None if it has only whole numbers, which take no budget."""
@@ -92,10 +94,6 @@ def _measured(
     subjects: Sequence[tuple[Protocol, Scenario]], settings: Settings, cancel: threading.Event | None
 ) -> list[JsonObject]:
     """The runs as given and as tuned. The tuning's own runs had seeds that were drawn from this one."""
-    given, tuned = subjects
-    runs = [simulation.run(*given, settings, cancel=cancel)]
-    runs.append(runs[0] if tuned == given else simulation.run(*tuned, settings, cancel=cancel))
-    return [
-        run.result.to_dict() | {"warnings": run.warnings, "settings": dataclasses.asdict(run.relevance)}
-        for run in runs
-    ]
+    distinct = subjects[:1] if subjects[0] == subjects[1] else subjects
+    runs = many.run_all([Point(*each, settings) for each in distinct], cancel=cancel)
+    return [execution.record_of(run) for run in (runs[0], runs[-1])]

@@ -4,15 +4,15 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from jaxra.backend import devices
 from jaxra.protocols import Baseline
 from jaxra.results.estimates import Estimate, stack
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
+from jaxra.run import many
 from jaxra.run.job import Settings
-from jaxra.run.simulation import Run
+from jaxra.run.point import Point
 from jaxra.scenario import Scenario
-from jaxra.study.execution import run_point, run_points
-from jaxra.study.grid import Point
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,10 +53,6 @@ class Runs:
                 self._points.setdefault((protocol, scenario), point)
 
     def finish(self) -> None:
-        def keep(subjects: tuple[Protocol, Scenario], run: Run) -> None:
-            self._results[subjects] = run.result
-            self.notes += [f"K0 = {subjects[1].num_ues}, {note}" for note in run.unsettled]
-
         # Taking the protocols in turn lets one compile while another runs.
         turns: dict[str, list[Point]] = {}
         for subjects, point in self._points.items():
@@ -65,8 +61,11 @@ class Runs:
         ranked = [
             ((rank + 0.5) / len(own), point) for own in turns.values() for rank, point in enumerate(own)
         ]
-        ordered = {(p.protocol, p.scenario): p for _, p in sorted(ranked, key=lambda pair: pair[0])}
-        run_points(ordered, run_point, keep, progress=self._effort.progress)
+        ordered = [point for _, point in sorted(ranked, key=lambda pair: pair[0])]
+        devices.warn_of_unused_gpu()
+        for point, run in zip(ordered, many.run_all(ordered, progress=self._effort.progress), strict=True):
+            self._results[point.protocol, point.scenario] = run.result
+            self.notes += [f"K0 = {point.scenario.num_ues}, {note}" for note in run.unsettled]
         self.notes.sort()
 
     def __call__(self, protocol: Protocol, scenario: Scenario) -> Result:

@@ -5,12 +5,14 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 
+from jaxra.backend.tracing import TraceCache
 from jaxra.planning.limits import MISSED, Limit
 from jaxra.receivers.base import admits_one_per_pilot
 from jaxra.results.estimates import Estimate
 from jaxra.rules.protocol import Protocol
-from jaxra.run import simulation
+from jaxra.run import many
 from jaxra.run.job import Settings, job_of
+from jaxra.run.point import Point, Run
 from jaxra.run.sizing import Plan
 from jaxra.scenario import Scenario
 
@@ -36,8 +38,9 @@ class Loads:
     settings: Settings
     on_run: Callable[[int], object]
     cancel: threading.Event
-    runs: list[simulation.Run] = dataclasses.field(default_factory=list)
+    runs: list[Run] = dataclasses.field(default_factory=list)
     plans: dict[int, Plan] = dataclasses.field(default_factory=dict)
+    traces: TraceCache = dataclasses.field(default_factory=TraceCache)
 
     def __call__(self, load: int, effort: int) -> list[Estimate]:
         self.on_run(load)
@@ -45,20 +48,20 @@ class Loads:
             return [MISSED for _ in self.limits]
         plan = self._plan_for(load)
         seed = (self.settings.seed * _SEEDS_APART + len(self.runs)) % 2**53
-        run = simulation.run(
+        point = Point(
             self.protocol,
             self.scenario.replace(num_ues=load),
             dataclasses.replace(self.settings, seed=seed, num_trials=effort * plan.num_trials),
-            cancel=self.cancel,
             plan=plan._replace(num_trials=effort * plan.num_trials),
         )
+        (run,) = many.run_all([point], traces=self.traces, cancel=self.cancel)
         self.runs.append(run)
         return [limit.use(run.result) for limit in self.limits]
 
-    def nearest(self, load: float) -> simulation.Run:
+    def nearest(self, load: float) -> Run:
         """The longest of the runs at the nearest load that is no heavier, if there is one."""
 
-        def distance(run: simulation.Run) -> tuple[bool, float, int]:
+        def distance(run: Run) -> tuple[bool, float, int]:
             own = run.result.scenario.num_ues
             return own > load, abs(own - load), -run.result.num_trials
 
@@ -80,9 +83,9 @@ class Loads:
         if self._overflows(planned):
             planned = load
         scenario = self.scenario.replace(num_ues=planned)
-        plan = job_of(self.protocol, scenario, self.settings).plan
+        plan = job_of(self.protocol, scenario, self.settings, traces=self.traces).plan
         if plan.num_trials > _FIRST_TRIALS:
             fewer = dataclasses.replace(self.settings, num_trials=_FIRST_TRIALS)
-            plan = job_of(self.protocol, scenario, fewer).plan
+            plan = job_of(self.protocol, scenario, fewer, traces=self.traces).plan
         self.plans[planned] = plan
         return plan

@@ -5,17 +5,18 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxra.backend import devices
+from jaxra.backend.tracing import TraceCache
 from jaxra.engine.checks import check_arguments, keyword_homes, prepare
 from jaxra.errors import InputError, warn
 from jaxra.parameters import Spec, check_names, check_number, listed_names, redirect_keywords, specs
 from jaxra.planning.answers import Effect, Sensitivity
 from jaxra.results.comparing import difference
 from jaxra.rules.protocol import Protocol
-from jaxra.run import relevance, simulation
+from jaxra.run import many, relevance
 from jaxra.run.job import Settings, job_of
+from jaxra.run.point import Point
 from jaxra.scenario import Scenario
-from jaxra.study import execution
-from jaxra.study.grid import Point
 from jaxra.tuning.objectives import check_measured, metric_named
 
 _DB_PER_STEP = 10
@@ -63,13 +64,16 @@ def sensitivity(
         settings = Settings(
             seed=seed, num_trials=min(settings.plan(protocol, scenario)[1].num_trials, _FIRST_TRIALS)
         )
-    centre = Point(protocol, scenario, settings, plan=job_of(protocol, scenario, settings).plan)
+    traces = TraceCache()
+    plan = job_of(protocol, scenario, settings, traces=traces).plan
+    centre = Point(protocol, scenario, settings, plan=plan)
 
-    moves = {name: _move(centre, name, known[name], step) for name in names or known}
+    moves = {name: _move(centre, name, known[name], share=step, traces=traces) for name in names or known}
     for name in names:
         if not isinstance(moves[name], _Move):
             raise InputError(f"{name} {moves[name] or 'has no numeric value to move from'}")
-    base = simulation.run(protocol, scenario, settings, plan=centre.plan)
+    devices.warn_of_unused_gpu()
+    (base,) = many.run_all([centre], traces=traces)
     # With equal lengths, the trials of two runs meet the same arrivals in the same blocks.
     if scenario.is_steady:
         settings = dataclasses.replace(
@@ -81,8 +85,8 @@ def sensitivity(
         for name, move in acting.items()
         for side, point in enumerate(move.points)
     }
-    runs: dict[tuple[str, int], simulation.Run] = {}
-    execution.run_points(points, execution.run_point, runs.__setitem__, progress=progress)
+    in_order = many.run_all(list(points.values()), traces=traces, progress=progress)
+    runs = dict(zip(points, in_order, strict=True))
 
     effects = []
     idle = [name for name, move in moves.items() if isinstance(move, str)]
@@ -109,7 +113,7 @@ class _Move(NamedTuple):
     points: tuple[Point, Point]
 
 
-def _move(centre: Point, name: str, spec: Spec, share: float) -> _Move | str | None:
+def _move(centre: Point, name: str, spec: Spec, *, share: float, traces: TraceCache) -> _Move | str | None:
     """The two runs for a parameter, or why it cannot act; None if it is not a number."""
     is_own = name in specs(centre.protocol)
     value = getattr(centre.protocol if is_own else centre.scenario, name)
@@ -131,7 +135,7 @@ def _move(centre: Point, name: str, spec: Spec, share: float) -> _Move | str | N
     if low == high:
         return "cannot move without conflicting with another setting"
     other = above if high != value else below
-    protocol, cell = prepare(other.protocol, other.scenario)
+    protocol, cell = prepare(other.protocol, other.scenario, traces=traces)
     if reason := relevance.assess(protocol, other.scenario, cell).idle.get(name):
         return f"has no effect {reason}"
     return _Move(value=spec.kind(value), step=step, span=high - low, points=(below, above))

@@ -13,7 +13,9 @@ from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
 from jaxra.plots.labels import axis_label
 from jaxra.results.estimates import Estimate, ratio, stack
 from jaxra.results.protocol_files import FilePath
-from jaxra.run.simulation import Settings, run
+from jaxra.run import many
+from jaxra.run.job import Settings
+from jaxra.run.point import Point
 from jaxra.tuning.front import tunings_in
 from jaxra.tuning.space import space_of
 from jaxra.tuning.surrogate import make_surrogate
@@ -94,7 +96,8 @@ def surrogate_chart(tuned: Tuned, param: str | None = None, values: Sequence[flo
         [[surrogate(p, jax.random.key(i)).failure_probability for p in protocols] for i in range(_SAMPLES)]
     )
     settings = Settings(seed=tuned.seed, target_stderr=0.003)
-    hard = stack([run(protocol, scenario, settings)[0].failure_probability for protocol in protocols])
+    runs = many.run_all([Point(protocol, scenario, settings) for protocol in protocols])
+    hard = stack([run.result.failure_probability for run in runs])
     curves = [
         Curve(values, hard, tuned.protocol.name, "hard simulator"),
         Curve(values, ratio(soft, np.ones_like(soft)), "theory", name="Surrogate"),

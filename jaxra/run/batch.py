@@ -1,6 +1,5 @@
 """One batch of trials: the host's loop around the compiled scans. It calls, grows and adds."""
 
-import copy
 import enum
 import math
 import threading
@@ -105,16 +104,6 @@ class Batch:
         self._device = jax.default_device.value
         self._carried: _Carried | None = None
         self.follow(job)
-
-    def __copy__(self) -> "Batch":
-        """A batch that goes on apart from this one, with the same random numbers."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        twin.sums = copy.deepcopy(self.sums)
-        if (carried := self._carried) is not None:  # a scan uses up its cells, and only reads the rest
-            cells = copy.deepcopy(carried.state.cells)
-            twin._carried = carried._replace(state=carried.state._replace(cells=cells))
-        return twin
 
     def follow(self, job: Job) -> None:
         """Go on with this job's numbers, which may hold other parameters or another neighbours' level."""

@@ -16,9 +16,10 @@ from jaxra.engine.events import NO_EVENT, Ending, EventRecorder
 from jaxra.errors import InputError, warn
 from jaxra.parameters import check_number, redirect_keywords
 from jaxra.rules.protocol import Protocol
-from jaxra.run import levelling, relevance, simulation, warnings
+from jaxra.run import levelling, relevance, warnings
 from jaxra.run.batch import Batch
 from jaxra.run.job import MAX_TRIALS, Job, Settings, job_of
+from jaxra.run.point import drain_blocks, neighbours_scale
 from jaxra.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -84,7 +85,7 @@ def events(
         batch = _ListingBatch(job, index, min(per_batch, num_trials - first), first_trial=first, listed=parts)
         batch.warm_up(warmup_blocks)
         batch.measure(job.window)
-        batch.finish(simulation.drain_blocks(job) if follows_to_end else 0)
+        batch.finish(drain_blocks(job) if follows_to_end else 0)
     for note in relevance.messages([relevance.assess(job.protocol, scenario, job.cell)]):
         warn(note)
     for note in warnings.of_network(protocol, scenario, job.cell):
@@ -107,7 +108,7 @@ def _job_for_events(protocol: Protocol, scenario: Scenario, settings: Settings, 
     cell = job.cell
     if levelling.has_fixed_point(protocol, scenario, cell):
         cell = dataclasses.replace(
-            cell, neighbours=cell.neighbours.scaled(simulation.neighbours_scale(protocol, scenario))
+            cell, neighbours=cell.neighbours.scaled(neighbours_scale(protocol, scenario))
         )
     if cell.devices is not None:
         cell = dataclasses.replace(cell, devices=dataclasses.replace(cell.devices, visits_each_birth=True))

@@ -105,6 +105,10 @@ class Plan(NamedTuple):
         """The UEs drawn at once. With many links, a whole chunk would cost more than the scan itself."""
         return None if self.footprint.links > 1 else self.budget.chunk
 
+    @property
+    def num_batches(self) -> int:
+        return math.ceil(self.num_trials / self.trials_per_batch)
+
     def may_borrow(self, other: "Plan") -> bool:
         """Whether the sizes of a similar run can serve this one, so that both share their programs."""
         devices = self.demand.devices

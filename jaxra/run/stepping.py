@@ -27,7 +27,8 @@ from jaxra.errors import InputError, warn
 from jaxra.parameters import check_number
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import Observation
-from jaxra.run import levelling, relevance, simulation, sizing, warnings
+from jaxra.run import levelling, relevance, sizing, warnings
+from jaxra.run.point import neighbours_scale
 from jaxra.scenario import Scenario
 
 _DRAWS_AT_ONCE = 4096
@@ -207,11 +208,11 @@ def _scale_of_load(protocol: Protocol, scenario: Scenario) -> Number:
 
     def on_host(protocol: Protocol) -> np.floating:
         known = jax.tree.map(np.asarray, protocol).replace()
-        return dtype.type(devices.outside_any_trace(simulation.neighbours_scale, known, scenario))
+        return dtype.type(devices.outside_any_trace(neighbours_scale, known, scenario))
 
     dtype = jnp.result_type(float)
     if not tracing.holds_tracers(protocol):
-        return devices.outside_any_trace(simulation.neighbours_scale, protocol, scenario)
+        return devices.outside_any_trace(neighbours_scale, protocol, scenario)
     scale = jax.ShapeDtypeStruct((), dtype)
     return jax.pure_callback(on_host, scale, jax.lax.stop_gradient(protocol), vmap_method="sequential")
 

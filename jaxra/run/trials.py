@@ -1,12 +1,10 @@
 """The trials of one run: adding more, running them longer, and letting them settle."""
 
 import concurrent.futures
-import copy
 import dataclasses
 import math
 import threading
 
-import jax
 from tqdm import tqdm
 
 from jaxra.backend import devices
@@ -103,29 +101,6 @@ class Trials:
         if count > first:
             self._improve_level()
             self._add(count - first)
-
-    def go_on_from(self, settled: "Trials") -> bool:
-        """Run copies of another run's trials under this job, if its tables can hold them, and say so.
-
-        The neighbours start at the level that those have come to, which is then improved once.
-        """
-        ours = self.job
-        theirs = settled.job
-        layouts = [
-            (jax.tree.structure(job.table_shapes), job.demand.shortcut, job.plan) for job in (ours, theirs)
-        ]
-        if layouts[0] != layouts[1] or len(settled._kept) < settled._num_batches:
-            return False
-        self.job = dataclasses.replace(ours, cell=ours.cell.with_neighbours_at(theirs.cell.neighbours.scale))
-        self._kept = [copy.copy(batch) for batch in settled._kept]
-        self._num_batches = len(self._kept)
-        for batch in self._kept:
-            batch.follow(self.job)
-        if self._search is not None:
-            self._run_on(0, self.warmup_blocks)
-            self._improve_level()
-        self._run_on(self.warmup_blocks, self.num_blocks)
-        return True
 
     def _settle(self) -> None:
         for _ in range(_WARMUP_RETRIES):

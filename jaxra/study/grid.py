@@ -9,7 +9,6 @@ import os
 from collections.abc import Iterable, Mapping
 
 from jaxra.arrays import UserTree
-from jaxra.backend import compiling
 from jaxra.backend.tracing import TraceCache
 from jaxra.engine.checks import check_arguments, prepare
 from jaxra.errors import InputError, warn
@@ -23,7 +22,7 @@ from jaxra.results.provenance import FILES, to_json
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.run.job import Settings
-from jaxra.run.sizing import Plan
+from jaxra.run.point import Point
 from jaxra.scenario import Scenario
 from jaxra.study import identity
 
@@ -31,24 +30,13 @@ MAX_POINTS = 100_000
 Protocols = Protocol | Iterable[Protocol] | Mapping[str, Protocol]
 
 
-@dataclasses.dataclass(frozen=True)
-class Point:
-    """One run of the simulator."""
+def key_of(point: Point, code: str) -> str:
+    """A digest of all that a point's numbers depend on. `code` stands for the protocol's rules.
 
-    protocol: Protocol
-    scenario: Scenario
-    settings: Settings
-    x64: bool = dataclasses.field(default_factory=compiling.x64_enabled)
-    plan: Plan | None = None
-    """Sizes in place of its own. A sweep gives none, so that its points equal `simulate`."""
-
-    def key(self, code: str) -> str:
-        """A digest of all that the numbers depend on. `code` stands for the protocol's rules.
-
-        Parameters at their former values are left out, so a release with a new parameter finds the same keys.
-        """
-        parts = [code, self.x64, _changed(self.protocol), _changed(self.scenario), _changed(self.settings)]
-        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
+    Parameters at their former values are left out, so a release with a new parameter finds the same keys.
+    """
+    parts = [code, point.x64, _changed(point.protocol), _changed(point.scenario), _changed(point.settings)]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +80,7 @@ class Grid:
             if naming.is_users(protocol):
                 prints = [identity.fingerprint(point.protocol, point.scenario, traces) for point in points]
                 code = _stored_code(label, protocol, stored) or identity.new_code(protocol, prints)
-            own_keys = [point.key(code) for point in points]
+            own_keys = [key_of(point, code) for point in points]
             for key, fingerprint in zip(own_keys, prints, strict=False):
                 before = rules.get(key) or stored.get("rules", {}).get(key) or fingerprint
                 if not identity.same_rules(before, fingerprint):

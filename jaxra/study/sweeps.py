@@ -16,9 +16,10 @@ from jaxra.parameters import check_kind
 from jaxra.plots.studies import study_chart
 from jaxra.run import relevance
 from jaxra.run.job import Settings
+from jaxra.run.point import Point
 from jaxra.scenario import Scenario
 from jaxra.study import clusters, dataset, execution, exports, folder
-from jaxra.study.grid import Point, Protocols, make_grid
+from jaxra.study.grid import Protocols, make_grid
 
 
 def sweep(
@@ -98,13 +99,15 @@ def sweep(
             records = folder.read_points(place, manifest["points"])
             _warn_of_corrections(place, points, records)
 
-        def keep(key: str, record: JsonObject) -> None:
+        def keep(key: str, record: JsonObject | InputError) -> None:
+            if isinstance(record, InputError):
+                raise record
             records[key] = record
             if place is not None:
                 folder.write_point(place, key, record)
 
         missing = {key: point for key, point in points.items() if key not in records}
-        execution.run_points(missing, execution.record_of, keep, executor=executor, progress=progress)
+        execution.record_points(missing, keep, executor=executor, progress=progress)
         study = dataset.assemble(manifest, records)
         if place is not None:
             exports.write_all(study, place)

@@ -1,13 +1,10 @@
 """CMA-ES on the hard simulator, in units of each parameter's scale."""
 
-import functools
 import math
 
 import numpy as np
 
-from jaxra.backend import devices
-from jaxra.run import settled
-from jaxra.tuning.evaluator import Evaluator, SettledTrials
+from jaxra.tuning.evaluator import Evaluator
 from jaxra.tuning.path import OnStep, SearchPath
 
 _SPREAD = 0.5
@@ -23,11 +20,13 @@ def _population(size: int) -> int:
 
 
 def blocks_in_a_step(evaluator: Evaluator) -> int:
-    """The blocks of one cell that a generation simulates, if each candidate starts from empty cells."""
-    each = sum(
-        job.plan.num_trials * job.plan.footprint.cells * (job.demand.warmup_blocks + job.window)
-        for job in evaluator.rough_jobs
-    )
+    """The blocks of one cell that a generation simulates."""
+    each = 0
+    for point in evaluator.rough_points:
+        plan = point.plan
+        assert plan is not None
+        window = point.settings.num_blocks or plan.demand.window
+        each += plan.num_trials * plan.footprint.cells * (plan.demand.warmup_blocks + window)
     return _population(evaluator.space.start.size) * each
 
 
@@ -36,8 +35,7 @@ def evolve(
 ) -> tuple[SearchPath, np.ndarray]:
     """The means of the generations, and the direction in which the caps' excess falls fastest at the end.
 
-    A generation shares one seed, so that its ranking is of the candidates and not of their luck. Where
-    cells settle quickly, it also shares one warm-up.
+    A generation shares one seed, so that its ranking is of the candidates and not of their luck.
     """
     import cmaes  # here, so that tuning by gradient runs without it
 
@@ -51,18 +49,12 @@ def evolve(
         seed=int(rng.integers(2**31)),
         population_size=_population(start.size),
     )
-    settles_quickly = not any(map(settled.obstacle, evaluator.scenarios))
     means = []
     objectives = []
     safer = np.zeros(start.size)
     for seed in rng.integers(2**48, size=generations).tolist():
         steps = np.array([strategy.ask() for _ in range(strategy.population_size)])
-        mean = space.inside(start + strategy.mean * space.scale)
-        trials = SettledTrials(evaluator, mean, seed) if settles_quickly else None
-        measure = functools.partial(evaluator.measure, seed=seed, rough=True, settled=trials)
-        found = [
-            each.values for each in devices.spread(measure, start + steps * space.scale, evaluator.cancel)
-        ]
+        found = [each.values for each in evaluator.measure_roughly(list(start + steps * space.scale), seed)]
         order = sorted(range(len(steps)), key=lambda index: goal.rank(found[index]))
         strategy.tell([(steps[index], place) for place, index in enumerate(order)])
         means.append(space.inside(start + strategy.mean * space.scale))

@@ -5,7 +5,7 @@ import copy
 import hashlib
 import json
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TextIO
 
@@ -40,10 +40,18 @@ class Journal:
 
     def recall(self, question: object, compute: Callable[[], np.ndarray]) -> np.ndarray:
         """The flat array that `compute` gives, or gave when it was asked the same."""
-        if (key := digest([self._context, question] if self._context else question)) not in self._known:
-            self._known[key] = compute().tolist()
-            self._write({"question": key, "answer": self._known[key]})
-        return np.array(self._known[key])
+        return self.recall_each([question], lambda _: [compute()])[0]
+
+    def recall_each(
+        self, questions: Sequence[object], compute: Callable[[Sequence[int]], Iterable[np.ndarray]]
+    ) -> list[np.ndarray]:
+        """`recall` for several questions. `compute` answers those that are new, given their places."""
+        keys = [digest([self._context, each] if self._context else each) for each in questions]
+        if missing := [place for place, key in enumerate(keys) if key not in self._known]:
+            for place, answer in zip(missing, compute(missing), strict=True):
+                self._known[keys[place]] = answer.tolist()
+                self._write({"question": keys[place], "answer": answer.tolist()})
+        return [np.array(self._known[key]) for key in keys]
 
     def _write(self, entry: JsonObject) -> None:
         if self._file is not None:

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxra.results.result import METRICS, is_failure_or_loss
 from jaxra.rules.protocol import overrides
-from jaxra.run import relevance, settled, simulation
+from jaxra.run import relevance, settled
 from jaxra.run.job import Settings
+from jaxra.run.point import Point, Run
 from jaxra.run.warnings import could_jam
 from jaxra.scenario import Scenario
 from jaxra.tuning.evaluator import Evaluator
@@ -40,7 +41,7 @@ def rank(goal: Goal, score: Score) -> tuple[float, float]:
 def warnings(
     evaluator: Evaluator,
     values: np.ndarray,
-    runs: Sequence[Sequence[simulation.Run]],
+    runs: Sequence[Sequence[Run]],
     scores: Sequence[Score],
     seed: int,
 ) -> list[str]:
@@ -131,7 +132,7 @@ def _no_recovery(evaluator: Evaluator, after: Score, seed: int) -> list[str]:
             num_blocks=own.num_blocks // _PROBED_PART,
             warmup_blocks=own.warmup_blocks,
         )
-        jammed = simulation.run(own.protocol, scenario, settings, cancel=evaluator.cancel, plan=plan).result
+        jammed = evaluator.run_all([Point(own.protocol, scenario, settings, plan=plan)])[0].result
         if jammed.failure_probability.low - failure.high > _NOTABLE_COLLAPSE:
             notes.append(
                 f"the tuned setting does not recover from overload at K0 = {scenario.num_ues}: with "
@@ -156,13 +157,11 @@ def _gains_from_the_model(evaluator: Evaluator, before: Score, after: Score, see
     gain = before.undelivered.value - failure.value
     for assumption in _other_assumptions(evaluator, before, after):
         settings = Settings(seed, num_trials=_brief_trials(evaluator))
-        results = [
-            simulation.run(
-                own.protocol, own.scenario.replace(**changes), settings, cancel=evaluator.cancel
-            ).result
+        points = [
+            Point(own.protocol, own.scenario.replace(**changes), settings)
             for own, changes in zip(after.results, assumption.changes, strict=True)
         ]
-        otherwise = Score.of(results, {}).undelivered
+        otherwise = Score.of([run.result for run in evaluator.run_all(points)], {}).undelivered
         if otherwise.low - failure.value > max(_NOTABLE_LOSS, _NOTABLE_SHARE_OF_GAIN * gain):
             notes.append(f"{assumption.finding} it fails {otherwise}, not {failure}; {assumption.advice}")
     return notes
@@ -205,11 +204,8 @@ def warm_up_decoding(evaluator: Evaluator) -> None:
     """Compile what the check on decoding will run."""
     if _decodes_any_power(evaluator.scenarios[0]) and overrides(evaluator.protocol, "power"):
         settings = Settings(num_trials=_brief_trials(evaluator), num_blocks=1, warmup_blocks=0)
-        simulation.run(
-            evaluator.protocol,
-            evaluator.scenarios[0].replace(min_sinr_db=0),
-            settings,
-            cancel=evaluator.cancel,
+        evaluator.run_all(
+            [Point(evaluator.protocol, evaluator.scenarios[0].replace(min_sinr_db=0), settings)]
         )
 
 

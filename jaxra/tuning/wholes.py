@@ -26,7 +26,7 @@ def climb(evaluator: Evaluator, values: np.ndarray, seed: int, *, far: bool) -> 
 
 
 def rank(evaluator: Evaluator, values: np.ndarray, seed: int) -> tuple[float, float]:
-    return evaluator.goal.rank(evaluator.measure(values, seed, rough=True).values)
+    return evaluator.goal.rank(evaluator.measure_roughly([values], seed)[0].values)
 
 
 def _best_along(evaluator: Evaluator, values: np.ndarray, index: int, seed: int, *, far: bool) -> np.ndarray:

@@ -1,7 +1,5 @@
 """`init` and `step`, and the Gymnasium environments on them."""
 
-import copy
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +7,6 @@ import pytest
 from support import assert_agrees, mean_of, measured
 
 import jaxra
-from jaxra.backend import compiling
-from jaxra.run.batch import Batch
-from jaxra.run.job import Settings, job_of
 
 BURST = jaxra.Scenario(
     num_ues=1000, burst_blocks=100, num_pilots=15, retry_probability=1, max_attempts=10_000, bar_retries=True
@@ -63,25 +58,6 @@ def test_a_state_runs_on_under_other_parameters_with_no_new_trace():
         assert valid
         assert_agrees(mean_of(found), measured(protocol).admissions_per_block)
     assert len(traces) == 1
-
-
-def test_copies_of_a_warm_batch_go_on_apart_under_other_parameters_without_compiling():
-    settings = Settings(target_stderr=0.002)
-    usual = job_of(jaxra.SUCRe(), jaxra.Scenario(), settings)
-    other = job_of(jaxra.SUCRe(bias=-80.0), jaxra.Scenario(), settings, similar_plan=usual.plan)
-    warm = Batch(usual, 0, usual.plan.trials_per_batch)
-    warm.warm_up(256)
-    compiled = compiling.clock.read()
-
-    def admissions(job):
-        twin = copy.copy(warm)
-        twin.follow(job)
-        twin.measure(128)
-        return twin.sums.by_name(10)["admissions"].tolist()
-
-    assert admissions(usual) != admissions(other)
-    assert admissions(usual) == admissions(usual)
-    assert compiling.clock.read() == compiled
 
 
 @pytest.mark.slow

@@ -176,7 +176,7 @@ def test_a_finished_tuning_opens_whole(release):
     ids=["fourth", "fifth"],
 )
 def test_the_call_of_a_finished_tuning_only_loads_it(release, tune, copy, monkeypatch):
-    monkeypatch.setattr("jaxra.run.simulation.run", pytest.fail)
+    monkeypatch.setattr("jaxra.run.point.Running.finish", pytest.fail)
     folder = copy(release / "tuning" / "finished")
     assert tune(folder).to_dict()["params"] == read(folder / "tuned.json")["params"]
 
@@ -227,7 +227,7 @@ def test_a_front_is_drawn_from_its_folder_and_its_call_only_loads_it(copy, no_co
 
 @with_the_stored_jax
 def test_the_call_of_a_finished_comparison_only_loads_it(copy, monkeypatch):
-    monkeypatch.setattr("jaxra.run.simulation.run", pytest.fail)
+    monkeypatch.setattr("jaxra.run.point.Running.finish", pytest.fail)
     folder = copy(FIFTH / "comparison")
     with pytest.warns(jaxra.JaxraWarning, match="tuned by jaxra 0.5.0, and is only loaded"):
         comparison = program.compare(folder)

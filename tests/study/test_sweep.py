@@ -12,7 +12,7 @@ from support import DATA, repeats_exactly, rows_of
 
 import jaxra
 from jaxra.cli import main
-from jaxra.study import execution
+from jaxra.run.point import Running
 
 SHORT = {"num_trials": 64, "num_blocks": 64}
 RIVALS = [jaxra.SUCRe(), jaxra.ACBPC()]
@@ -32,10 +32,8 @@ def folder(stored, tmp_path):
 
 @pytest.fixture
 def points_run(monkeypatch):
-    points, run_point = [], execution.run_point
-    monkeypatch.setattr(
-        execution, "run_point", lambda point, *a: (points.append(point), run_point(point, *a))[1]
-    )
+    points, finish = [], Running.finish
+    monkeypatch.setattr(Running, "finish", lambda self: (points.append(self.point), finish(self))[1])
     return points
 
 

@@ -12,7 +12,8 @@ import jaxra
 from jaxra import Baseline, Scenario, SUCRe
 from jaxra.cli import main
 from jaxra.engine import inspection
-from jaxra.tuning import evaluator, surrogate
+from jaxra.run import many
+from jaxra.tuning import surrogate
 
 # Five UEs per pilot and one attempt: a UE that repeats with chance p gets in with p exp(−5 p), best at 0.2.
 CROWD = Scenario(num_ues=50_000, max_attempts=1)
@@ -68,15 +69,16 @@ def test_a_plain_comparison_is_tuned_by_evolution_and_resumes_after_a_kill(tmp_p
     assert (whole.method, whole.params["chance"]) == ("evolution", pytest.approx(0.2, abs=0.04))
     assert jaxra.plot_path(whole).axes[1].lines[0].get_ydata()[-1] == whole.params["chance"]
 
-    run_like, calls = evaluator.simulation.run_like, []
+    measured, run_all = [], many.run_all
 
-    def dying(*arguments):
-        calls.append(None)
-        if len(calls) == 50:
-            raise KeyboardInterrupt
-        return run_like(*arguments)
+    def dying(points, **options):
+        if points[0].is_rough:
+            measured.extend(points)
+            if len(measured) == 7 * 8:
+                raise KeyboardInterrupt
+        return run_all(points, **options)
 
-    monkeypatch.setattr(evaluator.simulation, "run_like", dying)
+    monkeypatch.setattr(many, "run_all", dying)
     with pytest.raises(KeyboardInterrupt):
         jaxra.tune(Plain(), CROWD, method="evolution", out=tmp_path, **QUICK)
     with open(next(tmp_path.glob("unfinished-*")), "a") as file:
@@ -85,7 +87,7 @@ def test_a_plain_comparison_is_tuned_by_evolution_and_resumes_after_a_kill(tmp_p
     probe = inspection.probe
     monkeypatch.setattr(inspection, "probe", lambda *given: [(1 + 1e-12) * x for x in probe(*given)])
     assert jaxra.tune(Plain(), CROWD, method="evolution", out=tmp_path, **QUICK).params == whole.params
-    assert len(calls) == 10 * 8 + 1
+    assert len(measured) == (10 + 1) * 8  # only the generation that was cut short runs twice
     assert not list(tmp_path.glob("unfinished-*"))
     assert jaxra.load_protocol(tmp_path / "protocol.json") == whole.protocol
     assert jaxra.load_protocol(tmp_path / "tuned.json") == whole.protocol

@@ -1,0 +1,163 @@
+"""One setting's way from its checks to its result."""
+
+import contextlib
+import dataclasses
+import math
+import threading
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+from tqdm import tqdm
+
+from jaxra.backend import compiling
+from jaxra.backend.tracing import TraceCache
+from jaxra.results import measuring
+from jaxra.results.result import Result
+from jaxra.rules.protocol import Protocol
+from jaxra.run import levelling, relevance, warnings
+from jaxra.run.job import Job, Settings, job_of
+from jaxra.run.sizing import Plan
+from jaxra.run.trials import Trials
+from jaxra.scenario import Scenario
+
+_DRAIN_STAYS = 100
+_DRAIN_BLOCKS = (100_000, 10_000_000)
+"""A load that ends runs on for its last UEs for at most a hundred stays, and within these limits."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Point:
+    """A protocol in a scenario, and how to run it."""
+
+    protocol: Protocol
+    scenario: Scenario
+    settings: Settings
+    x64: bool = dataclasses.field(default_factory=compiling.x64_enabled)
+    plan: Plan | None = None
+    """A similar point's sizes, and so its programs. Without them the point equals `simulate`."""
+    is_rough: bool = False
+    """Whether only its rank in a search matters, so that it needs none of the checks behind warnings."""
+
+
+class Run(NamedTuple):
+    """A result with its warnings, which can then cross threads and be stored."""
+
+    result: Result
+    warnings: list[str]
+    unsettled: list[str]
+    """The warnings that say that the run has not settled."""
+    relevance: relevance.Relevance
+
+
+class Running:
+    """A point that has been checked and sized, and whose trials have yet to finish."""
+
+    def __init__(
+        self,
+        point: Point,
+        *,
+        traces: TraceCache | None = None,
+        cancel: threading.Event | None = None,
+        bar: tqdm | None = None,
+    ) -> None:
+        self.point = point
+        self._compile_seconds = self._run_seconds = 0.0
+        settings = point.settings
+        with self.timed(), jax.enable_x64(point.x64):
+            job = job_of(point.protocol, point.scenario, settings, similar_plan=point.plan, traces=traces)
+        follows_to_end = settings.num_blocks is None and not point.scenario.traffic.is_steady
+        self.trials = Trials(
+            job,
+            job.demand.warmup_blocks if settings.warmup_blocks is None else settings.warmup_blocks,
+            from_overload=settings.start == "overload",
+            drain_blocks=drain_blocks(job) if follows_to_end else 0,
+            cancel=cancel or threading.Event(),
+            bar=tqdm(total=0, disable=True) if bar is None else bar,
+        )
+
+    @contextlib.contextmanager
+    def timed(self, share: float = 1.0) -> Iterator[None]:
+        """Count this share of the time inside as the point's own."""
+        started = time.perf_counter()
+        compiled_before = compiling.clock.read()
+        yield
+        compile_seconds = compiling.clock.read() - compiled_before
+        self._compile_seconds += share * compile_seconds
+        self._run_seconds += share * (time.perf_counter() - started - compile_seconds)
+
+    def finish(self) -> Run:
+        """Run the trials, and measure and check them."""
+        with self.timed(), jax.enable_x64(self.point.x64):
+            self._run_trials()
+            result = self._result()
+            run = Run(result, [], [], relevance.Relevance({}, []))
+            if not self.point.is_rough:
+                run = self._checked(result)
+        seconds = {"compile_seconds": self._compile_seconds, "run_seconds": self._run_seconds}
+        return run._replace(result=dataclasses.replace(result, **seconds))
+
+    def _run_trials(self) -> None:
+        settings = self.point.settings
+        scenario = self.point.scenario
+        is_steady = scenario.traffic.is_steady
+        self.trials.run(
+            self.trials.job.plan.num_trials,
+            settle=is_steady and settings.warmup_blocks is None and not scenario.persistent,
+            tolerance=levelling.PROMISED_MISMATCH if self.point.is_rough else None,
+        )
+        if settings.has_target:
+            self.trials.reach(settings, lengthen=is_steady and settings.num_blocks is None)
+
+    def _checked(self, result: Result) -> Run:
+        trials = self.trials
+        settings = self.point.settings
+        traffic = result.scenario.traffic
+        name = result.protocol.name
+        unsettled = [f"{name}: {note}" for note in warnings.unsettled(result, trials)]
+        others = [f"{name}: {note}" for note in warnings.others(result, trials, settings)]
+        assessed = relevance.assess(result.protocol, result.scenario, trials.job.cell)
+        if settings.warmup_blocks and not (traffic.has_pool or traffic.needs_warmup):
+            idle = {"warmup_blocks": "on the UEs of a burst or a trace, which has no arrivals before it"}
+            assessed = dataclasses.replace(assessed, idle={**assessed.idle, **idle})
+        return Run(result=result, warnings=unsettled + others, unsettled=unsettled, relevance=assessed)
+
+    def _result(self) -> Result:
+        trials = self.trials
+        settings = self.point.settings
+        job = trials.job
+        scenario = job.scenario
+        step = trials.sums.series_step if job.series_step else 0
+        num_blocks = measuring.measured_blocks(trials.sums, scenario, trials.num_blocks, step)
+        control = settings.has_target
+        return Result(
+            **measuring.measure(
+                trials.sums, scenario, job.cell, num_blocks=num_blocks, step=step, control=control
+            ),
+            protocol=job.protocol,
+            scenario=scenario,
+            seed=settings.seed,
+            engine=scenario.network.choose_engine(settings.engine),
+            start=settings.start,
+            num_trials=trials.sums.num_trials,
+            num_blocks=num_blocks,
+            warmup_blocks=trials.warmup_blocks,
+            blocks_simulated=trials.blocks_simulated,
+            run_settings=dataclasses.asdict(settings) | {"num_trials": job.plan.num_trials},
+            compile_seconds=0.0,
+            run_seconds=0.0,
+        )
+
+
+def neighbours_scale(protocol: Protocol, scenario: Scenario) -> float:
+    """The scale of the neighbours' level that a short run comes to."""
+    running = Running(Point(protocol, scenario, Settings(target_stderr=1)))
+    running.trials.run(running.trials.job.plan.num_trials, settle=scenario.traffic.is_steady)
+    return float(running.trials.job.cell.neighbours.scale)
+
+
+def drain_blocks(job: Job) -> int:
+    """The most blocks for which a load that ends runs on for its last UEs."""
+    least, most = _DRAIN_BLOCKS
+    return min(max(least, math.ceil(_DRAIN_STAYS * job.demand.stay)), most)
