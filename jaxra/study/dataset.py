@@ -49,8 +49,14 @@ def check_axes(axes: Iterable[str]) -> None:
         raise InputError(f"{taken.pop()} cannot be an axis: the results use that name; rename the parameter")
 
 
-def assemble(manifest: JsonObject, records: Mapping[str, JsonObject]) -> xr.Dataset:
-    """Dimensions are `protocol` and the axes, then those of a breakdown. Points not yet finished are NaN."""
+def assemble(
+    manifest: JsonObject, records: Mapping[str, JsonObject], errors: Mapping[str, str] | None = None
+) -> xr.Dataset:
+    """Dimensions are `protocol` and the axes, then those of a breakdown. Points not yet finished are NaN.
+
+    Args:
+        errors: for each point that could not run, the reason.
+    """
     axes = {"protocol": list(manifest["protocols"])} | manifest["axes"]
     points = [records.get(key, {}) for key in manifest["points"]]
     builder = _Builder(axes)
@@ -65,7 +71,10 @@ def assemble(manifest: JsonObject, records: Mapping[str, JsonObject]) -> xr.Data
         builder.add(name, [point.get(name) for point in points], label=label)
 
     study = xr.Dataset(builder.variables, builder.coordinates)
-    notes = ["; ".join(point.get("warnings", ["not finished"])) for point in points]
+    notes = [
+        "; ".join(point.get("warnings", [(errors or {}).get(key, "not finished")]))
+        for key, point in zip(manifest["points"], points, strict=True)
+    ]
     study["warnings"] = (tuple(axes), np.array(notes, object).reshape(builder.shape))
     made_with = {json.dumps(point["versions"] | {"device": point["device"]}) for point in points if point}
     if len(made_with) > 1:

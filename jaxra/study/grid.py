@@ -50,6 +50,8 @@ class Grid:
     scenario_axes: frozenset[str]
     """The axes that set the scenario."""
     points: list[Point]
+    names: list[str]
+    """What a message calls each point."""
     given_axes: dict[str, UserTree]
     """`axes`, with the arrays themselves in place of their labels."""
 
@@ -149,12 +151,18 @@ def make_grid(
         raise InputError(f"the sweep has {size} points, and the limit is {MAX_POINTS}")
 
     points = []
-    for protocol, *values in itertools.product(by_label.values(), *checked.values()):
+    names = _point_names(by_label, shown)
+    for point_name, (protocol, *values) in zip(
+        names, itertools.product(by_label.values(), *checked.values()), strict=True
+    ):
         changes = dict(zip(checked, values, strict=True))
         here = scenario.replace(**{name: value for name, value in changes.items() if name in scenario_specs})
         own = {name: value for name, value in changes.items() if name in specs(protocol)}
         points.append(Point(protocol.replace(**own), here, settings))
-        settings.plan(points[-1].protocol, here)
+        try:
+            settings.plan(points[-1].protocol, here)
+        except InputError as error:
+            raise InputError(f"{point_name}: {error}") from None
     for point in {type(p.protocol): p for p in points if p.scenario.network.decoding.is_grant_free}.values():
         prepare(point.protocol, point.scenario)  # only its dry run tells whether a protocol needs step 2
     for name in sorted(checked.keys() & own_specs.keys() & scenario_specs.keys()):
@@ -166,11 +174,17 @@ def make_grid(
         axes=shown,
         scenario_axes=frozenset(checked.keys() & scenario_specs),
         points=points,
+        names=names,
         given_axes={
             name: dict(zip(shown[name], values, strict=True)) if isinstance(axes[name], Mapping) else values
             for name, values in checked.items()
         },
     )
+
+
+def _point_names(labels: Iterable[str], axes: Mapping[str, list[UserTree]]) -> list[str]:
+    places = ([f"{name}={value}" for value in values] for name, values in axes.items())
+    return [f"the point ({', '.join(parts)})" for parts in itertools.product(labels, *places)]
 
 
 def labelled(protocols: Protocols) -> dict[str, Protocol]:

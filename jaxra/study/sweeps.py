@@ -56,6 +56,10 @@ def sweep(
     Returns:
         Each metric with its `_stderr`, `_low` and `_high`, over `protocol` and the axes.
 
+    Raises:
+        InputError: if a point proves unsound or too large as it runs, once the others are saved in `out`.
+            Without `out` that is a warning, and the point is NaN.
+
     Examples:
         >>> study = jaxra.sweep(jaxra.ACBPC(), num_ues=[14_000, 15_000])
         >>> study.failure_probability.dims
@@ -99,26 +103,45 @@ def sweep(
             records = folder.read_points(place, manifest["points"])
             _warn_of_corrections(place, points, records)
 
+        errors: dict[str, InputError] = {}
+
         def keep(key: str, record: JsonObject | InputError) -> None:
             if isinstance(record, InputError):
-                raise record
+                errors[key] = record
+                return
             records[key] = record
             if place is not None:
                 folder.write_point(place, key, record)
 
         missing = {key: point for key, point in points.items() if key not in records}
         execution.record_points(missing, keep, executor=executor, progress=progress)
-        study = dataset.assemble(manifest, records)
+        failure = _failure(errors, names=dict(zip(manifest["points"], grid.names, strict=True)))
+        if failure and not records:
+            raise InputError(failure)
+        study = dataset.assemble(manifest, records, {key: str(error) for key, error in errors.items()})
         if place is not None:
             exports.write_all(study, place)
             study_chart(study).save_picture(place / "results.png")
 
+    if failure and place is not None:
+        raise InputError(f"{failure}. The other points are saved in {place}")
+    if failure:  # an error would lose the finished points
+        warn(f"{failure}. The results are NaN there")
     assessed = (record["settings"] for record in records.values() if "settings" in record)
     for note in relevance.messages(relevance.Relevance(**each) for each in assessed):
         warn(note)
     if doubtful := [notes[0] for record in records.values() if (notes := record["warnings"])]:
         warn(f"{len(doubtful)} of {len(records)} points have a note in `warnings`, such as: {min(doubtful)}")
     return study
+
+
+def _failure(errors: Mapping[str, InputError], *, names: Mapping[str, str]) -> str | None:
+    """A message on the first of the points that could not run, if there are any."""
+    failed = [key for key in names if key in errors]
+    if not failed:
+        return None
+    others = f", nor could {len(failed) - 1} more" if len(failed) > 1 else ""
+    return f"{names[failed[0]]} could not run{others}: {errors[failed[0]]}"
 
 
 def _warn_of_corrections(place: Path, points: Mapping[str, Point], records: Mapping[str, JsonObject]) -> None:

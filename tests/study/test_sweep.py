@@ -3,7 +3,9 @@
 import json
 import os
 import shutil
+from unittest import mock
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.io
@@ -12,6 +14,7 @@ from support import DATA, repeats_exactly, rows_of
 
 import jaxra
 from jaxra.cli import main
+from jaxra.engine import inspection
 from jaxra.run.point import Running
 
 SHORT = {"num_trials": 64, "num_blocks": 64}
@@ -187,3 +190,46 @@ def test_a_file_that_excel_has_open_does_not_cost_the_others(tmp_path, monkeypat
         jaxra.sweep(jaxra.SUCRe(), num_ues=[2000], out=tmp_path, **SHORT)
     written = {path.name for path in tmp_path.glob("results*")}
     assert written == {"results-new.csv", "results.nc", "results.mat", "results.png"}
+
+
+class Rooted(jaxra.SUCRe):
+    """Its power is NaN for a negative level."""
+
+    name = "rooted"
+    level: float = 1.0
+
+    def power(self, ue):
+        return jnp.sqrt(self.level)
+
+
+ROOTS = {"level": [1.0, -1.0, 0.25], "num_trials": 4, "num_blocks": 64, "warmup_blocks": 128}
+
+
+def test_an_unsound_point_is_named_after_the_others_are_saved(tmp_path):
+    with pytest.raises(jaxra.InputError, match=r"\(rooted, level=-1.0\) could not run: .* gave NaN"):
+        jaxra.sweep(Rooted(), out=tmp_path, **ROOTS)
+    with pytest.warns(jaxra.JaxraWarning, match="1 of"):
+        powers = jaxra.load(tmp_path).mean_power.values.ravel()
+    np.testing.assert_allclose(powers, [1, np.nan, 0.5], rtol=1e-5)
+
+
+def test_without_a_folder_an_unsound_point_is_nan_and_the_others_are_returned():
+    with pytest.warns(jaxra.JaxraWarning, match=r"\(rooted, level=-1.0\) could not run"):
+        study = jaxra.sweep(Rooted(), **ROOTS)
+    np.testing.assert_allclose(study.mean_power.values.ravel(), [1, np.nan, 0.5], rtol=1e-5)
+    assert "gave NaN" in study["warnings"].sel(level=-1.0).item()
+    with pytest.raises(jaxra.InputError, match="nor could 1 more"):
+        jaxra.sweep(Rooted(), **ROOTS | {"level": [-1.0, -2.0]})
+
+
+def test_a_point_that_is_too_large_is_named_before_any_runs(points_run):
+    with pytest.raises(jaxra.InputError, match=r"\(sucre, num_ues=1000000000\): .* too large"):
+        jaxra.sweep(jaxra.SUCRe(), num_ues=[1000, 10**9])
+    assert not points_run
+
+
+def test_points_with_one_program_share_their_dry_run(monkeypatch):
+    read = mock.Mock(wraps=inspection._read)
+    monkeypatch.setattr(inspection, "_read", read)
+    jaxra.sweep(jaxra.SUCRe(), bias=[-1, -40], max_attempts=[2, 10], num_ues=[14_000, 15_000], **SHORT)
+    assert read.call_count == 1
