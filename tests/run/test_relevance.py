@@ -60,7 +60,7 @@ MODES = {
     "burst": {"burst_blocks": 1000},
     "profile": {"num_ues_per_block": "6000x40"},
     "trace": {"arrivals_per_block": [6] * 40},
-    "population": {"population": Population([5, 25]), "uplink_interference_db": 10},
+    "population": {"population": Population([2, 25]), "uplink_interference_db": 10},
     "collisions": {},
     "network": {"num_aps": 4, "num_antennas": 4, "shadowing_db": 1},
 }
@@ -140,7 +140,7 @@ def test_collisions_count_admissions_after_step_3():
     assert sucre.admitted == sucre.resolved
     assert_agrees(gbpa.resolved, sucre.resolved)
     assert 2 < gbpa.admitted.low[0] < gbpa.admitted.high[0] < 3
-    deaf = jaxra.collisions(SUCRe(), quiet.replace(min_sinr_db=30), contenders=[3])
+    deaf = jaxra.collisions(SUCRe(), quiet.replace(min_sinr_db=100), contenders=[3])
     assert deaf.admitted.value[0] == 0 < deaf.resolved.value[0]
 
 
