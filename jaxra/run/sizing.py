@@ -40,6 +40,8 @@ _NARROWING = 3
 """The ratio of one width to the next."""
 _SLOTS_WORTH_WIDTHS = {"steady": 2**27, "varying": 2**23}
 """A width takes a second or two to compile. A load that varies is sure to gain, and a steady one is not."""
+_SLOTS_WORTH_SPLITTING = 2**20
+"""A smaller run ends within a twentieth of a second, so a second batch would only double its set-up."""
 _MATRIX_SLOT_COST = 32
 _FIRST_CROWD = 80
 _FIRST_ATTEMPT_BINS = 16
@@ -174,24 +176,28 @@ def plan(
     length = _scan_length(demand, footprint, budget)
     fit = _trials_that_fit(demand, footprint, budget, length=length, short=short)
     num_trials = num_trials or _default_trials(demand, footprint, budget, fit=fit, short=short)
-    least_batches = min(budget.min_batches, num_trials) if num_runs == 1 else 1
-    per_batch = math.ceil(num_trials / max(math.ceil(num_trials / fit), least_batches))
-
     slot_cost = max(
         footprint.links, _MATRIX_SLOT_COST if footprint.antennas or footprint.bytes_per_sender else 1
     )
-    slots = num_runs * num_trials * footprint.cells * num_blocks * demand.senders * slot_cost
+    own_slots = num_trials * footprint.cells * num_blocks * demand.senders * slot_cost
+    is_worth_splitting = num_runs == 1 and own_slots > _SLOTS_WORTH_SPLITTING
+    least_batches = min(budget.min_batches, num_trials) if is_worth_splitting else 1
+    per_batch = math.ceil(num_trials / max(math.ceil(num_trials / fit), least_batches))
+
     kind = "steady" if demand.load_blocks is None else "varying"
     shape = _shape(demand, footprint, budget, trials=per_batch, length=length, short=short)
     share = (
         math.ceil(demand.likely_share / _SHARE_STEP) * _SHARE_STEP if shape.senders > budget.senders else 1
     )
+    num_widths = 1
+    if num_runs * own_slots > _SLOTS_WORTH_WIDTHS[kind]:
+        num_widths = 5 if demand.has_long_tail else 3
     found = Plan(
         num_trials=num_trials,
         trials_per_batch=per_batch,
         shape=shape,
         first_senders=whole_words(share * shape.senders),
-        num_widths=1 if slots <= _SLOTS_WORTH_WIDTHS[kind] else 5 if demand.has_long_tail else 3,
+        num_widths=num_widths,
         binomial_width=draws.binomial_width(demand.peak_rate),
         demand=demand,
         footprint=footprint,

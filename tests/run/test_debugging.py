@@ -24,7 +24,7 @@ def test_with_jit_disabled_the_rules_see_numbers():
 
     with jax.disable_jit():
         result = jaxra.simulate(Spy(), LIGHT, **TINY)
-    assert len(gains) == 2 * 3  # each trial is a batch
+    assert len(gains) == 3  # once for each block
     assert result.counts == jaxra.simulate(jaxra.Baseline(), LIGHT, **TINY).counts
 
 
