@@ -48,11 +48,13 @@ class Limits(NamedTuple):
 
 
 USUAL = {"reduced": Limits(0.02, 0.001, 34), "antenna": Limits(0.02, 0.001, 80)}
-SLACK = {"sucr_ipa": 2, "hybrid": 2, "sucr_gbpa": 3, "bcf": 2, "cf_sucre": 2}
+SLACK: dict[str, float] = {"sucr_ipa": 2, "hybrid": 2, "sucr_gbpa": 3, "bcf": 2, "cf_sucre": 2}
 """These have more to do in a step than SUCRe's cell."""
+SLACK |= dict.fromkeys(("acbpc", "learned", "lottery", "shaped_lottery"), 1.15)
+"""Under power control, five launches in each step let the neighbours' level follow the mean power."""
 OWN_LIMITS = {
     "sucre, zf": USUAL["reduced"].times(1.25),
-    "learned_sic, zf × 8": Limits(0.02, 0.001, 100),
+    "learned_sic, zf × 8": Limits(0.02, 0.001, 108),
     "cf_sucre, antenna": USUAL["antenna"].times(2),
     # A trial of these takes far more memory, so that fewer trials share each launch.
     "sucre, mmse": Limits(0.045, 0.001, 210),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxra.arrays import Flag, Number
+from jaxra.arrays import Count, Flag, Number, Values
 from jaxra.declarations import Parameters
 
 LEAST_POWER = 1e-9
@@ -14,6 +14,12 @@ _MEMORY_ATTEMPTS = 10_000
 """A running mean over this many attempts has an error of about 2%, even under a power lottery."""
 _PRIOR_ATTEMPTS = 10
 """An empty cell starts as if this many UEs had sent at the power of first attempts."""
+_PAST_SHARE = 1 / 8
+"""A batch remembers this share of its past blocks: it soon forgets its start, and its noise still falls."""
+_MOST_BATCH_BLOCKS = 4096
+"""A batch's longest memory. Beyond it, one block would be lost in the rounding of the sums."""
+_LEAST_BATCH_ATTEMPTS = 1000
+"""A batch's shortest memory, which holds at a light load, where the start leaves little to forget."""
 
 
 class Neighbours(NamedTuple):
@@ -63,3 +69,29 @@ class RunningScale(NamedTuple):
         kept = jnp.exp(-attempts / _MEMORY_ATTEMPTS)
         as_first_attempts = attempts * jnp.maximum(first_attempt_power, LEAST_POWER)
         return RunningScale(kept * self.spent + spent, kept * self.as_first_attempts + as_first_attempts)
+
+
+class BatchScale(NamedTuple):
+    """The scale for a batch of cells under a steady load, which follows the attempts of them all.
+
+    Its memory grows with the run, as in Robbins and Monro's method, so it comes to rest at the fixed point.
+    """
+
+    spent: Values
+    """Σ ρ over recent attempts."""
+    as_first_attempts: Values
+    """The same sum, had each of them been a first attempt."""
+
+    @property
+    def scale(self) -> Array:
+        is_known = self.as_first_attempts > 0
+        return jnp.where(is_known, self.spent / jnp.where(is_known, self.as_first_attempts, 1), 1)
+
+    def after(self, block: Count, *, sent: Array, spent: Array, first_attempt_power: Array) -> "BatchScale":
+        """With one more block's senders, [senders] each."""
+        memory_blocks = jnp.minimum(1 + _PAST_SHARE * block, _MOST_BATCH_BLOCKS)
+        kept = jnp.maximum(1 - 1 / memory_blocks, jnp.exp(-sent.sum() / _LEAST_BATCH_ATTEMPTS))
+        return BatchScale(
+            spent=kept * self.spent + jnp.where(sent, spent, 0).sum(),
+            as_first_attempts=kept * self.as_first_attempts + jnp.where(sent, first_attempt_power, 0).sum(),
+        )

@@ -20,13 +20,13 @@ from jaxra.arrays import Flag, SenderInts, UserTree
 from jaxra.backend import agenda as agendas
 from jaxra.backend import draws, loops, widths
 from jaxra.backend.agenda import Agenda, Room
-from jaxra.backend.indexing import add, add_pair, put, take
+from jaxra.backend.indexing import add, add_pair, hand_out, put, take
 from jaxra.cell import Cell
 from jaxra.channel.ues import UEs
 from jaxra.engine import barring, traffic, turn
 from jaxra.engine.randomness import Ambient, Noise, draw_ambient
 from jaxra.engine.scan import Cells, Inputs, Scan, Settled, Visit
-from jaxra.engine.senders import Senders, neighbour_level, power_follows_state
+from jaxra.engine.senders import Senders, highest_level, neighbour_level, power_follows_state
 from jaxra.engine.station import StationMemory
 from jaxra.engine.table import UETable
 from jaxra.rules.protocol import Protocol
@@ -154,7 +154,7 @@ def advance(
         needed[name] = jnp.maximum(needed.get(name, 0), count)
     if log.arrivals is None:
         log = log._replace(arrivals=inputs.arrivals)
-    if level is not None:
+    if level is not None and log.neighbour_level is None:
         log = log._replace(neighbour_level=jnp.broadcast_to(level, inputs.arrivals.shape))
     return Advanced(
         columns=table.changing(),
@@ -181,7 +181,7 @@ class _Step:
     ambients: Ambient
     """The random numbers of each block that belong to no UE, [blocks, ...]."""
     level: Array | None
-    """The neighbours' power, or None if it changes from block to block."""
+    """The neighbours' power before any scale that the loop finds, or None if it follows the BSs' state."""
 
     def one_block(
         self, width: int, carry: _Carry, index: Array, running: Flag
@@ -190,7 +190,9 @@ class _Step:
         table = self.table._replace(**carry.columns)
         visit = self._visit(table, *carry.agenda.pop(index, running, width), index=index)
         woken = self.occupants.wake(scan, visit, carry.books)
-        level = self._neighbour_level(carry.stations)
+        level = unscaled_level = self._neighbour_level(carry.stations)
+        if (neighbours := carry.stations.neighbours) is not None:
+            level = jnp.minimum(neighbours.scale * unscaled_level, highest_level(scan.cell))
         played = turn.play(
             self.protocol,
             self.gate.cell_in_turn(scan.cell),
@@ -201,6 +203,14 @@ class _Step:
             station=carry.stations,
             jammed=scan.inputs.jammed,
         )._replace(drops=woken.drops)
+        if neighbours is not None:
+            neighbours = neighbours.after(
+                visit.now,
+                sent=played.senders.active,
+                spent=played.spent,
+                first_attempt_power=hand_out(unscaled_level, played.senders.trial),
+            )
+        stations = played.station._replace(neighbours=neighbours)
         settled, books = self.occupants.settle(scan, visit, carry.books, woken, played)
         filed = self.gate.file(
             scan, visit, played, settled, agenda=carry.agenda, barred=carry.barred, running=running
@@ -209,14 +219,15 @@ class _Step:
         after = _Carry(
             agenda=filed.agenda,
             columns=_written(table, visit, played, settled._replace(due=filed.due)).changing(),
-            stations=jax.tree.map(functools.partial(jnp.where, running), played.station, carry.stations),
+            stations=jax.tree.map(functools.partial(jnp.where, running), stations, carry.stations),
             books=books,
             barred=filed.barred,
             totals=totals,
         )
+        level_varies = self.level is None or neighbours is not None
         log = Log(
             arrivals=woken.arrivals,
-            neighbour_level=jnp.broadcast_to(level, scan.num_cells) if self.level is None else None,
+            neighbour_level=jnp.broadcast_to(level, scan.num_cells) if level_varies else None,
             downlink_bits=played.outcome.downlink_bits,
             reports=played.reports,
         )

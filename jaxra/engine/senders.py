@@ -195,8 +195,12 @@ def neighbour_level(protocol: Protocol, cell: Cell, state: UserTree) -> Array:
     """The neighbours' power as a share of full power, [cells]; a scalar if it is the same for all."""
     if cell.simulates_neighbours:
         return jnp.zeros(())
-    most = math.inf if cell.may_send_copies else 1.0
-    return cell.neighbours.level(first_attempt_power(protocol, cell, state), most=most)
+    return cell.neighbours.level(first_attempt_power(protocol, cell, state), most=highest_level(cell))
+
+
+def highest_level(cell: Cell) -> float:
+    """An attempt spends at most one pilot at full power, unless it has copies."""
+    return math.inf if cell.may_send_copies else 1.0
 
 
 def power_follows_state(protocol: Protocol, cell: Cell, state: UserTree) -> bool:

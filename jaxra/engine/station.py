@@ -10,6 +10,7 @@ from jaxra.access.barring import Belief
 from jaxra.arrays import UserTree
 from jaxra.backend.tracing import widened
 from jaxra.cell import Cell
+from jaxra.channel.neighbours import BatchScale
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import Observation
 
@@ -22,6 +23,8 @@ class StationMemory(NamedTuple):
     belief: Belief | None
     mean_interference: Array | None = None
     """The running mean ω̄, where the neighbouring cells are simulated."""
+    neighbours: BatchScale | None = None
+    """The scale of the neighbours' level, where the loop is to find it. It is one for all the cells."""
 
     @staticmethod
     def is_kept(protocol: Protocol, cell: Cell) -> bool:
@@ -49,7 +52,8 @@ class StationMemory(NamedTuple):
         belief = (
             None if barring is None or self.belief is None else jax.vmap(barring.update)(self.belief, seen)
         )
-        return StationMemory(next_state(protocol, cell, self.state, seen), belief, mean_interference=mean)
+        state = next_state(protocol, cell, self.state, seen)
+        return self._replace(state=state, belief=belief, mean_interference=mean)
 
 
 NO_STATIONS = StationMemory(state=None, belief=None)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxra.access.backoff import MAX_WAIT_BLOCKS
 from jaxra.arrays import UserTree, Values
 from jaxra.backend import compiling, draws
+from jaxra.channel.neighbours import BatchScale
 from jaxra.engine import state, summary, tally
 from jaxra.engine.device_sums import DEVICE_SUMS
 from jaxra.engine.scan import Cells
@@ -20,6 +21,7 @@ from jaxra.engine.table import NEVER_USED, Fate
 from jaxra.errors import InputError
 from jaxra.results.run_sums import HostRunSums
 from jaxra.rules.protocol import Protocol
+from jaxra.run import levelling
 from jaxra.run.batch_sums import HostBatchSums
 from jaxra.run.device_sums import with_device_sums
 from jaxra.run.job import Job
@@ -103,10 +105,6 @@ class Batch:
         self._shape = job.plan.shape._replace(senders=job.plan.first_senders)
         self._device = jax.default_device.value
         self._carried: _Carried | None = None
-        self.follow(job)
-
-    def follow(self, job: Job) -> None:
-        """Go on with this job's numbers, which may hold other parameters or another neighbours' level."""
         self.job = job
         with _setting_up:
             if self._device not in job.on_device:
@@ -296,6 +294,10 @@ class Batch:
             num_cells=self._num_cells,
             call=call,
         )
+        if levelling.is_found_in_loop(job):
+            nothing = call.full((), 0, np.dtype(float))
+            stations = empty.cells.stations._replace(neighbours=BatchScale(nothing, nothing))
+            empty = empty._replace(cells=empty.cells._replace(stations=stations))
         to_clear = np.full(sizes.cells, traffic.foreground_ues or 0, np.int32)
         return _Carried(empty, to_clear, self._no_device_sums(call))
 

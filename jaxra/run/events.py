@@ -106,7 +106,7 @@ def _job_for_events(protocol: Protocol, scenario: Scenario, settings: Settings, 
         raise _too_large(job, f"up to {rows:.2g}")
 
     cell = job.cell
-    if levelling.has_fixed_point(protocol, scenario, cell):
+    if levelling.needs_search(job):
         cell = dataclasses.replace(
             cell, neighbours=cell.neighbours.scaled(neighbours_scale(protocol, scenario))
         )

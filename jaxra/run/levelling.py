@@ -1,8 +1,9 @@
 """Finding the level at which the neighbours send as loudly as the run's own UEs do.
 
 Their level is a scale times the mean power of first attempts. Louder neighbours cause more retries, and a
-retry may have another power, so the right scale is a fixed point. Each guess at it is run with the same
-random numbers, which makes the mismatch a nearly smooth function of the scale.
+retry may have another power, so the right scale is a fixed point. Under a steady load the loop finds it as it
+runs. A load that varies has one level throughout, which no block can know in advance, so it is searched for.
+Each guess is run with the same random numbers, which makes the mismatch nearly smooth in the scale.
 """
 
 import dataclasses
@@ -47,12 +48,20 @@ class Mismatch(NamedTuple):
 
 
 def has_fixed_point(protocol: Protocol, scenario: Scenario, cell: Cell) -> bool:
-    """Whether the level has to be searched for. At full power, every attempt is as loud as the first."""
+    """Whether the level has to be found. At full power, every attempt is as loud as the first."""
     follows_run = (
         scenario.neighbour_power == "mean" and bool(cell.mean_uplink > 0) and not cell.simulates_neighbours
     )
     sends_copies = cell.rules is not None and cell.may_send_copies
     return follows_run and (overrides(protocol, "power") or sends_copies)
+
+
+def needs_search(job: Job) -> bool:
+    return has_fixed_point(job.protocol, job.scenario, job.cell) and not job.scenario.traffic.is_steady
+
+
+def is_found_in_loop(job: Job) -> bool:
+    return has_fixed_point(job.protocol, job.scenario, job.cell) and job.scenario.traffic.is_steady
 
 
 def power_may_vary(job: Job) -> bool:

@@ -151,9 +151,9 @@ class Running:
 
 
 def neighbours_scale(protocol: Protocol, scenario: Scenario) -> float:
-    """The scale of the neighbours' level that a short run comes to."""
+    """The scale of the neighbours' level that a short run of a load that varies comes to."""
     running = Running(Point(protocol, scenario, Settings(target_stderr=1)))
-    running.trials.run(running.trials.job.plan.num_trials, settle=scenario.traffic.is_steady)
+    running.trials.run(running.trials.job.plan.num_trials, settle=False)
     return float(running.trials.job.cell.neighbours.scale)
 
 

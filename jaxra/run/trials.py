@@ -25,7 +25,6 @@ _LONGEST_PROBE = 2048
 _QUEUE_MARGIN = 2
 _LONGEST_QUEUE_WARMUP = 30_000
 """The longest warm-up for a controller's queue. More would take minutes, so the user is told and decides."""
-_SHORT_RUN_DIVISOR = 3
 _LAST_SHORT_STEP = 8
 """The mismatch, in tolerances, from which one more secant step lands well within one tolerance."""
 
@@ -52,8 +51,7 @@ class Trials:
         self._kept: list[Batch] = []
         self._num_batches = self._blocks_of_others = 0
         self._stop = stop = threading.Event()
-        searching = levelling.has_fixed_point(job.protocol, job.scenario, job.cell)
-        self._search = levelling.LevelSearch() if searching else None
+        self._search = levelling.LevelSearch() if levelling.needs_search(job) else None
 
         def on_blocks(blocks: int) -> None:
             # It must not hold `self`, or the batches' buffers would wait for the cycle collector.
@@ -88,7 +86,7 @@ class Trials:
         first = min(count, _KEPT_BATCHES * self.job.plan.trials_per_batch)
         tolerance = tolerance or levelling.tolerance(self.job)
         if self._search is not None and levelling.power_may_vary(self.job):
-            self._level_on_short_runs(first, tolerance)
+            self._level_on_one_batch(first, tolerance)
         self._add(first, keep=True)
         if settle:
             self._settle()
@@ -112,11 +110,8 @@ class Trials:
             self.warmup_blocks = max(4 * self.warmup_blocks, math.ceil(max(4 * needed, for_queue)), done)
             self._run_on(self.warmup_blocks - done, self.num_blocks)
 
-    def _level_on_short_runs(self, count: int, tolerance: float) -> None:
-        """Come near the fixed point with one batch and, under a steady load, a third of the blocks."""
-        sizes = self.warmup_blocks, self.num_blocks
-        if self.job.scenario.traffic.is_steady:
-            self.warmup_blocks, self.num_blocks = (math.ceil(blocks / _SHORT_RUN_DIVISOR) for blocks in sizes)
+    def _level_on_one_batch(self, count: int, tolerance: float) -> None:
+        """Come near the fixed point at little cost."""
         for _ in range(levelling.MAX_GUESSES):
             self._add(min(count, max(self.job.plan.trials_per_batch, 2)), keep=True)
             mismatch = levelling.Mismatch.of(self.sums)
@@ -124,14 +119,11 @@ class Trials:
             self._discard()
             if abs(mismatch.value) <= max(_LAST_SHORT_STEP * tolerance, 2 * mismatch.stderr):
                 break
-        self.warmup_blocks, self.num_blocks = sizes
 
     def _improve_level(self) -> None:
-        """Give all further blocks the level that the trials so far point to."""
+        """Give all further trials the level that the trials so far point to."""
         if self._search is not None:
             self.job = self._search.next_job(self.job, levelling.Mismatch.of(self.sums))
-            for batch in self._kept:
-                batch.follow(self.job)
 
     def _discard(self) -> None:
         """Start again from the first trial, with the same random numbers."""

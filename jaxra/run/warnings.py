@@ -36,6 +36,8 @@ _RECOVERED = 3
 _LONGEST_PROBED_STAY = 400
 _SENDERS_THAT_JAM = 4
 """The senders on a pilot, if all UEs used all their attempts, below which no protocol stays in overload."""
+_CHANCE_ERRORS = 3
+"""A mismatch within this many standard errors may be noise."""
 _BOTH_STARTS = "compare start=empty with start=overload"
 
 
@@ -314,9 +316,13 @@ def _senders_met(result: Result) -> float:
 def _unmatched_neighbours(result: Result, trials: Trials) -> list[str]:
     if not levelling.has_fixed_point(result.protocol, result.scenario, trials.job.cell):
         return []
-    if abs(levelling.Mismatch.of(trials.sums).value) <= levelling.PROMISED_MISMATCH:
+    mismatch = levelling.Mismatch.of(trials.sums)
+    is_steady = result.scenario.traffic.is_steady
+    by_chance = _CHANCE_ERRORS * mismatch.stderr if is_steady else 0  # a search fits the noise too
+    if abs(mismatch.value) <= max(levelling.PROMISED_MISMATCH, by_chance):
         return []
+    remedy = "warmup_blocks" if is_steady else "num_trials"
     return [
         f"the neighbours send at {result.neighbour_level} and the cell's own UEs at {result.mean_power}, as "
-        "no fixed point was found; raise num_trials, or set neighbour_power"
+        f"no fixed point was found; raise {remedy}, or set neighbour_power"
     ]

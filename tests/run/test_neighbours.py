@@ -30,12 +30,19 @@ def stepped_failure(scenario, num_blocks, skip=0):
 
 def test_the_default_is_the_fixed_point_and_acts_as_that_fixed_level_does():
     found = measured(Ramping(), **CELL)
-    assert found.neighbour_level.value == pytest.approx(found.mean_power.value, rel=0.03)
+    assert_agrees(found.neighbour_level, found.mean_power)
+    assert found.blocks_simulated == found.num_trials * (found.warmup_blocks + found.num_blocks)  # no repeats
     fixed = measured(Ramping(), **CELL, neighbour_power=found.neighbour_level.value)
     assert_agrees(found.failure_probability, fixed.failure_probability)
     first = measured(Ramping(), **CELL, neighbour_power="first_attempt")
     assert first.neighbour_level.value == pytest.approx(10**-2.5, rel=1e-4)
     assert first.failure_probability.high < found.failure_probability.low
+
+
+def test_a_level_that_lags_behind_the_mean_power_warns():
+    with pytest.warns(jaxra.JaxraWarning) as caught:
+        jaxra.simulate(Ramping(), Scenario(**CELL), num_blocks=24, warmup_blocks=0)
+    assert any("no fixed point was found; raise warmup_blocks" in str(each.message) for each in caught)
 
 
 def test_a_fixed_level_scales_the_interference_and_what_the_ues_expect_of_it():
