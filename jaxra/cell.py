@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import jax
 
 from jaxra.access.rules import Access
-from jaxra.arrays import Count, Number, UserTree
+from jaxra.arrays import Count, Flag, Number, UserTree
 from jaxra.channel.link import Responder
 from jaxra.channel.radio import Radio
 from jaxra.channel.ues import Layout
@@ -40,6 +40,8 @@ class Cell(Radio):
 
     arrivals_per_pilot: Number
     """K0 Pa / τp; if the load varies, its mean over the UEs that arrive."""
+    starts_mid_load: Flag
+    """Whether the run's empty start only stands in for a load that has long been there."""
     access: Access
     responder: Responder
     """Who hears what in step 2."""
@@ -108,6 +110,7 @@ def cell_of(protocol: Protocol, scenario: Scenario, engine: str | None = None) -
     return Cell(
         **vars(network.radio(engine)),
         arrivals_per_pilot=rate / scenario.num_pilots,
+        starts_mid_load=scenario.traffic.needs_warmup,
         access=access,
         responder=network.responder(protocol, rate),
         receiver=network.receiver(protocol),

@@ -7,12 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxra.access.barring import Belief
-from jaxra.arrays import UserTree
+from jaxra.arrays import Count, UserTree
 from jaxra.backend.tracing import widened
 from jaxra.cell import Cell
 from jaxra.channel.neighbours import BatchScale
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import Observation
+
+_PAST_SHARE = 1 / 3
+"""Until its memory is full, ω̄ remembers this share of the past blocks, so that it soon forgets its start."""
 
 
 class StationMemory(NamedTuple):
@@ -43,12 +46,12 @@ class StationMemory(NamedTuple):
         )
 
     def after(
-        self, seen: Observation, protocol: Protocol, cell: Cell, *, interference: Array | None
+        self, seen: Observation, protocol: Protocol, cell: Cell, *, interference: Array | None, block: Count
     ) -> "StationMemory":
         barring = cell.access.barring
         mean = self.mean_interference
         if mean is not None and interference is not None:
-            mean = mean + (interference - mean) / cell.interference_memory_blocks
+            mean = mean + (interference - mean) / _interference_memory(cell, block)
         belief = (
             None if barring is None or self.belief is None else jax.vmap(barring.update)(self.belief, seen)
         )
@@ -57,6 +60,12 @@ class StationMemory(NamedTuple):
 
 
 NO_STATIONS = StationMemory(state=None, belief=None)
+
+
+def _interference_memory(cell: Cell, block: Count) -> Array:
+    """The blocks that ω̄ remembers. Before a burst the cells were really empty, and that is remembered too."""
+    memory = cell.interference_memory_blocks
+    return jnp.where(cell.starts_mid_load, jnp.minimum(1 + _PAST_SHARE * block, memory), memory)
 
 
 def initial_state(protocol: Protocol, cell: Cell, num_trials: int) -> UserTree:

@@ -172,7 +172,9 @@ def play(
         barred=hold.by_barring,
         sinr=sinr,
         seen=seen,
-        station=station.after(seen, protocol, cell, interference=counted.get(block.INTERFERENCE)),
+        station=station.after(
+            seen, protocol, cell, interference=counted.get(block.INTERFERENCE), block=due.block
+        ),
         reports=reports | {unclaimed(name, reports): values for name, values in of_protocol.items()},
     )
 

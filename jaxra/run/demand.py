@@ -29,8 +29,8 @@ _PILE_MARGIN = 1.3
 _USUAL_WARMUP = 4096
 _WARMUP_STAYS = 20
 """Near a protocol's capacity, the backlog takes about this many stays to settle."""
-_WARMUP_MEMORIES = 8.5
-"""The warm-up of simulated neighbours, in memories of a BS's mean of ω, whose load must settle first."""
+_WARMUP_MEMORIES = 3.8
+"""The warm-up of simulated neighbours, in memories of a BS's mean of ω. That memory is full after three."""
 _LEAST_WARMUP = 256
 _WARMUP_STEP = 128
 """A warm-up is rounded up to this many blocks, a whole number of the usual scans."""

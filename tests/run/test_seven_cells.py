@@ -13,7 +13,9 @@ from support import DATA, assert_agrees, mean_of, rows_of, spread_of
 import jaxra
 import jaxra.gym
 from jaxra import Scenario
+from jaxra.cell import cell_of
 from jaxra.cli import main
+from jaxra.engine.station import StationMemory
 from jaxra.protocols import BUILT_IN
 from jaxra.receivers.decoders import decoder_of
 
@@ -206,6 +208,20 @@ def test_error_rates_fall_linearly_to_a_rate_of_0():
         decoded = decoder.decodes(jnp.full(1000, 10 ** (sinr_db / 10)), np.log(uniform), cancelled=0)
         assert 1 - decoded.mean() == pytest.approx(rate, abs=0.002)
     assert 10 * np.log10(decoder.min_sinr) == pytest.approx(0.75, abs=0.01)
+
+
+def test_the_running_mean_forgets_an_empty_start_but_not_the_silence_before_a_burst():
+    def mean_after(blocks, **changes):
+        cell = cell_of(jaxra.SUCRe(), Scenario(neighbours="cells", **changes))
+        memory = StationMemory.empty(jaxra.SUCRe(), cell, 1)
+        for block, heard in enumerate(blocks):
+            memory = memory.after(None, jaxra.SUCRe(), cell, interference=np.float32(heard), block=block)
+        return float(memory.mean_interference[0])
+
+    filling = [0] * 19 + [1] * 365
+    assert mean_after(filling) == pytest.approx(1, abs=1e-3)
+    assert mean_after(filling, burst_blocks=400) == pytest.approx(1 - 0.99**365, rel=1e-4)
+    assert mean_after([1] * 300 + [0] * 100) == pytest.approx(0.99**100, rel=1e-4)
 
 
 SWINGING = Scenario(num_ues=11_000, neighbours="cells", receiver="zf", decoding_rounds=8, **PACKET)
