@@ -30,6 +30,8 @@ class Budget:
     """The memory for a receiver that works on whole matrices."""
     scan_blocks: tuple[int, int]
     """The least and the most blocks in a scan."""
+    small_batch_scan: int
+    """The least blocks in a scan of a small batch, which would otherwise wait for the host's next call."""
     stays_in_scan: int
     chunk: int | None
     """New UEs come in chunks of this size, so that all runs share one sampler; None for one chunk."""
@@ -54,6 +56,7 @@ def of_this_machine() -> Budget:
             memory_bytes=MAX_BATCH_BYTES,
             matrix_bytes=2**24,
             scan_blocks=(128, 8192),
+            small_batch_scan=128,
             stays_in_scan=4,
             chunk=CHUNK,
             min_batches=2,
@@ -75,6 +78,7 @@ def of_this_machine() -> Budget:
         memory_bytes=min(limit // 6, MAX_BATCH_BYTES),
         matrix_bytes=MAX_BATCH_BYTES,
         scan_blocks=(32, 1024),
+        small_batch_scan=128,
         stays_in_scan=1,
         chunk=None,
         min_batches=len(local),

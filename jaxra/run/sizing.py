@@ -42,6 +42,8 @@ _SLOTS_WORTH_WIDTHS = {"steady": 2**27, "varying": 2**23}
 """A width takes a second or two to compile. A load that varies is sure to gain, and a steady one is not."""
 _SLOTS_WORTH_SPLITTING = 2**20
 """A smaller run ends within a twentieth of a second, so a second batch would only double its set-up."""
+_SMALL_BATCHES = 2
+"""A batch counts as small if this many of it would fit in one."""
 _MATRIX_SLOT_COST = 32
 _FIRST_CROWD = 80
 _FIRST_ATTEMPT_BINS = 16
@@ -173,7 +175,7 @@ def plan(
         num_runs: that share the plan. Several run side by side, so that none needs a batch for each core.
     """
     budget = of_this_machine()
-    length = _scan_length(demand, footprint, budget)
+    length = _scan_length(demand, footprint, budget, least=budget.scan_blocks[0])
     fit = _trials_that_fit(demand, footprint, budget, length=length, short=short)
     num_trials = num_trials or _default_trials(demand, footprint, budget, fit=fit, short=short)
     slot_cost = max(
@@ -183,6 +185,10 @@ def plan(
     is_worth_splitting = num_runs == 1 and own_slots > _SLOTS_WORTH_SPLITTING
     least_batches = min(budget.min_batches, num_trials) if is_worth_splitting else 1
     per_batch = math.ceil(num_trials / max(math.ceil(num_trials / fit), least_batches))
+
+    room = _trials_that_fit(demand, footprint, budget, length=budget.small_batch_scan, short=False)
+    if _SMALL_BATCHES * per_batch <= room and not demand.blocks_are_costly:
+        length = _scan_length(demand, footprint, budget, least=budget.small_batch_scan)
 
     kind = "steady" if demand.load_blocks is None else "varying"
     shape = _shape(demand, footprint, budget, trials=per_batch, length=length, short=short)
@@ -207,9 +213,9 @@ def plan(
     return found
 
 
-def _scan_length(demand: Demand, footprint: Footprint, budget: Budget) -> int:
+def _scan_length(demand: Demand, footprint: Footprint, budget: Budget, *, least: int) -> int:
     """The blocks in a scan. Each passes once over the whole table, so it must outlast the UEs in that."""
-    least, most = budget.scan_blocks
+    most = budget.scan_blocks[1]
     length = min(int(round_up(budget.stays_in_scan * demand.time_in_system, first=least, ratio=2)), most)
     rows = max(budget.rows / (3 * footprint.cells), 2 * demand.backlog)
     while length > _SHORTEST_SCAN and demand.arriving(length) > rows:
