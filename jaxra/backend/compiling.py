@@ -62,9 +62,17 @@ _consuming: set[Callable[..., object]] = set()
 
 
 def consumes_first_argument(function: Function) -> Function:
-    """Mark a function whose program may write over its first argument, which the caller then loses."""
+    """Mark a function whose program may write over its first argument, unless `keeps_arguments`."""
     _consuming.add(function)
     return function
+
+
+def keeps_arguments() -> bool:
+    """Whether programs leave their arguments alone, so that the host may queue ahead and still go back.
+
+    An accelerator copies a buffer in less time than it would wait for the host.
+    """
+    return forms.for_this_machine() == forms.ACCELERATOR
 
 
 class _Program:
@@ -89,7 +97,7 @@ class _Program:
                 if _short_of_mappings():
                     forget_programs()
             with host_settings(), forms.use(forms.for_this_machine()):
-                donated = (0,) if function in _consuming else ()
+                donated = (0,) if function in _consuming and not keeps_arguments() else ()
                 lowered = jax.jit(_short_lived(function, static), donate_argnums=donated).lower(*args)
             self.outputs = lowered.out_info
             self._lowered = lowered

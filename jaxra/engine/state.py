@@ -109,7 +109,7 @@ def start(
     columns: UETable,
     sizes: Sizes,
     seeds: Seeds,
-    num_cells: int,
+    num_cells: Count,
     call: compiling.Caller,
 ) -> RunState:
     """Empty cells, or cells with their devices, which all arrive now.
@@ -130,7 +130,7 @@ def start(
     if cell.devices.each_row_once:
         seating = state._replace(cell=dataclasses.replace(cell, source=cell.source.in_order()))
         sizes = sizes._replace(chunk=None)
-    blocks = Blocks(seeds, number=np.int32(1), in_load=np.int32(0), num_cells=np.int32(num_cells))
+    blocks = Blocks(seeds, number=np.int32(1), in_load=np.int32(0), num_cells=num_cells)
     load = source.load_of(blocks.in_load, sizes.length)
     return state._replace(cells=_with_arrivals(seating, load, blocks, sizes=sizes, call=call)[0])
 

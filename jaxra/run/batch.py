@@ -1,27 +1,25 @@
 """One batch of trials: the host's loop around the compiled scans. It calls, grows and adds."""
 
 import enum
+import itertools
 import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxra.access.backoff import MAX_WAIT_BLOCKS
-from jaxra.arrays import UserTree, Values
+from jaxra.arrays import UserTree
 from jaxra.backend import compiling, draws
-from jaxra.channel.neighbours import BatchScale
 from jaxra.engine import state, summary, tally
-from jaxra.engine.device_sums import DEVICE_SUMS
 from jaxra.engine.scan import Cells
-from jaxra.engine.station import NO_STATIONS
 from jaxra.engine.table import NEVER_USED, Fate
 from jaxra.errors import InputError
 from jaxra.results.run_sums import HostRunSums
 from jaxra.rules.protocol import Protocol
-from jaxra.run import levelling
+from jaxra.run import levelling, scans
 from jaxra.run.batch_sums import HostBatchSums
 from jaxra.run.device_sums import with_device_sums
 from jaxra.run.job import Job
@@ -57,7 +55,7 @@ class _Stream(enum.IntEnum):
     WHOLE_LOAD = 3
 
 
-class _Stretch(NamedTuple):
+class Stretch(NamedTuple):
     """The blocks of one scan, and how they count."""
 
     start: int
@@ -70,31 +68,22 @@ class _Stretch(NamedTuple):
     """Whether the arrivals have been stopped."""
 
 
-class _Carried(NamedTuple):
-    """What one scan leaves on the device for the next."""
+class Schedule(NamedTuple):
+    """The blocks of a new batch, stage by stage."""
 
-    state: state.RunState
-    to_clear: Values
-    device_sums: Mapping[str, Values] | None
-
-
-class _Queued(NamedTuple):
-    """A scan whose programs have been started."""
-
-    ran: state.Ran
-    found: summary.Summary
-    carried: _Carried
-
-    @property
-    def for_host(self) -> tuple[summary.Summary, dict[str, jax.Array]]:
-        """All that leaves the device after a scan."""
-        return self.found, self.ran.needed
+    jam_blocks: int
+    """Blocks in which the BS admits nobody, for a start from overload."""
+    warmup_blocks: int
+    num_blocks: int
+    drain_blocks: int
+    """The most blocks for the last UEs of a load that ends."""
 
 
 class Batch:
     """Some trials, which can be advanced again and again. All that they hold stays on one device."""
 
     def __init__(self, job: Job, index: int, count: int) -> None:
+        self.job = job
         self.count = count
         self._cells_per_trial = job.plan.footprint.cells
         self.sums = HostBatchSums(
@@ -104,66 +93,78 @@ class Batch:
         self._scans = 0
         self._shape = job.plan.shape._replace(senders=job.plan.first_senders)
         self._device = jax.default_device.value
-        self._carried: _Carried | None = None
-        self.job = job
-        with _setting_up:
-            if self._device not in job.on_device:
-                job.on_device[self._device] = jax.device_put((job.protocol, job.cell))
-        self._protocol, self._cell = job.on_device[self._device]
+        self._carried: scans.Carried | None = None
 
-    def precompile(self, call: compiling.Caller) -> UserTree:
-        """Hand every program of the next scan to a caller that runs none. Returns what the host will read."""
-        return self._queue(call, _Stretch(0, self._shape.length)).for_host
+    def run(self, schedule: Schedule) -> None:
+        self.warm_up(schedule.jam_blocks, jammed=True)
+        self.warm_up(schedule.warmup_blocks)
+        self.measure(schedule.num_blocks)
+        self.finish(schedule.drain_blocks)
 
     def warm_up(self, num_blocks: int, *, jammed: bool = False) -> None:
         """Run blocks that are not measured, and forget those that were."""
         self.sums.forget()
-        if self._carried is not None:
-            self._carried = self._carried._replace(device_sums=self._no_device_sums(compiling.Caller()))
-        for start in range(-num_blocks, 0, self._shape.length):
-            self._scan(_Stretch(start, min(self._shape.length, -start), measured=False, jammed=jammed))
+        if (carried := self._left_on_device()) is not None and carried.device_sums is not None:
+            no_sums = scans.no_device_sums(self._shape.rows, compiling.Caller())
+            self._carried = carried._replace(device_sums=no_sums)
+        self._scan_all(self._warming_up(num_blocks, jammed=jammed))
 
     def measure(self, num_blocks: int) -> None:
-        end = self.sums.num_blocks + num_blocks
-        for start in range(self.sums.num_blocks, end, self._shape.length):
-            self._scan(_Stretch(start, min(self._shape.length, end - start)))
+        self._scan_all(self._measuring(num_blocks))
 
     def finish(self, most_blocks: int) -> None:
         """Follow the UEs of a load that ends, until the last has finished."""
-        if self.job.scenario.traffic.never_ends:
-            self._outlast_burst(most_blocks)
-        else:
-            self._drain(most_blocks)
+        for blocks in self._finishing(most_blocks):
+            self._scan(blocks)
 
     def add_to(self, run_sums: HostRunSums) -> None:
         scenario = self.job.scenario
         own = self.sums.by_name(scenario.max_attempts)
-        if (carried := self._carried) is not None and carried.device_sums is not None:
+        if scenario.persistent and (carried := self._left_on_device()) is not None:
+            assert carried.device_sums is not None
             with jax.default_device(self._device):
                 own = with_device_sums(
                     own,
                     carried.device_sums,
-                    _without_protocol(carried.state.cells),
-                    binning=self._binning(),
+                    scans.without_protocol(carried.cells),
+                    binning=self._constants_on_device().binning,
                     scenario=scenario,
                     count=self.count,
                     num_blocks=self.sums.num_blocks,
                 )
         run_sums.add_trials(own, self.count, self.sums.series_step or 1)
 
+    def precompile(self, call: compiling.Caller) -> scans.ForHost:
+        """Hand every program of the next scan to a caller that runs none. Returns what the host will read."""
+        return self._queue(call, Stretch(0, self._shape.length)).for_host
+
     def take_notes(self, notes: UserTree, *, start: int, number: int) -> None:
         """For a subclass whose job has another recorder: the notes of `number` measured blocks."""
 
-    def _outlast_burst(self, most_blocks: int) -> None:
-        """Run the background on, and measure only the burst's UEs. Its own window must not depend on luck."""
+    def _warming_up(self, num_blocks: int, *, jammed: bool = False) -> Iterator[Stretch]:
+        for start in range(-num_blocks, 0, self._shape.length):
+            yield Stretch(start, min(self._shape.length, -start), measured=False, jammed=jammed)
+
+    def _measuring(self, num_blocks: int) -> Iterator[Stretch]:
+        end = self.sums.num_blocks + num_blocks
+        for start in range(self.sums.num_blocks, end, self._shape.length):
+            yield Stretch(start, min(self._shape.length, end - start))
+
+    def _finishing(self, most_blocks: int) -> Iterator[Stretch]:
+        """Each of these scans follows from the sums of the one before."""
+        never_ends = self.job.scenario.traffic.never_ends
+        return self._outlasting_burst(most_blocks) if never_ends else self._draining(most_blocks)
+
+    def _outlasting_burst(self, most_blocks: int) -> Iterator[Stretch]:
+        """The background runs on, and only the burst's UEs count. Its own window must not depend on luck."""
         first = self.sums.num_blocks
         for start in range(first, first + most_blocks, self._shape.length):
             if not self.sums.to_clear:
                 return
-            self._scan(_Stretch(start, self._shape.length, measures_background=False))
+            yield Stretch(start, self._shape.length, measures_background=False)
 
-    def _drain(self, most_blocks: int) -> None:
-        """Measure on, with no more arrivals, until the last UE has finished."""
+    def _draining(self, most_blocks: int) -> Iterator[Stretch]:
+        """Measured blocks with no more arrivals, until the last UE has finished."""
         demand = self.job.demand
         access = self.job.scenario.access
         end = self.sums.num_blocks + most_blocks
@@ -174,52 +175,74 @@ class Batch:
             elif demand.has_long_waits:  # a scan then costs more than its blocks
                 step = self._shape.length
             number = math.ceil(min(self._shape.length, max(_SHORTEST_DRAIN_SCAN, step)))
-            self._scan(_Stretch(self.sums.num_blocks, number, draining=True))
+            yield Stretch(self.sums.num_blocks, number, draining=True)
 
-    def _scan(self, blocks: _Stretch) -> None:
-        job = self.job
+    def _scan_all(self, stretches: Iterable[Stretch]) -> None:
+        """Run scans that are known beforehand. An accelerator gets each before the last is read."""
+        looks_ahead = compiling.keeps_arguments() and not compiling.debugging()
+        queued = None
+        for blocks, following in itertools.pairwise(itertools.chain(stretches, [None])):
+            assert blocks is not None
+            queued = self._scan(blocks, queued=queued, following=following if looks_ahead else None)
+
+    def _scan(
+        self, blocks: Stretch, *, queued: scans.Scanned | None = None, following: Stretch | None = None
+    ) -> scans.Scanned | None:
+        """Run a scan, or finish it if it is `queued` already. Returns the following one, if that is given."""
         with jax.default_device(self._device):
             while True:
-                queued = self._queue(self._caller(), blocks)
-                found, needed = jax.device_get(queued.for_host)
+                queued = queued or self._queue(self._caller(), blocks)
+                ahead = None if following is None else self._queue(self._caller(), following, after=queued)
+                for_host = jax.device_get(queued.for_host)
                 # After growing, the same random numbers run again, so no UE is lost.
-                if not self._grow(found, needed):
+                if not self._grow(for_host):
                     break
                 self._rewind(queued.ran.seated)
-            if found.fault != summary.NO_FAULT:
+                queued = None
+            if (fault := for_host.found.fault) != summary.NO_FAULT:
                 if jax.debug_nans.value and not compiling.jit_disabled():
                     self._rewind(queued.ran.seated)
                     with jax.disable_jit():  # one operation at a time, so that JAX stops at the guilty one
                         self._queue(self._caller(), blocks)
-                raise unsound(job.protocol, int(found.fault))
-        fading = math.exp(-blocks.number / job.memory_blocks)
+                raise unsound(self.job.protocol, int(fault))
+        if blocks.measured:
+            self.take_notes(queued.ran.notes, start=blocks.start, number=blocks.number)
+        self._carried = queued.carried
+        self._enter(blocks, for_host.found)
+        return ahead
+
+    def _enter(self, blocks: Stretch, found: summary.Summary) -> None:
+        fading = math.exp(-blocks.number / self.job.memory_blocks)
         in_window = blocks.measured and blocks.measures_background
         self.sums.enter(found, num_blocks=blocks.number, measured=in_window, fading=fading)
         if not blocks.measures_background:
             self.sums.enter_stragglers(found, num_blocks=blocks.number)
-        if blocks.measured:
-            self.take_notes(queued.ran.notes, start=blocks.start, number=blocks.number)
-        self._carried = queued.carried
         self._scans += 1
-        job.on_blocks(blocks.number * self.count)
+        self.job.on_blocks(blocks.number * self.count)
 
-    def _grow(self, found: summary.Summary, needed: Mapping[str, Values]) -> bool:
+    def _grow(self, for_host: scans.ForHost) -> bool:
         """Make room for what a scan needed, and say whether that changed anything."""
         shape = self._shape
-        counts = {name: int(count) for name, count in needed.items()}
-        for size, histogram in _HISTOGRAMS.items():
-            counts[size] = 4 * getattr(shape, size) * bool(found.sums[histogram][:, -1].any())
-        self._shape = self.job.plan.grown(shape, counts)
+        self._shape = self.job.plan.grown(shape, self._room_needed(for_host))
         return self._shape != shape
+
+    def _room_needed(self, for_host: scans.ForHost) -> dict[str, int]:
+        counts = {name: int(count) for name, count in for_host.needed.items()}
+        for size, histogram in _HISTOGRAMS.items():
+            counts[size] = 4 * getattr(self._shape, size) * bool(for_host.found.sums[histogram][:, -1].any())
+        return counts
 
     def _rewind(self, seated: Cells) -> None:
         """Go back to the start of a scan, from the cells with its new UEs, which took their memory."""
-        if (carried := self._carried) is not None:
+        if (carried := self._left_on_device()) is not None:
             cells = jax.device_get(seated)
             table = cells.table.rewound(cells.now, size=self._shape.rows)
             used = np.max(np.flatnonzero(table.due != NEVER_USED), initial=-1) + 1
-            cells = cells._replace(table=table, used=used.astype(np.int32))
-            self._carried = carried._replace(state=carried.state._replace(cells=cells))
+            self._carried = carried._replace(cells=cells._replace(table=table, used=used.astype(np.int32)))
+
+    def _left_on_device(self) -> scans.Carried | None:
+        """What the last scan left; None before the first."""
+        return self._carried
 
     def _caller(self) -> compiling.Caller:
         key = (self._device, self._shape)
@@ -227,89 +250,69 @@ class Batch:
             self.precompile(compiling.Precompiler(awaited=True))
         return self.job.callers.setdefault(key, compiling.Caller())
 
-    def _queue(self, call: compiling.Caller, blocks: _Stretch) -> _Queued:
-        """Start one scan's programs. They feed each other on the device, and nothing here waits for them."""
-        job = self.job
-        shape = self._shape
-        before, to_clear, device_sums = self._carried or self._start(call)
-        window = self._window(blocks)
-        ran = state.run(
-            before._replace(protocol=self._protocol, cell=self._cell),
-            state.Blocks(
-                self._seeds(),
-                number=window.num_blocks,
-                in_load=np.int32(blocks.start),
-                num_cells=window.num_cells,
-                jammed=np.bool_(blocks.jammed),
-                has_arrivals=not blocks.draining,
-            ),
-            sizes=job.sizes(shape),
-            recorder=job.recorder(shape.crowd),
-            call=call,
-        )
-        cells = _without_protocol(ran.state.cells)
-        recorded = summary.Recorded(cells, ran.books, ran.log, ran.totals, ran.notes["senders"])
-        bins = tally.Bins(shape.trials, self._cells_per_trial, attempts=shape.attempts, delays=shape.delays)
-        found = call(summary.summarise, recorded, to_clear, window, self._binning(), bins=bins)
-        if device_sums is not None and blocks.measured:
-            device_sums = call(
-                summary.add_device_sums,
-                device_sums,
-                recorded,
-                self._cell.devices,
-                ran.seated.table.device,
-                window,
-                np.int32(job.scenario.age_limit_blocks),
+    def _queue(
+        self, call: compiling.Caller, blocks: Stretch, *, after: scans.Scanned | None = None
+    ) -> scans.Scanned:
+        """Start the next scan, or the one that comes `after` a scan that the host has yet to read."""
+        constants = self._constants_on_device()
+        form = self._form(blocks)
+        before = self._left_on_device() if after is None else after.carried
+        if before is None:
+            before = scans.start(
+                constants,
+                self._opening(call),
+                columns=self.job.table_shapes,
+                sizes=form.sizes,
+                finds_level=levelling.is_found_in_loop(self.job),
+                call=call,
             )
-        return _Queued(ran, found, _Carried(ran.state, found.to_clear, device_sums))
+        order = self._order(blocks, scan=self._scans + (after is not None))
+        return scans.scan(constants, before, order, form=form, call=call)
 
-    @property
-    def _num_cells(self) -> int:
-        return self.count * self._cells_per_trial
+    def _constants(self) -> scans.Constants:
+        job = self.job
+        return scans.Constants(
+            protocol=job.protocol,
+            cell=job.cell,
+            binning=tally.Binning.of(job.cell, block_ms=job.scenario.block_ms),
+            age_limit_blocks=np.int32(job.scenario.age_limit_blocks),
+        )
 
-    def _binning(self) -> tally.Binning:
-        return tally.Binning.of(self._cell, block_ms=self.job.scenario.block_ms)
+    def _constants_on_device(self) -> scans.Constants:
+        with _setting_up, jax.default_device(self._device):
+            if self._device not in self.job.on_device:
+                self.job.on_device[self._device] = jax.device_put(self._constants())
+        return self.job.on_device[self._device]
 
-    def _seed(self, stream: _Stream) -> draws.Seed:
-        return draws.from_integers(self.job.seed, self._index, stream, self._scans)
+    def _opening(self, call: compiling.Caller) -> scans.Opening:
+        traffic = self.job.scenario.traffic
+        slots = self._shape.trials * self._cells_per_trial
+        chunk = max(1, (self.job.plan.budget.chunk or _DRAWS_AT_ONCE) // slots)
+        return scans.Opening(
+            source=traffic.source(
+                self._seed(_Stream.WHOLE_LOAD, 0), num_trials=slots, chunk=chunk, call=call
+            ),
+            seeds=self._seeds(0),
+            num_cells=np.int32(self._num_cells),
+            to_clear=np.full(slots, traffic.foreground_ues or 0, np.int32),
+        )
 
-    def _seeds(self) -> state.Seeds:
-        return state.Seeds(*map(self._seed, (_Stream.ARRIVALS, _Stream.UES, _Stream.TURNS)))
+    def _form(self, blocks: Stretch) -> scans.Form:
+        shape = self._shape
+        return scans.Form(
+            sizes=self.job.sizes(shape),
+            recorder=self.job.recorder(shape.crowd),
+            bins=tally.Bins(
+                shape.trials, self._cells_per_trial, attempts=shape.attempts, delays=shape.delays
+            ),
+            has_arrivals=not blocks.draining,
+            adds_device_sums=self.job.scenario.persistent and blocks.measured,
+        )
 
-    def _start(self, call: compiling.Caller) -> _Carried:
+    def _order(self, blocks: Stretch, *, scan: int) -> scans.Order:
         job = self.job
         traffic = job.scenario.traffic
-        sizes = job.sizes(self._shape)
-        chunk = max(1, (job.plan.budget.chunk or _DRAWS_AT_ONCE) // sizes.cells)
-        source = traffic.source(
-            self._seed(_Stream.WHOLE_LOAD), num_trials=sizes.cells, chunk=chunk, call=call
-        )
-        empty = state.start(
-            self._protocol,
-            self._cell,
-            source,
-            columns=job.table_shapes,
-            sizes=sizes,
-            seeds=self._seeds(),
-            num_cells=self._num_cells,
-            call=call,
-        )
-        if levelling.is_found_in_loop(job):
-            nothing = call.full((), 0, np.dtype(float))
-            stations = empty.cells.stations._replace(neighbours=BatchScale(nothing, nothing))
-            empty = empty._replace(cells=empty.cells._replace(stations=stations))
-        to_clear = np.full(sizes.cells, traffic.foreground_ues or 0, np.int32)
-        return _Carried(empty, to_clear, self._no_device_sums(call))
-
-    def _no_device_sums(self, call: compiling.Caller) -> dict[str, Values] | None:
-        if not self.job.scenario.persistent:
-            return None
-        return dict.fromkeys(DEVICE_SUMS, call.full((self._shape.rows,), 0, np.dtype(float)))
-
-    def _window(self, blocks: _Stretch) -> summary.Window:
-        job = self.job
-        traffic = job.scenario.traffic
-        return summary.Window(
+        window = summary.Window(
             num_blocks=np.int32(blocks.number),
             loaded_blocks=np.int32(0 if blocks.draining or traffic.ues_to_clear else blocks.number),
             num_cells=np.int32(self._num_cells),
@@ -318,8 +321,16 @@ class Batch:
             memory_blocks=np.array(job.memory_blocks, np.float32),
             true_num_ues=job.rates_from(blocks.start, self._shape.length) / max(traffic.packet_chance, 1e-12),
         )
+        return scans.Order(self._seeds(scan), np.int32(blocks.start), np.bool_(blocks.jammed), window)
 
+    @property
+    def _num_cells(self) -> int:
+        return self.count * self._cells_per_trial
 
-def _without_protocol(cells: Cells) -> Cells:
-    """The cells without what a protocol keeps in them, so that all protocols share the programs on them."""
-    return cells._replace(table=cells.table._replace(memory=None), stations=NO_STATIONS)
+    def _seed(self, stream: _Stream, scan: int) -> draws.Seed:
+        return draws.from_integers(self.job.seed, self._index, stream, scan)
+
+    def _seeds(self, scan: int) -> state.Seeds:
+        return state.Seeds(
+            *(self._seed(each, scan) for each in (_Stream.ARRIVALS, _Stream.UES, _Stream.TURNS))
+        )

@@ -23,7 +23,7 @@ from jaxra.errors import InputError
 from jaxra.parameters import check_fields, newer, parameter
 from jaxra.receivers.base import admits_one_per_pilot
 from jaxra.rules.protocol import Protocol
-from jaxra.run import batch_sums, sizing
+from jaxra.run import batch_sums, scans, sizing
 from jaxra.run.demand import Demand
 from jaxra.scenario import Scenario
 
@@ -146,7 +146,7 @@ class Job:
     traces: TraceCache
     on_blocks: Callable[[int], None] = lambda blocks: None
     """A function that is told of the trials × blocks of each scan. It may raise to stop the run."""
-    on_device: dict[Hashable, tuple[Protocol, Cell]] = dataclasses.field(default_factory=dict, init=False)
+    on_device: dict[Hashable, scans.Constants] = dataclasses.field(default_factory=dict, init=False)
     """What the batches on one device set up only once, because that holds the interpreter's lock."""
     callers: dict[Hashable, Caller] = dataclasses.field(default_factory=dict)
     """The compiled programs for each device and shape, which are also looked up only once."""

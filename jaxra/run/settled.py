@@ -78,7 +78,7 @@ class Settled:
             columns=job.table_shapes,
             sizes=sizes,
             seeds=state.Seeds(first_seed, first_seed, first_seed),
-            num_cells=sizes.cells,
+            num_cells=np.int32(sizes.cells),
             call=compiling.Caller(),
         )
         layout = job.cell.source.layout

@@ -177,7 +177,7 @@ def start(
                 columns=columns,
                 sizes=sizes,
                 seeds=seeds,
-                num_cells=num_cells,
+                num_cells=np.int32(num_cells),
                 call=call,
             ).cells
 

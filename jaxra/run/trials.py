@@ -11,7 +11,7 @@ from jaxra.backend import devices
 from jaxra.results import measuring
 from jaxra.results.run_sums import HostRunSums
 from jaxra.run import levelling, settling
-from jaxra.run.batch import Batch
+from jaxra.run.batch import Batch, Schedule
 from jaxra.run.job import MAX_TRIALS, Job, Settings
 
 RAREST_FAILURE = 1e-7
@@ -64,6 +64,16 @@ class Trials:
     @property
     def blocks_simulated(self) -> int:
         return self._blocks_of_others + sum(batch.sums.blocks_simulated for batch in self._kept)
+
+    @property
+    def schedule(self) -> Schedule:
+        """What each new batch runs."""
+        return Schedule(
+            jam_blocks=self._jam_blocks if self._from_overload else 0,
+            warmup_blocks=self.warmup_blocks,
+            num_blocks=self.num_blocks,
+            drain_blocks=self._drain_blocks,
+        )
 
     @property
     def queue_memory(self) -> float:
@@ -200,11 +210,7 @@ class Trials:
 
         def start(index: int) -> Batch:
             batch = Batch(self.job, index, min(per_batch, count - (index - first) * per_batch))
-            if self._from_overload:
-                batch.warm_up(self._jam_blocks, jammed=True)
-            batch.warm_up(self.warmup_blocks)
-            batch.measure(self.num_blocks)
-            batch.finish(self._drain_blocks)
+            batch.run(self.schedule)
             return batch
 
         for batch in devices.spread(start, range(first, self._num_batches), self._stop):

@@ -5,11 +5,12 @@ import re
 import jax
 import numpy as np
 import pytest
-from support import assert_agrees, mean_of, measured, ues_with
+from support import assert_agrees, mean_of, measured, repeats_exactly, ues_with
 
 import jaxra
-from jaxra.backend import budget, devices, forms
+from jaxra.backend import budget, compiling, devices, forms
 from jaxra.network import base
+from jaxra.run.batch import Batch
 from jaxra.run.job import Settings
 
 METRICS = (
@@ -105,3 +106,31 @@ def test_a_run_in_one_form_leaves_nothing_behind_for_the_other():
     on_accelerator, on_cpu = deciles(forms.ACCELERATOR), deciles(forms.CPU)
     base._reference_ues.cache_clear()
     assert np.array_equal(deciles(forms.CPU), on_cpu) and not np.array_equal(on_accelerator, on_cpu)
+
+
+@repeats_exactly
+@pytest.mark.slow
+def test_a_scan_that_was_queued_ahead_is_dropped_if_the_one_before_overflows(monkeypatch):
+    def counts():
+        with forms.use(forms.ACCELERATOR):
+            result = jaxra.simulate(jaxra.ACBPC(), num_trials=4, num_blocks=256, warmup_blocks=256)
+        return result.counts, result.energy
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Batch, "_scan_all", lambda batch, stretches: list(map(batch._scan, stretches)))
+        one_by_one = counts()
+    steps = []
+    queue, grow = Batch._queue, Batch._grow
+
+    def overflows_once(batch, for_host):
+        steps.append("read")
+        return steps.count("read") == 3 or grow(batch, for_host)
+
+    def noted(batch, call, *arguments, **options):
+        steps.extend(["queued"] * (not isinstance(call, compiling.Precompiler)))
+        return queue(batch, call, *arguments, **options)
+
+    monkeypatch.setattr(Batch, "_queue", noted)
+    monkeypatch.setattr(Batch, "_grow", overflows_once)
+    assert counts() == one_by_one
+    assert steps[:4] == ["queued", "queued", "read", "read"]

@@ -253,7 +253,7 @@ def test_a_scan_that_is_run_again_starts_from_the_same_ues(monkeypatch):
     expected = jaxra.simulate(jaxra.ACBPC(), **sizes)
     answers = {}
 
-    def twice_each(batch, summary, needed):
+    def twice_each(batch, for_host):
         answers[batch] = not answers.get(batch)
         return answers[batch]
 
