@@ -35,6 +35,8 @@ class Budget:
     stays_in_scan: int
     chunk: int | None
     """New UEs come in chunks of this size, so that all runs share one sampler; None for one chunk."""
+    cohort: int
+    """The most runs that share one batch. A CPU takes one at a time, which then stays in its cache."""
     min_batches: int
     default_batches: int
     bytes_per_antenna: int
@@ -59,6 +61,7 @@ def of_this_machine() -> Budget:
             small_batch_scan=128,
             stays_in_scan=4,
             chunk=CHUNK,
+            cohort=1,
             min_batches=2,
             default_batches=max(4, devices.num_cores()),
             bytes_per_antenna=0,
@@ -81,6 +84,7 @@ def of_this_machine() -> Budget:
         small_batch_scan=128,
         stays_in_scan=1,
         chunk=None,
+        cohort=64,
         min_batches=len(local),
         default_batches=len(local),
         bytes_per_antenna=20,

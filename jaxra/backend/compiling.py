@@ -255,7 +255,7 @@ class InThisTrace(Caller):
         return function(*args, **static)
 
     def full(self, shape: tuple[int, ...], value: int, dtype: np.dtype) -> Values:
-        return jax.numpy.full(shape, value, dtype)
+        return jax.numpy.full(shape, value, jax.dtypes.canonicalize_dtype(dtype))
 
 
 class Precompiler(Caller):

@@ -1,20 +1,27 @@
 """Running many settings. Sweeps and searches get all their runs from here."""
 
 import concurrent.futures
+import contextlib
+import math
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from typing import Generic, NamedTuple, TypeVar
 
+import jax
 from tqdm import tqdm
 
 from jaxra.backend import compiling, devices
 from jaxra.backend.tracing import TraceCache
 from jaxra.errors import InputError
+from jaxra.run import cohort
 from jaxra.run.point import Point, Run, Running
 
 Key = TypeVar("Key")
 _LEAST_AT_ONCE = 3
 """However large the points are, one can then run while the others compile or add up."""
+_MOST_OPEN_GROUPS = 16
+"""Past this many programs, the oldest group stops waiting for companions, so that memory stays bounded."""
 
 
 def run_each(
@@ -27,7 +34,8 @@ def run_each(
 ) -> None:
     """Run the points, and call `on_done` in this thread with each one's run, or with why it has none.
 
-    Points with one program share its dry run and its compiling. No point's numbers depend on the others.
+    Points with one program share its dry run and its compiling, and on an accelerator small ones are one
+    batch. No point's numbers depend on the others.
 
     Args:
         traces: those of the earlier runs of the same search.
@@ -40,6 +48,25 @@ def run_each(
             bar.update()
 
         _run_each(points, count, traces=traces or TraceCache(), stop=devices.EventWithin(cancel))
+
+
+def run_all(
+    points: Sequence[Point],
+    *,
+    traces: TraceCache | None = None,
+    cancel: threading.Event | None = None,
+    progress: bool = False,
+) -> list[Run]:
+    """The runs of `run_each` in the order of the points, for a caller that needs every one of them."""
+    runs: dict[int, Run] = {}
+
+    def keep(index: int, outcome: Run | InputError) -> None:
+        if isinstance(outcome, InputError):
+            raise outcome
+        runs[index] = outcome
+
+    run_each(dict(enumerate(points)), keep, traces=traces, cancel=cancel, progress=progress)
+    return [runs[index] for index in range(len(points))]
 
 
 def _run_each(
@@ -65,7 +92,7 @@ def _run_each(
 
     # The cores are kept busy by this many batches, which also limits the memory.
     room = devices.num_threads()
-    batches: dict[concurrent.futures.Future[Run | InputError], tuple[Key, int]] = {}
+    batches: dict[Future[Run | InputError], tuple[Key, int]] = {}
 
     def hand_over(timeout: float) -> None:
         done, _ = concurrent.futures.wait(batches, timeout, concurrent.futures.FIRST_COMPLETED)
@@ -74,9 +101,13 @@ def _run_each(
 
     with concurrent.futures.ThreadPoolExecutor(max(room, _LEAST_AT_ONCE), "jaxra") as pool:
         try:
-            for key, running in checked():
-                future = pool.submit(devices.with_my_settings(_finished), running)
-                batches[future] = key, running.trials.job.plan.num_batches
+            for group in _grouped(checked()):
+                begun = None
+                if len(group) >= cohort.LEAST_MEMBERS:
+                    begun = pool.submit(devices.with_my_settings(_begin_together), group, stop)
+                for key, running, _ in group:
+                    future = pool.submit(devices.with_my_settings(_finished), running, begun)
+                    batches[future] = key, running.trials.job.plan.num_batches
                 hand_over(0)
                 while len(batches) >= _LEAST_AT_ONCE and sum(count for _, count in batches.values()) >= room:
                     hand_over(devices.POLL_SECONDS)
@@ -86,26 +117,50 @@ def _run_each(
             stop.set()
 
 
-def run_all(
-    points: Sequence[Point],
-    *,
-    traces: TraceCache | None = None,
-    cancel: threading.Event | None = None,
-    progress: bool = False,
-) -> list[Run]:
-    """The runs of `run_each` in the order of the points, for a caller that needs every one of them."""
-    runs: dict[int, Run] = {}
-
-    def keep(index: int, outcome: Run | InputError) -> None:
-        if isinstance(outcome, InputError):
-            raise outcome
-        runs[index] = outcome
-
-    run_each(dict(enumerate(points)), keep, traces=traces, cancel=cancel, progress=progress)
-    return [runs[index] for index in range(len(points))]
+class _Waiting(NamedTuple, Generic[Key]):
+    key: Key
+    running: Running
+    member: cohort.Member | None
+    """Its batch, if that can be one of a cohort."""
 
 
-def _finished(running: Running) -> Run | InputError:
+def _grouped(checked: Iterable[tuple[Key, Running]]) -> Iterator[list[_Waiting[Key]]]:
+    """The points in groups that the devices can take as one batch each."""
+    groups: dict[Hashable, list[_Waiting[Key]]] = {}
+    for key, running in checked:
+        trials = running.trials
+        if (most := cohort.most_members(trials.job)) == 1:
+            yield [_Waiting(key, running, None)]
+            continue
+        with jax.enable_x64(running.point.x64):
+            member = cohort.Member(trials.job, trials.schedule)
+            kind = member.kind
+        groups.setdefault(kind, []).append(_Waiting(key, running, member))
+        if len(groups[kind]) >= most * jax.local_device_count():
+            yield groups.pop(kind)
+        elif len(groups) > _MOST_OPEN_GROUPS:
+            yield groups.pop(next(iter(groups)))
+    yield from groups.values()
+
+
+def _begin_together(group: Sequence[_Waiting[Key]], stop: threading.Event) -> None:
+    """Run the first trials of a group, as one cohort on each device."""
+    members = [each.member for each in group if each.member is not None]
+    size = max(math.ceil(len(members) / jax.local_device_count()), cohort.LEAST_MEMBERS)
+    shares = [members[first : first + size] for first in range(0, len(members), size)]
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(group[0].running.point.x64))
+        for each in group:
+            stack.enter_context(each.running.timed(share=1 / len(group)))
+        trials = {each.member: each.running.trials for each in group}
+        for finished in devices.spread(cohort.run_together, shares, stop):
+            for member, batch in finished.items():
+                trials[member].adopt(batch)
+
+
+def _finished(running: Running, begun: Future[None] | None = None) -> Run | InputError:
+    if begun is not None:
+        begun.result()
     try:
         return running.finish()
     except InputError as error:

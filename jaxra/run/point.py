@@ -95,8 +95,10 @@ class Running:
             run = Run(result, [], [], relevance.Relevance({}, []))
             if not self.point.is_rough:
                 run = self._checked(result)
-        seconds = {"compile_seconds": self._compile_seconds, "run_seconds": self._run_seconds}
-        return run._replace(result=dataclasses.replace(result, **seconds))
+        result = dataclasses.replace(
+            result, compile_seconds=self._compile_seconds, run_seconds=self._run_seconds
+        )
+        return run._replace(result=result)
 
     def _run_trials(self) -> None:
         settings = self.point.settings

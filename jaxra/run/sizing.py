@@ -8,6 +8,7 @@
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -133,14 +134,24 @@ class Plan(NamedTuple):
         self.check_memory(shape)
         return shape
 
+    def batches_that_fit(self, shape: Shape, *, further_bytes: int) -> int:
+        """How many such batches would make one that fills the device, if each takes so much more memory."""
+        each = self._bytes_of(shape, self.footprint) + further_bytes
+        return int(min(self.budget.senders / shape.senders, self.budget.memory_bytes / each))
+
+    def _bytes_of(self, shape: Shape, footprint: Footprint) -> float:
+        return _bytes(
+            footprint,
+            self.budget,
+            cells=shape.trials * footprint.cells,
+            length=shape.length,
+            senders=shape.senders,
+            rows=shape.rows,
+        )
+
     def check_memory(self, shape: Shape) -> None:
         """Refuse a batch above the limit, which also keeps its rows below 2²⁴."""
-
-        def size_with(footprint: Footprint) -> float:
-            cells = shape.trials * footprint.cells
-            sizes = {"senders": shape.senders, "rows": shape.rows}
-            return _bytes(footprint, self.budget, cells=cells, length=shape.length, **sizes)
-
+        size_with = functools.partial(self._bytes_of, shape)
         total = size_with(self.footprint)
         limit = MAX_BATCH_BYTES * (1 if self.trials_per_batch == 1 else _ROUNDING_ALLOWANCE)
         if total <= limit and shape.rows < MAX_ROWS:

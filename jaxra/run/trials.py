@@ -86,6 +86,12 @@ class Trials:
             self.sums, self.job.demand, has_deadline=not scenario.access.has_open_queue
         )
 
+    def adopt(self, batch: Batch) -> None:
+        """Take a batch that has been through the schedule elsewhere, as all the first trials."""
+        self._kept = [batch]
+        self._num_batches = 1
+        batch.add_to(self.sums)
+
     def run(self, count: int, *, settle: bool, tolerance: float | None = None) -> None:
         """Run the first trials.
 
@@ -97,7 +103,8 @@ class Trials:
         tolerance = tolerance or levelling.tolerance(self.job)
         if self._search is not None and levelling.power_may_vary(self.job):
             self._level_on_one_batch(first, tolerance)
-        self._add(first, keep=True)
+        if not self._kept:
+            self._add(first, keep=True)
         if settle:
             self._settle()
         for _ in range(levelling.MAX_GUESSES if self._search else 0):

@@ -151,7 +151,7 @@ def _stacked(values: Sequence[ArrayLike | None]) -> np.ndarray | None:
         return None
     stacked = np.full((len(values), *max(array.shape for array in arrays.values())), np.nan)
     for index, array in arrays.items():
-        stacked[index, *map(slice, array.shape)] = array
+        stacked[index : index + 1, *map(slice, array.shape)] = array
     return stacked
 
 

@@ -66,7 +66,7 @@ def cut(values: Values, first_block: Count, length: int, *, holds_first: Flag = 
     Args:
         holds_first: blocks before the first get its value.
     """
-    numpy = jnp if isinstance(first_block, jax.Array) else np
+    numpy = jnp if isinstance(first_block, jax.Array) or isinstance(values, jax.Array) else np
     blocks = first_block + numpy.arange(length)
     inside = (blocks < values.size) & ((blocks >= 0) | holds_first)
     return numpy.take(values, blocks, mode="clip") * inside
