@@ -8,7 +8,7 @@ import functools
 import math
 import time
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ from jaxra.paper.claims import Claim
 from jaxra.parameters import parameter
 from jaxra.protocols import Baseline, CFSUCRe, SUCRe
 from jaxra.results.detection import Detection
-from jaxra.results.estimates import Estimate, ratio
+from jaxra.results.estimates import Estimate, normal, ratio
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import UE, Heard
@@ -32,8 +32,12 @@ from jaxra.run.point import Point
 from jaxra.scenario import Scenario
 from jaxra.theory import sucre_repeat_probability
 
+if TYPE_CHECKING:
+    import xarray
+
 _SIGMAS = 4.5
 """A correct value lies further off once in 150000 comparisons."""
+_SWEEP_POINTS = 64
 _STEP_BLOCKS = 256
 _STEP_CELLS = {"cpu": 32, "accelerator": 1024}
 _GRADIENT_SAMPLES = 16
@@ -197,6 +201,30 @@ def _barred_burst(seed: int) -> Finding:
     return _simulated("burst: a barred UE fails", REFERENCES["burst"], Baseline(), scenario, Settings(seed))
 
 
+def _sweep(seed: int) -> Finding:
+    """Short runs at many loads, which are one batch on a GPU. Each must come back as its own point."""
+    from jaxra.study.sweeps import sweep
+
+    slotted = Scenario(max_attempts=1)
+    loads = np.linspace(8000, 14_300, _SWEEP_POINTS).round()
+
+    def study() -> "xarray.Dataset":
+        return sweep(Baseline(), slotted, num_ues=loads, seed=seed, num_trials=16, num_blocks=128).squeeze()
+
+    compiled_before = compiling.clock.read()
+    study()
+    compile_seconds = compiling.clock.read() - compiled_before
+    started = time.perf_counter()
+    found = study()
+    warm_seconds = (time.perf_counter() - started) / loads.size
+
+    failure = normal(found.failure_probability.values, found.failure_probability_stderr.values)
+    exact = 1 - (1 - slotted.activation_probability / slotted.num_pilots) ** (loads - 1)
+    places = {"first": 0, "middle": loads.size // 2, "last": -1}
+    claims = [_claim(f"sweep: the {name} point fails", failure[i], exact[i]) for name, i in places.items()]
+    return Finding(claims, compile_seconds, warm_seconds, unit="point")
+
+
 def _step(seed: int) -> Finding:
     def blocks(state: stepping.State) -> tuple[stepping.State, stepping.Step]:
         return jax.lax.scan(lambda state, _: stepping.step(state), state, length=_STEP_BLOCKS)
@@ -288,6 +316,7 @@ FAMILIES: dict[str, Callable[[int], Finding]] = {
     "shared": _shared_pilots,
     "devices": _devices,
     "burst": _barred_burst,
+    "sweep": _sweep,
     "step": _step,
     "gradient": _gradient,
     "tuning": _tuning_step,

@@ -18,10 +18,10 @@ from jaxra.cli import main
 @pytest.mark.slow
 def test_every_family_passes(capsys, monkeypatch):
     """With few trials, and once each. The tolerances follow the errors."""
-    run = families.run
+    point = families.Point
     monkeypatch.setattr(families, "_twice", lambda measure: (measure(), 0.0))
     monkeypatch.setattr(
-        families, "run", lambda *subjects: run(*subjects[:2], dataclasses.replace(subjects[2], num_trials=8))
+        families, "Point", lambda *given: point(*given[:2], dataclasses.replace(given[2], num_trials=8))
     )
     status = main(["check", "--quick", f"--families={','.join(families.FAMILIES)}"])
     printed = capsys.readouterr().out
