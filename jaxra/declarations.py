@@ -5,6 +5,7 @@ all follow from here. Stored files know these in their order, so a new one goes 
 """
 
 import dataclasses
+import functools
 from typing import cast
 
 from jaxra.io.population import Population
@@ -332,5 +333,6 @@ class Parameters:
     )
 
 
-def names_in(*groups: Group) -> list[str]:
-    return [name for name, spec in specs(Parameters).items() if spec.group in groups]
+@functools.cache
+def names_in(*groups: Group) -> tuple[str, ...]:
+    return tuple(name for name, spec in specs(Parameters).items() if spec.group in groups)

@@ -1,6 +1,7 @@
 """Estimates with standard errors and 95% intervals, from independent groups of trials."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -215,8 +216,8 @@ def proportion(events: np.ndarray, cases: np.ndarray, clustering: float | np.nda
         effective = share * (1 - share) / np.square(plain.stderr)
     rare = np.minimum(share, 1 - share) * total < _FEW_EVENTS
     effective = np.where(rare | ~np.isfinite(effective), np.fmin(effective, total / clustering), effective)
-    widened = binomial(share, effective * (Z_95 / special.stdtrit(len(events) - 1, 0.975)) ** 2)
-    return dataclasses.replace(widened, stderr=binomial(share, effective).stderr)
+    widened = binomial(share, effective * (Z_95 / _student_95(len(events))) ** 2)
+    return dataclasses.replace(widened, stderr=_binomial_stderr(share, effective))
 
 
 def binomial(share: np.ndarray, cases: np.ndarray | int) -> Estimate:
@@ -226,8 +227,14 @@ def binomial(share: np.ndarray, cases: np.ndarray | int) -> Estimate:
     with np.errstate(invalid="ignore", divide="ignore"):
         low = np.where(share == 0, 0, special.betaincinv(events, others + 1, 0.025))
         high = np.where(share == 1, 1, special.betaincinv(events + 1, others, 0.975))
-        stderr = np.where(share * (1 - share) == 0, (high - low) / Z_95, np.sqrt(share * (1 - share) / cases))
-    return Estimate(share, stderr, low, high)
+    return Estimate(share, _binomial_stderr(share, cases), low, high)
+
+
+def _binomial_stderr(share: np.ndarray, cases: np.ndarray | int) -> np.ndarray:
+    variance = share * (1 - share)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        width_with_no_event = -np.expm1(np.log(0.025) / cases)
+        return np.where(variance == 0, width_with_no_event / Z_95, np.sqrt(variance / cases))
 
 
 def quantiles(least: np.ndarray, most: np.ndarray, cdf: Estimate, shares: np.ndarray) -> Estimate:
@@ -262,5 +269,11 @@ def normal(value: Measured, stderr: Measured) -> Estimate:
 
 
 def _student(value: Measured, stderr: Measured, groups: int) -> Estimate:
-    half_width = special.stdtrit(groups - 1, 0.975) * stderr
+    half_width = _student_95(groups) * stderr
     return Estimate(value, stderr, value - half_width, value + half_width)
+
+
+@functools.cache
+def _student_95(groups: int) -> float:
+    """The half width of a 95% interval, in standard errors that come from so many groups."""
+    return float(special.stdtrit(groups - 1, 0.975))

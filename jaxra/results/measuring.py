@@ -243,10 +243,11 @@ def _per_ue(
     bins: np.ndarray, failed: np.ndarray, scenario: Scenario, clustering: float | np.ndarray
 ) -> _Fields:
     quotients = _quotients(bins, scenario)
-    return {name: ratio(*pair) for name, pair in quotients.items()} | {
+    shares = {
         "failure_probability": proportion(failed, _finished(bins), clustering),
         "win_probability": proportion(*quotients["win_probability"]),
     }
+    return {name: ratio(*pair) for name, pair in quotients.items() if name not in shares} | shares
 
 
 def _quotients(bins: np.ndarray, scenario: Scenario) -> dict[str, tuple[np.ndarray, np.ndarray]]:

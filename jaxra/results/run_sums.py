@@ -32,12 +32,13 @@ class HostRunSums:
         step = max(self.series_step, series_step)
         self._sums = _coarser(self._sums, step // self.series_step)
         sums = _coarser(sums, step // series_step)
-        groups = (self.num_trials + np.arange(min(count, NUM_GROUPS))) % NUM_GROUPS
+        first = self.num_trials % NUM_GROUPS
         self.series_step = step
         for name, values in sums.items():
             total = _with_room(self._sums, name, (NUM_GROUPS, *values.shape[1:]))
-            for group, of_group in zip(groups, values, strict=True):  # a long series is then never copied
-                total[group : group + 1][:, *map(slice, of_group.shape)] += of_group
+            # Slices, so that a long series is never copied. The groups after the last wrap round.
+            for start, part in ((first, values[: NUM_GROUPS - first]), (0, values[NUM_GROUPS - first :])):
+                total[start:][tuple(map(slice, part.shape))] += part
         self.num_trials += count
 
 
