@@ -245,7 +245,7 @@ class Batch:
         return self._carried
 
     def _caller(self) -> compiling.Caller:
-        key = (self._device, self._shape)
+        key = self._device, self._shape, self.job.demand.shortcut, levelling.is_found_in_loop(self.job)
         if key not in self.job.callers and not compiling.debugging():
             self.precompile(compiling.Precompiler(awaited=True))
         return self.job.callers.setdefault(key, compiling.Caller())

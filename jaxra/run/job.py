@@ -144,12 +144,12 @@ class Job:
     table_shapes: UETable
     """The shapes and types of the table's columns."""
     traces: TraceCache
+    callers: dict[Hashable, Caller]
+    """The compiled programs for each device and shape, so that they are looked up only once."""
     on_blocks: Callable[[int], None] = lambda blocks: None
     """A function that is told of the trials × blocks of each scan. It may raise to stop the run."""
     on_device: dict[Hashable, scans.Constants] = dataclasses.field(default_factory=dict, init=False)
     """What the batches on one device set up only once, because that holds the interpreter's lock."""
-    callers: dict[Hashable, Caller] = dataclasses.field(default_factory=dict)
-    """The compiled programs for each device and shape, which are also looked up only once."""
     recorder: Callable[[int], loop.Recorder] = PilotCounter
     """It makes the recorder of a scan, given the number of bins for a pilot's contenders."""
 
@@ -189,7 +189,7 @@ class Job:
         return _MEMORY_STAYS * self.demand.stay
 
 
-def optional_columns(scenario: Scenario, cell: Cell) -> arriving.OptionalColumns:
+def _columns(scenario: Scenario, cell: Cell) -> arriving.OptionalColumns:
     """The columns that a run's table needs for its metrics and its traffic."""
     return arriving.OptionalColumns(
         costs=True,
@@ -197,6 +197,13 @@ def optional_columns(scenario: Scenario, cell: Cell) -> arriving.OptionalColumns
         rank=scenario.traffic.has_finite_pool,
         in_background=scenario.background_ues is not None,
     )
+
+
+def _shared(
+    protocol: Protocol, cell: Cell, *, columns: arriving.OptionalColumns
+) -> tuple[UETable, dict[Hashable, Caller]]:
+    """What jobs of one signature share: the shapes of the table's columns, and a place for their programs."""
+    return arriving.table_shapes(protocol, cell, columns), {}
 
 
 def job_of(
@@ -221,8 +228,7 @@ def job_of(
     traces = traces or TraceCache()
     protocol, cell = prepare(protocol, scenario, settings.engine, traces=traces)
     with compiling.host_settings(), forms.use(forms.for_this_machine()):
-        columns = optional_columns(scenario, cell)
-        table_shapes = traces.once(arriving.table_shapes, protocol, cell, columns=columns)
+        table_shapes, callers = traces.once(_shared, protocol, cell, columns=_columns(scenario, cell))
     if (ue_sizes := UESizes.of(cell, table_shapes)) != _PLAIN_UES:
         demand, plan = settings.plan(
             protocol, scenario, num_runs=num_runs, ue_sizes=ue_sizes, shortcut=shortcut
@@ -245,4 +251,5 @@ def job_of(
         series_step=series_step,
         table_shapes=table_shapes,
         traces=traces,
+        callers=callers if scenario.traffic.is_steady else {},  # other loads come in arrays of any length
     )
