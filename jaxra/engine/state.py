@@ -9,6 +9,7 @@ numbers are traced, so nothing compiles again.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -80,6 +81,17 @@ class Blocks(NamedTuple):
     has_arrivals: bool = True
 
 
+class NewUEs(NamedTuple):
+    """What a scan draws before its blocks. It follows from the scenario and the seeds alone."""
+
+    counts: arrivals.Arrivals
+    chunks: tuple[ues.UEs, ...]
+
+
+Recall = Callable[[Callable[[], NewUEs]], NewUEs]
+"""Given how to draw a scan's new UEs, it returns them, perhaps from another run that has drawn them."""
+
+
 class Ran(NamedTuple):
     """A scan's results."""
 
@@ -136,12 +148,18 @@ def start(
 
 
 def run(
-    state: RunState, blocks: Blocks, *, sizes: Sizes, recorder: loop.Recorder, call: compiling.Caller
+    state: RunState,
+    blocks: Blocks,
+    *,
+    sizes: Sizes,
+    recorder: loop.Recorder,
+    call: compiling.Caller,
+    recall: Recall | None = None,
 ) -> Ran:
     """Seat the UEs that arrive in these blocks, and run the blocks. A compiling `call` uses up `state`."""
     load = state.source.load_of(blocks.in_load, sizes.length)
     if blocks.has_arrivals and state.cell.devices is None:
-        seated, new = _with_arrivals(state, load, blocks, sizes=sizes, call=call)
+        seated, new = _with_arrivals(state, load, blocks, sizes=sizes, call=call, recall=recall)
     else:
         seated, new = state.cells, arrivals.Arrivals.none((sizes.length, sizes.cells))
     has_pool = seated.table.rank is not None
@@ -176,26 +194,37 @@ def run(
 
 
 def _with_arrivals(
-    state: RunState, load: arrivals.ScanLoad, blocks: Blocks, *, sizes: Sizes, call: compiling.Caller
+    state: RunState,
+    load: arrivals.ScanLoad,
+    blocks: Blocks,
+    *,
+    sizes: Sizes,
+    call: compiling.Caller,
+    recall: Recall | None = None,
 ) -> tuple[Cells, arrivals.Arrivals]:
     """The cells with a row for each new UE, and the counts of those."""
     protocol, cell, _, cells = state
-    new = call(
-        arrivals.arrive,
-        blocks.seeds.arrivals,
-        load,
-        blocks.number,
-        blocks.num_cells,
-        shape=(sizes.length, sizes.cells),
-        size=sizes.arrivals,
-        width=sizes.binomial_width,
-    )
-    chunk_size = sizes.chunk or sizes.arrivals
-    num_chunks = 0 if cells.table.ues is None else math.ceil(sizes.arrivals / chunk_size)
-    chunks = tuple(
-        call(ues.draw_chunk, blocks.seeds.ues, cell.source, new.total, np.int32(chunk), size=chunk_size)
-        for chunk in range(num_chunks)
-    )
+
+    def draw() -> NewUEs:
+        new = call(
+            arrivals.arrive,
+            blocks.seeds.arrivals,
+            load,
+            blocks.number,
+            blocks.num_cells,
+            shape=(sizes.length, sizes.cells),
+            size=sizes.arrivals,
+            width=sizes.binomial_width,
+        )
+        chunk_size = sizes.chunk or sizes.arrivals
+        num_chunks = 0 if cells.table.ues is None else math.ceil(sizes.arrivals / chunk_size)
+        chunks = tuple(
+            call(ues.draw_chunk, blocks.seeds.ues, cell.source, new.total, np.int32(chunk), size=chunk_size)
+            for chunk in range(num_chunks)
+        )
+        return NewUEs(new, chunks)
+
+    new, chunks = draw() if recall is None else recall(draw)
     # Without a protocol and what depends on it, all protocols that keep no memory share this stage.
     remembers = overrides(protocol, "initial_memory") or protocol._has_sides
     seated = call.with_rules(

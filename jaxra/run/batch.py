@@ -1,6 +1,7 @@
 """One batch of trials: the host's loop around the compiled scans. It calls, grows and adds."""
 
 import enum
+import functools
 import itertools
 import math
 import threading
@@ -266,8 +267,13 @@ class Batch:
                 finds_level=levelling.is_found_in_loop(self.job),
                 call=call,
             )
-        order = self._order(blocks, scan=self._scans + (after is not None))
-        return scans.scan(constants, before, order, form=form, call=call)
+        scan = self._scans + (after is not None)
+        recall = None
+        if (common := self.job.common_ues) is not None and not isinstance(call, compiling.Precompiler):
+            which = self._device, self._index, self.count, scan, blocks, form.sizes
+            recall = functools.partial(common.recall, which)
+        order = self._order(blocks, scan=scan)
+        return scans.scan(constants, before, order, form=form, call=call, recall=recall)
 
     def _constants(self) -> scans.Constants:
         job = self.job

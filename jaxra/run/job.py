@@ -24,6 +24,7 @@ from jaxra.parameters import check_fields, newer, parameter
 from jaxra.receivers.base import admits_one_per_pilot
 from jaxra.rules.protocol import Protocol
 from jaxra.run import batch_sums, scans, sizing
+from jaxra.run.common_ues import CommonUEs
 from jaxra.run.demand import Demand
 from jaxra.scenario import Scenario
 
@@ -146,6 +147,8 @@ class Job:
     traces: TraceCache
     callers: dict[Hashable, Caller]
     """The compiled programs for each device and shape, so that they are looked up only once."""
+    common_ues: CommonUEs | None = None
+    """Those that it shares with other runs of the same scenario and seed."""
     on_blocks: Callable[[int], None] = lambda blocks: None
     """A function that is told of the trials × blocks of each scan. It may raise to stop the run."""
     on_device: dict[Hashable, scans.Constants] = dataclasses.field(default_factory=dict, init=False)

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import itertools
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -15,6 +16,7 @@ from jaxra.backend import compiling, devices
 from jaxra.backend.tracing import TraceCache
 from jaxra.errors import InputError
 from jaxra.run import cohort
+from jaxra.run.common_ues import CommonUEs
 from jaxra.run.point import Point, Run, Running
 
 Key = TypeVar("Key")
@@ -77,9 +79,9 @@ def _run_each(
     stop: threading.Event,
 ) -> None:
     def checked() -> Iterator[tuple[Key, Running]]:
-        for key, point in points.items():
+        for key, point, common_ues in _with_common_ues(points):
             try:
-                running = Running(point, traces=traces, cancel=stop)
+                running = Running(point, traces=traces, common_ues=common_ues, cancel=stop)
             except InputError as error:
                 on_done(key, error)
             else:
@@ -115,6 +117,18 @@ def _run_each(
                 hand_over(devices.POLL_SECONDS)
         finally:
             stop.set()
+
+
+def _with_common_ues(points: Mapping[Key, Point]) -> Iterator[tuple[Key, Point, CommonUEs | None]]:
+    """Each point, with the UEs that it shares with the points next to it."""
+
+    def origin_of_ues(key: Key) -> Hashable:
+        return points[key].scenario, points[key].settings.seed, points[key].x64
+
+    for _, alike in itertools.groupby(points, origin_of_ues):
+        keys = list(alike)
+        common_ues = CommonUEs() if len(keys) > 1 else None
+        yield from ((key, points[key], common_ues) for key in keys)
 
 
 class _Waiting(NamedTuple, Generic[Key]):

@@ -17,6 +17,7 @@ from jaxra.results import measuring
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, relevance, warnings
+from jaxra.run.common_ues import CommonUEs
 from jaxra.run.job import Job, Settings, job_of
 from jaxra.run.sizing import Plan
 from jaxra.run.trials import Trials
@@ -59,6 +60,7 @@ class Running:
         point: Point,
         *,
         traces: TraceCache | None = None,
+        common_ues: CommonUEs | None = None,
         cancel: threading.Event | None = None,
         bar: tqdm | None = None,
     ) -> None:
@@ -69,7 +71,7 @@ class Running:
             job = job_of(point.protocol, point.scenario, settings, similar_plan=point.plan, traces=traces)
         follows_to_end = settings.num_blocks is None and not point.scenario.traffic.is_steady
         self.trials = Trials(
-            job,
+            dataclasses.replace(job, common_ues=common_ues),
             job.demand.warmup_blocks if settings.warmup_blocks is None else settings.warmup_blocks,
             from_overload=settings.start == "overload",
             drain_blocks=drain_blocks(job) if follows_to_end else 0,

@@ -114,7 +114,13 @@ def start(
 
 
 def scan(
-    constants: Constants, before: Carried, order: Order, *, form: Form, call: compiling.Caller
+    constants: Constants,
+    before: Carried,
+    order: Order,
+    *,
+    form: Form,
+    call: compiling.Caller,
+    recall: state.Recall | None = None,
 ) -> Scanned:
     """Start one scan's programs. They feed each other on the device, and nothing here waits for them."""
     window = order.window
@@ -131,6 +137,7 @@ def scan(
         sizes=form.sizes,
         recorder=form.recorder,
         call=call,
+        recall=recall,
     )
     cells = ran.state.cells
     recorded = summary.Recorded(without_protocol(cells), ran.books, ran.log, ran.totals, ran.notes["senders"])

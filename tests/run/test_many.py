@@ -13,6 +13,7 @@ from jaxra import Scenario
 from jaxra.backend import devices, forms
 from jaxra.run import cohort, many
 from jaxra.run.batch import Batch
+from jaxra.run.common_ues import CommonUEs
 from jaxra.run.job import Settings
 from jaxra.run.point import Point, Running
 
@@ -39,8 +40,24 @@ def assert_each_is_as_alone(points):
 
 
 @repeats_exactly
-def test_runs_on_a_cpu_are_as_alone():
-    assert_each_is_as_alone([Point(jaxra.ACBPC(target_snr_db=level), LIGHT, SHORT) for level in (-5, 0, 5)])
+def test_runs_on_a_cpu_are_as_alone_whether_or_not_they_share_their_ues():
+    others = [{}, {"num_blocks": 90}, {"warmup_blocks": 140}, {"num_trials": 3}, {"seed": 4}, {"seed": 4}]
+    points = [
+        Point(jaxra.ACBPC(target_snr_db=level), LIGHT, dataclasses.replace(SHORT, **changes))
+        for level, changes in enumerate([{}, *others])
+    ]
+    points.append(dataclasses.replace(points[-1], scenario=LIGHT.replace(shadowing_db=4)))
+    assert_each_is_as_alone(points)
+
+
+def test_points_with_one_scenario_and_seed_draw_their_ues_once(monkeypatch):
+    drawn, recall = [], CommonUEs.recall
+    monkeypatch.setattr(
+        CommonUEs, "recall", lambda self, scan, draw: recall(self, scan, lambda: drawn.append(scan) or draw())
+    )
+    monkeypatch.setattr(devices, "num_cores", lambda: 2)
+    many.run_all([Point(jaxra.ACBPC(target_snr_db=level), LIGHT, SHORT) for level in range(16)])
+    assert 3 <= len(drawn) <= 4 * len(set(drawn)) < 16 * 3  # the first four run at the same time
 
 
 @repeats_exactly
