@@ -34,8 +34,11 @@ _LINKED_SCAN = 64
 _LEAST_TRIALS = 16
 """Fewer trials leave the standard error itself uncertain by more than a fifth."""
 _LEAST_LONG_TRIALS = 8
-_PILOTS_WORTH_SHARING = 640
-"""Up to this many pilots in a batch, idle cells cost less than a program for each number of cells."""
+_PILOTS_WORTH_SHARING = 160
+"""Up to this many pilots in a batch, idle cells cost less than a program for each number of cells.
+
+A short run takes twice as many, because its number of cells follows its load.
+"""
 _SHARE_STEP = 0.1
 _NARROWING = 3
 """The ratio of one width to the next."""
@@ -283,7 +286,7 @@ def _shape(
         ratio = 2 if cells * demand.senders <= budget.senders + 1 else _FINE
         senders = round_up(cells * demand.senders, first=least, ratio=ratio)
         cells = cells if demand.load_blocks else senders / demand.senders
-        least_trials = max(_PILOTS_WORTH_SHARING // (footprint.pilots * footprint.cells * (1 + short)), 1)
+        least_trials = max((1 + short) * _PILOTS_WORTH_SHARING // (footprint.pilots * footprint.cells), 1)
         most_trials = max(min(budget.cells, budget.pilots // footprint.pilots) // footprint.cells, trials)
         trials = min(int(round_up(trials, first=least_trials, ratio=2)), most_trials)
 
