@@ -17,7 +17,7 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import jax
 import numpy as np
 from absl import app, flags
-from parts import bursts, cuda, networks
+from parts import bursts, cuda, networks, sweeps
 
 import jaxra
 from jaxra.backend import compiling, draws, forms, loops, members
@@ -32,7 +32,7 @@ from jaxra.run.job import Settings, job_of
 from jaxra.tuning import perturbing
 
 EVERYTHING = flags.DEFINE_bool(
-    "everything", False, "Every protocol and channel, x64 and the tuner's gradient."
+    "everything", False, "Every protocol and channel, x64, a sweep and the tuner's gradient."
 )
 GPUS = flags.DEFINE_multi_enum("gpu", list(cuda.GPUS), list(cuda.GPUS), "Compile for this one. Repeatable.")
 
@@ -75,6 +75,8 @@ STEP_WAITS = 8
 DETECTION_LAUNCHES = 11
 TUNING_LAUNCHES = 12_000
 TUNING_WAITS = 100
+SWEEP_RATIO = 1.5
+"""The launches, and the waits, of a sweep of 64 short points, over those of one of its points."""
 HOST_MEGABYTES = 8
 """What the host may read after one scan."""
 COMPILE_RATIO = 4
@@ -184,6 +186,39 @@ def tuning_step() -> Program:
     return members.together, (cells.start, candidates), static
 
 
+class Calls(NamedTuple):
+    programs: list[Program]
+    """Each program, as often as it ran."""
+    reads: int
+    """The times that the host read results."""
+
+
+def calls_of(work: Callable[[], object]) -> Calls:
+    """What some work asks of the device. It really runs, in the accelerator's forms."""
+    programs: list[Program] = []
+    compile_for = compiling.compile_for
+
+    def noting(function: Callable[..., Any], *arguments: Any, **static: Any) -> Callable[..., Any]:
+        def run(*given: Any) -> Any:
+            programs.append((function, given, static))
+            return compile_for(function, *arguments, **static)(*given)
+
+        return run
+
+    with (
+        mock.patch.object(compiling, "compile_for", noting),
+        mock.patch.object(jax, "device_get", wraps=jax.device_get) as read,
+    ):
+        work()
+    return Calls(programs, read.call_count)
+
+
+def sweep_and_point() -> tuple[Calls, Calls]:
+    case = sweeps.CASES["SUCRe"]
+    jaxra.build_cell(case.protocol, case.scenario)  # a process draws its reference UEs only once
+    return calls_of(case.sweep), calls_of(case.one_point)
+
+
 def detection() -> tuple[Program, int]:
     """At N = 1000 and L = 64, and the trials of its batch."""
     request = Request()
@@ -256,6 +291,12 @@ def main(_: list[str]) -> int:
         detected = {gpu: cost(gpu, *program) for gpu in GPUS.value if EVERYTHING.value}
         stepped = {gpu: cost(gpu, *scan_of_steps()) for gpu in GPUS.value if EVERYTHING.value}
         tuned = {gpu: cost(gpu, *tuning_step()) for gpu in GPUS.value if EVERYTHING.value}
+        both = sweep_and_point() if EVERYTHING.value else ()
+        swept = {
+            gpu: [([cost(gpu, *program) for program in each.programs], each.reads) for each in both]
+            for gpu in GPUS.value
+            if both
+        }
 
     for line in zip(*_HEADINGS, strict=True):
         print(" " * 26 + "".join(f"{word:>10}" for word in line))
@@ -292,6 +333,19 @@ def main(_: list[str]) -> int:
         found = future.result()
         print(f"a step of tuning, {gpu}: {found.launches:.0f} launches and {found.waits:.0f} waits in all")
         passed &= not found.bad_scatters and found.launches <= TUNING_LAUNCHES and found.waits <= TUNING_WAITS
+    for gpu, works in swept.items():
+        of_sweep, of_point = (
+            np.sum([(each.result().launches, each.result().waits) for each in futures], axis=0)
+            + np.array([0, reads])
+            for futures, reads in works
+        )
+        ratios = of_sweep / of_point
+        print(
+            f"a sweep of {sweeps.NUM_POINTS} points, {gpu}: {of_sweep[0]:.0f} launches and {of_sweep[1]:.0f} "
+            f"waits, which is {ratios[0]:.2f} and {ratios[1]:.2f} times those of one point"
+        )
+        bad = sum(each.result().bad_scatters for futures, _ in works for each in futures)
+        passed &= not bad and bool(ratios.max() <= SWEEP_RATIO)
     for gpu, future in detected.items():
         found = future.result()
         launches = found.launches / detections

@@ -14,13 +14,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from absl import app, flags
-from parts import bursts, decoding, features, networks, releases, scaling, steps
+from parts import bursts, decoding, features, networks, releases, scaling, steps, sweeps
 from parts.meters import cpu_name, fresh_process, peak_mb, timed, us_per_block, use_one_core
 
 import jaxra
 
 REPEATS = flags.DEFINE_integer("repeats", 7, "Turns of each contestant.", lower_bound=3)
-MEASURES = features.PARTS | bursts.PARTS | steps.PARTS | decoding.PARTS | networks.PARTS | scaling.PARTS
+MEASURES = {
+    name: measure
+    for subject in (features, bursts, steps, decoding, networks, scaling, sweeps)
+    for name, measure in subject.PARTS.items()
+}
 PARTS = flags.DEFINE_list("parts", ["peers", *MEASURES], "What to measure.")
 BASELINE = flags.DEFINE_string(
     "baseline", None, "Another checkout of jaxra, for the parts release, reproduce and commands."
