@@ -17,27 +17,47 @@ _TUNING = (
 )
 _SERVER = """
 import sys, jaxra
-for seed in sys.stdin:
-    result = jaxra.simulate(jaxra.SUCRe(), seed=int(seed))
-    print(result.run_seconds / result.blocks_simulated, flush=True)
+cases = {
+    "the paper's cell": (jaxra.SUCRe(), jaxra.Scenario()),
+    "the paper's cell, under ACBPC": (jaxra.ACBPC(), jaxra.Scenario()),
+    "seven cells": (jaxra.SUCRe(), jaxra.Scenario(neighbours="cells")),
+    "devices": (
+        jaxra.SUCRe(), jaxra.Scenario(persistent=True, num_ues=500, activation_probability=0.01)
+    ),
+    "a barred burst": (
+        jaxra.Baseline(), jaxra.Scenario.preset("tr37868", barring_factor=0.5, barring_time_ms=4000)
+    ),
+}
+print(*cases, sep=";", flush=True)
+for line in sys.stdin:
+    seed, label = line.strip().split(";")
+    result = jaxra.simulate(*cases[label], seed=int(seed))
+    print(result.run_seconds / result.blocks_simulated, result.run_seconds, flush=True)
 """
 
 
 def per_block(other: Path, repeats: int) -> None:
-    def turn(server: subprocess.Popen, seed: int) -> float:
-        assert server.stdin and server.stdout
-        print(seed, file=server.stdin, flush=True)
-        return float(server.stdout.readline())
+    def answer(server: subprocess.Popen) -> str:
+        assert server.stdout
+        return server.stdout.readline().strip()
+
+    def turn(server: subprocess.Popen, label: str, seed: int) -> np.ndarray:
+        print(seed, label, sep=";", file=server.stdin, flush=True)
+        return np.array(answer(server).split(), float)
 
     def serve(checkout: Path) -> subprocess.Popen:
         pipe = subprocess.PIPE
         return subprocess.Popen(
-            [sys.executable, "-c", _SERVER], stdin=pipe, stdout=pipe, text=True, cwd=checkout
+            [sys.executable, "-W", "ignore", "-c", _SERVER], stdin=pipe, stdout=pipe, text=True, cwd=checkout
         )
 
     with serve(HERE) as ours, serve(other) as theirs:
-        ratios = [turn(theirs, seed) / turn(ours, seed) for seed in range(2 * repeats + 1)][1:]
-    print(f"\nspeed per block at the paper's point: {np.median(ratios):.2f} times the other checkout's")
+        labels, _ = answer(ours).split(";"), answer(theirs)
+        print(f"\n{'time ÷ the other checkout':32}{'a block':>9}{'a default run':>15}")
+        for label in labels:
+            ratios = [turn(ours, label, seed) / turn(theirs, label, seed) for seed in range(repeats + 1)][1:]
+            of_block, of_run = np.median(ratios, axis=0)
+            print(f"{label:32}{of_block:9.2f}{of_run:15.2f}", flush=True)
 
 
 def cold_reproduce(other: Path, repeats: int) -> None:
