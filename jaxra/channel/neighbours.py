@@ -77,21 +77,19 @@ class BatchScale(NamedTuple):
     Its memory grows with the run, as in Robbins and Monro's method, so it comes to rest at the fixed point.
     """
 
-    spent: Values
-    """Σ ρ over recent attempts."""
-    as_first_attempts: Values
-    """The same sum, had each of them been a first attempt."""
+    sums: Values
+    """Σ ρ over recent attempts, and the same sum had each of them been a first attempt, [2]."""
 
     @property
     def scale(self) -> Array:
-        is_known = self.as_first_attempts > 0
-        return jnp.where(is_known, self.spent / jnp.where(is_known, self.as_first_attempts, 1), 1)
+        spent, as_first_attempts = self.sums
+        is_known = as_first_attempts > 0
+        return jnp.where(is_known, spent / jnp.where(is_known, as_first_attempts, 1), 1)
 
     def after(self, block: Count, *, sent: Array, spent: Array, first_attempt_power: Array) -> "BatchScale":
         """With one more block's senders, [senders] each."""
+        of_senders = jnp.stack(jnp.broadcast_arrays(spent, first_attempt_power, 1.0))
+        totals = jnp.where(sent, of_senders, 0).sum(axis=1)  # one sum, since a GPU pays for each
         memory_blocks = jnp.minimum(1 + _PAST_SHARE * block, _MOST_BATCH_BLOCKS)
-        kept = jnp.maximum(1 - 1 / memory_blocks, jnp.exp(-sent.sum() / _LEAST_BATCH_ATTEMPTS))
-        return BatchScale(
-            spent=kept * self.spent + jnp.where(sent, spent, 0).sum(),
-            as_first_attempts=kept * self.as_first_attempts + jnp.where(sent, first_attempt_power, 0).sum(),
-        )
+        kept = jnp.maximum(1 - 1 / memory_blocks, jnp.exp(-totals[2] / _LEAST_BATCH_ATTEMPTS))
+        return BatchScale(kept * self.sums + totals[:2])

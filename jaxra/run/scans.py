@@ -107,8 +107,8 @@ def start(
         call=call,
     ).cells
     if finds_level:
-        nothing = call.full((), 0, np.dtype(float))
-        cells = cells._replace(stations=cells.stations._replace(neighbours=BatchScale(nothing, nothing)))
+        neighbours = BatchScale(call.full((2,), 0, np.dtype(float)))
+        cells = cells._replace(stations=cells.stations._replace(neighbours=neighbours))
     device_sums = None if constants.cell.devices is None else no_device_sums(sizes.rows, call)
     return Carried(opening.source, cells, opening.to_clear, device_sums)
 
