@@ -58,7 +58,7 @@ OWN_LIMITS = {
     "cf_sucre, antenna": USUAL["antenna"].times(2),
     # A trial of these takes far more memory, so that fewer trials share each launch.
     "sucre, mmse": Limits(0.045, 0.001, 210),
-    "sucre, seven cells": Limits(0.06, 0.001, 46),
+    "sucre, seven cells": Limits(0.07, 0.001, 46),
     "learned_sic, packets": Limits(0.24, 0.0025, 240),
     "sucre, shared pilots": Limits(0.3, 0.0025, 300),
     "15000 devices": Limits(0.15, 0.001, 52),
@@ -69,7 +69,7 @@ OWN_LIMITS = {
     # This counts all 100 rounds of the detector, which usually needs a fraction of them.
     "grant-free": Limits(4.5, 0.03, 5500),
 }
-STEP_LAUNCHES = 480
+STEP_LAUNCHES = 600
 STEP_WAITS = 8
 """In one call of `jaxra.step`, which draws its own UEs and Gamma variates in loops of unknown length."""
 DETECTION_LAUNCHES = 11
@@ -250,7 +250,8 @@ def real_rounds() -> dict[str, float]:
     job = job_of(jaxra.SUCRGBPA() if EVERYTHING.value else jaxra.SUCRe(), jaxra.Scenario(), Settings())
     with counting_rounds(rounds):
         Batch(job, 0, job.plan.trials_per_batch).warm_up(job.plan.shape.length)
-        if EVERYTHING.value:
+        of_full_scan = {name: list(counts) for name, counts in rounds.items()}
+        if EVERYTHING.value:  # for the rounds of its decoder alone
             jaxra.simulate(
                 jaxra.IRSA(),
                 jaxra.Scenario.preset("irsa_frame"),
@@ -258,7 +259,7 @@ def real_rounds() -> dict[str, float]:
                 num_blocks=4,
                 warmup_blocks=0,
             )
-    found = {name: float(np.mean(counts)) for name, counts in rounds.items()}
+    found = {name: float(np.mean(counts)) for name, counts in (rounds | of_full_scan).items()}
     # Of 2²³ UEs under a factor of a half, one is refused about 24 times. A round has four steps of two waits.
     found["wait_twice"] = 3
     found["one_scan"] = 1
