@@ -17,7 +17,7 @@ State = TypeVar("State")
 Output = TypeVar("Output")
 
 
-def run_each(
+def run_members(
     function: Callable[..., tuple[State, Output]],
     shared: Shared,
     members: Sequence[Member],

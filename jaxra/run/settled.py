@@ -129,7 +129,7 @@ class Settled:
         binomial_width = max(job.binomial_width, draws.binomial_width(highest_rate))
         while True:
             sizes = job.sizes(shape)._replace(binomial_width=binomial_width)
-            cells, tried = members.run_each(flows.try_candidate, start, candidates, sizes=sizes)
+            cells, tried = members.run_members(flows.try_candidate, start, candidates, sizes=sizes)
             grown = job.plan.grown(shape, {name: int(counts.max()) for name, counts in tried.needed.items()})
             if grown == shape:
                 break
