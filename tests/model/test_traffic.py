@@ -4,6 +4,7 @@ from scipy import stats
 from support import assert_agrees, measured
 
 import jaxra
+from jaxra.results.estimates import normal
 
 BURST = jaxra.Scenario(num_ues=2000, burst_blocks=100, num_pilots=60, num_antennas=50, backoff_window=2)
 
@@ -41,7 +42,9 @@ def test_a_load_per_block_reaches_each_steady_state():
 def test_a_burst_arrives_on_top_of_a_background_that_is_already_settled():
     mixed = jaxra.Scenario(num_ues=200, burst_blocks=20, burst_shape="uniform", background_ues=2000)
     result = jaxra.simulate(jaxra.SUCRe(), mixed, num_trials=64)
-    assert_agrees(result.series["arrivals"], np.where(np.arange(result.num_blocks) < 20, 12, 2))
+    mean = np.where(np.arange(result.num_blocks) < 20, 12, 2)
+    # The spread of a few small counts shrinks with their mean, so the error is Poisson's own.
+    assert_agrees(normal(result.series["arrivals"].value, np.sqrt(mean / 64)), mean)
     assert result.warmup_blocks > 0 and result.clearing_blocks.value < result.num_blocks
     with pytest.raises(jaxra.InputError, match="background_ues needs"):
         jaxra.Scenario(background_ues=2000)
