@@ -40,9 +40,9 @@ def results():
         "sinr": (Picky(), classes),
         "devices": (Loyal(), jaxra.Scenario(**DEVICES, min_sinr_db=0)),
         "mix": (jaxra.mix(jaxra.SUCRe(), jaxra.ACBPC(), share=0.3), jaxra.Scenario()),
-        "cells": (jaxra.SUCRe(), cells),
     }
     found = {name: jaxra.simulate(*subjects, **SIZES) for name, subjects in runs.items()}
+    found["cells"] = jaxra.simulate(jaxra.SUCRe(), cells, num_trials=16)  # ω̄ needs the default warm-up
     return found | {"burst": jaxra.simulate(LaterHooks(), jaxra.Scenario(**BURST), num_trials=64)}
 
 
