@@ -96,6 +96,13 @@ class Batch:
         self._device = jax.default_device.value
         self._carried: scans.Carried | None = None
 
+    @property
+    def neighbours_scale(self) -> float:
+        """The scale of the neighbours' level: the one that its loop has found, or else its job's."""
+        carried = self._left_on_device()
+        found = None if carried is None else carried.cells.stations.neighbours
+        return float(self.job.cell.neighbours.scale if found is None else jax.device_get(found).scale)
+
     def run(self, schedule: Schedule) -> None:
         self.warm_up(schedule.jam_blocks, jammed=True)
         self.warm_up(schedule.warmup_blocks)

@@ -138,6 +138,8 @@ class Job:
     demand: Demand
     seed: int
     plan: sizing.Plan
+    warmup_blocks: int
+    """The first warm-up, which is lengthened if need be."""
     window: int
     """The measured blocks, unless a target precision or a drain adds more."""
     series_step: int
@@ -250,6 +252,7 @@ def job_of(
         demand=demand,
         seed=settings.seed,
         plan=similar_plan if similar_plan and plan.may_borrow(similar_plan) else plan,
+        warmup_blocks=demand.warmup_blocks if settings.warmup_blocks is None else settings.warmup_blocks,
         window=window,
         series_step=series_step,
         table_shapes=table_shapes,

@@ -20,6 +20,8 @@ from jaxra.scenario import Scenario
 PROMISED_MISMATCH = 0.03
 """A result whose neighbours are further than this from its mean power gets a warning."""
 MAX_GUESSES = 8
+_LEAST_WARMUP_IN_LOOP = 16
+"""The loop's level starts at that of first attempts. After a shorter warm-up, it would still be far off."""
 _TOLERANCE_IF_POWER_VARIES = 0.005
 """A rule that raises its power on a retry is the kind whose failure follows the level closely."""
 _TOLERANCE_OTHERWISE = 0.015
@@ -56,12 +58,13 @@ def has_fixed_point(protocol: Protocol, scenario: Scenario, cell: Cell) -> bool:
     return follows_run and (overrides(protocol, "power") or sends_copies)
 
 
-def needs_search(job: Job) -> bool:
-    return has_fixed_point(job.protocol, job.scenario, job.cell) and not job.scenario.traffic.is_steady
-
-
 def is_found_in_loop(job: Job) -> bool:
-    return has_fixed_point(job.protocol, job.scenario, job.cell) and job.scenario.traffic.is_steady
+    has_time = job.scenario.traffic.is_steady and job.warmup_blocks >= _LEAST_WARMUP_IN_LOOP
+    return has_time and has_fixed_point(job.protocol, job.scenario, job.cell)
+
+
+def needs_search(job: Job) -> bool:
+    return has_fixed_point(job.protocol, job.scenario, job.cell) and not is_found_in_loop(job)
 
 
 def power_may_vary(job: Job) -> bool:

@@ -72,7 +72,6 @@ class Running:
         follows_to_end = settings.num_blocks is None and not point.scenario.traffic.is_steady
         self.trials = Trials(
             dataclasses.replace(job, common_ues=common_ues),
-            job.demand.warmup_blocks if settings.warmup_blocks is None else settings.warmup_blocks,
             from_overload=settings.start == "overload",
             drain_blocks=drain_blocks(job) if follows_to_end else 0,
             cancel=cancel or threading.Event(),
@@ -155,10 +154,10 @@ class Running:
 
 
 def neighbours_scale(protocol: Protocol, scenario: Scenario) -> float:
-    """The scale of the neighbours' level that a short run of a load that varies comes to."""
+    """The scale of the neighbours' level that a short run comes to."""
     running = Running(Point(protocol, scenario, Settings(target_stderr=1)))
     running.trials.run(running.trials.job.plan.num_trials, settle=False)
-    return float(running.trials.job.cell.neighbours.scale)
+    return running.trials.neighbours_scale
 
 
 def drain_blocks(job: Job) -> int:

@@ -5,6 +5,7 @@ import dataclasses
 import math
 import threading
 
+import numpy as np
 from tqdm import tqdm
 
 from jaxra.backend import devices
@@ -35,14 +36,13 @@ class Trials:
     def __init__(
         self,
         job: Job,
-        warmup_blocks: int,
         *,
         from_overload: bool,
         drain_blocks: int,
         cancel: threading.Event,
         bar: tqdm,
     ) -> None:
-        self.warmup_blocks = warmup_blocks
+        self.warmup_blocks = job.warmup_blocks
         self.num_blocks = job.window
         self.sums = HostRunSums()
         self._from_overload = from_overload
@@ -64,6 +64,11 @@ class Trials:
     @property
     def blocks_simulated(self) -> int:
         return self._blocks_of_others + sum(batch.sums.blocks_simulated for batch in self._kept)
+
+    @property
+    def neighbours_scale(self) -> float:
+        """The scale of the neighbours' level that the first trials have come to."""
+        return float(np.mean([batch.neighbours_scale for batch in self._kept]))
 
     @property
     def schedule(self) -> Schedule:

@@ -66,7 +66,7 @@ def test_floats_attempts_loads_seeds_and_lengths_differ_within_one_cohort(cohort
     settings = [
         (0, {}, {}),
         (5, {"max_attempts": 2}, {"seed": 4}),
-        (0, {"num_ues": 3500, "shadowing_db": 4}, {"num_blocks": 300, "warmup_blocks": 0}),
+        (0, {"num_ues": 3500, "shadowing_db": 4}, {"num_blocks": 300, "warmup_blocks": 20}),
         (-5, {}, {"start": "overload", "num_trials": 3}),
     ]
     points = [

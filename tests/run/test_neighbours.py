@@ -8,6 +8,7 @@ from support import assert_agrees, mean_of, measured
 
 import jaxra
 from jaxra import Scenario
+from jaxra.run.point import neighbours_scale
 
 CELL = {"num_ues": 2500, "min_sinr_db": 0}
 BURST = Scenario(num_ues=400, burst_blocks=100, min_sinr_db=0)
@@ -41,8 +42,19 @@ def test_the_default_is_the_fixed_point_and_acts_as_that_fixed_level_does():
 
 def test_a_level_that_lags_behind_the_mean_power_warns():
     with pytest.warns(jaxra.JaxraWarning) as caught:
-        jaxra.simulate(Ramping(), Scenario(**CELL), num_blocks=24, warmup_blocks=0)
+        jaxra.simulate(Ramping(), Scenario(**CELL), num_blocks=8, warmup_blocks=16)
     assert any("no fixed point was found; raise warmup_blocks" in str(each.message) for each in caught)
+
+
+@pytest.mark.slow
+def test_events_with_no_warm_up_meet_the_settled_level_from_the_first_block():
+    level = measured(Ramping(), **CELL).neighbour_level.value
+    assert 10**-2.5 * neighbours_scale(Ramping(), Scenario(**CELL)) == pytest.approx(level, rel=0.03)
+    first, fixed = (
+        jaxra.events(Ramping(), Scenario(**CELL, neighbour_power=power), num_blocks=1, num_trials=32).sinr_db
+        for power in ("mean", level)
+    )
+    assert first.mean() == pytest.approx(fixed.mean(), abs=0.3)
 
 
 def test_a_fixed_level_scales_the_interference_and_what_the_ues_expect_of_it():
