@@ -2,6 +2,8 @@
 
 import math
 
+from scipy import special
+
 from jaxra.cell import Cell
 from jaxra.detection import likelihood
 from jaxra.network.model_cell import ModelCell
@@ -36,8 +38,8 @@ _RECOVERED = 3
 _LONGEST_PROBED_STAY = 400
 _SENDERS_THAT_JAM = 4
 """The senders on a pilot, if all UEs used all their attempts, below which no protocol stays in overload."""
-_CHANCE_ERRORS = 3
-"""A mismatch within this many standard errors may be noise."""
+_FALSE_MISMATCH = 5e-4
+"""The chance that noise alone takes the mean power so far above the neighbours' level, by Student's test."""
 _BOTH_STARTS = "compare start=empty with start=overload"
 
 
@@ -317,11 +319,12 @@ def _unmatched_neighbours(result: Result, trials: Trials) -> list[str]:
     if not levelling.has_fixed_point(result.protocol, result.scenario, trials.job.cell):
         return []
     mismatch = levelling.Mismatch.of(trials.sums)
-    is_steady = result.scenario.traffic.is_steady
-    by_chance = _CHANCE_ERRORS * mismatch.stderr if is_steady else 0  # a search fits the noise too
+    in_loop = levelling.is_found_in_loop(trials.job)
+    errors = special.stdtrit(len(trials.sums["blocks"]) - 1, 1 - _FALSE_MISMATCH)
+    by_chance = errors * mismatch.stderr if in_loop else 0  # a search fits the noise too
     if abs(mismatch.value) <= max(levelling.PROMISED_MISMATCH, by_chance):
         return []
-    remedy = "warmup_blocks" if is_steady else "num_trials"
+    remedy = "warmup_blocks" if in_loop else "num_trials"
     return [
         f"the neighbours send at {result.neighbour_level} and the cell's own UEs at {result.mean_power}, as "
         f"no fixed point was found; raise {remedy}, or set neighbour_power"
