@@ -41,10 +41,10 @@ def run_members(
             return state, jax.device_get(output)
 
         states, outputs = zip(*devices.spread(alone, members, stop), strict=True)
-        return jax.device_get(states[0]), _joined(np.stack, outputs)
+        return jax.device_get(states[0]), stack(outputs)
 
     def as_batch(share: Sequence[Member]) -> tuple[State, Output]:
-        state, output = compiling.call(together, shared, _joined(np.stack, share), each=function, **static)
+        state, output = compiling.call(together, shared, stack(share), each=function, **static)
         return state, jax.device_get(output)
 
     size = math.ceil(len(members) / jax.local_device_count())
@@ -59,6 +59,11 @@ def together(
     """An accelerator's program for a batch of members, whose leaves have a new first axis."""
     states, outputs = jax.vmap(functools.partial(each, shared, **static))(stacked)
     return jax.tree.map(lambda leaf: leaf[0], states), outputs
+
+
+def stack(trees: Sequence[Output]) -> Output:
+    """Pytrees of one structure as one on the host, whose leaves have a new first axis."""
+    return _joined(np.stack, trees)
 
 
 def _joined(join: Callable[..., np.ndarray], trees: Sequence[Output]) -> Output:

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxra.arrays import Count, Values
 from jaxra.backend import compiling
+from jaxra.backend.members import stack
 from jaxra.engine import state, summary
 from jaxra.engine.table import UETable
 from jaxra.errors import InputError
@@ -130,11 +131,11 @@ def _run(members: Sequence[Member]) -> None:
     first = members[0]
     # Copies fill the cohort up to a power of 2, so that cohorts of near sizes share their programs.
     filled = [*members, *[first] * (2 ** math.ceil(math.log2(len(members))) - len(members))]
-    constants = jax.device_put(_stacked([member.constants for member in filled]))
+    constants = jax.device_put(stack([member.constants for member in filled]))
     carried = compiling.call(
         _start_each,
         constants,
-        _stacked([member.opening for member in filled]),
+        stack([member.opening for member in filled]),
         first.job.table_shapes.emptied(1, np.full),
         sizes=first.request(Stretch(0, 0))[0].sizes,
         finds_level=levelling.is_found_in_loop(first.job),
@@ -143,7 +144,7 @@ def _run(members: Sequence[Member]) -> None:
         while due := _next_scans(members, stage):
             requests = {member: member.request(blocks) for member, blocks in due.items()}
             form, any_order = next(iter(requests.values()))
-            orders = _stacked([requests[member][1] if member in due else any_order for member in filled])
+            orders = stack([requests[member][1] if member in due else any_order for member in filled])
             is_due = np.array([member in due for member in filled])
             carried, for_host = compiling.call(_scan_each, constants, carried, orders, is_due, form=form)
             for_host = jax.device_get(for_host)
@@ -194,10 +195,6 @@ def _scan_each(
         return jax.tree.map(functools.partial(jnp.where, is_due), scanned.carried, before), scanned.for_host
 
     return jax.vmap(scan)(constants, before, orders, is_due)
-
-
-def _stacked(trees: Sequence[Tree]) -> Tree:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def _of_member(stacked: Tree, place: Count) -> Tree:
