@@ -20,7 +20,7 @@ from jaxra.scenario import Scenario
 PROMISED_MISMATCH = 0.03
 """A result whose neighbours are further than this from its mean power gets a warning."""
 MAX_GUESSES = 8
-_LEAST_WARMUP_IN_LOOP = 16
+LEAST_WARMUP_IN_LOOP = 16
 """The loop's level starts at that of first attempts. After a shorter warm-up, it would still be far off."""
 _TOLERANCE_IF_POWER_VARIES = 0.005
 """A rule that raises its power on a retry is the kind whose failure follows the level closely."""
@@ -59,7 +59,7 @@ def has_fixed_point(protocol: Protocol, scenario: Scenario, cell: Cell) -> bool:
 
 
 def is_found_in_loop(job: Job) -> bool:
-    has_time = job.scenario.traffic.is_steady and job.warmup_blocks >= _LEAST_WARMUP_IN_LOOP
+    has_time = job.scenario.traffic.is_steady and job.warmup_blocks >= LEAST_WARMUP_IN_LOOP
     return has_time and has_fixed_point(job.protocol, job.scenario, job.cell)
 
 

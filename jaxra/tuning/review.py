@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxra.results.result import METRICS, is_failure_or_loss
 from jaxra.rules.protocol import overrides
-from jaxra.run import relevance, settled
+from jaxra.run import levelling, relevance, settled
 from jaxra.run.job import Settings
 from jaxra.run.point import Point, Run
 from jaxra.run.warnings import could_jam
@@ -203,10 +203,12 @@ def _decodes_any_power(scenario: Scenario) -> bool:
 def warm_up_decoding(evaluator: Evaluator) -> None:
     """Compile what the check on decoding will run."""
     if _decodes_any_power(evaluator.scenarios[0]) and overrides(evaluator.protocol, "power"):
-        settings = Settings(num_trials=_brief_trials(evaluator), num_blocks=1, warmup_blocks=0)
-        evaluator.run_all(
-            [Point(evaluator.protocol, evaluator.scenarios[0].replace(min_sinr_db=0), settings)]
-        )
+        scenario = evaluator.scenarios[0].replace(min_sinr_db=0)
+        of_check = Settings(num_trials=_brief_trials(evaluator))
+        # With the check's sizes and its way to the neighbours' level, a few blocks take the same programs.
+        _, plan = of_check.plan(evaluator.protocol, scenario)
+        brief = dataclasses.replace(of_check, num_blocks=1, warmup_blocks=levelling.LEAST_WARMUP_IN_LOOP)
+        evaluator.run_all([Point(evaluator.protocol, scenario, brief, plan=plan, is_rough=True)])
 
 
 def _brief_trials(evaluator: Evaluator) -> int:
