@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from jaxra.backend import cache
+from jaxra.cli import interrupts
 from jaxra.cli.commands import COMMANDS
 from jaxra.cli.parsing import parse, usage
 from jaxra.errors import InputError
@@ -31,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         elif name not in COMMANDS:
             raise InputError(f"unknown command {name!r}; choose from {', '.join(COMMANDS)}")
         else:
-            with warnings.catch_warnings():
+            with interrupts.as_keyboard_interrupt(), warnings.catch_warnings():
                 warnings.showwarning = _show_warning
                 if (options := parse(name, COMMANDS[name], arguments)) is not None:
                     if argv is None:

@@ -1,8 +1,11 @@
 import json
 import os
+import signal
 import sys
+import time
 from unittest import mock
 
+import jax
 import pytest
 from support import run_jaxra
 
@@ -188,6 +191,36 @@ def test_ctrl_c_promises_to_resume_only_with_a_folder(command, capsys, monkeypat
     assert (
         capsys.readouterr().err == "jaxra: interrupted\njaxra: interrupted; run the same command to resume\n"
     )
+
+
+def test_ctrl_c_is_not_mistaken_for_an_error_of_jax(capsys, monkeypatch):
+    def compare_structures(*_, **__):
+        return jax.tree.structure(jaxra.SUCRe()) == jax.tree.structure(jaxra.SUCRe())
+
+    monkeypatch.setattr("jaxra.rules.fields._Static.__eq__", mock.Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr(jaxra, "tune", compare_structures)
+    assert main(["tune"]) == 130
+    assert capsys.readouterr().err == "jaxra: interrupted\n"
+
+
+def test_ctrl_c_within_a_finaliser_is_not_lost(capsys, monkeypatch):
+    class Interrupted:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    def go_on(*_, **__):
+        Interrupted()
+        for _ in range(1000):
+            time.sleep(0.01)
+
+    monkeypatch.setattr(jaxra, "tune", go_on)
+    # A job in a shell's background starts with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert main(["tune"]) == 130
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert capsys.readouterr().err == "jaxra: interrupted\n"
 
 
 @pytest.mark.parametrize(
