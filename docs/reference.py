@@ -37,13 +37,13 @@ def expand(page: str) -> str:
 
 
 def _entries(*names: str) -> str:
-    """Functions, classes and methods, by their names within jaxra."""
+    """Functions, classes, methods and properties, by their names within jaxra."""
     sections = []
     for name in names:
         subject = pkgutil.resolve_name(f"jaxra.{name}")
         text = inspect.getdoc(subject) or ""
         has_signature = not inspect.isclass(subject) or "Args:" in text or name.startswith("gym.")
-        signature = [_signature(name, subject)] if has_signature else []
+        signature = [_signature(name, subject)] if has_signature and callable(subject) else []
         sections += [f"### {name}", *signature, _as_markdown(text)]
     return "\n\n".join(sections)
 
@@ -121,7 +121,8 @@ def _allowed(spec: Spec) -> str:
     if math.isfinite(spec.low):
         high = f"to {_number(spec.high)}" if math.isfinite(spec.high) else "or more"
         words.append(f"{_number(spec.low)} {high}")
-    return ", ".join(words) or "–"
+    searched = "; tuned from {} to {}".format(*map(_number, spec.search)) if spec.search else ""
+    return (", ".join(words) or "–") + searched
 
 
 def _fields(name: str, base: str = "") -> str:

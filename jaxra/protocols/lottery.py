@@ -17,15 +17,10 @@ class Lottery(Protocol):
 
     name = "lottery"
 
-    # Beyond the search ranges the power cap decides more than luck does, and the protocol turns unfair.
-    lowest_snr_db: float = parameter(
-        -15.0, "Lowest target SNR, in dB.", low=-60, high=60, scale=15, search=(-30, 0)
-    )
-    span_db: float = parameter(
-        20.0, "Highest target minus the lowest, in dB.", low=0, high=80, scale=20, search=(0, 40)
-    )
+    lowest_snr_db: float = parameter(-15.0, "Lowest target SNR, in dB.", low=-60, high=60, scale=15)
+    span_db: float = parameter(20.0, "Highest target minus the lowest, in dB.", low=0, high=80, scale=20)
     luck_exponent: float = parameter(
-        6.0, "Larger values make high targets rarer.", low=0.1, high=100, scale=6, search=(1, 30)
+        6.0, "Larger values make high targets rarer.", low=0.1, high=100, scale=6
     )
     repeat_share: float = parameter(0.35, "Share of the pilot that a UE needs.", low=0.01, high=2, scale=0.3)
 
