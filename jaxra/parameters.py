@@ -126,7 +126,7 @@ def parameter(
         help: one line for `--help`, with the unit.
         low: the least allowed value.
         high: the greatest. Tuning stays between the two.
-        scale: roughly how far the best value may lie from the default. It sets the tuner's step.
+        scale: roughly how far the best value may lie from the default. The tuner looks closest there.
         search: the tuner's default bounds, if they are narrower than the allowed range.
         tunable: false keeps the tuner away from it.
         choices: the allowed values of a text parameter.

@@ -9,7 +9,6 @@ import numpy as np
 from jaxra.access.handshake import Handshake
 from jaxra.io.writing import JsonObject
 from jaxra.network.cells import MeasuredCells
-from jaxra.parameters import specs
 from jaxra.protocols import IRSA, Learned
 from jaxra.protocols.mixed import PREFIX, Mixed, names_in_mix
 from jaxra.receivers.sinr_model import has_fresh_rayleigh, mean_is_tight
@@ -37,14 +36,7 @@ _FORMER_WEIGHTS: dict[str, list[float]] = {
     "heard_weights": [4.66, -0.39, -0.29, -0.04],
 }
 """The defaults of `learned` before 0.3."""
-_LAST_PARAMETERS = {
-    "0.2.0": "noise_dbm",
-    "0.3.0": "detection_threshold_db",
-    "0.4.0": "date_order",
-    "0.5.0": "coherence_blocks",
-}
-"""Of the scenario, in the releases that kept a journal of a tuning."""
-_BEFORE_0_6 = ("0.1.0", *_LAST_PARAMETERS)
+_BEFORE_0_6 = ("0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0")
 
 
 def corrections(protocol: Protocol, scenario: Scenario, stored: JsonObject) -> Iterator[str]:
@@ -131,21 +123,6 @@ def sizes_of_first_release(stored: JsonObject, scenario: Scenario) -> JsonObject
     """It kept the sizes that a run came to, and not those that it was given."""
     names = ("num_trials", "num_blocks", "warmup_blocks") if scenario.is_steady else ("num_trials",)
     return {name: stored[name] for name in names}
-
-
-def as_made_by(release: str, origin: JsonObject, scenario: Scenario) -> JsonObject:
-    """A result's first keys as that release wrote them. A later parameter stays only if it is set."""
-    names = list(specs(Scenario))
-    unknown = set(names[names.index(_LAST_PARAMETERS[release]) + 1 :]) - scenario.given()
-    unknown |= {"neighbour_power"} if release == "0.2.0" else set()
-    parameters = origin["parameters"]
-    known = {name: value for name, value in parameters["scenario"].items() if name not in unknown}
-    if known.get("coherence_blocks", 0) is None:
-        known["coherence_blocks"] = 1
-    return origin | {
-        "parameters": parameters | {"scenario": known},
-        "versions": origin["versions"] | {"jaxra": release},
-    }
 
 
 def goes_on_as_it_began(folder: Path, kept: str) -> str:

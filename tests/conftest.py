@@ -85,18 +85,3 @@ def no_compiling():
     before = compiling.clock.read()
     yield
     assert compiling.clock.read() == before
-
-
-@pytest.fixture
-def the_journals_processor(monkeypatch):
-    """The releases named a journal by every bit of its checksums, and NumPy's last bit depends on the CPU."""
-    from jaxra.engine import inspection
-
-    recorded = [0.35425839821652666, 0.12887226852864886, 0.9177178533900057, 0.40272102066475135]
-    probe = inspection.probe
-
-    def probe_there(protocol, cell):
-        assert probe(protocol, cell) == pytest.approx(recorded, rel=1e-6)
-        return recorded
-
-    monkeypatch.setattr(inspection, "probe", probe_there)

@@ -180,7 +180,7 @@ def tuning_step() -> Program:
     setting = settled.Setting(jaxra.Neural(), networks.WITH_PACKETS)
     plan = sizing.for_candidates(settled.job_for(setting).plan)
     cells = settled.Settled.empty(setting, seed=0, plan=plan, same_ues=True)
-    one = cells.candidate(setting, seed=draws.from_integers(0))
+    one = cells.candidate(setting, past=cells.pasts[0], seed=draws.from_integers(0))
     candidates = jax.tree.map(lambda leaf: np.stack([leaf] * (1 + 2 * perturbing.NUM_PAIRS)), one)
     static = {"each": flows.try_candidate, "sizes": cells.job.sizes(cells.shape)}
     return members.together, (cells.start, candidates), static

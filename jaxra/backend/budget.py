@@ -18,8 +18,6 @@ class Budget:
     """The fewest slots for senders. Fewer would save next to nothing."""
     short_run_senders: int
     """The slots for senders of all short runs, which would lose more by compiling than by idle slots."""
-    candidate_senders: int
-    """The UEs due in one block of a tuning's candidate."""
     cells: int
     pilots: int
     rows: int
@@ -50,7 +48,6 @@ def of_this_machine() -> Budget:
             senders=9600,
             least_senders=300,
             short_run_senders=2400,
-            candidate_senders=2400,
             cells=64,
             pilots=2048,
             rows=3 * 2**18,
@@ -73,7 +70,6 @@ def of_this_machine() -> Budget:
         senders=4800 * 256,
         least_senders=4800,
         short_run_senders=4800 * 16,
-        candidate_senders=4800 * 4,
         cells=8192,
         pilots=2**18,
         rows=2**23,

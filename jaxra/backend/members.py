@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
@@ -22,14 +23,14 @@ def run_members(
     shared: Shared,
     members: Sequence[Member],
     **static: Hashable,
-) -> tuple[State, Output]:
+) -> tuple[list[State], Output]:
     """state, output = function(shared, member, **static) for each member.
 
     A CPU's cores take one member at a time, which stays in their cache. Accelerators pay for launches, so
     each takes its share of the members as one batch.
 
     Returns:
-        On the host, the first member's state, and all the outputs along a new first axis.
+        On the host, each member's state, and all the outputs along a new first axis.
     """
     shared = jax.device_put(shared)
     stop = threading.Event()
@@ -37,28 +38,27 @@ def run_members(
         call = compiling.Caller()
 
         def alone(member: Member) -> tuple[State, Output]:
-            state, output = call.with_rules(function, shared, member, **static)
-            return state, jax.device_get(output)
+            return jax.device_get(call.with_rules(function, shared, member, **static))
 
         states, outputs = zip(*devices.spread(alone, members, stop), strict=True)
-        return jax.device_get(states[0]), stack(outputs)
+        return list(states), stack(outputs)
 
     def as_batch(share: Sequence[Member]) -> tuple[State, Output]:
-        state, output = compiling.call(together, shared, stack(share), each=function, **static)
-        return state, jax.device_get(output)
+        return jax.device_get(compiling.call(together, shared, stack(share), each=function, **static))
 
     size = math.ceil(len(members) / jax.local_device_count())
     shares = [members[first : first + size] for first in range(0, len(members), size)]
-    states, outputs = zip(*devices.spread(as_batch, shares, stop), strict=True)
-    return jax.device_get(states[0]), _joined(np.concatenate, outputs)
+    all_states, all_outputs = _joined(np.concatenate, list(devices.spread(as_batch, shares, stop)))
+    return [
+        jax.tree.map(operator.itemgetter(index), all_states) for index in range(len(members))
+    ], all_outputs
 
 
 def together(
     shared: Shared, stacked: Member, *, each: Callable[..., tuple[State, Output]], **static: Hashable
 ) -> tuple[State, Output]:
     """An accelerator's program for a batch of members, whose leaves have a new first axis."""
-    states, outputs = jax.vmap(functools.partial(each, shared, **static))(stacked)
-    return jax.tree.map(lambda leaf: leaf[0], states), outputs
+    return jax.vmap(functools.partial(each, shared, **static))(stacked)
 
 
 def stack(trees: Sequence[Output]) -> Output:

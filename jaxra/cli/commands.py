@@ -11,7 +11,17 @@ from jaxra.backend import devices
 from jaxra.cli import comparing, events, planning
 from jaxra.cli.parsing import Command, Options, flags_of
 from jaxra.cli.printing import FORMAT, LOOKS, columns_in, labelled, show
-from jaxra.cli.values import SCHEDULER, axes_in, cluster, listed, named, names_in, picture_path
+from jaxra.cli.values import (
+    BOUNDS,
+    SCHEDULER,
+    axes_in,
+    bounds_in,
+    cluster,
+    listed,
+    named,
+    names_in,
+    picture_path,
+)
 from jaxra.errors import InputError
 from jaxra.io import writing
 from jaxra.io.display import TextTable
@@ -121,16 +131,13 @@ def _plot(options: Options) -> None:
 def _tune(options: Options) -> None:
     values = options.values
     caps: Any = {name: text.split(",") for name, text in named("caps", values["caps"], "energy=10").items()}
-    bounds: Any = {
-        name: text.split(":") for name, text in named("bounds", values["bounds"], "bias=-50:0").items()
-    }
     loads: Any = None if values["loads"] is None else listed("loads", values["loads"])
     tuned = jaxra.tune(
         options.only_protocol("tune"),
         options.scenario,
         params=names_in(values["params"]),
         loads=loads,
-        bounds=bounds,
+        bounds=bounds_in(values["bounds"]),
         caps=caps,
         progress=sys.stderr.isatty(),
         **{
@@ -298,9 +305,9 @@ COMMANDS = {
                 "auto",
             ),
             "loads": (Spec("Values of num_ues to average over: a list, or start:stop:step."), None),
-            "bounds": (Spec("NAME=low:high, in the parameter's unit. Repeat for more."), ()),
+            **BOUNDS,
             "num_steps": (
-                Spec("Gradient steps or generations (default: from the number of parameters)."),
+                Spec("Steps in the best valley (default: from the number of parameters)."),
                 None,
             ),
             "budget": (

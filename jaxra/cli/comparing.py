@@ -5,7 +5,7 @@ import sys
 import jaxra
 from jaxra.cli.parsing import Command, Options, flags_of
 from jaxra.cli.printing import FORMAT, LOOKS, columns_in, labelled, show_table
-from jaxra.cli.values import SCHEDULER, cluster, listed, named, names_in
+from jaxra.cli.values import BOUNDS, SCHEDULER, bounds_in, cluster, listed, named, names_in
 from jaxra.parameters import Spec
 from jaxra.run.job import Settings
 
@@ -22,6 +22,7 @@ def _compare(options: Options) -> None:
             params=names_in(values["params"]) or (),
             pin=names_in(values["pin"]) or (),
             loads=None if values["loads"] is None else listed("loads", values["loads"]),  # type: ignore[arg-type]
+            bounds=bounds_in(values["bounds"]),
             models=names_in(values["models"]),
             executor=client,
             progress=sys.stderr.isatty(),
@@ -53,6 +54,7 @@ COMMANDS = {
                 Spec("Any of paper, scrambled, shared, overload and given, or all.", newer=True),
                 None,
             ),
+            **BOUNDS,
             "budget": (Spec("Blocks of one cell for each tuning.", newer=True), None),
             "out": (Spec("A folder for the table and its picture. A comparison resumes there."), None),
             **SCHEDULER,

@@ -4,13 +4,14 @@ import contextlib
 import decimal
 from collections.abc import Iterable, Iterator, Set
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from jaxra.errors import InputError
 from jaxra.parameters import Spec, check_number
 from jaxra.results import provenance
 
 SCHEDULER = {"scheduler": (Spec("Address of a Dask scheduler to run on."), None)}
+BOUNDS = {"bounds": (Spec("NAME=low:high, in the parameter's unit. Repeat for more.", newer=True), ())}
 _MOST_VALUES = 100_000
 _LISTS = ("class_shares", "class_barring_factors", "num_ues_per_block", "degrees")
 
@@ -49,6 +50,12 @@ def named(flag: str, items: Iterable[str], form: str) -> dict[str, str]:
             raise InputError(f"--{flag} names {name} twice")
         pairs[name] = value
     return pairs
+
+
+def bounds_in(items: Iterable[str]) -> dict[str, tuple[float, float]]:
+    """The ranges of `--bounds`. They stay text until the tuner checks them against their parameters."""
+    texts = named("bounds", items, "bias=-50:0")
+    return {name: cast(tuple[float, float], tuple(text.split(":"))) for name, text in texts.items()}
 
 
 def names_in(text: str | None) -> list[str] | None:

@@ -34,12 +34,13 @@ class Comparison(Tabular):
     rankings: Sequence[Ranking]
     """One for each objective, model and load, with its `case`, its `rows`, its `winners` and its `verdict()`.
 
-    A row has the label `protocol`, whether it is `tuned`, the tuned `params`, and its `result`.
+    A row has the label `protocol`, whether it is `tuned`, the tuned `params`, its search's `doubt`, and its
+    `result`.
     """
     scenario: Scenario
     """The scenario that was given."""
     budget: int | None
-    """The blocks that each protocol's floats were tuned for in each case; None if none has any."""
+    """The blocks that each protocol was tuned for in each case; None if none has a float."""
     seed: int
     """The seed of all tunings and measurements."""
     warnings: tuple[str, ...]
@@ -99,7 +100,8 @@ class Comparison(Tabular):
             notes.append(f"{name}: {ranking.verdict()}" if len(parts) > 1 else ranking.verdict())
         if len(parts) > len(self.leads()):
             notes += map(self.lasting_leads, self.leads())
-        notes.append(f"{tables.energy_note(first)} A lead below {TIE:.0%} is a tie.")
+        ties = f"A lead is a tie if it is below {TIE:.0%}, or within what a second search could change."
+        notes.append(f"{tables.energy_note(first)} {ties}")
         return TextTable(parts[0].header, rows, note="\n".join(notes), title=self._heading())
 
     def _table_of(self, ranking: Ranking, columns: tables.Columns) -> TextTable:
@@ -146,12 +148,14 @@ class Comparison(Tabular):
             where = {"objective": case.objective, "model": case.model, "num_ues": case.scenario.num_ues}
             for row in ranking.rows:
                 rival = ranking.best_rival(row)
+                wins = row.tuned and ranking.winners == [row.protocol]
                 records.append(
                     {"protocol": row.protocol, "tuned": row.tuned, "params": row.params, "bound": False}
                     | where
-                    | {"wins": row.tuned and ranking.winners == [row.protocol], "best_rival": rival.protocol}
+                    | {"wins": wins, "best_rival": rival.protocol}
                     | {"difference": ranking.gap(row, rival)}
                     | {name: value for name in METRICS if (value := getattr(row.result, name)) is not None}
+                    | {"doubt": row.doubt, "caveat": ranking.caveat() if wins else ""}
                 )
             if (least := ranking.least_failure()) is not None:
                 named = {"protocol": BOUND, "tuned": False, "params": {}, "bound": True}

@@ -17,7 +17,7 @@ from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.locking import sole_writer
 from jaxra.io.writing import JsonObject
-from jaxra.parameters import check_names, check_number, listed_names, redirect_keywords, specs
+from jaxra.parameters import check_kind, check_names, check_number, listed_names, redirect_keywords, specs
 from jaxra.results import restoring, tables
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
@@ -25,7 +25,7 @@ from jaxra.run import relevance
 from jaxra.run.job import Settings
 from jaxra.scenario import Scenario
 from jaxra.study import clusters, execution, grid
-from jaxra.tuning import problem
+from jaxra.tuning import model_gaps, problem
 from jaxra.tuning.objectives import check_measured
 from jaxra.tuning.space import real_parameters
 
@@ -48,6 +48,7 @@ def compare(
     out: str | os.PathLike[str] | None = None,
     executor: clusters.Executor | None = None,
     progress: bool = False,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
 ) -> Comparison:
     """Tune each protocol for one objective on one budget, and say which is better.
 
@@ -65,6 +66,7 @@ def compare(
         out: a folder for the table, its picture and the tunings. The same call resumes there, and another
             one moves the earlier table into `earlier-1`.
         executor: a Dask client, or a `concurrent.futures` executor, as for `sweep`.
+        bounds: (low, high) for some tuned parameters, in each protocol that has them.
 
     The other arguments are those of `tune`.
     """
@@ -76,6 +78,7 @@ def compare(
     check_names([*params, *pin], known, "this comparison")
     if both := set(params) & set(pin):
         raise InputError(f"{min(both)} is both in params and in pin")
+    check_kind("bounds", bounds, Mapping | None, "a mapping from names to (low, high)")
     execution.check_executor(executor)
     settings = Settings(seed=seed, num_trials=num_trials)
     cases = cases_of(
@@ -83,11 +86,13 @@ def compare(
     )
     planned = [
         [
-            _entry(protocol, case, cases, params=params, pin=pin, settings=settings)
+            _entry(protocol, case, cases, params=params, pin=pin, bounds=bounds or {}, settings=settings)
             for protocol in by_label.values()
         ]
         for case in cases
     ]
+    tuned_names = dict.fromkeys(name for of_case in planned for entry in of_case for name in entry.params)
+    check_names(bounds or {}, tuned_names, "bounds: this comparison")
     planned, budget = _with_one_budget(planned, budget)
     keys = [[entry.key() for entry in of_case] for of_case in planned]
     by_key = {
@@ -150,6 +155,7 @@ def _entry(
     *,
     params: Sequence[str],
     pin: Sequence[str],
+    bounds: Mapping[str, tuple[float, float]],
     settings: Settings,
 ) -> Entry:
     """A protocol in a case, checked. Cases that differ only in their start share it, and so their tuning."""
@@ -161,11 +167,13 @@ def _entry(
         dataclasses.replace(settings, start=start).plan(protocol, scenario)
     usual = [name for name in (*real_parameters(protocol), "max_attempts") if name not in pin]
     added = [name for name in params if name in specs(protocol) or name in specs(scenario)]
+    names = tuple(dict.fromkeys([*problem.acting(usual, protocol, scenario), *added]))
     return Entry(
         protocol=protocol,
         scenario=scenario,
         goal=case.goal,
-        params=tuple(dict.fromkeys([*problem.acting(usual, protocol, scenario), *added])),
+        params=names,
+        bounds={name: ends for name, ends in bounds.items() if name in names},
         starts=starts,
         budget=None,
         num_trials=settings.num_trials,
@@ -227,5 +235,12 @@ def _rows(label: str, entry: Entry, record: JsonObject, *, start: str) -> list[R
     given, tuned = record["runs"][start]
     return [
         Row(label, False, as_given, restoring.result_in(given, protocol, entry.scenario)),
-        Row(label, True, params, restoring.result_in(tuned, protocol.replace(**of_protocol), scenario)),
+        Row(
+            label,
+            True,
+            params,
+            restoring.result_in(tuned, protocol.replace(**of_protocol), scenario),
+            doubt=record.get("doubt", 0.0),
+            model_gaps=model_gaps.gaps_in(record),
+        ),
     ]

@@ -1,8 +1,9 @@
 """One protocol's part in a comparison: its tuning and its measurements, which any worker can run."""
 
 import dataclasses
+import functools
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import jax
@@ -14,13 +15,14 @@ from jaxra.results import provenance
 from jaxra.rules.protocol import Protocol
 from jaxra.run import many
 from jaxra.run.job import Settings
-from jaxra.run.point import Point
+from jaxra.run.point import Point, Run
 from jaxra.scenario import Scenario
 from jaxra.study import execution
 from jaxra.study.grid import key_of
-from jaxra.tuning import journal, problem, resuming, search, tuner
+from jaxra.tuning import journal, methods, model_gaps, problem, resuming, review, tuner
 from jaxra.tuning.evaluator import Evaluator
-from jaxra.tuning.objectives import Goal
+from jaxra.tuning.objectives import Goal, Score
+from jaxra.tuning.tuned import Tuned
 
 FORMAT_VERSION = 1
 
@@ -32,6 +34,8 @@ class Entry:
     goal: Goal
     params: tuple[str, ...]
     """What to tune, if anything."""
+    bounds: Mapping[str, tuple[float, float]]
+    """Of those parameters, in place of their own ranges."""
     starts: tuple[str, ...]
     """The states from which to measure."""
     budget: int | None
@@ -43,7 +47,10 @@ class Entry:
     x64: bool = dataclasses.field(default_factory=compiling.x64_enabled)
 
     def evaluator(self) -> Evaluator:
-        return problem.pose(self.protocol, self.scenario, params=self.params, goal=self.goal).evaluator
+        posed = problem.pose(
+            self.protocol, self.scenario, params=self.params, goal=self.goal, bounds=self.bounds
+        )
+        return posed.evaluator
 
     def key(self) -> str:
         """A digest of all that its numbers depend on."""
@@ -51,49 +58,58 @@ class Entry:
             resuming.portable_rules(self.protocol, self.scenario) if naming.is_users(self.protocol) else None
         )
         how = [self.goal.weights, self.goal.caps, self.params, self.starts, self.budget]
+        how += [sorted(self.bounds.items())] if self.bounds else []
         point = Point(self.protocol, self.scenario, Settings(self.seed, num_trials=self.num_trials), self.x64)
         return key_of(point, journal.digest([naming.full_name(self.protocol), rules, how]))
 
-    def cost(self) -> search.Cost | None:
+    def cost(self) -> methods.Cost | None:
         """What its tuning costs; None if it has only whole numbers, which take no budget."""
         if not self.params or not (evaluator := self.evaluator()).space.is_real.any():
             return None
-        return search.cost(evaluator)
+        return methods.cost(evaluator)
 
 
 def record_of(entry: Entry, cancel: threading.Event | None = None) -> JsonObject:
-    """An entry as it is stored: its tuned values, and its runs as given and as tuned from each start."""
+    """An entry as it is stored: its tuned values, its doubts, and its runs as given and as tuned."""
     with jax.enable_x64(entry.x64):
-        subjects = [(entry.protocol, entry.scenario)] * 2
-        record: JsonObject = {"format_version": FORMAT_VERSION, "params": {}, "warnings": [], "runs": {}}
-        if entry.params:
-            tuned = tuner.tune_quietly(
-                entry.protocol,
-                entry.scenario,
-                params=entry.params,
-                objective=entry.goal.weights,
-                caps={name: float(limits[0]) for name, limits in entry.goal.caps.items()},
-                budget=entry.budget,
-                num_trials=entry.num_trials,
-                seed=entry.seed,
-                out=entry.folder,
-                progress=entry.progress,
-                cancel=devices.EventWithin(cancel),
-            )
-            if tuned.improved:  # else its best known setting is the one that was given
-                subjects[1] = tuned.protocol, tuned.scenario
-                record["warnings"] = list(tuned.warnings)
-            record["params"] = provenance.to_json(tuned.params if tuned.improved else tuned.start_params)
+        run_all = functools.partial(many.run_all, cancel=cancel)
+        given = entry.protocol, entry.scenario
+        tuned = _tuning(entry, cancel) if entry.params else None
+        subjects = [given, given if tuned is None else (tuned.protocol, tuned.scenario)]
+        # The tuning's own runs had seeds that were drawn from this one.
+        runs: dict[str, list[Run]] = {}
         for start in entry.starts:
             settings = Settings(seed=entry.seed, num_trials=entry.num_trials, start=start)
-            record["runs"][start] = _measured(subjects, settings, cancel)
-        return record
+            distinct = subjects[:1] if subjects[0] == subjects[1] else subjects
+            measured = run_all([Point(protocol, scenario, settings) for protocol, scenario in distinct])
+            runs[start] = [measured[0], measured[-1]]
+
+        record: JsonObject = {"format_version": FORMAT_VERSION, "params": {}, "warnings": []}
+        if tuned is None:
+            score = Score.of([runs[entry.starts[0]][0].result], entry.goal.weights)
+            gaps = model_gaps.gaps_behind(score, score, entry.goal, seed=entry.seed, run_all=run_all)
+        else:
+            gaps = list(tuned.model_gaps)
+            record["params"] = {name: x for name, x in tuned.params.items() if name not in tuned.idle}
+            record["warnings"] = [note for note in tuned.warnings if not note.startswith(review.NO_BETTER)]
+            record["doubt"] = tuned.doubt
+        record["model_gaps"] = [gap._asdict() for gap in gaps]
+        stored_runs = {start: list(map(execution.record_of, pair)) for start, pair in runs.items()}
+        return provenance.to_json(record) | {"runs": stored_runs}
 
 
-def _measured(
-    subjects: Sequence[tuple[Protocol, Scenario]], settings: Settings, cancel: threading.Event | None
-) -> list[JsonObject]:
-    """The runs as given and as tuned. The tuning's own runs had seeds that were drawn from this one."""
-    distinct = subjects[:1] if subjects[0] == subjects[1] else subjects
-    runs = many.run_all([Point(*each, settings) for each in distinct], cancel=cancel)
-    return [execution.record_of(run) for run in (runs[0], runs[-1])]
+def _tuning(entry: Entry, cancel: threading.Event | None) -> Tuned:
+    return tuner.tune_quietly(
+        entry.protocol,
+        entry.scenario,
+        params=entry.params,
+        objective=entry.goal.weights,
+        caps={name: float(limits[0]) for name, limits in entry.goal.caps.items()},
+        bounds=entry.bounds,
+        budget=entry.budget,
+        num_trials=entry.num_trials,
+        seed=entry.seed,
+        out=entry.folder,
+        progress=entry.progress,
+        cancel=devices.EventWithin(cancel),
+    )

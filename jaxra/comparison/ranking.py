@@ -10,13 +10,14 @@ from jaxra.arrays import UserTree
 from jaxra.comparison.cases import Case
 from jaxra.receivers.base import admits_one_per_pilot
 from jaxra.results import tables
-from jaxra.results.comparing import difference
-from jaxra.results.estimates import Estimate, normal
+from jaxra.results.estimates import Estimate
 from jaxra.results.result import Result, shown_energy
+from jaxra.tuning.model_gaps import ModelGap
 from jaxra.tuning.objectives import Score, metric_of
+from jaxra.tuning.search.judging import Rank
 
 TIE = 0.01
-"""A lead below this share of the objective is a tie, since another tuning could well differ by as much."""
+"""A lead below this share of the objective is a tie, however sure of itself the rival's search was."""
 _NOTABLE_PRICE = 0.05
 
 
@@ -29,6 +30,9 @@ class Row(NamedTuple):
     params: dict[str, UserTree]
     """The values of the parameters that were tuned."""
     result: Result
+    doubt: float = 0.0
+    """About how much a second search could change its objective."""
+    model_gaps: tuple[ModelGap, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,23 +57,20 @@ class Ranking:
         return Score.of([row.result], self.case.goal.weights).objective
 
     def gap(self, row: Row, rival: Row) -> Estimate:
-        """The paired difference in the objective. Under a mix its error is the sum of the metrics' errors."""
-        weights = {name: weight for name, weight in self.case.goal.weights.items() if weight}
-        terms = [weight * difference(row.result, rival.result, name) for name, weight in weights.items()]
-        if len(terms) == 1:
-            return terms[0]
-        return normal(sum(term.value for term in terms), sum(term.stderr for term in terms))
+        """The paired difference in the objective."""
+        return self.case.goal.gap([row.result], [rival.result])
 
     def best_rival(self, row: Row) -> Row:
         return next(each for each in self.order if each.protocol != row.protocol)
 
     def beats(self, row: Row, rival: Row) -> bool:
+        """Whether a lead would outlast both the noise and a second search for the rival."""
         if self._misses_caps(row) or self._misses_caps(rival):
             return not self._misses_caps(row)
         if np.isnan(theirs := self.objective(rival).value):
             return not np.isnan(self.objective(row).value)
         gap = self.gap(row, rival)
-        return bool(gap.high < 0 and -gap.value > TIE * theirs)
+        return bool(gap.high + rival.doubt < 0 and -gap.value > TIE * theirs)
 
     def least_failure(self) -> float | None:
         """1 − τp / (K0 Pa), where a pilot admits one UE at most and that leaves some out."""
@@ -89,7 +90,7 @@ class Ranking:
             return "No protocol meets the caps."
         objective = f"{self.case.objective} {self.objective(best).value:.3g}"
         if len(self.winners) > 1:
-            return f"{_listed(self.winners)} tie, with {objective}."
+            return " ".join([f"{_listed(self.winners)} tie, with {objective}.", *self._doubts(best)])
         lead = "the only one within the caps"
         if not self._misses_caps(second):
             lead = f"{-self.gap(best, second)} less than {second.protocol}"
@@ -99,7 +100,34 @@ class Ranking:
             if prices
             else "No tuned rival is notably better in another column."
         )
-        return f"{best.protocol} wins, with {objective}, {lead}. {paid}"
+        return " ".join(
+            filter(None, (f"{best.protocol} wins, with {objective}, {lead}.", self.caveat(), paid))
+        )
+
+    def caveat(self) -> str:
+        """What a lone winner owes to gaps in the model, in whole sentences; empty if nothing."""
+        best, second, *_ = self.order
+        sentences = []
+        for gap in best.model_gaps if len(self.winners) == 1 and not self._misses_caps(best) else ():
+            alike = (each for each in second.model_gaps if each.leans_on == gap.leans_on)
+            rival = next((Rank(not each.meets_caps, each.objective) for each in alike), self._rank(second))
+            keeps_lead = gap.meets_caps and (rival.excess > 0 or gap.objective < rival.objective)
+            owed = "part of its lead" if keeps_lead else "its lead"
+            outcome = (
+                f"has {self.case.objective} {gap.objective:.3g}" if gap.meets_caps else "misses the caps"
+            )
+            sentences.append(f"It owes {owed} to {gap.leans_on}: {gap.otherwise} it {outcome}.")
+        return " ".join(sentences)
+
+    def _doubts(self, best: Row) -> Iterator[str]:
+        """A sentence for each rival that ties only because its search had not come to rest."""
+        for rival in self.order[1:]:
+            if not self.beats(best, rival) and self.beats(best, rival._replace(doubt=0.0)):
+                yield (
+                    f"{best.protocol} leads {rival.protocol} by {-self.gap(best, rival).value:.2g}, "
+                    f"but a second search could move that rival by {rival.doubt:.2g}; "
+                    "a larger budget may tell them apart."
+                )
 
     def _prices(self, winner: Row) -> Iterator[str]:
         rivals = [row for row in self.order if row is not winner]
@@ -115,12 +143,11 @@ class Ranking:
                 own = f"{ours.value:.3g} {unit}".strip()
                 yield f"{name} ({own}, against {theirs.value:.3g} for {rival.protocol})"
 
-    def _rank(self, row: Row) -> tuple[float, float]:
-        goal = self.case.goal
-        return goal.rank({name: np.array([metric_of(row.result, name).value]) for name in goal.metrics})
+    def _rank(self, row: Row) -> Rank:
+        return self.case.goal.rank_of([row.result])
 
     def _misses_caps(self, row: Row) -> bool:
-        return self._rank(row)[0] > 0
+        return self._rank(row).excess > 0
 
 
 def usual_metrics(result: Result) -> list[str]:

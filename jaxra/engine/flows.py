@@ -37,9 +37,17 @@ class Flows(NamedTuple):
     handshake_ms: Values
 
 
-class Candidate(NamedTuple):
-    """A setting to try, and the random numbers to try it with."""
+class Past(NamedTuple):
+    """All that a candidate's cells remember."""
 
+    cells: Cells
+    neighbours_scale: Number
+
+
+class Candidate(NamedTuple):
+    """A setting to try, and the cells and the random numbers to try it with."""
+
+    past: Past
     protocol: Protocol
     cell: Cell | None
     """None if it is that of the start."""
@@ -50,13 +58,11 @@ class Candidate(NamedTuple):
 class Start(NamedTuple):
     """What all the candidates of a step share."""
 
-    cells: Cells
     cell: Cell
     layout: Layout | None
     """Where the new UEs come from, if not from each candidate's own layout."""
-    neighbours_scale: Number
     follows_mean: Flag
-    """Whether that scale is to follow the mean power of the scan before."""
+    """Whether the neighbours' scale is to follow the mean power of the scan before."""
     settling_scans: Count
     measured_scans: Count
 
@@ -81,8 +87,8 @@ class _NoRecorder(NamedTuple):
 
 
 def try_candidate(start: Start, candidate: Candidate, *, sizes: state.Sizes) -> tuple[Cells, Tried]:
-    """Run a copy of the cells on under a candidate: some scans to settle, and some that are measured."""
-    protocol, own_cell, source, seed = candidate
+    """Run a candidate's cells on: some scans to settle, and some that are measured."""
+    past, protocol, own_cell, source, seed = candidate
     cell = start.cell if own_cell is None else own_cell
     if start.layout is not None:
         cell = cell.with_layout(start.layout)
@@ -124,15 +130,15 @@ def try_candidate(start: Start, candidate: Candidate, *, sizes: state.Sizes) -> 
         )
 
     zero = jnp.int32(0)
-    _, places = binning.kinds(start.cells.table)["by_place"]
+    _, places = binning.kinds(past.cells.table)["by_place"]
     first = Tried(
-        neighbours_scale=jnp.zeros(()) + start.neighbours_scale,
+        neighbours_scale=jnp.zeros(()) + past.neighbours_scale,
         flows=jnp.zeros((len(Flows._fields), *places)),
         backlog=zero,
         needed=dict.fromkeys(("arrivals", "rows", "senders", "depth"), zero),
         fault=jnp.int32(NO_FAULT),
     )
-    return loops.counted(one_scan, (start.cells, first), start.settling_scans + start.measured_scans)
+    return loops.counted(one_scan, (past.cells, first), start.settling_scans + start.measured_scans)
 
 
 def _between(seated: Cells, ended: Cells, binning: Binning) -> Flows:

@@ -209,7 +209,6 @@ class _Case:
     ) -> tuple[Loads, Found, list[str]]:
         """Tune just past the answer and search again, until the answer no longer moves."""
         # The tuner is slow to import.
-        from jaxra.tuning import review
         from jaxra.tuning.tuner import tune_quietly
 
         question = self.question
@@ -236,7 +235,7 @@ class _Case:
             has_moved = better.load.low > found.load.high
             loads = again
             found = better
-            notes = [note for note in tuned.warnings if review.LEANS_ON in note]
+            notes = [gap.warning for gap in tuned.model_gaps]
             if not has_moved:
                 break
         else:

@@ -1,4 +1,4 @@
-"""Cells that stay settled, and from which each candidate of a tuning runs on for a short while."""
+"""Cells that stay settled, and in which the candidates of a gradient run on for a short while."""
 
 import dataclasses
 import math
@@ -56,6 +56,8 @@ class Settled:
     job: Job
     shape: sizing.Shape
     start: flows.Start
+    pasts: Sequence[flows.Past]
+    """Under the last step's setting, and then under each of its candidates."""
     backlog: float = 0.0
     """The UEs that wait in one cell."""
     num_steps: int = 0
@@ -85,18 +87,18 @@ class Settled:
         if same_ues and isinstance(job.scenario.network, ModelCell):  # its UEs are costly to draw
             layout = Sample.of(first_seed, layout)
         start = flows.Start(
-            cells=jax.device_get(empty.cells),
             cell=jax.device_put(job.cell.with_layout(None)),
             layout=layout if same_ues else None,
-            neighbours_scale=float(job.cell.neighbours.scale),
             follows_mean=np.bool_(levelling.has_fixed_point(job.protocol, job.scenario, job.cell)),
             settling_scans=np.int32(0),
             measured_scans=np.int32(0),
         )
-        return cls(job=job, shape=plan.shape, start=start)
+        past = flows.Past(jax.device_get(empty.cells), float(job.cell.neighbours.scale))
+        return cls(job=job, shape=plan.shape, start=start, pasts=[past])
 
-    def warmed_up(self, setting: Setting) -> "Settled":
-        return self.step(setting, [], warmup_blocks=self.job.demand.warmup_blocks, num_blocks=0)[0]
+    def without_candidates(self) -> "Settled":
+        """The cells under the setting alone, from which the next step's candidates then all begin."""
+        return dataclasses.replace(self, pasts=self.pasts[:1])
 
     def window(self, setting: Setting) -> int:
         """The blocks to measure a candidate near this setting for. Little's law tells a rule's own waits."""
@@ -106,12 +108,12 @@ class Settled:
     def step(
         self, setting: Setting, pairs: Sequence[Sequence[Setting]], *, warmup_blocks: int, num_blocks: int
     ) -> tuple["Settled", flows.Flows]:
-        """Run on under a setting, and run a copy under each of the others.
+        """Run on under a setting, and under each candidate in the cells that it had, or else in a copy.
 
         The two of a pair share their random numbers. Both numbers of blocks are rounded up to whole scans.
 
         Returns:
-            The cells under `setting`; and the flows under it and then under the others, [settings, ...].
+            The cells; and the flows under `setting` and then under the others, [settings, ...].
         """
         job = self.job
         shape = self.shape
@@ -120,12 +122,18 @@ class Settled:
             measured_scans=np.int32(math.ceil(num_blocks / shape.length)),
         )
         groups = [[setting], *pairs]
-        candidates = [
-            self.candidate(each, seed=draws.from_integers(job.seed, self.num_steps, number))
+        seeds = [
+            draws.from_integers(job.seed, self.num_steps, number)
             for number, group in enumerate(groups)
-            for each in group
+            for _ in group
         ]
-        highest_rate = max(self._demand(each).peak_rate for group in groups for each in group)
+        settings = [each for group in groups for each in group]
+        pasts = self.pasts if len(self.pasts) == len(settings) else [self.pasts[0]] * len(settings)
+        candidates = [
+            self.candidate(each, past=past, seed=seed)
+            for each, past, seed in zip(settings, pasts, seeds, strict=True)
+        ]
+        highest_rate = max(self._demand(each).peak_rate for each in settings)
         binomial_width = max(job.binomial_width, draws.binomial_width(highest_rate))
         while True:
             sizes = job.sizes(shape)._replace(binomial_width=binomial_width)
@@ -134,14 +142,14 @@ class Settled:
             if grown == shape:
                 break
             shape = grown  # the same random numbers run again, so no UE is lost
-            table = start.cells.table.rewound(start.cells.now, size=shape.rows)
-            start = start._replace(cells=start.cells._replace(table=table))
+            candidates = [each._replace(past=_with_rows(each.past, shape.rows)) for each in candidates]
         if (fault := int(tried.fault.min())) != NO_FAULT:
             raise unsound(job.protocol, fault)
         after = Settled(
             job=job,
             shape=shape,
-            start=start._replace(cells=cells, neighbours_scale=float(tried.neighbours_scale[0])),
+            start=start,
+            pasts=list(map(flows.Past, cells, tried.neighbours_scale.tolist())),
             backlog=int(tried.backlog[0]) / sizes.cells,
             num_steps=self.num_steps + 1,
         )
@@ -152,14 +160,14 @@ class Settled:
             return self.job.demand
         return Demand.of(setting.scenario, setting.protocol, shortcut=Shortcut.NONE)
 
-    def candidate(self, setting: Setting, *, seed: draws.Seed) -> flows.Candidate:
+    def candidate(self, setting: Setting, *, past: flows.Past, seed: draws.Seed) -> flows.Candidate:
         job = self.job
         protocol, scenario = setting
         cell = None
         if scenario is not job.scenario or job.cell.tables is not None:
             protocol, cell = prepare(protocol, scenario, traces=job.traces)
             cell = cell if self.start.layout is None else cell.with_layout(None)
-        return flows.Candidate(protocol, cell, _source(scenario), seed)
+        return flows.Candidate(past, protocol, cell, _source(scenario), seed)
 
 
 def job_for(setting: Setting, seed: int = 0) -> Job:
@@ -170,6 +178,11 @@ def job_for(setting: Setting, seed: int = 0) -> Job:
 def window(stay: float, shape: sizing.Shape) -> int:
     """The blocks to measure a candidate for, in whole scans."""
     return shape.length * max(round(_WINDOW_STAYS * min(stay, _LONGEST_STAY) / shape.length), 1)
+
+
+def _with_rows(past: flows.Past, rows: int) -> flows.Past:
+    cells = past.cells
+    return past._replace(cells=cells._replace(table=cells.table.rewound(cells.now, size=rows)))
 
 
 def _source(scenario: Scenario) -> ArrivalSource:

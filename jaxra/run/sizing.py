@@ -65,6 +65,11 @@ _WELL_BARRED = 2
 """The most senders on each pilot that a good controller lets through."""
 _CANDIDATE_SCAN = 40
 """Twice the stay of a UE that fails under the papers' retries."""
+_CANDIDATE_SENDERS = 2400
+"""The UEs due in a block of a gradient's candidate. It is the same on any device, and so is the gradient."""
+_MOST_CANDIDATE_CELLS = 64
+_COSTLY_CANDIDATE_TRIALS = 8
+"""The most where the simulator follows each antenna, or works on whole matrices."""
 
 # Bytes, from XLA's own account of the compiled programs.
 _ROW_BYTES = 200
@@ -314,8 +319,10 @@ def for_candidates(usual: Plan) -> Plan:
     demand = usual.demand
     budget = dataclasses.replace(usual.budget, chunk=None)
     cells_per_trial = usual.footprint.cells
-    trials = min(round(budget.candidate_senders / (cells_per_trial * demand.senders)), usual.trials_per_batch)
-    trials = max(trials, 1)
+    wanted = min(_CANDIDATE_SENDERS / demand.senders, _MOST_CANDIDATE_CELLS)
+    trials = max(round(wanted / cells_per_trial), 1)
+    if usual.footprint.antennas or usual.footprint.bytes_per_sender or usual.footprint.bytes_per_trial:
+        trials = min(trials, _COSTLY_CANDIDATE_TRIALS)
     cells = trials * cells_per_trial
     shape = usual.shape._replace(
         trials=trials,

@@ -3,6 +3,8 @@
 import numpy as np
 
 from jaxra.tuning.evaluator import Evaluator
+from jaxra.tuning.search.judging import Rank, Standing
+from jaxra.tuning.search.whole_range import Found
 
 _MARGIN = 4.2
 """Standard errors inside each cap, so that a fresh measurement meets it too."""
@@ -11,7 +13,14 @@ _GROWTH = 2.5
 _ROUNDS = 6
 
 
-def meet_caps(evaluator: Evaluator, values: np.ndarray, safer: np.ndarray, seed: int) -> np.ndarray:
+def meet_caps(evaluator: Evaluator, found: Found, seed: int) -> np.ndarray:
+    """The best setting just within the caps, near the search's winner or near one that lost by them."""
+    settings = [each for each in (found.setting, found.over_the_caps) if each is not None]
+    moved = (_along_a_line(evaluator, each, found.safer, seed) for each in settings)
+    return min(moved, key=lambda standing: standing.rank).setting
+
+
+def _along_a_line(evaluator: Evaluator, values: np.ndarray, safer: np.ndarray, seed: int) -> Standing:
     """Move until the caps just hold, or until moving toward them no longer helps the objective.
 
     Args:
@@ -27,7 +36,7 @@ def meet_caps(evaluator: Evaluator, values: np.ndarray, safer: np.ndarray, seed:
         return space.inside(values + distance * direction)
 
     def is_close(distance: float) -> bool:
-        found = evaluator.measure(at(distance), seed, sized_for=values)
+        found = evaluator.measure_fully(at(distance), seed, sized_for=values)
         errors = [
             (caps - found.values[name]) / np.maximum(found.stderrs[name], 1e-4 * caps + 1e-12)
             for name, caps in goal.caps.items()
@@ -59,4 +68,6 @@ def meet_caps(evaluator: Evaluator, values: np.ndarray, safer: np.ndarray, seed:
             near, far = (middle, far) if slacks[middle] * slacks[near] > 0 else (near, middle)
 
     search()
-    return at(min(slacks, key=lambda distance: (max(-slacks[distance] - 0.5, 0), objectives[distance])))
+    ranks = {distance: Rank(max(-slack - 0.5, 0), objectives[distance]) for distance, slack in slacks.items()}
+    best = min(ranks, key=ranks.__getitem__)
+    return Standing(at(best), ranks[best])

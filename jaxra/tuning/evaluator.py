@@ -1,8 +1,8 @@
 """Measuring candidates on the hard simulator."""
 
+import contextlib
 import dataclasses
 import functools
-import math
 import threading
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -10,19 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxra.backend.tracing import TraceCache
+from jaxra.errors import InputError
 from jaxra.rules.protocol import Protocol
 from jaxra.run import many
-from jaxra.run.demand import Demand
-from jaxra.run.job import Settings, job_of
+from jaxra.run.job import Settings
 from jaxra.run.point import Point, Run
 from jaxra.scenario import Scenario
+from jaxra.tuning import short_runs
 from jaxra.tuning.journal import Journal
 from jaxra.tuning.objectives import Goal, metric_of
+from jaxra.tuning.search.judging import Rank, Reading
+from jaxra.tuning.short_runs import ShortRuns
 from jaxra.tuning.space import Space
-
-_ROUGH_UES = 100_000
-_ROUGH_RUNS = 100
-"""The number of short runs that a search is expected to make, so that compiling more widths pays."""
 
 
 class Measured(NamedTuple):
@@ -50,53 +49,92 @@ class Evaluator:
 
     def runs(self, values: np.ndarray, seed: int) -> list[Run]:
         """Full runs at each load, with their checks."""
-        return self.run_all(self._points(values, seed, self._full_points()))
+        return self.run_all(self._full_points(values, seed))
 
-    def measure(self, values: np.ndarray, seed: int, *, sized_for: np.ndarray) -> Measured:
+    def measure_fully(self, values: np.ndarray, seed: int, *, sized_for: np.ndarray) -> Measured:
         """The goal's metrics from full runs, which take the sizes, and so the programs, of nearby values."""
-        models = [
-            dataclasses.replace(point, plan=point.settings.plan(point.protocol, point.scenario)[1])
-            for point in self._points(sized_for, 0, self._full_points())
-        ]
-        return self._measure([values], seed, models)[0]
-
-    def measure_roughly(self, candidates: Sequence[np.ndarray], seed: int) -> list[Measured]:
-        """The goal's metrics from short runs, which share their arrivals, UEs and fading."""
-        return self._measure(candidates, seed, self.rough_points)
-
-    def _measure(
-        self, candidates: Sequence[np.ndarray], seed: int, models: Sequence[Point]
-    ) -> list[Measured]:
-        """The goal's metrics for each candidate, from the journal if it has them."""
         metrics = self.goal.metrics
 
+        def compute() -> np.ndarray:
+            points = [
+                dataclasses.replace(point, plan=near.settings.plan(near.protocol, near.scenario)[1])
+                for point, near in zip(
+                    *(self._full_points(x, seed) for x in (values, sized_for)), strict=True
+                )
+            ]
+            results = [run.result for run in self.run_all(points)]
+            found = [metric_of(result, name) for name in metrics for result in results]
+            return np.array([each.value for each in found] + [each.stderr for each in found])
+
+        table = self.journal.recall([values, seed], compute).reshape(2, len(metrics), -1)
+        return Measured(*(dict(zip(metrics, part, strict=True)) for part in table))
+
+    def measure(self, settings: Sequence[np.ndarray], *, effort: float, seed: int) -> list[Reading]:
+        """The goal's metrics from short runs that share their arrivals and UEs, [metrics, loads, bins].
+
+        They are NaN for a setting that cannot run, such as one that the other parameters rule out.
+        """
+
         def compute(missing: Sequence[int]) -> Iterator[np.ndarray]:
-            points = [point for index in missing for point in self._points(candidates[index], seed, models)]
-            runs = self.run_all(points)
-            for first in range(0, len(runs), len(models)):
-                results = [run.result for run in runs[first : first + len(models)]]
-                found = [metric_of(result, name) for name in metrics for result in results]
-                yield np.array([each.value for each in found] + [each.stderr for each in found])
+            results = self._short_results([settings[index] for index in missing], effort=effort, seed=seed)
+            return (self._table_of(runs).ravel() for runs in results)
 
-        questions = [[values, seed, models[0].is_rough] for values in candidates]
-        tables = (each.reshape(2, -1, len(models)) for each in self.journal.recall_each(questions, compute))
-        return [Measured(*(dict(zip(metrics, part, strict=True)) for part in table)) for table in tables]
+        answers = self.journal.recall_each([[values, seed, effort] for values in settings], compute)
+        shape = (2, len(self.goal.metrics), len(self.scenarios), -1)
+        return [Reading(*answer.reshape(shape)) for answer in answers]
 
-    def _points(self, values: np.ndarray, seed: int, models: Sequence[Point]) -> list[Point]:
-        """These values at each load, to be run as that load's model is."""
-        protocol = self.space.protocol_at(values, self.protocol)
+    def rank(self, values: np.ndarray) -> Rank:
+        """The rank of a reading's values."""
+        worst_bins = np.fmax.reduce(values, axis=-1)
+        return self.goal.rank(dict(zip(self.goal.metrics, worst_bins, strict=True)))
+
+    def blocks_at(self, effort: float) -> int:
+        """The blocks of one cell that measuring a typical setting simulates."""
+        return sum(each.blocks(effort) for each in self._short_runs)
+
+    def _short_results(self, settings: Sequence[np.ndarray], *, effort: float, seed: int) -> list[list[Run]]:
+        """For each setting, its runs at those loads at which it can run."""
+        points: dict[tuple[int, int], Point] = {}
+        for load, (scenario, runs) in enumerate(zip(self.scenarios, self._short_runs, strict=True)):
+            for index, values in enumerate(settings):
+                with contextlib.suppress(ValueError):  # a protocol may refuse a combination of its values
+                    protocol = self.space.protocol_at(values, self.protocol)
+                    moved = self.space.scenario_at(values, scenario)
+                    points[index, load] = runs.point(protocol, moved, effort=effort, seed=seed + load)
+        done: dict[tuple[int, int], Run] = {}
+
+        def keep(key: tuple[int, int], outcome: Run | InputError) -> None:
+            if isinstance(outcome, Run):
+                done[key] = outcome
+            elif np.array_equal(settings[key[0]], self.space.start):
+                raise outcome
+
+        many.run_each(points, keep, traces=self.traces, cancel=self.cancel)
+        loads = range(len(self.scenarios))
         return [
-            dataclasses.replace(
-                model,
-                protocol=protocol,
-                scenario=self.space.scenario_at(values, scenario),
-                settings=dataclasses.replace(model.settings, seed=seed + index),
-            )
-            for index, (scenario, model) in enumerate(zip(self.scenarios, models, strict=True))
+            [done[index, load] for load in loads if (index, load) in done] for index in range(len(settings))
         ]
 
-    def _full_points(self) -> list[Point]:
-        return [Point(self.protocol, each, Settings(num_trials=self.num_trials)) for each in self.scenarios]
+    def _table_of(self, runs: Sequence[Run]) -> np.ndarray:
+        """[2, metrics, loads, bins]. A metric with one bin has it in all places."""
+        shape = (2, len(self.goal.metrics), len(self.scenarios), -1)
+        if len(runs) < len(self.scenarios):
+            return np.full((*shape[:-1], 1), np.nan)
+        parts = [short_runs.read(run.result, name) for name in self.goal.metrics for run in runs]
+        num_bins = max(part.shape[1] for part in parts)
+        padded = [np.pad(part, [(0, 0), (0, num_bins - part.shape[1])], mode="edge") for part in parts]
+        return np.stack(padded, axis=1).reshape(shape)
+
+    def _full_points(self, values: np.ndarray, seed: int) -> list[Point]:
+        protocol = self.space.protocol_at(values, self.protocol)
+        return [
+            Point(
+                protocol,
+                self.space.scenario_at(values, each),
+                Settings(seed + load, num_trials=self.num_trials),
+            )
+            for load, each in enumerate(self.scenarios)
+        ]
 
     def of_reals(self, values: np.ndarray) -> "Evaluator":
         """The problem of the floats and arrays alone, from these values, with the whole numbers held."""
@@ -108,28 +146,11 @@ class Evaluator:
             protocol=space.protocol_at(values, self.protocol),
             scenarios=[space.scenario_at(values, each) for each in self.scenarios],
             space=space.of_reals(values),
-            journal=self.journal.within(values[~space.is_real]),
         )
 
     @functools.cached_property
-    def rough_points(self) -> list[Point]:
-        """The model of a short run at each load. Its sizes suit the middle of the search."""
-        space = self.space
-        points = []
-        middle = (space.inside(space.start - space.scale) + space.inside(space.start + space.scale)) / 2
-        middle = np.where(space.is_real, middle, space.start)
-        for scenario in (space.scenario_at(middle, each) for each in self.scenarios):
-            demand = Demand.of(scenario)
-            blocks = demand.warmup_blocks // 2 or None
-            ues = max(demand.peak_rate * blocks if blocks else demand.total_arrivals, 1)
-            wanted = _ROUGH_UES / (1 if scenario.network.choose_engine(None) == "reduced" else 8)
-            trials = int(np.clip(2 ** round(math.log2(wanted / ues)), 4, 64))
-            short = Settings(num_trials=trials, num_blocks=blocks, target_stderr=1)
-            job = job_of(self.protocol, scenario, short, traces=self.traces, num_runs=_ROUGH_RUNS)
-            settings = Settings(
-                num_trials=trials,
-                num_blocks=job.window if scenario.traffic.is_steady else None,
-                warmup_blocks=job.demand.warmup_blocks,
-            )
-            points.append(Point(self.protocol, scenario, settings, plan=job.plan, is_rough=True))
-        return points
+    def _short_runs(self) -> list[ShortRuns]:
+        return [
+            ShortRuns(self.protocol, self.space.scenario_at(self.space.typical, each), self.traces)
+            for each in self.scenarios
+        ]

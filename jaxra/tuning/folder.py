@@ -13,8 +13,9 @@ from jaxra.parameters import specs
 from jaxra.results import protocol_files, provenance, restoring
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
+from jaxra.tuning.model_gaps import gaps_in
 from jaxra.tuning.objectives import USUAL_METRICS, Score
-from jaxra.tuning.path import SearchPath
+from jaxra.tuning.search.path import SearchPath
 from jaxra.tuning.tuned import Tuned
 
 FORMAT_VERSION = 1
@@ -104,6 +105,9 @@ def _tuned_in(folder: Path, start: Protocol, scenario: Scenario) -> Tuned:
         scenario=tuned_scenario,
         path=SearchPath(**{name: np.array(values, float) for name, values in path.items()}),
         start_params={name: getattr(start if name in own else scenario, name) for name in names},
+        doubt=stored.get("doubt", 0.0),
+        idle=tuple(stored.get("idle", ())),
+        model_gaps=gaps_in(stored),
         **{
             name: stored[name]
             for name in ("improved", "objective", "max_failure", "seed", "method", "reason", "caps")

@@ -1,7 +1,6 @@
 """A record of a tuning's evaluations. The optimisers are deterministic, so replaying it resumes one."""
 
 import contextlib
-import copy
 import hashlib
 import json
 import threading
@@ -13,7 +12,8 @@ import numpy as np
 
 from jaxra.io.writing import JsonObject
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The journals of version 1 answer the questions of other searches."""
 
 
 class Journal:
@@ -22,7 +22,6 @@ class Journal:
     def __init__(self, file: TextIO | None = None) -> None:
         self._file = file
         self._lock = threading.Lock()
-        self._context: list[object] = []
         self._known = dict[str, list[float]]()
         if file is not None:
             file.seek(0)
@@ -32,12 +31,6 @@ class Journal:
                     self._known[entry["question"]] = entry["answer"]
             self._write({"format_version": FORMAT_VERSION})
 
-    def within(self, context: object) -> "Journal":
-        """The same record, for questions that mean something else in each context."""
-        view = copy.copy(self)
-        view._context = [*self._context, context]
-        return view
-
     def recall(self, question: object, compute: Callable[[], np.ndarray]) -> np.ndarray:
         """The flat array that `compute` gives, or gave when it was asked the same."""
         return self.recall_each([question], lambda _: [compute()])[0]
@@ -46,7 +39,7 @@ class Journal:
         self, questions: Sequence[object], compute: Callable[[Sequence[int]], Iterable[np.ndarray]]
     ) -> list[np.ndarray]:
         """`recall` for several questions. `compute` answers those that are new, given their places."""
-        keys = [digest([self._context, each] if self._context else each) for each in questions]
+        keys = list(map(digest, questions))
         if missing := [place for place, key in enumerate(keys) if key not in self._known]:
             for place, answer in zip(missing, compute(missing), strict=True):
                 self._known[keys[place]] = answer.tolist()
@@ -66,6 +59,12 @@ def digest(value: object) -> str:
 
 def path_of(folder: Path, problem: object) -> Path:
     return folder / f"unfinished-{digest([FORMAT_VERSION, problem])}.jsonl"
+
+
+def is_outdated(path: Path) -> bool:
+    """Whether a journal begins with an earlier format's line."""
+    with open(path, "rb") as file:
+        return file.read(100).lstrip().startswith(b'{"format_version": 1}')
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ import numpy as np
 from jaxra.errors import InputError
 from jaxra.io.writing import JsonObject
 from jaxra.parameters import check_number
+from jaxra.results.comparing import difference
 from jaxra.results.estimates import Estimate, normal
 from jaxra.results.restoring import estimate_in
 from jaxra.results.result import (
@@ -22,6 +23,7 @@ from jaxra.results.result import (
 )
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
+from jaxra.tuning.search.judging import Rank
 
 USUAL_METRICS = ("failure_probability", "mean_attempts", "worst_ring_failure", "energy", "mean_power")
 
@@ -51,9 +53,26 @@ class Goal:
         shares = [(values[name] - caps) / np.maximum(caps, 1e-9) for name, caps in self.caps.items()]
         return float(np.max(np.where(np.isnan(shares), math.inf, shares), initial=-math.inf))
 
-    def rank(self, values: Mapping[str, np.ndarray]) -> tuple[float, float]:
-        """Lower is better. Meeting the caps comes first."""
-        return max(self.excess(values), 0.0), self.objective(values)
+    def rank(self, values: Mapping[str, np.ndarray]) -> Rank:
+        return Rank(max(self.excess(values), 0.0), self.objective(values))
+
+    def rank_of(self, results: Sequence[Result]) -> Rank:
+        """The rank of a setting, from its result at each load."""
+        return self.rank(
+            {name: np.array([metric_of(r, name).value for r in results]) for name in self.metrics}
+        )
+
+    def gap(self, results: Sequence[Result], others: Sequence[Result]) -> Estimate:
+        """The paired difference in the objective. Under a mix its error is the sum of the metrics' errors."""
+        terms = [
+            weight
+            * _mean([difference(ours, theirs, name) for ours, theirs in zip(results, others, strict=True)])
+            for name, weight in self.weights.items()
+            if weight
+        ]
+        if len(terms) == 1:
+            return terms[0]
+        return normal(sum(term.value for term in terms), sum(term.stderr for term in terms))
 
 
 def goal_of(

@@ -1,27 +1,20 @@
 """The warnings that a tuning deserves."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxra.results.result import METRICS, is_failure_or_loss
-from jaxra.rules.protocol import overrides
-from jaxra.run import levelling, relevance, settled
+from jaxra.run import relevance, settled
 from jaxra.run.job import Settings
 from jaxra.run.point import Point, Run
 from jaxra.run.warnings import could_jam
-from jaxra.scenario import Scenario
 from jaxra.tuning.evaluator import Evaluator
 from jaxra.tuning.objectives import Goal, Score, metric_of
 
-LEANS_ON = "the tuned setting leans on"
-"""The start of each warning that a gain is owed to the model."""
-_NOTABLE_LOSS = 0.01
-_NOTABLE_SHARE_OF_GAIN = 0.1
-"""Another model must add more failure than both of these to deserve a warning."""
-_BRIEF_TRIALS = 128
+NO_BETTER = "the result measures no better than the start"
 _PARKED_SHARE = 0.05
 """A run lasts for sixty stays, so a settled cell ends with under 2% of its arrivals in it."""
 _USUAL_DELAY_BLOCKS = 5
@@ -32,10 +25,12 @@ _PROBED_PART = 2
 """The run from overload has one in this many of a batch's trials, and of the measured blocks."""
 
 
-def rank(goal: Goal, score: Score) -> tuple[float, float]:
-    return goal.rank(
-        {name: np.array([metric_of(r, name).value for r in score.results]) for name in goal.metrics}
-    )
+def is_improvement(goal: Goal, before: Score, after: Score) -> bool:
+    """Whether `after` comes nearer to the caps, or has an objective that is significantly lower."""
+    earlier, later = (goal.rank_of(score.results) for score in (before, after))
+    if earlier.excess or later.excess or not math.isfinite(earlier.objective):
+        return later < earlier
+    return bool(goal.gap(after.results, before.results).high < 0)
 
 
 def warnings(
@@ -43,6 +38,8 @@ def warnings(
     values: np.ndarray,
     runs: Sequence[Sequence[Run]],
     scores: Sequence[Score],
+    *,
+    idle: Sequence[str],
     seed: int,
 ) -> list[str]:
     """Args: runs, scores: of the start, and of the tuned setting."""
@@ -51,10 +48,10 @@ def warnings(
     (before, after) = scores
     notes = relevance.messages(run.relevance for each in runs for run in each)
     notes += [note for each in runs for run in each for note in run.unsettled]
-    if not rank(goal, after) < rank(goal, before):
-        meets_caps = rank(goal, after)[0] == 0
+    if not is_improvement(goal, before, after):
+        meets_caps = not goal.rank_of(after.results).excess
         ends = f": objective {after.objective} against {before.objective}" if meets_caps else ""
-        notes.append(f"the result measures no better than the start{ends}")
+        notes.append(f"{NO_BETTER}{ends}")
     for name, caps in goal.caps.items():
         label = "max_failure" if name == after.undelivered_metric else f"the cap on {name}"
         for result, cap in zip(after.results, caps, strict=True):
@@ -62,8 +59,10 @@ def warnings(
                 notes.append(
                     f"the result gives {found} at K0 = {result.scenario.num_ues}, above {label}={cap:g}"
                 )
-    on_bound = np.minimum(values - space.low, space.high - values) < 5e-3 * space.scale
+    on_bound = np.minimum(values - space.box.low, space.box.high - values) < 5e-3 * space.scale
     on_bound &= space.is_real | (values > 1)  # no count lies below 1
+    on_bound &= ~np.isin(space.owners, idle)
+    notes += [f"{name} has no effect at the tuned setting, and keeps its start" for name in idle]
     for name, value in dict(zip(space.owners[on_bound], values[on_bound], strict=True)).items():
         notes.append(f"{name} ended on its bound, at {value:.4g}; the optimum may lie beyond it")
     if "energy" in goal.metrics and after.results[0].energy_with_data is not None:
@@ -75,7 +74,6 @@ def warnings(
         + _unwatched_failure(goal, before, after)
         + _parking(goal, before, after)
         + _no_recovery(evaluator, after, seed)
-        + _gains_from_the_model(evaluator, before, after, seed)
     )
 
 
@@ -140,77 +138,3 @@ def _no_recovery(evaluator: Evaluator, after: Score, seed: int) -> list[str]:
                 "too, or add a heavier load to loads"
             )
     return notes
-
-
-class _Assumption(NamedTuple):
-    """Another plausible model, under which the tuned setting should still work."""
-
-    changes: list[dict[str, float | str]]
-    """To the scenario at each load."""
-    finding: str
-    advice: str
-
-
-def _gains_from_the_model(evaluator: Evaluator, before: Score, after: Score, seed: int) -> list[str]:
-    notes = []
-    failure = after.undelivered
-    gain = before.undelivered.value - failure.value
-    for assumption in _other_assumptions(evaluator, before, after):
-        settings = Settings(seed, num_trials=_brief_trials(evaluator))
-        points = [
-            Point(own.protocol, own.scenario.replace(**changes), settings)
-            for own, changes in zip(after.results, assumption.changes, strict=True)
-        ]
-        otherwise = Score.of([run.result for run in evaluator.run_all(points)], {}).undelivered
-        if otherwise.low - failure.value > max(_NOTABLE_LOSS, _NOTABLE_SHARE_OF_GAIN * gain):
-            notes.append(f"{assumption.finding} it fails {otherwise}, not {failure}; {assumption.advice}")
-    return notes
-
-
-def _other_assumptions(evaluator: Evaluator, before: Score, after: Score) -> Iterator[_Assumption]:
-    scenario = after.results[0].scenario
-    num_loads = len(after.results)
-    if not (overrides(evaluator.protocol, "power") or scenario.power_backoff_db):
-        return  # every UE sends at full power, before and after
-    if _decodes_any_power(scenario):
-        yield _Assumption(
-            [{"min_sinr_db": 0}] * num_loads,
-            f"{LEANS_ON} pilots too weak to decode: with min_sinr_db=0",
-            "tune with min_sinr_db set",
-        )
-    levels = [result.neighbour_level for result in after.results]
-    if not isinstance(scenario.neighbour_power, str) or None in levels:
-        return
-    if scenario.neighbour_power == "first_attempt" and overrides(evaluator.protocol, "power"):
-        yield _Assumption(
-            [{"neighbour_power": "mean"}] * num_loads,
-            f"{LEANS_ON} quiet first attempts: with neighbour_power=mean",
-            "tune with that",
-        )
-    start_levels = [min(result.mean_power.value, 1.0) for result in before.results]
-    if any(start > level.value for start, level in zip(start_levels, levels, strict=True) if level):
-        yield _Assumption(
-            [{"neighbour_power": level} for level in start_levels],
-            f"{LEANS_ON} neighbours that turn down their power too: if they keep the start's",
-            f"unless all cells change together, tune with neighbour_power={start_levels[0]:.3g}",
-        )
-
-
-def _decodes_any_power(scenario: Scenario) -> bool:
-    return not scenario.network.decoding.receiver().heeds_powers
-
-
-def warm_up_decoding(evaluator: Evaluator) -> None:
-    """Compile what the check on decoding will run."""
-    if _decodes_any_power(evaluator.scenarios[0]) and overrides(evaluator.protocol, "power"):
-        scenario = evaluator.scenarios[0].replace(min_sinr_db=0)
-        of_check = Settings(num_trials=_brief_trials(evaluator))
-        # With the check's sizes and its way to the neighbours' level, a few blocks take the same programs.
-        _, plan = of_check.plan(evaluator.protocol, scenario)
-        brief = dataclasses.replace(of_check, num_blocks=1, warmup_blocks=levelling.LEAST_WARMUP_IN_LOOP)
-        evaluator.run_all([Point(evaluator.protocol, scenario, brief, plan=plan, is_rough=True)])
-
-
-def _brief_trials(evaluator: Evaluator) -> int:
-    plan = Settings(num_trials=evaluator.num_trials).plan(evaluator.protocol, evaluator.scenarios[0])[1]
-    return min(plan.num_trials, _BRIEF_TRIALS)

@@ -1,6 +1,7 @@
 """The parameters that a tuning moves, as one vector."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -13,9 +14,12 @@ from jaxra.parameters import Spec, check_names, check_number, listed_names, spec
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
+from jaxra.tuning.search.box import Box
 
 _REACH_OF_A_COUNT = 8
 """A whole number with no range for the search may grow to this many times its start."""
+REACH_OF_A_FLOAT = 100
+"""A float with no bound is searched for this many scales beyond its default and its start."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,12 +31,42 @@ class Space:
     low: np.ndarray
     high: np.ndarray
     scale: np.ndarray
+    default: np.ndarray
+    """The declared default of a number, or else its start."""
+
+    @functools.cached_property
+    def box(self) -> Box:
+        """The range as a search sees it."""
+        reach = REACH_OF_A_FLOAT * self.scale
+        ends = np.stack([self.start, self.inside(self.default)])
+        high = np.where(np.isfinite(self.high), self.high, ends.max(axis=0) + reach)
+        return Box(
+            start=self.start,
+            default=self.default,
+            low=np.where(np.isfinite(self.low), self.low, ends.min(axis=0) - reach),
+            high=high,
+            scale=self.scale,
+            is_real=self.is_real,
+            top_rung=np.where(self._counts_attempts, ends.max(axis=0), high),
+        )
 
     @property
+    def typical(self) -> np.ndarray:
+        """A setting whose sizes suit most others: near the start, and with the usual attempts."""
+        middle = (self.inside(self.start - self.scale) + self.inside(self.start + self.scale)) / 2
+        wholes = np.where(self._counts_attempts, self.box.top_rung, self.start)
+        return np.where(self.is_real, middle, wholes)
+
+    @property
+    def _counts_attempts(self) -> np.ndarray:
+        """Marks `max_attempts`. A run's cost grows with it, so more than the usual must earn their trial."""
+        return (self.owners == "max_attempts") & ("max_attempts" in self.of_scenario)
+
+    @functools.cached_property
     def start(self) -> np.ndarray:
         return _flat(list(self.starts.values()))
 
-    @property
+    @functools.cached_property
     def owners(self) -> np.ndarray:
         """The parameter that each number belongs to."""
         return np.repeat(list(self.starts), [_flat(start).size for start in self.starts.values()])
@@ -49,7 +83,7 @@ class Space:
     def of_reals(self, values: np.ndarray) -> "Space":
         """The space of the floats and arrays alone, which starts at these values."""
         starts = {name: value for name, value in self.named(values).items() if name not in self.wholes}
-        ends = (each[self.is_real] for each in (self.low, self.high, self.scale))
+        ends = (each[self.is_real] for each in (self.low, self.high, self.scale, self.default))
         return Space(starts, self.of_scenario.intersection(starts), *ends)
 
     def values_of(self, protocol: Protocol) -> np.ndarray:
@@ -118,17 +152,27 @@ def space_of(
     check_names(bounds, names, "bounds: this tuning")
     rows = [_range(name, known[name], _flat(values[name]), bounds.get(name)) for name in names]
     low, high, scale = np.repeat(rows, [_flat(values[name]).size for name in names], axis=0).T
-    return Space({name: values[name] for name in names}, frozenset(names).difference(own), low, high, scale)
+    declared = fields.defaults(scenario) | fields.defaults(protocol)
+    defaults = [
+        declared[name] if _are_numbers(declared.get(name), values[name]) else values[name] for name in names
+    ]
+    return Space(
+        starts={name: values[name] for name in names},
+        of_scenario=frozenset(names).difference(own),
+        low=low,
+        high=high,
+        scale=scale,
+        default=_flat(defaults),
+    )
+
+
+def _are_numbers(*values: UserTree) -> bool:
+    return all(isinstance(value, float | int) for value in values)
 
 
 def real_parameters(protocol: Protocol) -> list[str]:
     """The protocol's floats and arrays that can be tuned."""
     return [name for name, spec in specs(protocol).items() if _is_real(spec, getattr(protocol, name))]
-
-
-def crowding(size: int) -> float:
-    """Each number of a step moves about as far. Past ten numbers, the whole move is kept from growing."""
-    return math.sqrt(max(size / 10, 1))
 
 
 def _is_real(spec: Spec, value: UserTree) -> bool:

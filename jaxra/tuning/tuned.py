@@ -15,14 +15,15 @@ from jaxra.results import protocol_files, provenance, summary
 from jaxra.results.result import METRICS, shown_energy
 from jaxra.rules.protocol import Protocol
 from jaxra.scenario import Scenario
+from jaxra.tuning.model_gaps import ModelGap
 from jaxra.tuning.objectives import USUAL_METRICS, Score
-from jaxra.tuning.path import SearchPath
+from jaxra.tuning.search.path import SearchPath
 
 
 @explained
 @dataclasses.dataclass(frozen=True, repr=False)
 class Tuned(Tabular):
-    """A tuned setting. `before` and `after` come from the hard simulator, on fresh seeds."""
+    """A tuned setting. `before` and `after` come from the hard simulator, with one fresh seed."""
 
     protocol: Protocol
     """The protocol with the tuned parameters."""
@@ -33,7 +34,7 @@ class Tuned(Tabular):
     after: Score
     """The same with the tuned values."""
     improved: bool
-    """Whether `after` measured better than `before`. Under caps, meeting them comes first."""
+    """Whether `after` is significantly better than `before`. Under caps, meeting them comes first."""
     warnings: tuple[str, ...]
     """The warnings about this tuning."""
     start: Protocol
@@ -47,7 +48,7 @@ class Tuned(Tabular):
     seed: int
     """The seed of the search."""
     path: SearchPath
-    """The search, step by step. `path.values` has the `params` in their order, with arrays flattened."""
+    """The steps in the best valley. `path.values` has the `params` in their order, with arrays flattened."""
     method: str = "gradient"
     """`gradient`, `perturbation`, `evolution`, or `coordinate search` for whole numbers alone."""
     reason: str = ""
@@ -56,6 +57,12 @@ class Tuned(Tabular):
     """Each capped metric, with its cap at each load."""
     start_params: dict[str, UserTree] = dataclasses.field(default_factory=dict)
     """The values that the search began with, by name."""
+    doubt: float = 0.0
+    """About how much a second search could change the objective: what the last steps of this one did."""
+    idle: tuple[str, ...] = ()
+    """The parameters that have no effect at the tuned setting. They keep their start."""
+    model_gaps: tuple[ModelGap, ...] = ()
+    """What the result `leans_on`, with its `objective` under the other assumption, `otherwise`."""
 
     @property
     def learning_curve(self) -> np.ndarray:
@@ -64,7 +71,10 @@ class Tuned(Tabular):
 
     def table(self) -> TextTable:
         starts = self.start.to_dict() | self.start_params
-        rows: list[list[object]] = [[n, _brief(starts[n]), _brief(v)] for n, v in self.params.items()]
+        rows: list[list[object]] = [
+            [name, _brief(starts[name]), "no effect" if name in self.idle else _brief(value)]
+            for name, value in self.params.items()
+        ]
         with_data = [shown_energy(run)[0] for run in self.after.results]
         usual = [self.after.undelivered_metric, *USUAL_METRICS[:4], *with_data]
         for metric in dict.fromkeys([*usual, *self.objective, *self.caps]):
@@ -95,8 +105,11 @@ class Tuned(Tabular):
             "method",
             "reason",
             "caps",
+            "doubt",
+            "idle",
         )
         fields = {name: getattr(self, name) for name in (*names, "learning_curve")}
+        fields["model_gaps"] = [gap._asdict() for gap in self.model_gaps]
         used = [self.after.undelivered_metric, *self.objective, *self.caps]
         scores = {"before": self.before.summary(used), "after": self.after.summary(used)}
         scenario = self.scenario.replace(**{name: self.start_params[name] for name in self._of_scenario})

@@ -16,12 +16,13 @@ from jaxra.parameters import Spec, check_number, redirect_keywords
 from jaxra.rules.protocol import Protocol
 from jaxra.run.job import Settings
 from jaxra.scenario import Scenario
-from jaxra.tuning import folder, journal, problem, resuming, review
+from jaxra.tuning import folder, journal, model_gaps, problem, resuming, review
 from jaxra.tuning.capping import meet_caps
 from jaxra.tuning.evaluator import Evaluator
+from jaxra.tuning.finding import find
+from jaxra.tuning.idle import without_idle_moves
+from jaxra.tuning.methods import MAX_STEPS, METHODS, Choice, Request, choose
 from jaxra.tuning.objectives import Score, goal_of
-from jaxra.tuning.path import SearchPath
-from jaxra.tuning.search import MAX_STEPS, METHODS, Choice, Search, choose, find
 from jaxra.tuning.tuned import Tuned
 
 _CHECKED_BATCHES = 2
@@ -48,7 +49,7 @@ def tune(
     progress: bool = False,
     budget: int | None = None,
 ) -> Tuned:
-    """Tune parameters, starting from their values in `protocol` and `scenario`.
+    """Search the whole range of some parameters, whose values in `protocol` and `scenario` are the start.
 
     Args:
         params: names of floats, arrays or whole numbers, the protocol's or the scenario's; by default all the
@@ -60,14 +61,14 @@ def tune(
         caps: the most that each of these metrics may be: one number, or one for each load.
         loads: values of `num_ues` to average the objective over; by default the scenario's.
         bounds: (low, high) for some parameters, in place of their default search ranges.
-        method: "gradient" on the surrogate, "perturbation" for the hard simulator's own gradient, or
-            "evolution" by whole runs. "auto" takes the first that applies.
-        num_steps: gradient steps or generations; by default from the number of parameters.
+        method: how a valley is refined: "gradient" on the surrogate, "perturbation" for the hard simulator's
+            own gradient, or "evolution" by short runs. "auto" takes the one that suits the problem.
+        num_steps: gradient steps or generations in the best valley; by default from the number of parameters.
         num_trials: trials for each full measurement on the hard simulator.
         out: a folder for `protocol.json` and `tuned.json`. The same call resumes there after a kill, and
             loads the result once it has finished.
         progress: show a progress bar, with the objective and the time left.
-        budget: about how many blocks of one cell the steps may simulate, in place of `num_steps`.
+        budget: about how many blocks of one cell the search may simulate, in place of `num_steps`.
 
     Warns:
         JaxraWarning: if the result is no better than the start, misses a cap, sits on a bound, or owes its
@@ -129,7 +130,7 @@ def tune_quietly(
     goal = goal_of(objective, max_failure, caps, scenario=scenario, num_loads=len(at_each or [scenario]))
     if num_steps is not None and budget is not None:
         raise InputError("num_steps and budget both set the length of the search; give one of them")
-    search = Search(
+    request = Request(
         method=method,
         steps=None if num_steps is None else check_number("num_steps", num_steps, 2, MAX_STEPS, whole=True),
         budget=None if budget is None else check_number("budget", budget, 1, whole=True),
@@ -146,70 +147,81 @@ def tune_quietly(
         num_trials=settings.num_trials,
     )
     evaluator = dataclasses.replace(evaluator, cancel=cancel or evaluator.cancel)
-    choice = choose(evaluator, search)
-    if not evaluator.space.is_real.any() and (search.steps or search.budget):
-        notes.append(f"{'num_steps' if search.steps else 'budget'} has no effect on whole numbers alone")
+    choice = choose(evaluator, request)
+    if not evaluator.space.is_real.any() and (request.steps or request.budget):
+        notes.append(f"{'num_steps' if request.steps else 'budget'} has no effect on whole numbers alone")
 
     if out is None:
-        return _tuned(evaluator, scenario, search, choice, notes)
+        return _tuned(evaluator, scenario, request, choice, notes)
     place = writing.make_folder(out)
     with sole_writer(place, "tuning"):
-        how = [search.method, search.steps, search.seed, *filter(None, [search.budget])]
+        how = [request.method, request.steps, request.seed, *filter(None, [request.budget])]
         call = journal.digest([resuming.lasting_identity(evaluator), goal.weights, goal.caps, how])
         if (tuned := folder.finished(place, call, protocol, scenario)) is not None:
             return tuned
-        evaluator, resumption_notes = resuming.resumed(evaluator, place)
-        if choice.method == "perturbation" and resuming.began_before_perturbation(evaluator, place):
-            choice = Choice("evolution", "as an earlier release began it")
-        with journal.kept_in(resuming.journal_of(evaluator, place)) as kept:
+        own_journal = resuming.journal_of(evaluator, place)
+        notes += resuming.clear_the_way(own_journal)
+        with journal.kept_in(own_journal) as kept:
             evaluator = dataclasses.replace(evaluator, journal=kept)
-            tuned = _tuned(evaluator, scenario, search, choice, notes + resumption_notes)
+            tuned = _tuned(evaluator, scenario, request, choice, notes)
             if earlier := folder.store(place, call, tuned):
                 warn(f"{place} held another tuning, which is now in {earlier}")
     return tuned
 
 
 def _tuned(
-    evaluator: Evaluator, scenario: Scenario, search: Search, choice: Choice, notes: list[str]
+    evaluator: Evaluator, scenario: Scenario, request: Request, choice: Choice, notes: list[str]
 ) -> Tuned:
     space = evaluator.space
     goal = evaluator.goal
-    rng = np.random.default_rng(search.seed)
-    start_seed, caps_seed, end_seed, _ = rng.integers(2**48, size=4).tolist()
-    if choice.method not in ("gradient", "evolution") and evaluator.num_trials is None:
+    rng = np.random.default_rng(request.seed)
+    caps_seed, idle_seed, end_seed = rng.integers(2**48, size=3).tolist()
+    # A cap is kept with a margin of standard errors, which fewer trials would widen.
+    if choice.method != "gradient" and not goal.caps and evaluator.num_trials is None:
         evaluator = dataclasses.replace(evaluator, num_trials=_trials_to_check(evaluator))
     with devices.beside(evaluator.cancel) as aside:
-        # The start is measured, and the hard simulator compiled, while the search gets going.
-        start_runs = aside(evaluator.runs, space.start, start_seed)
-        aside(review.warm_up_decoding, evaluator)
-        path, safer, choice = find(evaluator, search, choice, rng)
-        if goal.caps and space.is_real.any():
-            end = meet_caps(evaluator, path.values[-1], safer, caps_seed)
-            path = SearchPath.joined([path, SearchPath(end[None], path.objective[-1:])])
-        values = path.values[-1]
-        runs = devices.wait_for(start_runs), evaluator.runs(values, end_seed)
-        before, after = (Score.of([run.result for run in each], goal.weights) for each in runs)
-        notes = notes + review.warnings(evaluator, values, runs, (before, after), end_seed)
+        # The start is measured while the search gets going.
+        measuring_start = aside(evaluator.runs, space.start, end_seed)
+        found, choice = find(evaluator, request, choice, rng)
+        values = found.setting
+        if goal.caps and found.safer.any():
+            values = meet_caps(evaluator, found, caps_seed)
+        values, idle = without_idle_moves(evaluator, values, idle_seed)
+        start_runs = devices.wait_for(measuring_start)
+        end_runs = start_runs if np.array_equal(values, space.start) else evaluator.runs(values, end_seed)
+        before, after = (
+            Score.of([run.result for run in each], goal.weights) for each in (start_runs, end_runs)
+        )
+        if goal.rank_of(before.results) < goal.rank_of(after.results):
+            values, idle = without_idle_moves(evaluator, space.start, idle_seed)
+            end_runs = start_runs
+            after = before
+        notes = notes + review.warnings(
+            evaluator, values, (start_runs, end_runs), (before, after), idle=idle, seed=end_seed
+        )
+        gaps = model_gaps.gaps_behind(before, after, goal, seed=end_seed, run_all=evaluator.run_all)
 
     failure_caps = goal.caps.get(after.undelivered_metric)
-    scenario = scenario.replace(neighbour_power=evaluator.scenarios[0].neighbour_power)
     return Tuned(
         protocol=space.protocol_at(values, evaluator.protocol),
         params=space.named(values),
         before=before,
         after=after,
-        improved=review.rank(goal, after) < review.rank(goal, before),
-        warnings=tuple(notes),
+        improved=review.is_improvement(goal, before, after),
+        warnings=(*notes, *(gap.warning for gap in gaps)),
         start=evaluator.protocol,
         scenario=space.scenario_at(values, scenario),
         objective=goal.weights,
         max_failure=None if failure_caps is None else float(failure_caps.max()),
-        seed=search.seed,
-        path=path,
+        seed=request.seed,
+        path=found.path.ending_at(values, after.objective.value),
         method=choice.method,
         reason=choice.reason,
         caps={name: limits.tolist() for name, limits in goal.caps.items()},
         start_params=space.starts,
+        doubt=found.doubt,
+        idle=tuple(idle),
+        model_gaps=tuple(gaps),
     )
 
 

@@ -11,6 +11,8 @@ import jaxra
 from jaxra import ACBPC, Baseline, Scenario, SUCRe
 from jaxra.cli import main
 from jaxra.comparison import entries
+from jaxra.comparison.cases import cases_of
+from jaxra.comparison.ranking import Ranking, Row
 
 # Five UEs per pilot and one attempt: a UE that repeats with chance p gets in with p exp(−5 p), best at 0.2.
 CROWD = Scenario(num_ues=50_000, max_attempts=1)
@@ -67,7 +69,7 @@ def test_the_tuned_rival_wins_and_the_folder_resumes(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_copies_tie_and_twins_are_seldom_told_apart():
+def test_copies_from_far_starts_tie_and_so_do_twins():
     class Mirrored(Coin):
         """The same law from other random numbers, so that the pairs do not agree by construction."""
 
@@ -77,14 +79,66 @@ def test_copies_tie_and_twins_are_seldom_told_apart():
     false_winners = 0
     small_crowd = CROWD.replace(num_ues=10_000, num_pilots=2)
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        options = {"pin": ["max_attempts"], "num_trials": 8, "budget": 300_000, "executor": pool}
+        options = {"pin": ["max_attempts"], "num_trials": 8, "budget": 150_000, "executor": pool}
         for seed in range(20):
             found = jaxra.compare(
-                [Coin(chance=0.3), Coin(chance=0.3), Mirrored(chance=0.3)], small_crowd, seed=seed, **options
+                [Coin(chance=0.01), Mirrored(chance=0.99)], small_crowd, seed=seed, **options
             )
-            false_winners += len(found.rankings[0].winners) < 3
-    assert false_winners <= 2
-    assert [row.protocol for row in found.rankings[0].rows[:4:2]] == ["Coin #1", "Coin #2"]
+            false_winners += len(found.rankings[0].winners) < 2
+    assert false_winners <= 1
+    (copies,) = jaxra.compare(
+        [Coin(), Coin()], small_crowd, pin=["chance", "max_attempts"], num_trials=8
+    ).rankings
+    assert copies.winners == ["Coin #1", "Coin #2"]
+
+
+class Backing(Coin):
+    """It grows shier with each attempt, which cannot act where there is one."""
+
+    shyness: float = jaxra.parameter(0.1, low=0, high=1, scale=0.3)
+
+    def repeat(self, ue, heard):
+        return ue.luck < self.chance * (1 - self.shyness * (ue.attempt > 1))
+
+
+@pytest.mark.slow
+def test_bounds_hold_and_a_parameter_that_cannot_act_is_not_listed():
+    options = {"pin": ["max_attempts"], "bounds": {"chance": (0.4, 0.9)}, "num_trials": 16, "budget": 200_000}
+    with pytest.warns(jaxra.JaxraWarning, match="chance ended on its bound, at 0.4"):
+        found = jaxra.compare([Backing(), Baseline()], CROWD, **options)
+    tuned = found.rankings[0].rows[1]
+    assert tuned.params == {"chance": 0.4} and tuned.result.protocol == Backing(chance=0.4)
+    assert "shyness" not in str(found.table(["params"]).rows)
+
+
+def test_a_lead_within_the_rivals_doubt_is_a_tie():
+    (case,) = cases_of(Scenario(), objectives=None, max_failure=None, caps=None, loads=None, models=None)
+
+    def ranking(*, doubt_of_leader=0.0, doubt_of_rival=0.0):
+        leader = Row("acbpc", True, {}, measured(ACBPC()), doubt_of_leader)
+        return Ranking(case, [Row("sucre", True, {}, measured(SUCRe()), doubt_of_rival), leader])
+
+    assert ranking(doubt_of_rival=0.04).winners == ranking(doubt_of_leader=0.1).winners == ["acbpc"]
+    assert ranking(doubt_of_rival=0.07).winners == ["acbpc", "sucre"]
+    assert "a second search could move that rival by 0.07" in ranking(doubt_of_rival=0.07).verdict()
+
+
+@pytest.mark.slow
+def test_a_lead_that_is_owed_to_the_model_says_so_wherever_it_is_stored(tmp_path):
+    with pytest.warns(jaxra.JaxraWarning, match="leans on"):
+        found = jaxra.compare(
+            [ACBPC(), SUCRe()],
+            objective="energy",
+            max_failure=0.82,
+            pin=["bias", "max_attempts"],
+            budget=300_000,
+            num_trials=32,
+            out=tmp_path,
+        )
+    owed = "It owes its lead to pilots too weak to decode: with min_sinr_db=0 it misses the caps."
+    assert found.rankings[0].winners == ["acbpc"] and owed in found.rankings[0].verdict()
+    for name in ("comparison.json", "comparison.csv", "comparison.tex"):
+        assert "owes its lead to neighbours that turn down" in (tmp_path / name).read_text("utf-8")
 
 
 @pytest.mark.slow
@@ -124,6 +178,8 @@ def test_a_dask_cluster_compares_a_users_protocol_from_both_starts():
         ([SUCRe(), ACBPC()], {"pin": ["bais"]}, "did you mean bias"),
         ([SUCRe(), ACBPC()], {"params": ["num_pilots"]}, "num_pilots cannot be tuned"),
         ([SUCRe(), ACBPC()], {"loads": range(1, 10**12)}, "loads has more values than the limit of 100"),
+        ([SUCRe(), ACBPC()], {"bounds": {"bias": (5, 9)}}, "bounds of bias"),
+        ([SUCRe(), ACBPC()], {"bounds": {"bias": (-9, 9)}, "pin": ["bias"]}, "no parameter 'bias'"),
         ([SUCRe(), ACBPC()], {"models": ["rural"]}, "models"),
         ([SUCRe(), ACBPC()], {"objective": "age"}, "persistent"),
     ],

@@ -181,38 +181,17 @@ def test_the_call_of_a_finished_tuning_only_loads_it(release, tune, copy, monkey
     assert tune(folder).to_dict()["params"] == read(folder / "tuned.json")["params"]
 
 
-@with_the_stored_jax
 @pytest.mark.parametrize(
-    ("release", "tune"),
-    [(SECOND, tune_acbpc), (THIRD, tune_acbpc), (FOURTH, tune_loyal), (FIFTH, program.tune_neural)],
-    ids=["second", "third", "fourth", "fifth"],
+    "release", [SECOND, THIRD, FOURTH, FIFTH], ids=["second", "third", "fourth", "fifth"]
 )
-@pytest.mark.slow
-def test_an_unfinished_tuning_finishes_from_its_journal(release, tune, copy, request):
-    if tune is tune_acbpc:
-        request.getfixturevalue("the_journals_processor")
+def test_an_unfinished_tuning_is_set_aside_whole_and_starts_anew(release, copy):
     folder = copy(release / "tuning" / "unfinished")
-    tuned = tune(folder)
-    assert not list(folder.glob("unfinished-*"))
-    assert jaxra.load_protocol(folder / "protocol.json") == tuned.protocol
-    assert tuned.method == read(release / "tuning" / "finished" / "tuned.json")["method"]
-    if release == SECOND:
-        assert tuned.scenario.neighbour_power == "first_attempt"
-        assert "goes on as it began" in tuned.warnings[0]
-    else:
-        stored = jaxra.load_protocol(release / "tuning" / "finished" / "protocol.json")
-        for ours, theirs in zip(*map(jax.tree.leaves, (tuned.protocol, stored)), strict=True):
-            assert ours == pytest.approx(theirs, rel=1e-5)
-
-
-@pytest.mark.skipif(HAS_THE_STORED_JAX, reason="this JAX resumes the journal")
-def test_under_another_jax_an_unfinished_tuning_is_kept_and_starts_anew(copy):
-    folder = copy(SECOND / "tuning" / "unfinished")
     (journal,) = folder.glob("unfinished-*")
     stored = journal.read_bytes()
-    with pytest.warns(jaxra.JaxraWarning, match="it is kept, and this one starts from the beginning"):
+    with pytest.warns(jaxra.JaxraWarning, match="unfinished search of an earlier release, which is now in"):
         tuned = tune_acbpc(folder)
-    assert journal.read_bytes() == stored
+    assert not list(folder.glob("unfinished-*"))
+    assert (folder / "earlier-1" / journal.name).read_bytes() == stored
     assert jaxra.load_protocol(folder / "protocol.json") == tuned.protocol
 
 

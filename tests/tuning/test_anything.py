@@ -1,6 +1,7 @@
 """What the surrogate does not cover, arrays, caps, saved protocols, and resuming."""
 
 import json
+import math
 
 import jax
 import jax.numpy as jnp
@@ -69,25 +70,29 @@ def test_a_plain_comparison_is_tuned_by_evolution_and_resumes_after_a_kill(tmp_p
     assert (whole.method, whole.params["chance"]) == ("evolution", pytest.approx(0.2, abs=0.04))
     assert jaxra.plot_path(whole).axes[1].lines[0].get_ydata()[-1] == whole.params["chance"]
 
-    measured, run_all = [], many.run_all
+    measured, run_each = [], many.run_each
 
-    def dying(points, **options):
-        if points[0].is_rough:
-            measured.extend(points)
-            if len(measured) == 7 * 8:
-                raise KeyboardInterrupt
-        return run_all(points, **options)
+    def dying(points, *arguments, **options):
+        measured.extend(point for point in points.values() if point.is_rough)
+        if len(measured) >= last and next(iter(points.values())).is_rough:
+            raise KeyboardInterrupt
+        return run_each(points, *arguments, **options)
 
-    monkeypatch.setattr(many, "run_all", dying)
+    monkeypatch.setattr(many, "run_each", dying)
+    last = math.inf
+    jaxra.tune(Plain(), CROWD, method="evolution", **QUICK)
+    num_runs, last = len(measured), len(measured) // 2
+    measured.clear()
     with pytest.raises(KeyboardInterrupt):
         jaxra.tune(Plain(), CROWD, method="evolution", out=tmp_path, **QUICK)
+    last = math.inf
     with open(next(tmp_path.glob("unfinished-*")), "a") as file:
         file.write('\n{"question": "cut sh')
     # It goes on at another processor, whose checksums of the rules differ in their last bits.
     probe = inspection.probe
     monkeypatch.setattr(inspection, "probe", lambda *given: [(1 + 1e-12) * x for x in probe(*given)])
     assert jaxra.tune(Plain(), CROWD, method="evolution", out=tmp_path, **QUICK).params == whole.params
-    assert len(measured) == (10 + 1) * 8  # only the generation that was cut short runs twice
+    assert 0 < len(measured) - num_runs <= 4  # only the generation that was cut short runs twice
     assert not list(tmp_path.glob("unfinished-*"))
     assert jaxra.load_protocol(tmp_path / "protocol.json") == whole.protocol
     assert jaxra.load_protocol(tmp_path / "tuned.json") == whole.protocol

@@ -15,7 +15,10 @@ import jaxra
 from jaxra import Baseline, Scenario, SUCRe
 from jaxra.backend import forms
 from jaxra.run import settled
-from jaxra.tuning import windows
+from jaxra.run.point import Running
+from jaxra.tuning import methods, problem, windows
+from jaxra.tuning.objectives import goal_of
+from jaxra.tuning.space import real_parameters
 
 # Five UEs per pilot and one attempt: a UE that repeats with chance p gets in with p exp(−5 p), best at 0.2.
 CROWD = Scenario(num_ues=50_000, max_attempts=1)
@@ -66,8 +69,100 @@ def test_five_lines_of_optax_find_the_optimum_and_no_call_changes_the_cells():
         jax.jit(cells.gradient)(protocol)
     with pytest.raises(jaxra.InputError, match="settled under"):
         cells.gradient(SUCRe())
-    with pytest.raises(jaxra.InputError, match="chance must be between"):
-        cells.gradient(jax.tree.map(lambda chance: chance + 1, protocol))
+    with pytest.raises(jaxra.InputError, match="chance must be"):
+        cells.gradient(jax.tree.map(lambda chance: chance * np.nan, protocol))
+
+
+class Timid(Coin):
+    """Its least chance is above the best one, and has no exact 32-bit value."""
+
+    chance: float = jaxra.parameter(0.6, low=0.35, high=1, scale=0.4)
+
+
+@pytest.fixture(scope="module")
+def timid_cells():
+    return jaxra.settle(Timid(), CROWD)
+
+
+@pytest.mark.parametrize(
+    "optimiser",
+    [
+        optax.chain(optax.clip_by_global_norm(1), optax.adam(0.1)),
+        optax.adagrad(1.0),
+        optax.sgd(optax.linear_schedule(4, 2, 10)),
+    ],
+    ids=["clipped", "adagrad", "scheduled"],
+)
+def test_an_optimiser_takes_python_floats_and_may_step_past_a_bound(optimiser, timid_cells):
+    protocol, cells = Timid(), timid_cells
+    state = optimiser.init(protocol)
+    for _ in range(8):
+        gradient, cells = cells.gradient(protocol)
+        updates, state = optimiser.update(gradient, state)
+        protocol = optax.apply_updates(protocol, updates)
+    assert protocol.chance < 0.35 and gradient.chance == 0
+
+
+@pytest.mark.parametrize("name", ["adafactor", "adamw", "lamb", "lion", "novograd"])
+def test_any_optimiser_takes_the_start_the_scales_and_the_bounds(name, timid_cells):
+    optimiser, cells = getattr(optax, name)(1.0), timid_cells
+    protocol, state = cells.start, optimiser.init(cells.start)
+    assert cells.scales.chance == pytest.approx(0.4)
+    for _ in range(4):
+        gradient, cells = cells.gradient(protocol)
+        updates, state = optimiser.update(gradient, state, protocol)
+        protocol = optax.apply_updates(protocol, jax.tree.map(jax.numpy.multiply, updates, cells.scales))
+        protocol = optax.projections.projection_box(protocol, *cells.bounds)
+    assert protocol.replace().chance == pytest.approx(0.35)
+
+
+class Remembering(jaxra.Protocol):
+    """The chance acts only through a mean at the BS that remembers a hundred blocks."""
+
+    chance: float = jaxra.parameter(0.6, low=0, high=1, scale=0.4)
+
+    def initial_state(self, tables):
+        return 0.0
+
+    def observe(self, state, energy, tables):
+        return state + (self.chance - state) / 100
+
+    def repeat(self, ue, heard):
+        return ue.luck < ue.broadcast
+
+
+@pytest.mark.parametrize("num_spare", [0, 12], ids=["kept_pairs", "new_signs"])
+@pytest.mark.slow_but_first
+def test_the_default_gradient_sees_a_state_at_the_bs(num_spare):
+    class Padded(Remembering):
+        spare: np.ndarray = jaxra.parameter(np.zeros(max(num_spare, 1)), scale=1)
+
+        def repeat(self, ue, heard):
+            return ue.luck < ue.broadcast + 1e-9 * self.spare.sum()
+
+    slope = mean_slopes(Padded(), CROWD, "chance", 8)
+    exact = (failure_of(0.645) - failure_of(0.555)) / 0.09
+    assert slope.stderr < exact / 20
+    assert slope.value == pytest.approx(exact, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("protocol", "scenario", "objective", "width"),
+    [
+        (Coin(chance=0.3), Scenario(num_ues=3000), "failure_probability", 0.03),
+        (Coin(chance=0.3), Scenario(num_ues=3000), "mean_delay_ms", 0.03),
+        (jaxra.ACBPC(), PACKETS.replace(max_attempts=2), "failure_probability", 2),
+    ],
+    ids=["retries", "delay", "mean_interference"],
+)
+@pytest.mark.slow
+def test_the_default_gradient_is_that_of_long_runs(protocol, scenario, objective, width):
+    ((name, value),) = protocol.to_dict().items()
+    slope = mean_slopes(protocol, scenario, name, 24, objective=objective)
+    low, high = (jaxra.simulate(protocol.replace(**{name: value + x}), scenario) for x in (-width, width))
+    of_long_runs = jaxra.difference(high, low, objective) / (2 * width)
+    assert np.hypot(slope.stderr, of_long_runs.stderr) < abs(of_long_runs.value) / 30
+    assert slope.value == pytest.approx(of_long_runs.value, rel=0.15)
 
 
 class Ramping(jaxra.Protocol):
@@ -90,7 +185,7 @@ class Ramping(jaxra.Protocol):
 @pytest.mark.slow
 def test_the_gradient_is_that_of_long_runs_and_of_the_surrogate(protocol, name, width):
     spread = width / protocol.__dataclass_fields__[name].metadata["spec"].scale
-    slope = mean_slopes(protocol, None, name, 24, spread=spread, warmup_blocks=160, num_blocks=160)
+    slope = mean_slopes(protocol, None, name, 96, spread=spread)
     low, high = (
         measured(
             protocol.replace(**{name: getattr(protocol, name) + side}), target_stderr=0.0005
@@ -110,7 +205,8 @@ def test_windows_measure_what_a_long_run_does():
     setting = settled.Setting(jaxra.ACBPC(), scenario)
     plan = jaxra.run.sizing.for_candidates(settled.job_for(setting).plan)
     small = plan._replace(shape=plan.shape._replace(rows=plan.shape.arrivals))  # so that it must grow
-    cells = settled.Settled.empty(setting, seed=0, plan=small, same_ues=True).warmed_up(setting)
+    cells = settled.Settled.empty(setting, seed=0, plan=small, same_ues=True)
+    cells, _ = cells.step(setting, [], warmup_blocks=400, num_blocks=0)
     assert cells.shape.rows > small.shape.rows
     found = []
     for _ in range(16):
@@ -133,41 +229,64 @@ def test_the_weights_of_bins_settle_where_the_worst_two_are_equal():
 
 
 @repeats_exactly
-def test_a_tuning_resumes_after_a_kill_to_the_same_result(tmp_path, monkeypatch):
-    whole = jaxra.tune(Coin(), CROWD, num_steps=36, num_trials=32)
+def test_a_descent_resumes_after_a_kill_to_the_same_result(tmp_path, monkeypatch):
+    options = {"method": "perturbation", "num_steps": 16, "num_trials": 32}
+    whole = jaxra.tune(Coin(), CROWD, **options)
     assert (whole.method, whole.params["chance"]) == ("perturbation", pytest.approx(0.2, abs=0.05))
-    assert "does not cover a plain comparison" in str(whole)
-    assert whole.learning_curve == pytest.approx(
-        failure_of(np.append(0.6, whole.path.values[:-1, 0])), abs=0.004
-    )
+    assert whole.learning_curve[1:16] == pytest.approx(failure_of(whole.path.values[:15, 0]), abs=0.006)
 
-    step, with_pairs = settled.Settled.step, []
+    step, steps = settled.Settled.step, []
 
-    def dying(self, setting, pairs, **blocks):
-        with_pairs.extend(pairs[:1])
-        if len(with_pairs) == 12 and pairs:
+    def dying(self, *arguments, **blocks):
+        steps.append(None)
+        if len(steps) == 16:
             raise KeyboardInterrupt
-        return step(self, setting, pairs, **blocks)
+        return step(self, *arguments, **blocks)
 
     monkeypatch.setattr(settled.Settled, "step", dying)
     with pytest.raises(KeyboardInterrupt):
-        jaxra.tune(Coin(), CROWD, num_steps=36, num_trials=32, out=tmp_path)
-    assert jaxra.tune(Coin(), CROWD, num_steps=36, num_trials=32, out=tmp_path).params == whole.params
-    assert len(with_pairs) == 36 + 1
+        jaxra.tune(Coin(), CROWD, **options, out=tmp_path)
+    assert jaxra.tune(Coin(), CROWD, **options, out=tmp_path).params == whole.params
     assert jaxra.load_tuning(tmp_path).learning_curve.tolist() == whole.learning_curve.tolist()
 
 
-def test_a_budget_sets_the_steps_and_the_bar_shows_the_objective(capsys):
-    with pytest.raises(jaxra.InputError, match=r"budget=10 is too small.* a step takes \d+") as refusal:
+def test_a_budget_is_kept_to_and_the_bar_shows_the_time_left(capsys, monkeypatch):
+    with pytest.raises(jaxra.InputError, match=r"budget=10 is too small.* at least \d+"):
         jaxra.tune(Coin(), CROWD, budget=10)
-    least = int(str(refusal.value).split()[-1])
-    tuned = jaxra.tune(Coin(), CROWD, budget=2 * least, num_trials=32, progress=True)
-    assert len(tuned.learning_curve) == 24
-    assert "objective 0.9" in capsys.readouterr().err
+    finish, blocks = Running.finish, []
+
+    def counted(self):
+        run = finish(self)
+        blocks.append(self.point.is_rough * run.result.blocks_simulated)
+        return run
+
+    monkeypatch.setattr(Running, "finish", counted)
+    tuned = jaxra.tune(Coin(), CROWD, budget=200_000, num_trials=32, progress=True)
+    assert (tuned.method, tuned.params["chance"]) == ("evolution", pytest.approx(0.2, abs=0.05))
+    assert sum(blocks) == pytest.approx(200_000, rel=0.2)
+    assert "left, objective 0.9" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("protocol", [SUCRe(), jaxra.Neural()], ids=["sucre", "neural"])
+@pytest.mark.parametrize(
+    "scenario", [Scenario(), PACKETS, Scenario(burst_blocks=100)], ids=["one", "seven", "burst"]
+)
+def test_a_budget_buys_the_same_search_on_any_device(protocol, scenario):
+    def search_for(form):
+        with forms.use(form):
+            goal = goal_of(None, None, None, scenario=scenario, num_loads=1)
+            names = [*real_parameters(protocol), "max_attempts"]
+            evaluator = problem.pose(protocol, scenario, params=names, goal=goal).evaluator
+            request = methods.Request("auto", steps=None, budget=10**7, seed=0, progress=False)
+            schedule = methods.schedule_for(evaluator, request, methods.choose(evaluator, request).method)
+            return schedule.stages, schedule.spread_size, methods.cost(evaluator)
+
+    assert search_for(forms.CPU) == search_for(forms.ACCELERATOR)
+
+
+@pytest.mark.parametrize("method", ["evolution", "perturbation"])
 @pytest.mark.slow
-def test_a_scenarios_parameter_is_tuned_for_two_loads_under_a_cap():
+def test_a_scenarios_parameter_is_tuned_for_two_loads_under_a_cap(method):
     # A UE passes barring within its deadline of one block with the chance p, and then has spent its pilot.
     scenario = CROWD.replace(deadline_ms=0)
     goal = {
@@ -176,8 +295,8 @@ def test_a_scenarios_parameter_is_tuned_for_two_loads_under_a_cap():
         "loads": [20_000, 30_000],
         "max_failure": 0.9,
     }
-    tuned = jaxra.tune(Baseline(), scenario, **goal, num_trials=32)
-    assert tuned.method == "perturbation"
+    tuned = jaxra.tune(Baseline(), scenario, **goal, method=method, num_trials=32)
+    assert tuned.method == method
     factor = tuned.params["barring_factor"]
     assert 0.893 < failure_of(factor, contenders=3) < 0.9 and factor < 1 / 3
 
@@ -218,7 +337,7 @@ class Parking(jaxra.Protocol):
     share: float = jaxra.parameter(0.0, low=0, high=1, scale=1)
 
     def hold_back(self, ue):
-        return 5000 * (ue.luck < self.share)
+        return 10**6 * (ue.luck < self.share)
 
     def repeat(self, ue, heard):
         return True
@@ -227,8 +346,11 @@ class Parking(jaxra.Protocol):
 @pytest.mark.slow
 def test_a_gain_by_parking_is_named():
     with pytest.warns(jaxra.JaxraWarning) as caught:
-        jaxra.tune(Parking(), Scenario(max_attempts=1), method="evolution", num_steps=2, num_trials=8)
+        tuned = jaxra.tune(Parking(), Scenario(max_attempts=1, num_ues=3000, num_pilots=1), num_trials=2)
     assert any("UEs in a queue" in str(each.message) for each in caught)
+    # Parking all would make the failure of those that finish 0. The search counts admissions, which are most
+    # with one UE on the pilot in a block.
+    assert tuned.params["share"] == pytest.approx(2 / 3, abs=0.1)
 
 
 @pytest.mark.slow

@@ -8,11 +8,11 @@ import jaxra
 from jaxra import ACBPC, Lottery, Scenario, SUCRe
 from jaxra.backend.planar import Complex
 from jaxra.channel.estimators import estimate_total
-from jaxra.tuning.descent import Descent
 from jaxra.tuning.evaluator import Evaluator
 from jaxra.tuning.journal import Journal
 from jaxra.tuning.objectives import goal_of
 from jaxra.tuning.space import space_of
+from jaxra.tuning.surrogate_gradient import SurrogateGradient
 
 SURROGATE_BIAS = 0.02
 """What docs/tuned.md allows between the surrogate's failure and the simulator's."""
@@ -99,7 +99,8 @@ def test_sucre_is_tuned_to_the_best_of_a_grid():
     assert tuned.improved
     assert tuned.before.failure_probability.value == pytest.approx(0.8082, abs=0.006)
     assert tuned.after.failure_probability.high < 0.57
-    assert tuned.before.results[0].seed != tuned.after.results[0].seed
+    assert tuned.method == "gradient"
+    assert tuned.before.results[0].seed == tuned.after.results[0].seed != tuned.seed
     best = min(measured(SUCRe(bias=bias)).failure_probability.value for bias in range(-120, -39, 20))
     assert tuned.after.failure_probability.value < best + 0.007
     assert jaxra.plot_path(tuned).axes[1].lines[0].get_ydata()[-1] == tuned.params["bias"]
@@ -134,10 +135,9 @@ def test_a_bound_is_kept_and_reported():
 
 
 def test_a_result_that_is_no_better_says_so():
-    # Two long steps from the optimum overshoot it.
     with pytest.warns(jaxra.JaxraWarning, match="no better than the start"):
         tuned = jaxra.tune(SUCRe(bias=-80), num_steps=2, num_trials=64)
-    assert not tuned.improved
+    assert not tuned.improved and tuned.after.objective.value <= tuned.before.objective.value
     assert tuned.to_dict()["improved"] is False
 
 
@@ -161,9 +161,8 @@ def test_a_rule_with_no_forward_mode_gets_the_same_slope():
             space_of(protocol, Scenario(), None, {}),
             goal_of(None, None, None, scenario=Scenario(), num_loads=1),
         )
-        return Descent(Evaluator(protocol, [Scenario()], box, goal, None, Journal(), None)).slopes(
-            box.start, 0
-        )
+        evaluator = Evaluator(protocol, [Scenario()], box, goal, None, Journal(), None)
+        return SurrogateGradient(evaluator, np.random.default_rng(0))(box.start).of_loss
 
     assert slope(BackwardOnly()) == pytest.approx(slope(SUCRe()), rel=1e-3)
     assert slope(SUCRe()) > 0

@@ -1,9 +1,7 @@
-"""Projected Adam on the surrogate, in units of each parameter's scale."""
+"""The surrogate's gradient, for a descent."""
 
 import copy
 import dataclasses
-import math
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,25 +14,24 @@ from jaxra.errors import InputError
 from jaxra.rules.protocol import Protocol
 from jaxra.tuning import surrogate
 from jaxra.tuning.evaluator import Evaluator
-from jaxra.tuning.path import OnStep, SearchPath
-from jaxra.tuning.space import crowding
+from jaxra.tuning.search.valleys import Slopes
 from jaxra.tuning.surrogate import Surrogate
 
-_STEP = 0.08
-_CAP_WIDTH = 0.005
-_SCOUTS = 4
 # A short memory of the gradient's size lets the steps recover after a steep stretch.
-_ADAM = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-12)
+ADAM = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-12)
+_CAP_WIDTH = 0.005
+_NO_CAP = 1e30
 
 
-def default_steps(size: int) -> int:
-    return min(50 + 45 * (size - 1), 400)
+def usual_steps(num_floats: int) -> int:
+    return min(50 + 45 * (num_floats - 1), 400)
 
 
-class Descent:
-    """Minimises log(objective), averaged over loads, plus a penalty where a metric exceeds its cap."""
+class SurrogateGradient:
+    """The slopes of log(objective), averaged over loads, plus a penalty where a metric exceeds its cap."""
 
-    def __init__(self, evaluator: Evaluator) -> None:
+    def __init__(self, evaluator: Evaluator, rng: np.random.Generator) -> None:
+        self._rng = rng
         self._evaluator = evaluator
         self._space = evaluator.space
         goal = evaluator.goal
@@ -48,31 +45,27 @@ class Descent:
         shared = [dataclasses.replace(one, design=design) for one in each]
         self._surrogates = jax.tree.map(lambda *leaves: np.stack(leaves), *shared)
         self._weights = np.tile([goal.weights.get(name, 0.0) for name in surrogate.METRICS], (len(each), 1))
-        uncapped = np.full(len(each), 1e30)
+        uncapped = np.full(len(each), _NO_CAP)
         self._lone = next(iter(self._space.starts)) if self._space.start.size == 1 else None
         self._caps = np.stack([goal.caps.get(name, uncapped) for name in surrogate.METRICS], axis=1)
 
-    def slopes(self, values: np.ndarray, sample: int) -> np.ndarray:
-        """Of the loss, on the numbered sample of pilots."""
-        return self._evaluate(values, sample, self._weights, self._caps)[1]
-
-    def run(self, steps: int, rng: np.random.Generator, on_step: OnStep) -> tuple[SearchPath, np.ndarray]:
-        """The path, and the direction in which the metric nearest its cap falls fastest at the end."""
-        samples = rng.integers(2**32, size=steps).tolist()
-        start = self._space.start
-        paths = [self._scout(samples[: steps // 8 + 1], rng)] if start.size > 1 else []
-        paths.append(self._descend(paths[0].values[-1] if paths else start, samples, on_step))
-        path = SearchPath.joined(paths)
-        safer = np.zeros(start.size)
+    def __call__(self, values: np.ndarray) -> Slopes:
+        """The slopes on a new sample of pilots."""
+        sample = int(self._rng.integers(2**32))
+        metrics, of_loss = self._evaluate(values, sample, self._weights, self._caps)
+        of_excess = np.zeros(values.size)
         if self._evaluator.goal.caps:
-            shares = self._evaluate(path.values[-1], samples[-1], self._weights, self._caps)[0] / (
-                self._caps + 1e-9
-            )
+            shares = metrics / (self._caps + 1e-9)
             nearest = 1.0 * (shares == shares.max())
-            uncapped = np.full_like(self._caps, 1e30)
-            for sample in samples[:8]:
-                safer -= self._evaluate(path.values[-1], sample, nearest, uncapped)[1] * self._space.scale
-        return path, safer
+            _, of_excess = self._evaluate(values, sample, nearest, np.full_like(self._caps, _NO_CAP))
+        scale = self._space.scale
+        return Slopes(of_loss * scale, of_excess * scale, (metrics * self._weights).sum(axis=1).mean())
+
+    def flat_parameters(self) -> list[str]:
+        """Those whose gradient is 0 at the start."""
+        space = self._space
+        slopes = self(space.start).of_loss
+        return [name for name in space.starts if not slopes[space.owners == name].any()]
 
     def _evaluate(
         self, values: np.ndarray, sample: int, weights: np.ndarray, caps: np.ndarray
@@ -101,44 +94,6 @@ class Descent:
                 self._lone = None
         gradient, metrics = jax.device_get(compiling.call(_gradient, *arguments))
         return metrics, self._space.values_of(gradient)
-
-    def _descend(
-        self, start: np.ndarray, samples: Sequence[int], on_step: OnStep, pace: float = 1.0
-    ) -> SearchPath:
-        """One step for each sample. The step shrinks to nothing, which averages the samples' noise away."""
-        space = self._space
-        state = _ADAM.init(np.zeros(len(start), np.float32))
-        values = start
-        visited = []
-        objectives = []
-        for index, sample in enumerate(samples):
-            metrics, slopes = self._evaluate(values, sample, self._weights, self._caps)
-            visited.append(values)
-            objectives.append((metrics * self._weights).sum(axis=1).mean())
-            direction, state = compiling.call(_ADAM.update, slopes * space.scale, state)
-            step = _STEP * pace * (1 + math.cos(math.pi * index / len(samples))) / 2
-            values = space.inside(values - step * np.asarray(direction) * space.scale / crowding(start.size))
-            on_step(objectives[-1])
-        return SearchPath(np.array(visited), np.array(objectives))
-
-    def _scout(self, samples: list[int], rng: np.random.Generator) -> SearchPath:
-        """The best of a few short descents, from the start and from random points within a scale of it.
-
-        With several parameters there are local optima: the lottery has one in which noise does the drawing.
-        """
-        space = self._space
-        start = self._space.start
-        reach = space.scale / crowding(start.size)
-        others = rng.uniform(space.inside(start - reach), space.inside(start + reach), (_SCOUTS, start.size))
-
-        def rank(path: SearchPath) -> tuple[float, float]:
-            metrics = self._evaluate(path.values[-1], samples[0], self._weights, self._caps)[0]
-            excess, objective = self._evaluator.goal.rank(
-                dict(zip(surrogate.METRICS, metrics.T, strict=True))
-            )
-            return max(excess - 0.015, 0), objective
-
-        return min((self._descend(each, samples, lambda _: None, 1.5) for each in (start, *others)), key=rank)
 
 
 def _loss(
