@@ -3,6 +3,7 @@
 import concurrent.futures
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -79,9 +80,14 @@ class _Watched:
         return self.evaluator.rank(values)
 
     def counting(self, gradient: Gradient) -> Gradient:
-        def counted(setting: np.ndarray) -> Slopes:
-            slopes = gradient(setting)
-            self._count(self.blocks_of_a_gradient, slopes.objective)
+        def counted(setting: np.ndarray) -> Slopes | None:
+            try:
+                slopes = gradient(setting)
+            except InputError:  # far from the start, a rule may well give NaN
+                if np.array_equal(setting, self.evaluator.space.start):
+                    raise
+                slopes = None
+            self._count(self.blocks_of_a_gradient, math.inf if slopes is None else slopes.objective)
             return slopes
 
         return counted

@@ -84,7 +84,7 @@ class HardGradient:
 
         def compute() -> np.ndarray:
             self._loads = self._loads or perturber.warmed_up(perturber.empty_cells(self._plans))
-            for missed, its_pairs in self._missed[:-1]:
+            for missed, its_pairs in self._missed:
                 lasting = its_pairs if perturber.keeps_pairs else its_pairs[:0]
                 self._loads, _ = perturber.step(self._loads, missed, lasting)
             self._missed.clear()
@@ -92,9 +92,11 @@ class HardGradient:
             bins = [found[name].shape[-1] for name in perturber.metrics]
             return np.append(bins, np.concatenate([found[name] for name in perturber.metrics], axis=-1))
 
-        self._missed.append((floats, pairs))
+        num_run = self._loads[0].num_steps if self._loads else 0
         self._num_steps += 1
         answer = self._evaluator.journal.recall([floats, perturber.seed, self._num_steps], compute)
+        if not self._loads or self._loads[0].num_steps == num_run:
+            self._missed.append((floats, pairs))
         bins, table = np.split(answer, [len(perturber.metrics)])
         table = table.reshape(1 + 2 * len(pairs), len(perturber.scenarios), -1)
         return dict(

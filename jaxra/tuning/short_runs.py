@@ -21,7 +21,10 @@ _UES = 30_000
 """Those measured at an effort of 1. A failure then has a standard error of 0.003 at most."""
 _COSTLY_ENGINE_SHARE = 1 / 8
 """Of those UEs, where the engine follows each antenna."""
-_TRIALS = (2, 64)
+_LEAST_TRIALS = 2
+"""Fewer give no standard error."""
+_MOST_TRIALS = 64
+"""At a very light load, more would spend their time on empty blocks."""
 _WINDOW_SHARE = 1 / 6
 """Of the measured blocks of a full run."""
 _WARMUP_STAYS = 10
@@ -81,8 +84,9 @@ class ShortRuns:
         return min(_WARMUP_STEP * math.ceil(enough / _WARMUP_STEP), full)
 
     def _num_trials(self, effort: float) -> int:
-        share = min(effort, 1) if self.scenario.traffic.is_steady else effort
-        return max(round(share * self._usual_trials), _TRIALS[0])
+        is_steady = self.scenario.traffic.is_steady
+        wanted = min(effort, 1) * self._usual_trials if is_steady else effort * self._wanted_trials
+        return max(round(wanted), _LEAST_TRIALS)
 
     @functools.cached_property
     def _demand(self) -> Demand:
@@ -92,14 +96,19 @@ class ShortRuns:
     def _window(self) -> int:
         return math.ceil(_WINDOW_SHARE * self._demand.window)
 
-    @functools.cached_property
+    @property
     def _usual_trials(self) -> int:
+        """A power of 2, so that near loads share their programs."""
+        return max(2 ** round(math.log2(self._wanted_trials)), _LEAST_TRIALS)
+
+    @functools.cached_property
+    def _wanted_trials(self) -> float:
+        """Those that hold the UEs of an effort of 1."""
         network = self.scenario.network
         demand = self._demand
         in_a_cell = demand.arriving(self._window if self.scenario.traffic.is_steady else demand.window)
-        wanted = _UES * (1 if network.choose_engine(None) == "reduced" else _COSTLY_ENGINE_SHARE)
-        trials = wanted / max(network.cells_per_trial * in_a_cell, 1)
-        return int(np.clip(2 ** round(math.log2(trials)), *_TRIALS))
+        ues = _UES * (1 if network.choose_engine(None) == "reduced" else _COSTLY_ENGINE_SHARE)
+        return min(ues / max(network.cells_per_trial * in_a_cell, 1), _MOST_TRIALS)
 
     @functools.cached_property
     def _plan(self) -> Plan:

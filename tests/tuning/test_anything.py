@@ -98,6 +98,24 @@ def test_a_plain_comparison_is_tuned_by_evolution_and_resumes_after_a_kill(tmp_p
     assert jaxra.load_protocol(tmp_path / "tuned.json") == whole.protocol
 
 
+class Root(jaxra.Protocol):
+    """It declares no bound, and gives NaN below 0, which is near its best value."""
+
+    square: float = 0.5
+
+    def repeat(self, ue, heard):
+        return jnp.minimum(jnp.sqrt(self.square), 1)
+
+
+@pytest.mark.parametrize("method", ["gradient", "evolution"])
+@pytest.mark.slow
+def test_values_at_which_a_rule_gives_nan_are_passed_over(method):
+    tuned = jaxra.tune(Root(), CROWD, method=method, num_trials=32)
+    assert np.sqrt(tuned.params["square"]) == pytest.approx(0.2, abs=0.03)
+    with pytest.raises(jaxra.InputError, match="NaN"):
+        jaxra.tune(Root(square=-1), CROWD, method=method, num_trials=32)
+
+
 @pytest.mark.slow
 def test_a_network_is_tuned_swept_and_stored(tmp_path):
     tuned = jaxra.tune(Network(), CROWD, num_steps=24, num_trials=32)
@@ -121,7 +139,9 @@ def test_the_least_delay_that_barring_allows_under_a_cap(tmp_path, capsys):
     tuned = json.loads(capsys.readouterr().out)
     factor = tuned["params"]["barring_factor"]
     chances = factor * (1 - factor) ** np.arange(1000)
-    assert 0.485 < 1 - chances @ (1 - chances / 10) ** 199 < 0.5
+    # It aims at four or five standard errors inside the cap, and its last measurement is off by up to two.
+    least = 0.5 - 7 * tuned["after"]["failure_probability_stderr"]
+    assert least < 1 - chances @ (1 - chances / 10) ** 199 < 0.5
     assert tuned["after"]["mean_delay_ms"] > tuned["before"]["mean_delay_ms"]
     assert main(["simulate", *burst, f"--protocol={tmp_path / 'protocol.json'}"]) == 0
     assert json.loads(capsys.readouterr().out)["parameters"]["scenario"]["barring_factor"] == factor

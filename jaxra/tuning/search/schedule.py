@@ -14,7 +14,7 @@ _SPREAD_SIZES = (4, 1024)
 _SHARES_DONE = (0, 0.25, 0.45, 0.75, 1)
 """Of a lasting valley's steps, at the borders of the stages."""
 _STAGE_EFFORTS = (1, 1, 2, 4)
-"""This and the next three are by stage. Nearer to a floor the differences are smaller, and need longer runs."""
+"""This and the next three are by stage. Nearer to a floor, the smaller differences need longer runs."""
 _CHOICE_EFFORTS = (2, 3, 4, 6)
 _BRANCHES = (False, True, True, False)
 _LEAPS = (0, 2, 0, 0)
@@ -107,7 +107,7 @@ class Schedule:
         if not self.evolves:
             return 2, 1 + more, 1, 1
         if self.box.num_floats <= _FEW_FLOATS:
-            return 2 + more, 2 + more, 1 + more, 1
+            return 2 + more, 2 + more, 1 + more, 1 + more
         return 4 + more, 2 + 2 * more, 2 + more, 1
 
     def cost(self, *, of_measurement: Callable[[float], float], of_gradient: float) -> float:

@@ -173,8 +173,8 @@ class Slopes(NamedTuple):
     objective: float
 
 
-Gradient = Callable[[np.ndarray], Slopes]
-"""Estimates at one setting after the other. It may keep a state between them."""
+Gradient = Callable[[np.ndarray], Slopes | None]
+"""Estimates at one setting after the other, or None at one that cannot run. It may keep a state."""
 
 
 class Descent(Valley):
@@ -195,11 +195,19 @@ class Descent(Valley):
         self._update = jax.jit(adam.update)
         self._state = adam.init(np.zeros(box.num_floats, np.float32))
         self._num_steps = num_steps
+        self._last_that_ran = setting
         self._first_step = _FIRST_STEP * min(math.sqrt(_STEPS_AT_FULL_LENGTH / num_steps), 1)
 
     def step(self, effort: float) -> None:
         box = self.box
-        slopes = self._gradient(self.setting)
+        if (slopes := self._gradient(self.setting)) is None:
+            halfway_back = (self.setting + self._last_that_ran)[box.is_real] / 2
+            unknown = np.zeros(box.num_floats)
+            self._arrive(
+                box.with_floats(self.setting, halfway_back), objective=math.inf, safer_of_floats=unknown
+            )
+            return
+        self._last_that_ran = self.setting
         direction, self._state = self._update(slopes.of_loss.astype(np.float32), self._state)
         decay = (1 + math.cos(math.pi * len(self._visited) / self._num_steps)) / 2
         length = self._first_step * decay * box.scale[box.is_real] / crowding(box.num_floats)

@@ -48,14 +48,14 @@ def search(judge: Judge, schedule: Schedule, open_valley: Callable[[np.ndarray],
         new = _branch(valleys, judge, stage.choice_effort, apart_from=branched) if stage.branches else []
         new += _leaps(valleys, judge, stage) if stage.num_leaps else []
         branched |= {box.wholes_of(each.setting) for each in new}
-        valleys = [valleys[0], *new, *valleys[1:]]
+        num_first = len(_leaders(box, valleys)) if stage.branches else 1
+        valleys = [*valleys[:num_first], *new, *valleys[num_first:]]
         valleys = _after(stage, valleys, judge)
-    leader, *runners_up = valleys
-    _after(last_stage, [leader], judge)
+    leader = _after(last_stage, valleys, judge)[0]
     earlier = leader.setting_before(schedule.steps_in_doubt)
 
     near = judge.climb(leader.setting, last_stage.choice_effort)[:2] if box.num_wholes else []
-    others = [earlier, *(each.setting for each in runners_up), ranked[0]]
+    others = [earlier, *(each.setting for each in valleys), ranked[0]]
     rounds = judge.race([box.start, leader.setting, *near, *others], schedule.race_efforts)
     winner, rank = rounds[-1][0]
     at_floor, at_winner = _last_meeting(rounds, leader.setting, winner)
@@ -123,21 +123,29 @@ def _after(stage: Stage, valleys: list[Valley], judge: Judge) -> list[Valley]:
     return best_first
 
 
+def _leaders(box: Box, valleys: Sequence[Valley]) -> list[Valley]:
+    """The leading valley, and the second if that is the same under other whole numbers, as a branch is."""
+    first = valleys[0].setting
+
+    def is_alike(second: np.ndarray) -> bool:
+        return _are_near(box, first, second) and box.wholes_of(first) != box.wholes_of(second)
+
+    return [valleys[0], *(each for each in valleys[1:2] if is_alike(each.setting))]
+
+
 def _branch(
     valleys: Sequence[Valley], judge: Judge, effort: float, *, apart_from: Set[tuple[float, ...]]
 ) -> list[Valley]:
     """The leading valley under the best whole numbers that it has not had. They may want other floats."""
     box = judge.box
     leader = valleys[0]
-    had = apart_from | {
-        box.wholes_of(each.setting) for each in valleys[:2] if _are_near(box, each.setting, leader.setting)
-    }
+    had = apart_from | {box.wholes_of(each.setting) for each in _leaders(box, valleys)}
     new = [setting for setting in judge.climb(leader.setting, effort) if box.wholes_of(setting) not in had]
     return [leader.branch(setting) for setting in new[:1]]
 
 
 def _leaps(valleys: Sequence[Valley], judge: Judge, stage: Stage) -> list[Valley]:
-    """The best valleys that a leap in a whole number leads to, each with other whole numbers than the rest."""
+    """The best valleys that a leap in a whole number leads to, each with whole numbers of its own."""
     box = judge.box
     had = {box.wholes_of(each.setting) for each in valleys[: stage.num_valleys - stage.num_leaps]}
     leaps = [
