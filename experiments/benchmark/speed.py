@@ -27,7 +27,7 @@ MEASURES = {
 }
 PARTS = flags.DEFINE_list("parts", ["peers", *MEASURES], "What to measure.")
 BASELINE = flags.DEFINE_string(
-    "baseline", None, "Another checkout of jaxra, for the parts release, reproduce and commands."
+    "baseline", None, "Another checkout of jaxra, for the parts release, reproduce, commands and tunings."
 )
 C_PEER = flags.DEFINE_string(
     "c_peer",
@@ -136,7 +136,7 @@ def main(_: list[str]) -> int:
     if unknown := set(PARTS.value) - {"peers", *MEASURES, *releases.PARTS}:
         raise app.UsageError(f"--parts has no {unknown.pop()}")
     if bool(BASELINE.value) != bool(releases.PARTS.keys() & PARTS.value):
-        raise app.UsageError("--baseline goes with the parts release, reproduce and commands")
+        raise app.UsageError("--baseline goes with the parts release, reproduce, commands and tunings")
     # Several processes share the device, and a stored program would hide the compile time.
     os.environ |= {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAX_ENABLE_COMPILATION_CACHE": "false"}
     devices = jax.local_devices()

@@ -1,5 +1,6 @@
 """This checkout against another one of jaxra, each in processes of its own."""
 
+import json
 import os
 import re
 import subprocess
@@ -15,6 +16,17 @@ _TUNING = (
     "--preset=tr37868 --protocol=baseline --barring_time_ms=4000 --params=barring_factor --objective=delay "
     "--caps=failure=0.01"
 )
+_SEVEN = "--neighbours=cells --min_sinr_db=0"
+_PACKETS = "--neighbours=cells --receiver=zf --decoding_rounds=8 --packet_bits=100 --data_symbols=100"
+_ACBPC = "--protocol=acbpc --params=target_snr_db,max_attempts"
+_SUCRE = "--protocol=sucre --params=bias,max_attempts"
+_LOTTERY = "--protocol=lottery --params=lowest_snr_db,span_db,luck_exponent,repeat_share,max_attempts"
+_HARD_TUNINGS = {
+    "ACBPC, worst decile, packets": f"{_ACBPC} --objective=worst_decile {_PACKETS}",
+    "SUCRe, worst decile, seven cells": f"{_SUCRE} --objective=worst_decile {_SEVEN}",
+    "lottery, worst decile": f"{_LOTTERY} --objective=worst_decile --min_sinr_db=0",
+    "SUCRe at its knee, from afar": f"{_SUCRE} --bias=-300 --num_ues=8000",
+}
 _SERVER = """
 import sys, jaxra
 cases = {
@@ -103,8 +115,28 @@ def commands(other: Path, repeats: int) -> None:
             show(label, *(run(each, cache, command)[0] for each in folders))
 
 
+def tunings(other: Path, repeats: int) -> None:
+    """Tunings with several valleys, each run once and cold: the objective, and the CPU time."""
+
+    def run(checkout: Path, flags: str) -> tuple[float, float]:
+        arguments = [sys.executable, "-m", "jaxra", "tune", "--format=json", *flags.split()]
+        before = os.times()
+        done = subprocess.run(arguments, cwd=checkout, capture_output=True, check=True)
+        after = os.times()
+        seconds = after.children_user + after.children_system - before.children_user - before.children_system
+        return json.loads(done.stdout)["after"]["objective"], seconds
+
+    print(f"\n{'':36}{'objective':>10}{'the other':>10}{'CPU, s':>8}{'÷ the other':>13}")
+    for label, flags in _HARD_TUNINGS.items():
+        (ours, our_seconds), (theirs, their_seconds) = (run(each, flags) for each in (HERE, other))
+        print(
+            f"{label:36}{ours:10.3f}{theirs:10.3f}{our_seconds:8.0f}{our_seconds / their_seconds:13.2f}",
+            flush=True,
+        )
+
+
 def _compile_seconds(output: str) -> float:
     return float(re.findall(r'"compile_seconds": ([\d.]+)', output)[0])
 
 
-PARTS = {"release": per_block, "reproduce": cold_reproduce, "commands": commands}
+PARTS = {"release": per_block, "reproduce": cold_reproduce, "commands": commands, "tunings": tunings}
