@@ -102,6 +102,8 @@ class Schedule:
     @property
     def _num_valleys(self) -> tuple[int, int, int, int]:
         more = int(self.box.num_wholes > 0)
+        if self.num_steps < len(_STAGE_EFFORTS):  # without a step in each stage, valleys cannot be told apart
+            return 1, 1, 1, 1
         if self.box.has_weights:
             return 1 + more, 1 + more, 1, 1
         if not self.evolves:
