@@ -58,7 +58,7 @@ class Tuned(Tabular):
     start_params: dict[str, UserTree] = dataclasses.field(default_factory=dict)
     """The values that the search began with, by name."""
     doubt: float = 0.0
-    """About how much a second search could change the objective: what the last steps of this one did."""
+    """About how much a second search could change the objective."""
     idle: tuple[str, ...] = ()
     """The parameters that have no effect at the tuned setting. They keep their start."""
     model_gaps: tuple[ModelGap, ...] = ()

@@ -160,7 +160,8 @@ def test_a_race_pools_its_rounds_before_it_takes_the_worst():
 
 def test_the_race_has_fresh_seeds_and_keeps_a_start_that_nothing_beats():
     problem = ClosedForm(lambda x: 0.5 if x == 1.234 else 0.6)
-    assert evolved(problem, box_of([1.234])).setting == [1.234]
+    found = evolved(problem, box_of([1.234]))
+    assert found.setting == [1.234] and found.doubt >= 0.99 * NOISE / np.sqrt(4 + 8 + 16)
     last_seed = problem.asked[-1][2]
     assert len([seed for *_, seed in problem.asked if seed == last_seed]) == 2
 

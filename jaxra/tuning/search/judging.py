@@ -40,6 +40,8 @@ class Problem(Protocol):
 class Standing(NamedTuple):
     setting: np.ndarray
     rank: Rank
+    stderr: float = 0.0
+    """Of the objective, where a race has measured it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,20 +89,24 @@ class Judge:
         for number, effort in enumerate(efforts, start=1):
             found = self.problem.measure(runners, effort=effort, seed=self.new_seed())
             readings = [[*earlier, new] for earlier, new in zip(readings, found, strict=True)]
-            ranks = [self._final_rank(_pooled(each, efforts[:number])) for each in readings]
-            order = in_order(ranks)
-            rounds.append([Standing(runners[index], ranks[index]) for index in order])
+            standings = [
+                self._standing(runner, _pooled(own, efforts[:number]))
+                for runner, own in zip(runners, readings, strict=True)
+            ]
+            order = in_order([each.rank for each in standings])
+            rounds.append([standings[index] for index in order])
             kept = order[: max((len(order) + 1) // 2, 2)]
             runners = [runners[index] for index in kept]
             readings = [readings[index] for index in kept]
         return rounds
 
-    def _final_rank(self, reading: Reading) -> Rank:
+    def _standing(self, setting: np.ndarray, reading: Reading) -> Standing:
+        errors = np.nan_to_num(reading.stderrs)
         rank = self.problem.rank(reading.values)
-        if not self.box.num_floats:
-            return rank
-        at_best = self.problem.rank(reading.values - _CAP_ERRORS * np.nan_to_num(reading.stderrs))
-        return Rank(at_best.excess, rank.objective)
+        stderr = self.problem.rank(reading.values + errors).objective - rank.objective
+        if self.box.num_floats:
+            rank = rank._replace(excess=self.problem.rank(reading.values - _CAP_ERRORS * errors).excess)
+        return Standing(setting, rank, stderr)
 
 
 def in_order(ranks: Sequence[Rank]) -> list[int]:

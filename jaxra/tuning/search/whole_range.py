@@ -1,6 +1,7 @@
 """The search: spread settings over the range, refine several valleys, and race the finalists."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence, Set
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ class Found(NamedTuple):
     setting: np.ndarray
     """The winner of the race, which may be the start."""
     doubt: float
-    """How much the search's last steps changed the objective. Another search may well differ by as much."""
+    """How much the last steps changed the objective, plus the standard error that the race was left with."""
     path: SearchPath
     safer: np.ndarray
     """The direction in which the excess over the caps falls, in scales."""
@@ -38,9 +39,9 @@ def search(judge: Judge, schedule: Schedule, open_valley: Callable[[np.ndarray],
     if not box.num_floats:
         climbed = judge.climb(ranked[0], last_stage.choice_effort)
         finalists = [box.start, *climbed[:_WHOLES_IN_THE_RACE], *ranked[:2]]
-        winner, rank = judge.race(finalists, schedule.race_efforts)[-1][0]
+        winner, rank, stderr = judge.race(finalists, schedule.race_efforts)[-1][0]
         path = SearchPath(winner[None], np.array([rank.objective]))
-        return Found(winner, doubt=0.0, path=path, safer=np.zeros(winner.size))
+        return Found(winner, doubt=_known(stderr), path=path, safer=np.zeros(winner.size))
 
     valleys = [open_valley(setting) for setting in _openings(box, ranked, early_stages[0].num_valleys)]
     branched: set[tuple[float, ...]] = set()
@@ -57,13 +58,13 @@ def search(judge: Judge, schedule: Schedule, open_valley: Callable[[np.ndarray],
     near = judge.climb(leader.setting, last_stage.choice_effort)[:2] if box.num_wholes else []
     others = [earlier, *(each.setting for each in valleys), ranked[0]]
     rounds = judge.race([box.start, leader.setting, *near, *others], schedule.race_efforts)
-    winner, rank = rounds[-1][0]
+    winner, rank, stderr = rounds[-1][0]
     at_floor, at_winner = _last_meeting(rounds, leader.setting, winner)
     is_over_the_caps = at_floor.excess > 0 and at_floor.objective < at_winner.objective
     at_floor, at_earlier = _last_meeting(rounds, leader.setting, earlier)
     return Found(
         setting=winner,
-        doubt=float(np.nan_to_num(abs(at_earlier.objective - at_floor.objective), posinf=0)),
+        doubt=_known(abs(at_earlier.objective - at_floor.objective)) + _known(stderr),
         path=leader.path.ending_at(winner, rank.objective),
         safer=leader.safer,
         over_the_caps=leader.setting if is_over_the_caps else None,
@@ -162,6 +163,11 @@ def _leaps(valleys: Sequence[Valley], judge: Judge, stage: Stage) -> list[Valley
 
 def _are_near(box: Box, setting: np.ndarray, other: np.ndarray) -> bool:
     return bool(np.linalg.norm(box.places_of(setting) - box.places_of(other)) <= _APART)
+
+
+def _known(difference: float) -> float:
+    """A difference in the objective; 0 if a setting behind it could not be measured."""
+    return float(difference) if math.isfinite(difference) else 0.0
 
 
 def _last_meeting(
