@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import jaxra
-from jaxra.declarations import GROUPS
 from jaxra.docstrings import field_meanings
+from jaxra.model.declarations import GROUPS
 from jaxra.parameters import Spec, specs
 from jaxra.protocols import BUILT_IN
 

@@ -11,7 +11,8 @@ from jaxra.backend.cache import use_compilation_cache
 from jaxra.errors import InputError, JaxraWarning
 from jaxra.io.population import Population
 from jaxra.io.survey import read_population
-from jaxra.network.cellfree.protocols import CellFreeProtocol
+from jaxra.model.network.cellfree.protocols import CellFreeProtocol
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import parameter
 from jaxra.protocols import (
     ACBPC,
@@ -51,64 +52,63 @@ from jaxra.run.pure import build_cell, draw_ues, ra_block, run_blocks
 from jaxra.run.repeating import repeat
 from jaxra.run.simulation import simulate
 from jaxra.run.stepping import State, Step, init, step
-from jaxra.scenario import Scenario
 
 if TYPE_CHECKING:
-    from jaxra.comparison.answer import Comparison
-    from jaxra.comparison.charts import plot_comparison
-    from jaxra.comparison.compare import compare
-    from jaxra.paper.reproduction import reproduce
-    from jaxra.planning.answers import Capacity, Sensitivity
-    from jaxra.planning.capacity import capacity
-    from jaxra.planning.charts import plot_capacity, plot_sensitivity
-    from jaxra.planning.sensitivity import sensitivity
     from jaxra.plots.detections import plot_detection
     from jaxra.plots.events import plot_events
     from jaxra.plots.maps import plot_map
     from jaxra.plots.populations import plot_population
     from jaxra.plots.studies import plot
     from jaxra.plots.styles import plot_curve
-    from jaxra.plots.tunings import plot_front, plot_path, plot_surrogate
-    from jaxra.study.exports import load, to_pandas
-    from jaxra.study.sweeps import sweep
-    from jaxra.tuning.cells import SettledCells, settle
-    from jaxra.tuning.folder import load_tuning
-    from jaxra.tuning.front import front
-    from jaxra.tuning.surrogate import make_surrogate
-    from jaxra.tuning.tuned import Tuned
-    from jaxra.tuning.tuner import tune
+    from jaxra.studies.comparison.answer import Comparison
+    from jaxra.studies.comparison.charts import plot_comparison
+    from jaxra.studies.comparison.compare import compare
+    from jaxra.studies.paper.reproduction import reproduce
+    from jaxra.studies.planning.answers import Capacity, Sensitivity
+    from jaxra.studies.planning.capacity import capacity
+    from jaxra.studies.planning.charts import plot_capacity, plot_sensitivity
+    from jaxra.studies.planning.sensitivity import sensitivity
+    from jaxra.studies.sweeping.exports import load, to_pandas
+    from jaxra.studies.sweeping.sweeps import sweep
+    from jaxra.studies.tuning.cells import SettledCells, settle
+    from jaxra.studies.tuning.charts import plot_front, plot_path, plot_surrogate
+    from jaxra.studies.tuning.folder import load_tuning
+    from jaxra.studies.tuning.front import front
+    from jaxra.studies.tuning.surrogate import make_surrogate
+    from jaxra.studies.tuning.tuned import Tuned
+    from jaxra.studies.tuning.tuner import tune
 
 # These bring in xarray, Matplotlib or optax, so they are imported on first use.
 _LAZY = {
-    "reproduce": "paper.reproduction",
-    "compare": "comparison.compare",
-    "Comparison": "comparison.answer",
-    "plot_comparison": "comparison.charts",
-    "capacity": "planning.capacity",
-    "sensitivity": "planning.sensitivity",
-    "Capacity": "planning.answers",
-    "Sensitivity": "planning.answers",
-    "plot_capacity": "planning.charts",
-    "plot_sensitivity": "planning.charts",
-    "load_tuning": "tuning.folder",
-    "front": "tuning.front",
+    "reproduce": "studies.paper.reproduction",
+    "compare": "studies.comparison.compare",
+    "Comparison": "studies.comparison.answer",
+    "plot_comparison": "studies.comparison.charts",
+    "capacity": "studies.planning.capacity",
+    "sensitivity": "studies.planning.sensitivity",
+    "Capacity": "studies.planning.answers",
+    "Sensitivity": "studies.planning.answers",
+    "plot_capacity": "studies.planning.charts",
+    "plot_sensitivity": "studies.planning.charts",
+    "load_tuning": "studies.tuning.folder",
+    "front": "studies.tuning.front",
     "plot": "plots.studies",
     "plot_curve": "plots.styles",
-    "plot_front": "plots.tunings",
-    "plot_path": "plots.tunings",
-    "plot_surrogate": "plots.tunings",
+    "plot_front": "studies.tuning.charts",
+    "plot_path": "studies.tuning.charts",
+    "plot_surrogate": "studies.tuning.charts",
     "plot_detection": "plots.detections",
     "plot_events": "plots.events",
     "plot_map": "plots.maps",
     "plot_population": "plots.populations",
-    "to_pandas": "study.exports",
-    "load": "study.exports",
-    "sweep": "study.sweeps",
-    "make_surrogate": "tuning.surrogate",
-    "settle": "tuning.cells",
-    "SettledCells": "tuning.cells",
-    "Tuned": "tuning.tuned",
-    "tune": "tuning.tuner",
+    "to_pandas": "studies.sweeping.exports",
+    "load": "studies.sweeping.exports",
+    "sweep": "studies.sweeping.sweeps",
+    "make_surrogate": "studies.tuning.surrogate",
+    "settle": "studies.tuning.cells",
+    "SettledCells": "studies.tuning.cells",
+    "Tuned": "studies.tuning.tuned",
+    "tune": "studies.tuning.tuner",
 }
 
 __all__ = [

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxra.channel.radio import gamma_ratio
 from jaxra.errors import InputError
+from jaxra.model.channel.radio import gamma_ratio
 from jaxra.parameters import check_number
 from jaxra.rules.degrees import read_degrees
 

@@ -30,7 +30,7 @@ QUICK = (
     "paper/test_claims.py",
     "plots/test_plots.py",
     "results/test_using_results.py",
-    "study/test_sweep.py",
+    "sweeping/test_sweep.py",
 )
 
 

@@ -9,11 +9,11 @@ import jaxtyping
 
 CHECKED = [
     "jaxra.engine",
-    "jaxra.channel",
-    "jaxra.access",
-    "jaxra.traffic",
-    "jaxra.receivers",
-    "jaxra.network",
+    "jaxra.model.channel",
+    "jaxra.model.access",
+    "jaxra.model.traffic",
+    "jaxra.model.receivers",
+    "jaxra.model.network",
 ]
 arrays_checked = 0
 

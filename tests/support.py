@@ -66,7 +66,7 @@ def run_jaxra(*arguments, **options):
 
 def ues_with(gains, num_trials, *, neighbour_gain=0.0, angle=0.0):
     """The same UEs in every trial, [trials, UEs]."""
-    from jaxra.channel.ues import UEs
+    from jaxra.model.channel.ues import UEs
 
     fields = np.broadcast_arrays(gains, gains, neighbour_gain, 100.0, np.exp(1j * np.asarray(angle)))
     return UEs(*(np.tile(field * 1.0, (num_trials, 1)) for field in fields))

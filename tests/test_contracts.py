@@ -18,12 +18,12 @@ import jaxra
 from jaxra import Scenario
 from jaxra.arrays import SenderFloats
 from jaxra.backend import draws
-from jaxra.declarations import GROUPS
-from jaxra.network.base import Network
+from jaxra.model.declarations import GROUPS
+from jaxra.model.network.base import Network
+from jaxra.model.traffic import arrivals
+from jaxra.model.traffic.kinds import Traffic
 from jaxra.parameters import specs
 from jaxra.results.result import METRICS
-from jaxra.traffic import arrivals
-from jaxra.traffic.kinds import Traffic
 
 KEY = jax.random.key(0)
 

@@ -21,15 +21,15 @@ from parts import bursts, cuda, networks, sweeps
 
 import jaxra
 from jaxra.backend import compiling, draws, forms, loops, members
-from jaxra.detection import likelihood
-from jaxra.detection.trials import count_errors
 from jaxra.engine import flows
+from jaxra.model.detection import likelihood
+from jaxra.model.detection.trials import count_errors
 from jaxra.protocols import BUILT_IN
 from jaxra.run import settled, sizing
 from jaxra.run.batch import Batch
 from jaxra.run.detecting import Request
 from jaxra.run.job import Settings, job_of
-from jaxra.tuning import perturbing
+from jaxra.studies.tuning import perturbing
 
 EVERYTHING = flags.DEFINE_bool(
     "everything", False, "Every protocol and channel, x64, a sweep and the tuner's gradient."

@@ -156,12 +156,12 @@ def _tune(options: Options) -> None:
     )
     show([tuned], values["format"])
     if values["out"] is not None:
-        from jaxra.plots import tunings
+        from jaxra.studies.tuning import charts
 
         out = writing.make_folder(values["out"])
-        tunings.path_chart(tuned).save(out / "path")
-        if tunings.surrogate_parameters(tuned):
-            tunings.surrogate_chart(tuned).save(out / "surrogate")
+        charts.path_chart(tuned).save(out / "path")
+        if charts.surrogate_parameters(tuned):
+            charts.surrogate_chart(tuned).save(out / "surrogate")
 
 
 def _reproduce(options: Options) -> None:
@@ -175,7 +175,7 @@ def _reproduce(options: Options) -> None:
 
 
 def _check(options: Options) -> int:
-    from jaxra.checking import families, report
+    from jaxra.studies.checking import families, report
 
     values = options.values
     usual = families.QUICK if values["quick"] else list(families.FAMILIES)

@@ -10,20 +10,20 @@ from typing import Any
 
 from absl import flags
 
-from jaxra import presets
 from jaxra.cli import overwriting
 from jaxra.cli.flagfiles import Argument, expand
-from jaxra.declarations import GROUPS
 from jaxra.errors import InputError
+from jaxra.model import presets
+from jaxra.model.declarations import GROUPS
+from jaxra.model.presets import PRESETS
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, specs
-from jaxra.presets import PRESETS
 from jaxra.protocols import BUILT_IN
 from jaxra.protocols.mixed import mix
 from jaxra.protocols.naming import protocol_class
 from jaxra.results import protocol_files
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
-from jaxra.scenario import Scenario
 
 Flag = tuple[Spec, object]
 """With its default."""

@@ -18,7 +18,7 @@ _PLOT = Spec("A picture to write, such as plot.png.")
 
 
 def _capacity(options: Options) -> None:
-    from jaxra.planning.answers import CAPACITY_COLUMNS
+    from jaxra.studies.planning.answers import CAPACITY_COLUMNS
 
     values = options.values
     picture = values["plot"] and picture_path("plot", Path(values["plot"]))
@@ -38,7 +38,7 @@ def _capacity(options: Options) -> None:
     assert not isinstance(found, jaxra.Capacity)
     show_table(found, [each.to_dict() for each in found], values["format"], table=found.table(columns))
     if picture:
-        from jaxra.planning.charts import capacity_chart
+        from jaxra.studies.planning.charts import capacity_chart
 
         capacity_chart(found).save_picture(picture)
 
@@ -55,15 +55,15 @@ def _sensitivity(options: Options) -> None:
     )
     show_table(found, [found.to_dict()], values["format"])
     if picture:
-        from jaxra.planning.charts import draw_sensitivity
         from jaxra.plots import figures
+        from jaxra.studies.planning.charts import draw_sensitivity
 
         figures.save(draw_sensitivity(figures.PageFigure(), found), picture)
 
 
 def _front(options: Options) -> None:
-    from jaxra.plots.tunings import front_chart
     from jaxra.results import summary, tables
+    from jaxra.studies.tuning.charts import front_chart
 
     values = options.values
     out = options.required("out")

@@ -20,7 +20,7 @@ from jaxra.rules.protocol import Protocol
 from jaxra.run.collision import Collisions
 
 if TYPE_CHECKING:  # the tuner is slow to import
-    from jaxra.tuning.tuned import Tuned
+    from jaxra.studies.tuning.tuned import Tuned
 
     Shown = Result | Collisions | Detection | DetectionCurve | Tuned
 

@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxra.access.rules import Shortcut
 from jaxra.backend import compiling, draws, loops, packing
 from jaxra.backend.indexing import ranks_in_bins, sum_by
-from jaxra.cell import Cell
-from jaxra.channel import sites
-from jaxra.channel.ues import UEs
 from jaxra.engine import barring
 from jaxra.engine.randomness import Label
 from jaxra.engine.scan import Cells
 from jaxra.engine.senders import Newcomers
 from jaxra.engine.table import UETable
 from jaxra.engine.traffic import next_visit
+from jaxra.model.access.rules import Shortcut
+from jaxra.model.cell import Cell
+from jaxra.model.channel import sites
+from jaxra.model.channel.ues import UEs
+from jaxra.model.traffic.arrivals import Arrivals
 from jaxra.rules.protocol import Protocol
-from jaxra.traffic.arrivals import Arrivals
 
 
 class OptionalColumns(NamedTuple):

@@ -9,19 +9,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxra.access.barring import Barring
-from jaxra.access.rules import Shortcut
 from jaxra.arrays import Flag, SenderFlags, SenderInts
 from jaxra.backend import draws, loops
 from jaxra.backend.agenda import Agenda
 from jaxra.backend.indexing import hand_out
 from jaxra.backend.urns import Urns
-from jaxra.cell import Cell
 from jaxra.engine.randomness import Label
 from jaxra.engine.scan import Scan, Settled, Visit
 from jaxra.engine.station import StationMemory
 from jaxra.engine.table import Fate, History, UETable
 from jaxra.engine.turn import Turn
+from jaxra.model.access.barring import Barring
+from jaxra.model.access.rules import Shortcut
+from jaxra.model.cell import Cell
 
 _ROUNDS_BETWEEN_CHECKS = 4
 _SIBLING = 2**30

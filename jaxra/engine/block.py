@@ -19,13 +19,13 @@ from jaxra.arrays import (
     UserTree,
 )
 from jaxra.backend.indexing import count_both, hand_out
-from jaxra.cell import Cell
-from jaxra.channel import sites
-from jaxra.channel.link import Response, Sending
 from jaxra.docstrings import explained
 from jaxra.engine.randomness import Ambient, Label, Noise
 from jaxra.engine.senders import Senders
-from jaxra.receivers.base import Air
+from jaxra.model.cell import Cell
+from jaxra.model.channel import sites
+from jaxra.model.channel.link import Response, Sending
+from jaxra.model.receivers.base import Air
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import UE, Contest, Heard, Observation
 

@@ -4,11 +4,11 @@ import dataclasses
 
 from jaxra.backend import compiling
 from jaxra.backend.tracing import TraceCache
-from jaxra.cell import Cell, cell_of
 from jaxra.engine import inspection
 from jaxra.errors import InputError
+from jaxra.model.cell import Cell, cell_of
+from jaxra.model.scenario import Scenario
 from jaxra.rules.protocol import Protocol
-from jaxra.scenario import Scenario
 
 
 def check_arguments(protocol: Protocol, scenario: Scenario | None) -> Scenario:

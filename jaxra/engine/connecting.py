@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxra.access.handshake import Decoded
 from jaxra.arrays import SenderFlags, SenderFloats
 from jaxra.backend import draws, forms
 from jaxra.backend.indexing import hand_out, put, take
-from jaxra.cell import Cell
 from jaxra.engine.randomness import Label, Noise
 from jaxra.engine.senders import Senders
-from jaxra.receivers.base import admits_one_per_pilot
+from jaxra.model.access.handshake import Decoded
+from jaxra.model.cell import Cell
+from jaxra.model.receivers.base import admits_one_per_pilot
 from jaxra.rules.protocol import Protocol, overrides
 
 

@@ -8,7 +8,7 @@ from jaxra.backend import packing
 from jaxra.backend.indexing import sums_by
 from jaxra.engine.packets import PacketList
 from jaxra.engine.table import History, UETable
-from jaxra.traffic.devices import Device, Devices
+from jaxra.model.traffic.devices import Device, Devices
 
 DEVICE_SUMS = (
     "attempts", "collisions", "energy", "step3_energy", "copies", "born", "dropped", "delivered", "peak_age",

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxra.arrays import UserTree
-from jaxra.cell import Cell
 from jaxra.engine.summary import PilotCounter
 from jaxra.engine.turn import Turn
+from jaxra.model.cell import Cell
 
 
 class Ending(enum.IntEnum):

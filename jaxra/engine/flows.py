@@ -11,15 +11,15 @@ from jax import Array
 from jaxra.arrays import Count, Flag, Number, UserTree, Values
 from jaxra.backend import compiling, draws, loops, packing
 from jaxra.backend.indexing import sum_by
-from jaxra.cell import Cell
-from jaxra.channel.ues import Layout
 from jaxra.engine import state
 from jaxra.engine.scan import Cells
 from jaxra.engine.summary import NO_FAULT
 from jaxra.engine.tally import Binning
 from jaxra.engine.turn import Turn
+from jaxra.model.cell import Cell
+from jaxra.model.channel.ues import Layout
+from jaxra.model.traffic.sources import ArrivalSource
 from jaxra.rules.protocol import Protocol
-from jaxra.traffic.sources import ArrivalSource
 
 
 class Flows(NamedTuple):

@@ -15,10 +15,10 @@ from jax import Array
 
 from jaxra.arrays import UserTree
 from jaxra.backend import compiling, devices, forms, tracing
-from jaxra.cell import Cell, Reading
 from jaxra.engine.station import for_each
 from jaxra.errors import ArgumentError, InputError
-from jaxra.receivers.sinr import SinrReceiver
+from jaxra.model.cell import Cell, Reading
+from jaxra.model.receivers.sinr import SinrReceiver
 from jaxra.rules import fields
 from jaxra.rules.memory import first_memory
 from jaxra.rules.protocol import Protocol, overrides

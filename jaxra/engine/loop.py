@@ -15,20 +15,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxra.access.rules import Shortcut
 from jaxra.arrays import Flag, SenderInts, UserTree
 from jaxra.backend import agenda as agendas
 from jaxra.backend import draws, loops, widths
 from jaxra.backend.agenda import Agenda, Room
 from jaxra.backend.indexing import add, add_pair, hand_out, put, take
-from jaxra.cell import Cell
-from jaxra.channel.ues import UEs
 from jaxra.engine import barring, traffic, turn
 from jaxra.engine.randomness import Ambient, Noise, draw_ambient
 from jaxra.engine.scan import Cells, Inputs, Scan, Settled, Visit
 from jaxra.engine.senders import Senders, highest_level, neighbour_level, power_follows_state
 from jaxra.engine.station import StationMemory
 from jaxra.engine.table import UETable
+from jaxra.model.access.rules import Shortcut
+from jaxra.model.cell import Cell
+from jaxra.model.channel.ues import UEs
 from jaxra.rules.protocol import Protocol
 
 

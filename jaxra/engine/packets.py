@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxra.backend import packing
 from jaxra.backend.indexing import put, running_sum, stored, take
-from jaxra.channel.ues import UEs
 from jaxra.engine.table import History, UETable
 from jaxra.engine.turn import Turn
+from jaxra.model.channel.ues import UEs
 
 
 class Finished(NamedTuple):

@@ -13,12 +13,12 @@ from jax import Array, lax
 
 from jaxra.arrays import UserTree
 from jaxra.backend import compiling, devices, tracing
-from jaxra.cell import Cell, cell_of
 from jaxra.errors import InputError
+from jaxra.model.cell import Cell, cell_of
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import specs
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
-from jaxra.scenario import Scenario
 
 
 class ParameterUse(enum.Enum):

@@ -9,7 +9,7 @@ from jax import Array
 from jaxra.arrays import SenderFloats, SenderInts
 from jaxra.backend import draws
 from jaxra.backend.planar import Complex
-from jaxra.cell import Cell
+from jaxra.model.cell import Cell
 
 
 class Label(enum.IntEnum):

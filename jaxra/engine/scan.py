@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxra.arrays import BlockTrialInts, Count, Flag, SenderFlags, SenderInts, UserTree
 from jaxra.backend import draws
-from jaxra.cell import Cell
 from jaxra.engine.station import StationMemory
 from jaxra.engine.table import History, UETable
-from jaxra.traffic.arrivals import Pool
+from jaxra.model.cell import Cell
+from jaxra.model.traffic.arrivals import Pool
 
 
 class Cells(NamedTuple):

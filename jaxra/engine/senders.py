@@ -16,10 +16,10 @@ from jax.typing import ArrayLike
 from jaxra.arrays import PerSenderOrShared, SenderFlags, SenderInts, UserTree
 from jaxra.backend import draws, tracing
 from jaxra.backend.indexing import bin_of, hand_out
-from jaxra.cell import Cell
-from jaxra.channel.ues import UEs
 from jaxra.engine import station
 from jaxra.engine.randomness import Label, Noise
+from jaxra.model.cell import Cell
+from jaxra.model.channel.ues import UEs
 from jaxra.rules.memory import first_memory
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import UE, Attempt

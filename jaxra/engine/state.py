@@ -16,18 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxra.access.rules import Shortcut
 from jaxra.arrays import Count, Flag, UserTree
 from jaxra.backend import agenda, compiling, draws
 from jaxra.backend.packing import both_once
-from jaxra.cell import Cell
-from jaxra.channel import sites, ues
 from jaxra.engine import arriving, loop
 from jaxra.engine.scan import Cells, Inputs
 from jaxra.engine.station import NO_STATIONS, StationMemory
 from jaxra.engine.table import UETable
+from jaxra.model.access.rules import Shortcut
+from jaxra.model.cell import Cell
+from jaxra.model.channel import sites, ues
+from jaxra.model.traffic import arrivals, sources
 from jaxra.rules.protocol import Protocol, overrides
-from jaxra.traffic import arrivals, sources
 
 
 class RunState(NamedTuple):

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxra.access.barring import Belief
 from jaxra.arrays import Count, UserTree
 from jaxra.backend.tracing import widened
-from jaxra.cell import Cell
-from jaxra.channel.neighbours import BatchScale
+from jaxra.model.access.barring import Belief
+from jaxra.model.cell import Cell
+from jaxra.model.channel.neighbours import BatchScale
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import Observation
 

@@ -9,8 +9,6 @@ from jax import Array
 from jaxra.arrays import Count, Flag, TrialInts, UserTree, Values
 from jaxra.backend import loops
 from jaxra.backend.indexing import add, hand_out, running_sums, sum_by
-from jaxra.cell import Cell
-from jaxra.channel import sites
 from jaxra.engine import tally, traffic
 from jaxra.engine.device_sums import device_sums
 from jaxra.engine.loop import Log
@@ -18,7 +16,9 @@ from jaxra.engine.packets import Ledger
 from jaxra.engine.scan import Cells
 from jaxra.engine.table import Fate
 from jaxra.engine.turn import Turn
-from jaxra.traffic.devices import Device, Devices
+from jaxra.model.cell import Cell
+from jaxra.model.channel import sites
+from jaxra.model.traffic.devices import Device, Devices
 
 FLOWS = ("arrivals", "admissions", "failures", "backlog")
 NO_FAULT = len(Fate)

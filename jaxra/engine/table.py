@@ -12,8 +12,8 @@ from jax import Array
 from jaxra.arrays import RowFloats, RowInts, SenderInts, UserTree, Values
 from jaxra.backend import packing
 from jaxra.backend.indexing import places_between, put, stored, take
-from jaxra.channel.ues import UEs
-from jaxra.traffic.devices import Device
+from jaxra.model.channel.ues import UEs
+from jaxra.model.traffic.devices import Device
 
 NEVER_USED = -1
 """The `due` of a row that has held no UE."""

@@ -12,10 +12,10 @@ from jax import Array
 from jaxra.arrays import Count, Flag, Number, Values
 from jaxra.backend import loops, packing
 from jaxra.backend.indexing import add, add_pair, bin_of, flat_index
-from jaxra.cell import Cell
-from jaxra.channel.radio import NUM_DECILES, Gauges
 from jaxra.engine.packets import Finished, Ledger
 from jaxra.engine.table import Fate, UETable
+from jaxra.model.cell import Cell
+from jaxra.model.channel.radio import NUM_DECILES, Gauges
 
 NUM_GROUPS = 64
 """Trials are added up in this many groups: trial i of a batch belongs to group i mod 64."""

@@ -13,12 +13,12 @@ from jax import Array, lax
 from jaxra.arrays import SenderFlags, SenderInts, TrialInts, UserTree
 from jaxra.backend import draws
 from jaxra.backend.indexing import hand_out, places_between, stored, sum_by
-from jaxra.cell import Cell
 from jaxra.engine.packets import EndedRows, Ledger, ListedPackets, PacketList
 from jaxra.engine.scan import Scan, Settled, Visit
 from jaxra.engine.table import NEVER_USED, UETable
 from jaxra.engine.turn import Drops, Turn
-from jaxra.traffic.devices import Delivery, Device, Devices
+from jaxra.model.cell import Cell
+from jaxra.model.traffic.devices import Delivery, Device, Devices
 
 _SUMMED_OVER_A_SCAN = ("packed_history", "energies", "copies")
 

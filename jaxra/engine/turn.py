@@ -11,8 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxra.access.backoff import MAX_WAIT_BLOCKS
-from jaxra.access.barring import Candidates
 from jaxra.arrays import (
     Flag,
     PerSenderOrShared,
@@ -24,7 +22,6 @@ from jaxra.arrays import (
     UserTree,
 )
 from jaxra.backend.indexing import flat_index, sum_by
-from jaxra.cell import Cell
 from jaxra.engine import block
 from jaxra.engine.block import Outcome, Surroundings
 from jaxra.engine.connecting import connect
@@ -32,6 +29,9 @@ from jaxra.engine.randomness import Ambient, Label, Noise
 from jaxra.engine.senders import Senders
 from jaxra.engine.station import StationMemory, for_each
 from jaxra.engine.table import Fate, History
+from jaxra.model.access.backoff import MAX_WAIT_BLOCKS
+from jaxra.model.access.barring import Candidates
+from jaxra.model.cell import Cell
 from jaxra.parameters import unclaimed
 from jaxra.rules.memory import updated
 from jaxra.rules.protocol import Protocol, overrides

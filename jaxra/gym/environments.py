@@ -13,9 +13,9 @@ from gymnasium.vector.utils import batch_space
 from jaxra.errors import InputError
 from jaxra.gym.cells import CellHost, cells_for
 from jaxra.gym.task import Task, Transition
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, check_number
 from jaxra.rules.protocol import Protocol
-from jaxra.scenario import Scenario
 
 _METADATA = {"render_modes": ["rgb_array"], "render_fps": 20}
 _VECTOR_METADATA = _METADATA | {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}

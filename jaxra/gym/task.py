@@ -11,12 +11,12 @@ from jax import Array, lax
 
 from jaxra.engine.checks import check_arguments
 from jaxra.errors import InputError
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, check_names, check_number, specs
 from jaxra.protocols import Baseline
 from jaxra.rules.protocol import Protocol
 from jaxra.run import adjusting, sizing, stepping
 from jaxra.run.demand import Demand
-from jaxra.scenario import Scenario
 
 _BURST = {"num_ues": 1000, "burst_blocks": 100, "num_pilots": 15, "retry_probability": 1, "bar_retries": True}
 _LEAST_CENTRED_FACTOR = 0.01

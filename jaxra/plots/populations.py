@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxra.io.population import Population
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_kind
 from jaxra.plots import figures
-from jaxra.scenario import Scenario
 
 _MOST_POINTS = 20_000
 _OURS, _PAPERS = "#D55E00", "#0072B2"

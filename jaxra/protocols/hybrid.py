@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxra.backend import compiling, draws
-from jaxra.cell import Cell
-from jaxra.channel.station import BaseStation
+from jaxra.engine.surrogate import steady
+from jaxra.model.cell import Cell
+from jaxra.model.channel.station import BaseStation
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import parameter
 from jaxra.protocols.acbpc import ACBPC
 from jaxra.protocols.sucre import SUCRe
 from jaxra.rules.views import UE, Contest, Heard, Verdict
-from jaxra.scenario import Scenario
-from jaxra.surrogate import steady
 
 _CONTENDERS = np.array([0.01, 0.1, 0.25, 0.5, 1, 1.5, 2.2, 3, 4, 5.5, 7, 9, 12, 16, 22, 30])
 _BEYOND = 1e6

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxra.arrays import UserTree
-from jaxra.channel.ues import NEPER_PER_DB
 from jaxra.errors import InputError
+from jaxra.model.channel.ues import NEPER_PER_DB
 from jaxra.parameters import parameter
 from jaxra.protocols.acbpc import from_db
 from jaxra.rules.protocol import Protocol

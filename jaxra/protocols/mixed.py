@@ -9,19 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxra.access.backoff import Backoff
 from jaxra.arrays import UserTree
 from jaxra.backend import tracing
-from jaxra.cell import Cell
 from jaxra.engine import inspection
 from jaxra.engine.checks import check_arguments
 from jaxra.errors import InputError
-from jaxra.network.cellfree.protocols import CellFreeProtocol, SpatialProtocol
+from jaxra.model.access.backoff import Backoff
+from jaxra.model.cell import Cell
+from jaxra.model.network.cellfree.protocols import CellFreeProtocol, SpatialProtocol
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import parameter, specs, unclaimed
 from jaxra.rules.memory import first_memory
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback, Verdict
-from jaxra.scenario import Scenario
 
 PREFIX = "other_"
 _OPTIONAL_RULES = (

@@ -9,11 +9,11 @@ from jax import Array
 from scipy import special
 
 from jaxra.backend.indexing import take
-from jaxra.cell import Cell
+from jaxra.model.cell import Cell
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import parameter
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import UE, Heard
-from jaxra.scenario import Scenario
 
 _SUM_BINS = 128
 _ODDS_BINS = 256

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxra.cell import Cell
+from jaxra.model.cell import Cell
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import parameter
 from jaxra.protocols.acbpc import from_db
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import UE, Heard
-from jaxra.scenario import Scenario
 
 
 class StalestFirst(Protocol):

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxra.model.scenario import Scenario
+from jaxra.model.traffic.kinds import DEVICE_METRICS
 from jaxra.results.estimates import Estimate, proportion, ratio
 from jaxra.results.run_sums import HostRunSums
-from jaxra.scenario import Scenario
-from jaxra.traffic.kinds import DEVICE_METRICS
 
 BINNED = ("blocks", "age", "too_old", "delivered", "peak_age", "dropped")
 """The sums over the devices of a ring, a decile or a class."""

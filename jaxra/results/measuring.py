@@ -5,10 +5,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxra.cell import Cell
 from jaxra.engine.block import INTERFERENCE
 from jaxra.engine.summary import FLOWS
 from jaxra.engine.tally import COLUMNS, delay_edges
+from jaxra.model.cell import Cell
+from jaxra.model.scenario import Scenario
 from jaxra.results import device_metrics
 from jaxra.results.estimates import (
     Estimate,
@@ -34,7 +35,6 @@ from jaxra.results.result import (
     FailureMap,
 )
 from jaxra.results.run_sums import HostRunSums
-from jaxra.scenario import Scenario
 
 _Fields = dict[str, Any]
 """Some of a Result's, by name."""

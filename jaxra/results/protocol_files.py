@@ -5,18 +5,17 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from jaxra import releases
 from jaxra.engine.checks import check_arguments
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.delimited import open_text
 from jaxra.io.writing import JsonObject
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_names, specs
 from jaxra.protocols import naming
-from jaxra.results import provenance
+from jaxra.results import migrations, provenance
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
-from jaxra.scenario import Scenario
 
 FORMAT_VERSION = 1
 FilePath = str | os.PathLike[str]
@@ -103,7 +102,7 @@ def protocol_in(stored: JsonObject, cls: type[Protocol] | None = None) -> Protoc
         values |= {name: value for name, value in stored.get("params", {}).items() if name in values}
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"it describes no protocol ({type(error).__name__}: {error})") from None
-    values = releases.with_split_mix_names(cls, values)
+    values = migrations.with_split_mix_names(cls, values)
     check_names(values, specs(cls), f"protocol {cls.name}")
     defaults = fields.defaults(cls)
     if missing := specs(cls).keys() - values.keys() - defaults.keys():

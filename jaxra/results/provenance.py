@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from jaxra.io.writing import JsonObject
+from jaxra.model.scenario import Scenario
 from jaxra.protocols import naming
 from jaxra.results.estimates import Estimate
 from jaxra.rules.protocol import Protocol
-from jaxra.scenario import Scenario
 
 VERSION = "0.6.0"
 JSON_FORMAT_VERSION = 1

@@ -6,26 +6,25 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxra import releases
 from jaxra.errors import InputError
 from jaxra.io.writing import JsonObject
-from jaxra.results import provenance
+from jaxra.model.scenario import Scenario
+from jaxra.results import migrations, provenance
 from jaxra.results.estimates import Estimate
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
-from jaxra.scenario import Scenario
 
 
 def scenario_in(stored: JsonObject, given: Mapping[str, object]) -> Scenario:
     """Args: given: the population and the arrivals, or None for those that are where the JSON says."""
-    values = releases.scenario_values(stored["parameters"]["scenario"], releases.release_of(stored))
+    values = migrations.scenario_values(stored["parameters"]["scenario"], migrations.release_of(stored))
     digests = {name: values.pop(name, None) for name in provenance.FILES}
     for name in (name for name, digest in digests.items() if digest is not None):
         argument = name if name == "population" else "arrivals_per_block"
         values[name] = stored.get("files", {}).get(name) if given.get(argument) is None else given[argument]
         if values[name] is None:
             raise InputError(f"it holds only the digest of its {name}; give that again, as --{argument}=FILE")
-    values.setdefault("neighbour_power", releases.FORMER_NEIGHBOUR_POWER)
+    values.setdefault("neighbour_power", migrations.FORMER_NEIGHBOUR_POWER)
     scenario = Scenario(**values)
     if given.get("population") is not None and digests["population"] is None:
         raise InputError("its population was None, so it takes none")

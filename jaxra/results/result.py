@@ -10,11 +10,11 @@ import numpy as np
 from jaxra.docstrings import explained
 from jaxra.io.display import Tabular, TextTable
 from jaxra.io.writing import JsonObject
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import unclaimed
 from jaxra.results import provenance, summary
 from jaxra.results.estimates import Estimate
 from jaxra.rules.protocol import Protocol
-from jaxra.scenario import Scenario
 
 ENERGY_UNIT = "ρmax × symbols"
 METRICS = {

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 
 from jaxra.io.display import GroupName, TextTable
 from jaxra.io.spelling import printable
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import specs
 from jaxra.results.estimates import Estimate
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
-from jaxra.scenario import Scenario
 
 ENERGY_UNIT = "full-power symbols"
 _GROUPS = {

@@ -10,14 +10,14 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxra.access.rules import Access
-from jaxra.cell import Cell
-from jaxra.channel.ues import NEPER_PER_DB
-from jaxra.receivers.decoders import Threshold
+from jaxra.model.access.rules import Access
+from jaxra.model.cell import Cell
+from jaxra.model.channel.ues import NEPER_PER_DB
+from jaxra.model.receivers.decoders import Threshold
+from jaxra.model.scenario import Scenario
+from jaxra.model.traffic import sources
+from jaxra.model.traffic.births import RandomBirths
 from jaxra.run.stepping import State, with_births_redrawn
-from jaxra.scenario import Scenario
-from jaxra.traffic import sources
-from jaxra.traffic.births import RandomBirths
 
 ADJUSTABLE = (
     "activation_probability", "correlation", "power_backoff_db", "min_sinr_db", "bs_power_db",

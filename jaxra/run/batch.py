@@ -11,13 +11,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxra.access.backoff import MAX_WAIT_BLOCKS
 from jaxra.arrays import UserTree
 from jaxra.backend import compiling, draws
 from jaxra.engine import state, summary, tally
 from jaxra.engine.scan import Cells
 from jaxra.engine.table import NEVER_USED, Fate
 from jaxra.errors import InputError
+from jaxra.model.access.backoff import MAX_WAIT_BLOCKS
 from jaxra.results.run_sums import HostRunSums
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, scans

@@ -13,8 +13,6 @@ from jax import Array
 from jaxra.backend import compiling, devices, draws
 from jaxra.backend.budget import MAX_BATCH_BYTES
 from jaxra.backend.indexing import sum_by
-from jaxra.cell import Cell
-from jaxra.channel.ues import UEs, draw_now
 from jaxra.docstrings import explained
 from jaxra.engine import block, station
 from jaxra.engine.checks import check_arguments, keyword_homes, prepare
@@ -24,6 +22,9 @@ from jaxra.engine.table import Fate
 from jaxra.errors import InputError, warn
 from jaxra.io.display import TextTable
 from jaxra.io.writing import JsonObject
+from jaxra.model.cell import Cell
+from jaxra.model.channel.ues import UEs, draw_now
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number, redirect_keywords
 from jaxra.results import provenance, summary
 from jaxra.results.estimates import Estimate, binomial, normal
@@ -32,7 +33,6 @@ from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance, warnings
 from jaxra.run.batch import unsound
 from jaxra.run.job import Settings
-from jaxra.scenario import Scenario
 
 DEFAULT_TRIALS = 100_000
 _SENDERS = 16_384

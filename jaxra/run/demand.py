@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from jaxra.access.rules import Shortcut
+from jaxra.model.access.rules import Shortcut
+from jaxra.model.scenario import Scenario
 from jaxra.protocols import Baseline
 from jaxra.rules.protocol import Protocol, overrides
-from jaxra.scenario import Scenario
 
 USUAL_ATTEMPTS = 10
 """The papers' limit on attempts. Lower limits are sized as this one is, and so share its programs."""

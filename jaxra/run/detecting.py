@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from jaxra.backend import budget, compiling, devices, draws
-from jaxra.detection import likelihood, model
-from jaxra.detection.trials import CURVE_THRESHOLDS_DB, Counted, DetectionSizes, Detector, count_errors
 from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import InputError, warn
 from jaxra.io.opening import path_of
 from jaxra.io.pilots import read_pilots
+from jaxra.model.detection import likelihood, model
+from jaxra.model.detection.trials import CURVE_THRESHOLDS_DB, Counted, DetectionSizes, Detector, count_errors
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_fields, parameter, redirect_keywords
 from jaxra.protocols import Baseline
 from jaxra.results.detection import Detection, DetectionCurve
@@ -27,7 +28,6 @@ from jaxra.results.estimates import binomial, proportion
 from jaxra.rules.protocol import Protocol
 from jaxra.run.detection_powers import InCell, InRange, Powers
 from jaxra.run.job import MAX_TRIALS
-from jaxra.scenario import Scenario
 
 USUAL_SIZES = {"num_pilots": 1000, "pilot_length": 64, "num_antennas": 20}
 USUAL_SNR_RANGE_DB = (-15.0, 0.0)

@@ -10,9 +10,6 @@ from jax import Array
 
 from jaxra.backend import compiling, draws
 from jaxra.backend.indexing import hand_out
-from jaxra.cell import Cell
-from jaxra.channel import ues
-from jaxra.declarations import RADIO, RECEIVER, names_in
 from jaxra.engine import block, station
 from jaxra.engine.checks import prepare
 from jaxra.engine.randomness import Label, Noise
@@ -20,12 +17,15 @@ from jaxra.engine.senders import fresh_senders, neighbour_level
 from jaxra.engine.table import Fate
 from jaxra.errors import InputError, warn
 from jaxra.io.writing import JsonObject
+from jaxra.model.cell import Cell
+from jaxra.model.channel import ues
+from jaxra.model.declarations import RADIO, RECEIVER, names_in
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number
 from jaxra.results import provenance
 from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance
 from jaxra.run.batch import unsound
-from jaxra.scenario import Scenario
 
 _MOST_DB = 100
 _NOT_OF_POWERS = ({*names_in(RADIO, RECEIVER), "detection_threshold_db", "pilot_length"}) - {

@@ -11,8 +11,8 @@ from jaxra.arrays import Values
 from jaxra.backend import compiling
 from jaxra.engine.scan import Cells
 from jaxra.engine.tally import COLUMNS, NUM_GROUPS, Binning
+from jaxra.model.scenario import Scenario
 from jaxra.results.device_metrics import BINNED, of_each_trial
-from jaxra.scenario import Scenario
 
 _SPENT = ("collisions", "energy", "step3_energy", "copies")
 """The COLUMNS that devices sum themselves, over the packets that they drop or have yet to finish too."""

@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxra.access.rules import Shortcut
 from jaxra.arrays import UserTree
-from jaxra.channel.ues import NO_PATH
 from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.engine.events import NO_EVENT, Ending, EventRecorder
 from jaxra.errors import InputError, warn
+from jaxra.model.access.rules import Shortcut
+from jaxra.model.channel.ues import NO_PATH
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number, redirect_keywords
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, relevance, warnings
 from jaxra.run.batch import Batch
 from jaxra.run.job import MAX_TRIALS, Job, Settings, job_of
 from jaxra.run.point import drain_blocks, neighbours_scale
-from jaxra.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas

@@ -9,24 +9,24 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxra.access.rules import Shortcut
 from jaxra.backend import compiling, draws, forms
 from jaxra.backend.compiling import Caller
 from jaxra.backend.tracing import TraceCache
-from jaxra.cell import Cell
 from jaxra.engine import arriving, loop
 from jaxra.engine.checks import prepare
 from jaxra.engine.state import Sizes
 from jaxra.engine.summary import PilotCounter
 from jaxra.engine.table import UETable
 from jaxra.errors import InputError
+from jaxra.model.access.rules import Shortcut
+from jaxra.model.cell import Cell
+from jaxra.model.receivers.base import admits_one_per_pilot
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_fields, newer, parameter
-from jaxra.receivers.base import admits_one_per_pilot
 from jaxra.rules.protocol import Protocol
 from jaxra.run import batch_sums, scans, sizing
 from jaxra.run.common_ues import CommonUEs
 from jaxra.run.demand import Demand
-from jaxra.scenario import Scenario
 
 MAX_TRIALS = 10_000_000
 _SHORT_RUN_STDERR = 0.00025

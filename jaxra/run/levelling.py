@@ -10,12 +10,12 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-from jaxra.cell import Cell
+from jaxra.model.cell import Cell
+from jaxra.model.scenario import Scenario
 from jaxra.results import measuring
 from jaxra.results.run_sums import HostRunSums
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.run.job import Job
-from jaxra.scenario import Scenario
 
 PROMISED_MISMATCH = 0.03
 """A result whose neighbours are further than this from its mean power gets a warning."""

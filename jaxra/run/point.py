@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from jaxra.backend import compiling
 from jaxra.backend.tracing import TraceCache
+from jaxra.model.scenario import Scenario
 from jaxra.results import measuring
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
@@ -21,7 +22,6 @@ from jaxra.run.common_ues import CommonUEs
 from jaxra.run.job import Job, Settings, job_of
 from jaxra.run.sizing import Plan
 from jaxra.run.trials import Trials
-from jaxra.scenario import Scenario
 
 _DRAIN_STAYS = 100
 _DRAIN_BLOCKS = (100_000, 10_000_000)

@@ -12,9 +12,6 @@ from jax.typing import ArrayLike
 from jaxra.arrays import UserTree
 from jaxra.backend import compiling, draws, forms
 from jaxra.backend.indexing import flat_index, sum_by
-from jaxra.cell import Cell
-from jaxra.channel import ues as fresh_ues
-from jaxra.channel.ues import UEs
 from jaxra.docstrings import explained
 from jaxra.engine import arriving, block, preparation, station
 from jaxra.engine import state as engine
@@ -24,11 +21,14 @@ from jaxra.engine.scan import Cells
 from jaxra.engine.senders import fresh_senders, neighbour_level
 from jaxra.engine.turn import Turn
 from jaxra.errors import InputError
+from jaxra.model.cell import Cell
+from jaxra.model.channel import ues as fresh_ues
+from jaxra.model.channel.ues import UEs
+from jaxra.model.scenario import Scenario
+from jaxra.model.traffic import sources
 from jaxra.parameters import check_number
 from jaxra.rules.protocol import Protocol
 from jaxra.run import sizing
-from jaxra.scenario import Scenario
-from jaxra.traffic import sources
 
 _PER_UE = ("admitted", "repeated", "sent_again", "collided", "power", "total_estimate")
 

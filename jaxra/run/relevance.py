@@ -6,16 +6,16 @@ from collections.abc import Iterable, Mapping
 import jax
 import numpy as np
 
-from jaxra.access.backoff import WAITS
-from jaxra.cell import Cell
-from jaxra.declarations import BATTERY, DEVICES, GROUPS, NEIGHBOURS, names_in
 from jaxra.engine.checks import cell_with_tables
 from jaxra.io.traces import LogFormat
+from jaxra.model.access.backoff import WAITS
+from jaxra.model.cell import Cell
+from jaxra.model.declarations import BATTERY, DEVICES, GROUPS, NEIGHBOURS, names_in
+from jaxra.model.receivers.sinr import SinrReceiver
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import Reasons
-from jaxra.receivers.sinr import SinrReceiver
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol, overrides
-from jaxra.scenario import Scenario
 
 
 @dataclasses.dataclass(frozen=True)

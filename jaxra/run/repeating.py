@@ -3,10 +3,9 @@
 import os
 from collections.abc import Mapping
 
-from jaxra import releases
 from jaxra.errors import InputError, warn
 from jaxra.io.writing import JsonObject
-from jaxra.results import protocol_files, provenance, restoring
+from jaxra.results import migrations, protocol_files, provenance, restoring
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
 from jaxra.run.collision import Collisions, collisions
@@ -45,7 +44,7 @@ def repeat(
     for each, (function, protocol, scenario, _) in zip(stored, calls, strict=True):
         if function is simulate and "neighbour_power" not in each["parameters"]["scenario"]:
             warn(f"{name} is from an earlier release, and is repeated with its neighbour_power=first_attempt")
-        for correction in releases.corrections(protocol, scenario, each) if function is simulate else ():
+        for correction in migrations.corrections(protocol, scenario, each) if function is simulate else ():
             warn(f"{name} is from before a correction: {correction}")
     results = [function(protocol, scenario, **settings) for function, protocol, scenario, settings in calls]
     return results[0] if len(results) == 1 else results
@@ -58,5 +57,5 @@ def _call_of(stored: JsonObject, cls: type[Protocol] | None, given: Mapping[str,
     if "contenders" in stored:
         settings |= {"contenders": stored["contenders"], "num_trials": stored["num_samples"][0]}
         return collisions, protocol, scenario, settings
-    settings = stored.get("run_settings") or settings | releases.sizes_of_first_release(stored, scenario)
+    settings = stored.get("run_settings") or settings | migrations.sizes_of_first_release(stored, scenario)
     return simulate, protocol, scenario, settings

@@ -8,15 +8,15 @@ import numpy as np
 
 from jaxra.arrays import Count, Flag, Values
 from jaxra.backend import compiling
-from jaxra.cell import Cell
-from jaxra.channel.neighbours import BatchScale
 from jaxra.engine import loop, state, summary, tally
 from jaxra.engine.device_sums import DEVICE_SUMS
 from jaxra.engine.scan import Cells
 from jaxra.engine.station import NO_STATIONS
 from jaxra.engine.table import UETable
+from jaxra.model.cell import Cell
+from jaxra.model.channel.neighbours import BatchScale
+from jaxra.model.traffic.sources import ArrivalSource
 from jaxra.rules.protocol import Protocol
-from jaxra.traffic.sources import ArrivalSource
 
 
 class Constants(NamedTuple):

@@ -8,20 +8,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxra.access.rules import Shortcut
 from jaxra.backend import compiling, draws, members
-from jaxra.channel.ues import Sample
 from jaxra.engine import flows, state
 from jaxra.engine.checks import prepare
 from jaxra.engine.summary import NO_FAULT
-from jaxra.network.model_cell import ModelCell
+from jaxra.model.access.rules import Shortcut
+from jaxra.model.channel.ues import Sample
+from jaxra.model.network.model_cell import ModelCell
+from jaxra.model.scenario import Scenario
+from jaxra.model.traffic.sources import ArrivalSource
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, sizing
 from jaxra.run.batch import unsound
 from jaxra.run.demand import Demand
 from jaxra.run.job import Job, Settings, job_of
-from jaxra.scenario import Scenario
-from jaxra.traffic.sources import ArrivalSource
 
 _WINDOW_STAYS = 2
 """A window that is shorter than a UE's stay would favour whatever pays at once."""

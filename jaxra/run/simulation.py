@@ -8,6 +8,7 @@ from tqdm import tqdm
 from jaxra.backend import compiling, devices
 from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import warn
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import redirect_keywords
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
@@ -15,7 +16,6 @@ from jaxra.run import relevance
 from jaxra.run.batch import Batch
 from jaxra.run.job import Settings, job_of
 from jaxra.run.point import Point, Run, Running
-from jaxra.scenario import Scenario
 
 
 @redirect_keywords(keyword_homes)

@@ -13,18 +13,18 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jaxra.access.rules import Shortcut
 from jaxra.backend import draws
 from jaxra.backend.agenda import MAX_ROWS, USUAL_DEPTH
 from jaxra.backend.budget import MAX_BATCH_BYTES, Budget, of_this_machine
 from jaxra.backend.indexing import WORD
 from jaxra.engine.state import Sizes
 from jaxra.errors import InputError
-from jaxra.network.base import Footprint
+from jaxra.model.access.rules import Shortcut
+from jaxra.model.network.base import Footprint
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.run.demand import USUAL_ATTEMPTS, Demand
-from jaxra.scenario import Scenario
 
 _FINE = 2**0.25
 """The ratio of neighbouring sizes where an idle slot is dear. Elsewhere it is 2."""

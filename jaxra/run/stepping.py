@@ -10,12 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxra.access.barring import Barring
 from jaxra.arrays import Number, UserTree
 from jaxra.backend import compiling, devices, draws, forms, tracing
 from jaxra.backend.indexing import sum_by
-from jaxra.cell import Cell
-from jaxra.channel.neighbours import RunningScale
 from jaxra.docstrings import explained
 from jaxra.engine import arriving, preparation, traffic
 from jaxra.engine import state as engine
@@ -24,12 +21,15 @@ from jaxra.engine.scan import Cells
 from jaxra.engine.senders import first_attempt_power
 from jaxra.engine.turn import Turn
 from jaxra.errors import InputError, warn
+from jaxra.model.access.barring import Barring
+from jaxra.model.cell import Cell
+from jaxra.model.channel.neighbours import RunningScale
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import Observation
 from jaxra.run import levelling, relevance, sizing, warnings
 from jaxra.run.point import neighbours_scale
-from jaxra.scenario import Scenario
 
 _DRAWS_AT_ONCE = 4096
 """The UEs of each cell's burst whose blocks are drawn together."""

@@ -4,15 +4,15 @@ import math
 
 from scipy import special
 
-from jaxra.cell import Cell
-from jaxra.detection import likelihood
-from jaxra.network.model_cell import ModelCell
+from jaxra.model.cell import Cell
+from jaxra.model.detection import likelihood
+from jaxra.model.network.model_cell import ModelCell
+from jaxra.model.scenario import Scenario
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, settling
 from jaxra.run.job import MAX_TRIALS, Settings
 from jaxra.run.trials import RAREST_FAILURE, Trials
-from jaxra.scenario import Scenario
 
 _POOL_SHARE = 0.2
 _UNFINISHED_SHARE = 0.002

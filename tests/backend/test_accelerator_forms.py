@@ -9,7 +9,7 @@ from support import assert_agrees, mean_of, measured, repeats_exactly, ues_with
 
 import jaxra
 from jaxra.backend import budget, compiling, devices, forms
-from jaxra.network import base
+from jaxra.model.network import base
 from jaxra.run.batch import Batch
 from jaxra.run.job import Settings
 

@@ -27,7 +27,7 @@ def test_a_process_with_edited_code_leaves_nothing_to_a_clean_one(tmp_path):
     script = f"""
 import jaxra, shutil
 jaxra.use_compilation_cache("cache")
-shutil.copy("clean.py", "jaxra/access/backoff.py")
+shutil.copy("clean.py", "jaxra/model/access/backoff.py")
 print(jaxra.simulate(jaxra.SUCRe(), **{SIZES}).mean_delay_blocks.value)
 """
 

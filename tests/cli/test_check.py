@@ -11,8 +11,8 @@ import plain
 import pytest
 from support import COMMAND, DATA, ROOT, assert_agrees, mean_of, rows_of, run_jaxra
 
-from jaxra.checking import families
 from jaxra.cli import main
+from jaxra.studies.checking import families
 
 
 @pytest.mark.slow
@@ -46,8 +46,10 @@ def test_a_plain_checkout_finds_a_planted_fault_and_goes_on_past_a_crash(tmp_pat
         assert right in text
         (source / file).write_text(text.replace(right, wrong), "utf-8")
 
-    plant("channel/estimators.py", "factor * own", "2 * factor * own")
-    plant("checking/families.py", "    trials = 150", "    __import__('os').abort()\n    trials = 150")
+    plant("model/channel/estimators.py", "factor * own", "2 * factor * own")
+    plant(
+        "studies/checking/families.py", "    trials = 150", "    __import__('os').abort()\n    trials = 150"
+    )
 
     def run(*arguments):
         return subprocess.run([*COMMAND, *arguments], cwd=tmp_path, capture_output=True, env=os.environ)

@@ -6,8 +6,8 @@ from scipy import special, stats
 from support import assert_agrees, mean_of
 
 import jaxra
-from jaxra.channel.radio import gamma_ratio
 from jaxra.engine.senders import first_attempt_power
+from jaxra.model.channel.radio import gamma_ratio
 
 COUNT = 100_000
 draw_ues = jax.jit(jaxra.draw_ues, static_argnums=2)

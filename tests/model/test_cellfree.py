@@ -7,7 +7,7 @@ from support import DATA, assert_agrees, rows_of, spread_of
 import jaxra
 from jaxra import BCF, CFSUCRe, Population, Scenario, SUCRe
 from jaxra.backend import forms
-from jaxra.network.cellfree import serving
+from jaxra.model.network.cellfree import serving
 
 NETWORK = Scenario.preset("cellfree")
 # At these sizes the loads share a program.

@@ -7,7 +7,7 @@ import pytest
 
 import jaxra
 from jaxra.protocols import naming
-from jaxra.study import grid
+from jaxra.studies.sweeping import grid
 
 RULE = """
 import jaxra

@@ -21,7 +21,7 @@ from jaxra.cli.commands import COMMANDS
 
 def store_tunings(out):
     """One is left as a kill during the last measurements would leave it."""
-    killed = mock.patch("jaxra.tuning.review.warnings", side_effect=KeyboardInterrupt)
+    killed = mock.patch("jaxra.studies.tuning.review.warnings", side_effect=KeyboardInterrupt)
     with killed, contextlib.suppress(KeyboardInterrupt):
         program.tune_neural(out / "unfinished")
     return program.tune_neural(out / "finished")

@@ -8,8 +8,8 @@ import surface
 from support import DATA, assert_agrees
 
 import jaxra
-from jaxra import releases
 from jaxra.cli import main
+from jaxra.results import migrations
 
 RELEASE = json.loads((DATA / "fifth-release" / "surface.json").read_text(encoding="utf-8"))
 # A later release may add warnings.
@@ -34,7 +34,7 @@ def test_every_flag_is_still_there(command):
 
 def test_the_scenario_and_the_rules_views_keep_their_fields():
     assert (
-        releases.scenario_values(RELEASE["scenario"], "0.5.0").items() <= jaxra.Scenario().to_dict().items()
+        migrations.scenario_values(RELEASE["scenario"], "0.5.0").items() <= jaxra.Scenario().to_dict().items()
     )
     for name, today in surface.views().items():
         assert today[: len(RELEASE["views"][name])] == RELEASE["views"][name]

@@ -6,7 +6,7 @@ from support import assert_agrees
 
 import jaxra
 from jaxra import Baseline, Scenario, SUCRe
-from jaxra.tuning.objectives import goal_of
+from jaxra.studies.tuning.objectives import goal_of
 
 # A lone device passes barring in none of its period's ten blocks with the chance 0.9¹⁰.
 METERS = Scenario(

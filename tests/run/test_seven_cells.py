@@ -13,11 +13,11 @@ from support import DATA, assert_agrees, mean_of, rows_of, spread_of
 import jaxra
 import jaxra.gym
 from jaxra import Scenario
-from jaxra.cell import cell_of
 from jaxra.cli import main
 from jaxra.engine.station import StationMemory
+from jaxra.model.cell import cell_of
+from jaxra.model.receivers.decoders import decoder_of
 from jaxra.protocols import BUILT_IN
-from jaxra.receivers.decoders import decoder_of
 
 PACKET = {"packet_bits": 100, "data_symbols": 100}
 ROWS = rows_of(DATA / "network.csv")

@@ -13,10 +13,10 @@ from scipy import stats
 from support import assert_agrees, mean_of
 
 import jaxra
-from jaxra.access.rules import AccessRules, Shortcut
 from jaxra.backend import agenda, compiling, draws, forms
 from jaxra.backend.indexing import places_between
 from jaxra.backend.urns import Urns
+from jaxra.model.access.rules import AccessRules, Shortcut
 from jaxra.run.job import Settings, job_of
 from jaxra.run.sizing import Plan
 

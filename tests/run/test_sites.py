@@ -10,8 +10,8 @@ from support import DATA, SIGMAS, assert_agrees, mean_of, rows_of, spread_of
 
 import jaxra
 from jaxra import Baseline, Population, Scenario, SUCRe
-from jaxra.network import torus
-from jaxra.network.urban import UrbanLaw
+from jaxra.model.network import torus
+from jaxra.model.network.urban import UrbanLaw
 from jaxra.protocols import BUILT_IN
 
 PACKETS = {"receiver": "zf", "decoding_rounds": 8, "packet_bits": 100, "data_symbols": 100}

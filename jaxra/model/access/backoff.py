@@ -1,0 +1,63 @@
+"""How long a UE waits after a failed attempt. Times are in blocks."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxra.arrays import Count, Number, SenderFloats, SenderInts, Values
+from jaxra.backend import draws
+from jaxra.model.declarations import Parameters
+
+WAITS = ("retry_probability", "backoff_window", "backoff_ms")
+"""Three ways to set the wait, of which one acts."""
+MAX_WAIT_BLOCKS = 1_000_000
+
+
+class Backoff(NamedTuple):
+    """A member is None where its way of waiting is not in use."""
+
+    dead_blocks: Count
+    """The blocks that a UE sits out before it knows that its attempt has failed."""
+    log_wait_chance: Number
+    """log(1 − retry_probability)."""
+    window: Count | None
+    timed: Values | None
+    """The dead time and the longest backoff, where the backoff is given in ms."""
+
+    @classmethod
+    def of(cls, given: Parameters) -> "Backoff":
+        chance = given.retry_probability
+        timed = None
+        if given.backoff_ms is not None:
+            timed = np.array([given.dead_time_ms, given.backoff_ms]) / given.block_ms
+        return cls(
+            dead_blocks=np.int32(_dead_blocks(given)),
+            log_wait_chance=math.log1p(-chance) if chance < 1 else -math.inf,
+            window=None if given.backoff_window is None else np.int32(given.backoff_window),
+            timed=timed,
+        )
+
+    def wait_blocks(self, uniform: SenderFloats) -> SenderInts:
+        """Until the next attempt, the dead time included."""
+        if self.window is not None:
+            extra = jnp.minimum((uniform * self.window).astype(jnp.int32), self.window - 1)
+        elif self.timed is not None:
+            dead, longest = self.timed
+            return jnp.maximum(jnp.ceil(dead + uniform * longest), 1).astype(jnp.int32)
+        else:
+            extra = draws.geometric(uniform, self.log_wait_chance)
+        return extra + (self.dead_blocks + 1)
+
+
+def mean_wait(given: Parameters) -> float:
+    if given.backoff_window is not None:
+        return _dead_blocks(given) + (given.backoff_window + 1) / 2
+    if given.backoff_ms is not None:
+        return max((given.dead_time_ms + given.backoff_ms / 2) / given.block_ms + 0.5, 1)
+    return _dead_blocks(given) + 1 / given.retry_probability
+
+
+def _dead_blocks(given: Parameters) -> int:
+    return max(math.ceil(given.dead_time_ms / given.block_ms - 1e-9) - 1, 0)

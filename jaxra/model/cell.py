@@ -1,0 +1,118 @@
+"""A scenario as the pytree that the pure functions take."""
+
+import dataclasses
+from typing import NamedTuple, cast
+
+import jax
+
+from jaxra.arrays import Count, Flag, Number, UserTree
+from jaxra.model.access.rules import Access
+from jaxra.model.channel.link import Responder
+from jaxra.model.channel.radio import Radio
+from jaxra.model.channel.ues import Layout
+from jaxra.model.receivers.base import Receiver
+from jaxra.model.scenario import Scenario
+from jaxra.model.traffic.devices import Devices
+from jaxra.rules.protocol import Protocol
+
+
+class Reading(NamedTuple):
+    """What a dry run of a protocol's rules found."""
+
+    digest: str
+    """Of the operations and constants in the rules. It holds for one version of JAX and of jaxra."""
+    inputs: tuple[str, ...]
+    """The inputs that the rules read, by their names in the dry run."""
+    idle_parameters: tuple[str, ...]
+    """Traced parameters that no rule reads."""
+    most_copies: int = 1
+    """The pilots that one attempt may take; at least 2 if `admit` counts copies."""
+    hides_copies: bool = False
+    """Whether `admit` decodes copies, and its Verdict does not name their pilots."""
+    mixing_rules: tuple[str, ...] = ()
+    """The rules for one UE that combine the values of several."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Cell(Radio):
+    """The network's numbers, with what the traffic, the access rules and the protocol add to them."""
+
+    arrivals_per_pilot: Number
+    """K0 Pa / τp; if the load varies, its mean over the UEs that arrive."""
+    starts_mid_load: Flag
+    """Whether the run's empty start only stands in for a load that has long been there."""
+    access: Access
+    responder: Responder
+    """Who hears what in step 2."""
+    receiver: Receiver
+    """Who is decoded in step 3."""
+    devices: Devices | None = None
+    """If the UEs stay."""
+    tables: UserTree = None
+    """What the protocol's `prepare` returned."""
+    tables_made_with: dict[str, UserTree] | None = None
+    """From `build_cell`: the protocol's parameters that `tables` depends on."""
+    rules: Reading | None = dataclasses.field(default=None, metadata={"static": True})
+    """Being static, it keeps stale programs from being reused. It is None while `jit` is disabled."""
+
+    def may_read(self, *inputs: str) -> bool:
+        """Whether the protocol's rules read any of these, as far as is known."""
+        return self.rules is None or not set(inputs).isdisjoint(self.rules.inputs)
+
+    @property
+    def may_send_copies(self) -> bool:
+        return self.rules is None or self.rules.most_copies > 1
+
+    @property
+    def is_blind_to_gains(self) -> bool:
+        """Whether a UE's fate is independent of its place and its gain."""
+        physics = (
+            self.simulates_neighbours
+            or self.has_outage
+            or self.responder.always_reads_fading
+            or self.receiver.heeds_powers
+        )
+        return not (physics or self.may_read("gain", "own", "total", "energy", "received_power", "sinr"))
+
+    def with_neighbours_at(self, scale: Number) -> "Cell":
+        """The cell with another scale for the power of its neighbours."""
+        return dataclasses.replace(self, neighbours=self.neighbours.scaled(scale))
+
+    def with_layout(self, layout: Layout | None) -> "Cell":
+        """The cell with another layout for its new UEs, or with none, to save sending it to a device."""
+        return dataclasses.replace(self, source=self.source._replace(layout=cast(Layout, layout)))
+
+    # Users' `prepare` rules read these four here.
+
+    @property
+    def min_sinr(self) -> Number | None:
+        return self.receiver.min_sinr
+
+    @property
+    def max_attempts(self) -> Count:
+        return self.access.max_attempts
+
+    @property
+    def log_wait_chance(self) -> Number:
+        return self.access.backoff.log_wait_chance
+
+    @property
+    def backoff_window(self) -> Count | None:
+        return self.access.backoff.window
+
+
+def cell_of(protocol: Protocol, scenario: Scenario, engine: str | None = None) -> Cell:
+    """Without the protocol's tables."""
+    network = scenario.network
+    rate = scenario.traffic.typical_rate()
+    access = scenario.access.arrays()
+    return Cell(
+        **vars(network.radio(engine)),
+        arrivals_per_pilot=rate / scenario.num_pilots,
+        starts_mid_load=scenario.traffic.needs_warmup,
+        access=access,
+        responder=network.responder(protocol, rate),
+        receiver=network.receiver(protocol),
+        devices=Devices.of(scenario, handshake_takes_time=access.handshake.duration_ms is not None),
+    )

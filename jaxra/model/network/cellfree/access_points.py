@@ -1,0 +1,147 @@
+"""Step 2 in a cell-free network."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxra.arrays import Count, Number, SenderApFloats
+from jaxra.backend.indexing import hand_out, pick, stored
+from jaxra.model.channel import arrays
+from jaxra.model.channel.link import Response, Sending, lone_sinr
+from jaxra.model.channel.radio import Radio
+from jaxra.model.network.cellfree.square import SquareUEs, ap_gains, in_natural_set
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class AllAPs:
+    """Every AP serves every pilot, and no UE estimates anything."""
+
+    num_arrays: int = dataclasses.field(metadata={"static": True})
+    always_reads_fading: ClassVar[bool] = False
+    protocol_parameters: ClassVar[tuple[str, ...]] = ()
+
+    def respond(self, radio: Radio, sent: Sending) -> Response:
+        gains = stored(ap_gains(radio.source, sent.ues))
+        energy = arrays.activity(radio, sent, gains, pilot=sent.pilot)[1].mean(axis=1)
+        snr = sent.power[:, None] * gains
+        return Response(
+            total=sent.power * radio.num_pilots * sent.ues.gain_estimate,
+            lone_sinr=lone_sinr(radio, snr).sum(axis=1),
+            array_snr=snr,
+            energy=energy,
+            downlink_power=jnp.full(energy.shape, self.num_arrays * radio.bs_power),
+            coverage=in_natural_set(gains, _placed(sent).strongest_gain, radio.bs_power),
+        )
+
+    def reports(self) -> dict[str, Number]:
+        return {}
+
+
+class _Served(NamedTuple):
+    """Each pilot's most active APs, best first."""
+
+    activity: Array
+    """A_l = ‖y_l‖² / N of all APs, [pilots, APs]."""
+    best: Array
+    """Theirs, [pilots, slots]."""
+    gains: Array
+    """Each sender's to them, [senders, slots]."""
+    projection: Array
+    """Re(h_lᴴ y_l) / ‖y_l‖, [senders, slots]."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ServingAPs(AllAPs):
+    """The most active APs on a pilot answer it, and each UE estimates the strength that they receive."""
+
+    slots: int = dataclasses.field(metadata={"static": True})
+    """Room for the serving APs. Near counts share it, and so their program."""
+    estimator: int = dataclasses.field(metadata={"static": True})
+    flexible: bool = dataclasses.field(metadata={"static": True})
+    count: Count
+    """Lmax."""
+    compensation: Number
+    """δ."""
+    always_reads_fading: ClassVar[bool] = True
+    protocol_parameters: ClassVar[tuple[str, ...]] = ("compensation",)
+
+    def respond(self, radio: Radio, sent: Sending) -> Response:
+        """A UE hears x = Σ_l √(q_l τp β_l) Re(h_lᴴ y_l) / ‖y_l‖ + noise, over the serving APs."""
+        gains = stored(ap_gains(radio.source, sent.ues))
+        served = (self._reduced if radio.antenna_axis is None else self._by_antenna)(radio, sent, gains)
+        serves = (jnp.arange(self.slots) < self.count) & (served.best >= 1)
+        powers = radio.bs_power * serves
+        if self.estimator == 3:
+            excess = jnp.maximum(served.activity - 1, 0).sum(axis=1, keepdims=True)
+            powers = powers * served.best / jnp.maximum(excess, 1e-6)
+        own_powers = hand_out(powers, sent.pilot)
+        x = (jnp.sqrt(own_powers * radio.num_pilots * served.gains) * served.projection).sum(axis=1)
+        snr = jnp.where(own_powers > 0, sent.power[:, None] * served.gains, 0)
+        coverage = (own_powers > 0) & in_natural_set(
+            served.gains, _placed(sent).strongest_gain, radio.bs_power
+        )
+        return Response(
+            total=self._estimate(radio, sent, x + sent.receiver_noise.real, gains),
+            lone_sinr=lone_sinr(radio, snr).sum(axis=1),
+            array_snr=snr,
+            energy=served.activity.mean(axis=1),
+            downlink_power=powers.sum(axis=1),
+            coverage=coverage,
+        )
+
+    def _reduced(self, radio: Radio, sent: Sending, gains: SenderApFloats) -> _Served:
+        """`reduced.receive` at each AP. Who serves depends on the Gamma draws alone, so only they need w."""
+        strength, activity = arrays.activity(radio, sent, gains, pilot=sent.pilot)
+        best, aps = lax.top_k(activity, self.slots)
+        gains = pick(gains, hand_out(aps, sent.pilot))
+        projection = arrays.projections(
+            radio, sent, gains, pilot=sent.pilot, strength=pick(strength, aps), energy=best
+        )
+        return _Served(activity, best, gains, projection.real)
+
+    def _by_antenna(self, radio: Radio, sent: Sending, gains: SenderApFloats) -> _Served:
+        projection, activity = arrays.by_antenna(radio, sent, gains, pilot=sent.pilot)
+        best, aps = lax.top_k(activity, self.slots)
+        own = hand_out(aps, sent.pilot)
+        return _Served(activity, best, pick(gains, own), pick(projection.real, own))
+
+    def _estimate(self, radio: Radio, sent: Sending, x: Array, gains: SenderApFloats) -> Array:
+        """With u_l = √(q ρ) τp β_l, and sums over the natural set C, never below γ = ρ τp Σ β_l:
+
+            α̂₁ = N (Σ u_l)² / x² − 1
+            α̂₂ = N (Σ u_l^(2/3))³ / x² − |C|
+            α̂₃ = N (Σ u_l)² / (δ (x − 1))²
+
+        The flexible rule passes if the set does after dropping some of its weakest APs. Dropping all but one
+        gives the best γ / α̂, so it returns the α̂ that gives the whole set that ratio.
+        """
+        ues = _placed(sent)
+        energy = sent.power * radio.num_pilots * sent.ues.gain_estimate / sent.ues.gain
+        scale = radio.num_antennas * radio.bs_power * radio.num_pilots * ues.gain_estimate / ues.gain
+        heard = jnp.maximum(jnp.square(self.compensation * (x - 1) if self.estimator == 3 else x), 1e-12)
+
+        def over_own(gain: Array, square: Array, size: Array | int) -> Array:
+            return scale * square / heard - size * (self.estimator != 3) / jnp.maximum(energy * gain, 1e-30)
+
+        if self.estimator == 2:
+            size = in_natural_set(gains, ues.strongest_gain, radio.bs_power).sum(axis=1)
+            square = jnp.exp(3 * jnp.log(ues.root_gain) - jnp.log(ues.gain))
+            ratio = over_own(ues.gain, square, size)
+        else:
+            ratio = over_own(ues.gain, ues.gain, 1)
+        if self.flexible:
+            ratio = jnp.minimum(ratio, over_own(ues.strongest_gain, ues.strongest_gain, 1))
+        return energy * ues.gain * jnp.maximum(ratio, 1)
+
+    def reports(self) -> dict[str, Number]:
+        of_estimator = {"compensation": self.compensation} if self.estimator == 3 else {}
+        return {"serving_aps": jnp.asarray(self.count), **of_estimator}
+
+
+def _placed(sent: Sending) -> SquareUEs:
+    return cast(SquareUEs, sent.ues)

@@ -1,0 +1,173 @@
+"""What the files of past releases need in order to open, repeat, resume and grow."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxra.io.writing import JsonObject
+from jaxra.model.access.handshake import Handshake
+from jaxra.model.network.cells import MeasuredCells
+from jaxra.model.receivers.sinr_model import has_fresh_rayleigh, mean_is_tight
+from jaxra.model.scenario import Scenario
+from jaxra.protocols import IRSA, Learned
+from jaxra.protocols.mixed import PREFIX, Mixed, names_in_mix
+from jaxra.rules import fields
+from jaxra.rules.protocol import Protocol
+
+FIRST_METRICS = (
+    "failure_probability", "mean_attempts", "mean_delay_blocks", "admissions_per_block",
+    "contenders_per_pilot", "win_probability", "mean_power", "energy", "energy_with_step3",
+    "downlink_bits_per_block", "worst_ring_failure", "jain_index",
+)  # fmt: skip
+"""Those that every stored study holds."""
+LAST_WITHOUT_NAME_IN_STUDY = "0.5.0"
+"""The latest release that can have written a study's manifest which names none."""
+FORMER_NEIGHBOUR_POWER = "first_attempt"
+"""What a file stands for that is older than 0.3, and so holds no `neighbour_power`."""
+_FORMER_WEIGHTS: dict[str, list[float]] = {
+    "loud_logit": [-0.58, -6.78, -0.48, -1.05, -1.16, 0.96, 0.17, 0.61],
+    "quiet_db": [-11.64, -1.8, -0.23, -0.9, -1.4, -2.26, 0.93, 2.61],
+    "lowest_loud_db": [-9.05, -24.37, -1.72, -3.56, -7.87, 14.71, 3.63, 3.76],
+    "highest_loud_db": [9.05, -8.66, -18.14, -1.32, -46.42, 36.74, 14.18, 3.11],
+    "bend_db": [-7.14, -4.54, -2.53, 2.15, -8.14, 1.88, 1.23, 5.62],
+    "log_threshold": [-1.09, 0.31, -0.06, 0.19, 0.17, 0.1, -0.05, -0.18],
+    "heard_weights": [4.66, -0.39, -0.29, -0.04],
+}
+"""The defaults of `learned` before 0.3."""
+_BEFORE_0_6 = ("0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0")
+
+
+def corrections(protocol: Protocol, scenario: Scenario, stored: JsonObject) -> Iterator[str]:
+    """Those that have moved a stored result since it was made, in words for the user."""
+    if "neighbour_power" not in stored["parameters"]["scenario"]:
+        yield from _corrections_in_0_3(scenario)
+    if "neighbours" not in stored["parameters"]["scenario"]:
+        yield from _corrections_in_0_4(protocol, scenario)
+    if release_of(stored) == "0.4.0":
+        yield from _corrections_in_0_5(scenario)
+    if release_of(stored) in _BEFORE_0_6:
+        yield from _corrections_in_0_6(protocol, scenario)
+
+
+def release_of(stored: JsonObject) -> str:
+    """The version of jaxra that made a stored result."""
+    return str(stored.get("versions", {}).get("jaxra"))
+
+
+def _corrections_in_0_3(scenario: Scenario) -> Iterator[str]:
+    handshake = Handshake.of(scenario)
+    counts_differ = scenario.class_barring_factors or scenario.network.has_outage or not scenario.bars_retries
+    if scenario.barring == "ideal" and counts_differ:
+        yield "ideal barring now aims at the UEs that reach the BS"
+    if scenario.deadline_ms is not None and handshake.duration_ms is not None:
+        yield "the deadline now includes the handshake"
+    if scenario.msg3_loss and scenario.contention_timer_ms < Scenario.contention_timer_ms:
+        yield "the contention timer now restarts at each Msg3"
+    if handshake.duration_ms is not None and handshake.resolution_ms < 1:
+        yield "percentiles of delay are no longer rounded to whole ms"
+
+
+def _corrections_in_0_4(protocol: Protocol, scenario: Scenario) -> Iterator[str]:
+    if scenario.background_ues is not None:
+        yield "a background now lasts to the end of the run"
+    elif not scenario.is_steady and scenario.burst_blocks is None:
+        yield "the blocks in which a trace or a profile drains now count in every sum"
+    if isinstance(protocol, IRSA):
+        yield "every copy now counts as a contender, and toward the neighbours' power"
+    if scenario.network.decoding.is_grant_free:
+        yield "the detector's tolerance now follows its sampling noise"
+
+
+def _corrections_in_0_5(scenario: Scenario) -> Iterator[str]:
+    if scenario.background_ues is not None:
+        yield "the measured blocks of a background no longer depend on when the burst clears"
+    if any(rate == 0 for _, rate in scenario.error_rates or ()):
+        yield "error_rates now falls linearly to a rate of 0"
+    if scenario.persistent:
+        yield "a device's packets now count while it waits, and no new packet cuts its own waits short"
+
+
+def _corrections_in_0_6(protocol: Protocol, scenario: Scenario) -> Iterator[str]:
+    if scenario.persistent:
+        yield "results now have the packets' loss, and Jain's index counts dropped packets"
+    if scenario.network.receiver(protocol).heeds_powers and scenario.sinr_model == "auto":
+        had_the_mean = has_fresh_rayleigh(scenario) and scenario.receiver != "mmse"
+        if had_the_mean and not mean_is_tight(scenario):
+            yield "with so few antennas, or so high a threshold, the SINR is now that of each block's fading"
+    if scenario.network.reads_link_budget:
+        yield "the UEs beyond the radius now have a ring of their own"
+    if isinstance(scenario.network, MeasuredCells) and scenario.network.has_ties:
+        yield "equally strong BSs now share their UEs"
+    if isinstance(scenario.network, MeasuredCells) and getattr(protocol, "other_devices", None):
+        yield "each cell now has its own other_devices"
+
+
+def scenario_values(values: JsonObject, release: str) -> JsonObject:
+    """A stored scenario in today's terms. Before 0.6, a `coherence_blocks` of 1 meant that it was not set."""
+    is_unset = release in _BEFORE_0_6 and values.get("coherence_blocks") == 1
+    return values | ({"coherence_blocks": None} if is_unset else {})
+
+
+def with_split_mix_names(cls: type[Protocol], values: JsonObject) -> JsonObject:
+    """A mix's stored parameters. Before 0.6, one number stood for all that had the same name in the mix."""
+    if not issubclass(cls, Mixed):
+        return values
+    of_other = names_in_mix(cls._classes)[1]
+    split = {now: values[PREFIX + own] for own, now in of_other.items() if PREFIX + own in values}
+    return split | values
+
+
+def sizes_of_first_release(stored: JsonObject, scenario: Scenario) -> JsonObject:
+    """It kept the sizes that a run came to, and not those that it was given."""
+    names = ("num_trials", "num_blocks", "warmup_blocks") if scenario.is_steady else ("num_trials",)
+    return {name: stored[name] for name in names}
+
+
+def goes_on_as_it_began(folder: Path, kept: str) -> str:
+    return (
+        f"{folder} was begun by an earlier release, and goes on as it began, with {kept}; "
+        "for today's defaults choose another folder"
+    )
+
+
+def is_before_neighbour_power(manifest: JsonObject) -> bool:
+    """Whether a study began before 0.3. It stays so when it is resumed."""
+    return bool(manifest) and manifest.get("begun_before_neighbour_power", True)
+
+
+class Inherited(NamedTuple):
+    protocols: dict[str, Protocol]
+    scenario: Scenario
+    kept: list[str]
+    """What differs from the call, for the user."""
+
+
+def inherit(
+    protocols: Mapping[str, Protocol], scenario: Scenario, manifest: JsonObject, *, sweeps_the_power: bool
+) -> Inherited:
+    """The subjects of a study from before 0.3, with the defaults of that time in place of today's."""
+    found = dict(protocols)
+    kept = []
+    if scenario.neighbour_power == "mean" and not sweeps_the_power:
+        scenario = scenario.replace(neighbour_power=FORMER_NEIGHBOUR_POWER)
+        kept.append(f"neighbour_power={FORMER_NEIGHBOUR_POWER}")
+    for label, protocol in protocols.items():
+        parameters = manifest["all_protocols"].get(label, {}).get("parameters", {})
+        if weights := _former_weights(protocol, parameters):
+            found[label] = protocol.replace(**weights)
+            kept.append(f"the former weights of {label}")
+    return Inherited(found, scenario, kept)
+
+
+def _former_weights(protocol: Protocol, stored: JsonObject) -> dict[str, np.ndarray]:
+    """Those weights that are at today's default, where the study has the former default."""
+    if not isinstance(protocol, Learned):
+        return {}
+    defaults = fields.defaults(protocol)
+    return {
+        name: np.array(former)
+        for name, former in _FORMER_WEIGHTS.items()
+        if stored.get(name) == former and np.array_equal(getattr(protocol, name), defaults[name])
+    }

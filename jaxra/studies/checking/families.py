@@ -1,0 +1,325 @@
+"""Each family of runs, with the closed forms or the reference values that it must agree with.
+
+A reference value comes from a separate program of the same model. The tests hold each against its source.
+"""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxra.backend import compiling
+from jaxra.io.population import Population
+from jaxra.model.scenario import Scenario
+from jaxra.parameters import parameter
+from jaxra.protocols import Baseline, CFSUCRe, SUCRe
+from jaxra.results.detection import Detection
+from jaxra.results.estimates import Estimate, normal, ratio
+from jaxra.results.result import Result
+from jaxra.rules.protocol import Protocol
+from jaxra.rules.views import UE, Heard
+from jaxra.run import many, stepping
+from jaxra.run.collision import collisions
+from jaxra.run.detecting import detect
+from jaxra.run.job import Settings
+from jaxra.run.point import Point
+from jaxra.studies.paper.claims import Claim
+from jaxra.theory import sucre_repeat_probability
+
+if TYPE_CHECKING:
+    import xarray
+
+_SIGMAS = 4.5
+"""A correct value lies further off once in 150000 comparisons."""
+_SWEEP_POINTS = 64
+_STEP_BLOCKS = 256
+_STEP_CELLS = {"cpu": 32, "accelerator": 1024}
+_GRADIENT_SAMPLES = 16
+_SURROGATE_ERROR = 0.001
+"""In the slope. The surrogate is an approximation, whose error its samples do not show."""
+_COIN_SPREAD = 0.05
+Timed = TypeVar("Timed", Result, Detection)
+
+
+class Reference(NamedTuple):
+    value: float
+    stderr: float
+
+
+REFERENCES = {
+    "paper": Reference(0.8082, 0.002),
+    "mr": Reference(0.4132, 0.0019),
+    "zf": Reference(0.0738, 0.0007),
+    "mmse": Reference(0.5254, 0.0007),
+    "detection": Reference(0.01936, 0.00071),
+    "cellfree": Reference(0.53511, 0.0013),
+    "cells": Reference(0.72317, 0.00044),
+    "packets": Reference(0.61929, 0.00051),
+    "shared": Reference(0.4731, 0.0016),
+    "burst": Reference(1 - 0.97577, 0.00053),
+}
+MMSE_CELL = {"num_pilots": 4, "num_antennas": 8, "min_sinr_db": -3, "interference": False}
+MMSE_GAINS_DB = (-5, 0, 5, 10)
+MMSE_SENDERS = 6
+
+
+class Finding(NamedTuple):
+    """What one family measured."""
+
+    claims: list[Claim]
+    compile_seconds: float
+    warm_seconds: float
+    """For one unit of work, once everything is compiled."""
+    unit: str = "block"
+
+
+def _claim(statement: str, ours: Estimate, expected: Reference | float) -> Claim:
+    value, stderr = expected if isinstance(expected, Reference) else (expected, 0.0)
+    source = "reference" if isinstance(expected, Reference) else "closed form"
+    tolerance = float(f"{_SIGMAS * math.hypot(ours.stderr, stderr):.2g}")
+    return Claim(statement, f"{statement} ({source})", float(f"{value:.5g}"), ours, tolerance)
+
+
+def _twice(measure: Callable[[], Timed]) -> tuple[Timed, float]:
+    """A run's second result, which had nothing to set up, and the time that both spent compiling."""
+    cold = measure()
+    warm = measure()
+    return warm, cold.compile_seconds + warm.compile_seconds
+
+
+def _simulated(
+    statement: str,
+    expected: Reference | float,
+    protocol: Protocol,
+    scenario: Scenario,
+    settings: Settings,
+    *,
+    metric: str = "failure_probability",
+) -> Finding:
+    result, compile_seconds = _twice(lambda: many.run_all([Point(protocol, scenario, settings)])[0].result)
+    claim = _claim(statement, getattr(result, metric), expected)
+    return Finding([claim], compile_seconds, result.run_seconds / result.blocks_simulated)
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def _engine(seed: int, *, engine: str) -> Finding:
+    settings = Settings(seed, engine)
+    if engine == "antenna":
+        settings = Settings(seed, engine, 32 if _on_cpu() else None, num_blocks=192, warmup_blocks=256)
+    found = _simulated(f"{engine}: SUCRe fails", REFERENCES["paper"], SUCRe(), Scenario(), settings)
+
+    # A lone UE at −10 dB on 8 antennas often mistakes the noise for a rival.
+    lone = Scenario(population=Population([-10]), interference=False, num_antennas=8)
+    repeats = collisions(SUCRe(), lone, contenders=[1], num_trials=40_000, seed=seed, engine=engine)
+    exact = float(sucre_repeat_probability(1.0, 1.0, num_antennas=8))
+    weak = _claim(f"{engine}: a weak UE repeats", repeats.resolved[0], exact)
+    return found._replace(claims=[weak, *found.claims])
+
+
+def _collision_receiver(seed: int) -> Finding:
+    slotted = Scenario(max_attempts=1)
+    exact = 1 - (1 - slotted.activation_probability / slotted.num_pilots) ** (slotted.num_ues - 1)
+    return _simulated("collision: one attempt fails", exact, Baseline(), slotted, Settings(seed))
+
+
+def _maximum_ratio(seed: int) -> Finding:
+    scenario = Scenario(num_ues=8000, receiver="mr")
+    return _simulated("mr: SUCRe fails", REFERENCES["mr"], SUCRe(), scenario, Settings(seed))
+
+
+def _zero_forcing(seed: int) -> Finding:
+    scenario = Scenario(num_ues=8000, receiver="zf", decoding_rounds=8, residual_db=-20)
+    return _simulated("zf: SUCRe fails, with 8 rounds", REFERENCES["zf"], SUCRe(), scenario, Settings(seed))
+
+
+def _mmse(seed: int) -> Finding:
+    scenario = Scenario().replace(
+        receiver="mmse",
+        population=Population(MMSE_GAINS_DB),
+        num_ues=MMSE_SENDERS,
+        activation_probability=1,
+        max_attempts=1,
+        **MMSE_CELL,
+    )
+    return _simulated("mmse: one attempt fails", REFERENCES["mmse"], Baseline(), scenario, Settings(seed))
+
+
+def _detection(seed: int) -> Finding:
+    trials = 150 if _on_cpu() else 2000
+    found, compile_seconds = _twice(lambda: detect(num_antennas=40, num_trials=trials, seed=seed))
+    claim = _claim("detection: a pilot is missed", found.miss_probability, REFERENCES["detection"])
+    return Finding([claim], compile_seconds, found.run_seconds / found.num_trials)
+
+
+def _cell_free(seed: int) -> Finding:
+    protocol = CFSUCRe(cf_estimator=2)
+    scenario = Scenario.preset("cellfree")
+    return _simulated("cellfree: SUCRe fails", REFERENCES["cellfree"], protocol, scenario, Settings(seed))
+
+
+def _seven_cells(seed: int) -> Finding:
+    scenario = Scenario(neighbours="cells")
+    return _simulated("cells: SUCRe fails", REFERENCES["cells"], SUCRe(), scenario, Settings(seed))
+
+
+def _packets(seed: int) -> Finding:
+    return _simulated("packets: SUCRe fails", REFERENCES["packets"], SUCRe(), _with_packets(), Settings(seed))
+
+
+def _shared_pilots(seed: int) -> Finding:
+    scenario = _with_packets().replace(pilot_reuse="shared")
+    return _simulated("shared: SUCRe fails", REFERENCES["shared"], SUCRe(), scenario, Settings(seed))
+
+
+def _with_packets() -> Scenario:
+    return Scenario(neighbours="cells", receiver="zf", decoding_rounds=8, packet_bits=100, data_symbols=100)
+
+
+def _devices(seed: int) -> Finding:
+    """Slotted ALOHA among N devices on τp pilots has the mean age 1 / (p (1 − p / τp)^(N − 1))."""
+    scenario = Scenario(
+        persistent=True, num_ues=200, activation_probability=1, barring_factor=0.05, bar_retries=True
+    )
+    chance = scenario.barring_factor
+    exact = 1 / (chance * (1 - chance / scenario.num_pilots) ** (scenario.num_ues - 1))
+    return _simulated(
+        "devices: mean age", exact, Baseline(), scenario, Settings(seed), metric="mean_age_blocks"
+    )
+
+
+def _barred_burst(seed: int) -> Finding:
+    scenario = Scenario.preset("tr37868", barring_factor=0.5, barring_time_ms=4000)
+    return _simulated("burst: a barred UE fails", REFERENCES["burst"], Baseline(), scenario, Settings(seed))
+
+
+def _sweep(seed: int) -> Finding:
+    """Short runs at many loads, which are one batch on a GPU. Each must come back as its own point."""
+    from jaxra.studies.sweeping.sweeps import sweep
+
+    slotted = Scenario(max_attempts=1)
+    loads = np.linspace(8000, 14_300, _SWEEP_POINTS).round()
+
+    def study() -> "xarray.Dataset":
+        return sweep(Baseline(), slotted, num_ues=loads, seed=seed, num_trials=16, num_blocks=128).squeeze()
+
+    compiled_before = compiling.clock.read()
+    study()
+    compile_seconds = compiling.clock.read() - compiled_before
+    started = time.perf_counter()
+    found = study()
+    warm_seconds = (time.perf_counter() - started) / loads.size
+
+    failure = normal(found.failure_probability.values, found.failure_probability_stderr.values)
+    exact = 1 - (1 - slotted.activation_probability / slotted.num_pilots) ** (loads - 1)
+    places = {"first": 0, "middle": loads.size // 2, "last": -1}
+    claims = [_claim(f"sweep: the {name} point fails", failure[i], exact[i]) for name, i in places.items()]
+    return Finding(claims, compile_seconds, warm_seconds, unit="point")
+
+
+def _step(seed: int) -> Finding:
+    def blocks(state: stepping.State) -> tuple[stepping.State, stepping.Step]:
+        return jax.lax.scan(lambda state, _: stepping.step(state), state, length=_STEP_BLOCKS)
+
+    num_cells = _STEP_CELLS["cpu" if _on_cpu() else "accelerator"]
+    state = stepping.init(jax.random.key(seed), SUCRe(), num_cells=num_cells)
+    started = time.perf_counter()
+    program = jax.jit(blocks).lower(state).compile()
+    compile_seconds = time.perf_counter() - started
+    settled, _ = jax.block_until_ready(program(state))
+    started = time.perf_counter()
+    state, steps = jax.block_until_ready(program(settled))
+    warm_seconds = (time.perf_counter() - started) / (num_cells * _STEP_BLOCKS)
+    if not state.valid:
+        raise RuntimeError("the state is no longer valid")
+    failed = np.sum(steps.failures, axis=0)
+    failure = ratio(failed, failed + np.sum(steps.admissions, axis=0))
+    return Finding([_claim("step: SUCRe fails", failure, REFERENCES["paper"])], compile_seconds, warm_seconds)
+
+
+class _Coin(Protocol):
+    """Each UE repeats with a fixed chance."""
+
+    chance: float = parameter(0.3, scale=1)
+
+    def repeat(self, ue: UE, heard: Heard) -> Array:
+        return self.chance + 0 * heard.total
+
+
+def _gradient(seed: int) -> Finding:
+    """With λ contenders on a pilot, one attempt fails 1 − p e^(−λp), whose slope is (λp − 1) e^(−λp)."""
+    from jaxra.studies.tuning.surrogate import make_surrogate
+
+    coin = _Coin()
+    scenario = Scenario(max_attempts=1)
+    surrogate = make_surrogate(coin, scenario)
+    gradient = jax.jit(jax.grad(lambda protocol, key: surrogate(protocol, key).failure_probability))
+    keys = list(jax.random.split(jax.random.key(seed), _GRADIENT_SAMPLES))
+    started = time.perf_counter()
+    program = gradient.lower(coin, keys[0]).compile()
+    compile_seconds = time.perf_counter() - started
+    jax.block_until_ready(program(coin, keys[0]))
+    started = time.perf_counter()
+    slopes = np.array([program(coin, key).chance for key in keys], float)
+    warm_seconds = (time.perf_counter() - started) / len(keys)
+
+    repeaters = coin.chance * scenario.num_ues * scenario.activation_probability / scenario.num_pilots
+    exact = (repeaters - 1) * math.exp(-repeaters)
+    claim = _claim("gradient: the slope of failure", ratio(slopes, np.ones_like(slopes)), exact)
+    claim = dataclasses.replace(claim, tolerance=claim.tolerance + _SURROGATE_ERROR)
+    return Finding([claim], compile_seconds, warm_seconds, unit="gradient")
+
+
+def _tuning_step(seed: int) -> Finding:
+    """The same coin in the hard simulator. Its mirrored candidates give the slope of a secant."""
+    from jaxra.studies.tuning.cells import settle
+
+    coin = _Coin()
+    scenario = Scenario(max_attempts=1)
+    compiled_before = compiling.clock.read()
+    _, cells = settle(coin, scenario, spread=_COIN_SPREAD, seed=seed).gradient(coin)
+    compile_seconds = compiling.clock.read() - compiled_before
+    started = time.perf_counter()
+    slopes = np.zeros(_GRADIENT_SAMPLES)
+    for index in range(slopes.size):
+        gradient, cells = cells.gradient(coin)
+        slopes[index] = gradient.chance
+    warm_seconds = (time.perf_counter() - started) / slopes.size
+
+    chances = coin.chance + np.array([1, -1]) * _COIN_SPREAD
+    others_on_pilot = chances * scenario.activation_probability / scenario.num_pilots
+    above, below = 1 - chances * (1 - others_on_pilot) ** (scenario.num_ues - 1)
+    exact = float(above - below) / (2 * _COIN_SPREAD)
+    claim = _claim("tuning: the slope of failure", ratio(slopes, np.ones_like(slopes)), exact)
+    return Finding([claim], compile_seconds, warm_seconds, unit="step")
+
+
+FAMILIES: dict[str, Callable[[int], Finding]] = {
+    "reduced": functools.partial(_engine, engine="reduced"),
+    "antenna": functools.partial(_engine, engine="antenna"),
+    "collision": _collision_receiver,
+    "mr": _maximum_ratio,
+    "zf": _zero_forcing,
+    "mmse": _mmse,
+    "detection": _detection,
+    "cellfree": _cell_free,
+    "cells": _seven_cells,
+    "packets": _packets,
+    "shared": _shared_pilots,
+    "devices": _devices,
+    "burst": _barred_burst,
+    "sweep": _sweep,
+    "step": _step,
+    "gradient": _gradient,
+    "tuning": _tuning_step,
+}
+"""Each takes a seed."""
+QUICK = ("collision", "reduced", "antenna")

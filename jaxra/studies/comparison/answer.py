@@ -1,0 +1,178 @@
+"""What `compare` returns."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+from jaxra.docstrings import explained
+from jaxra.io.display import GroupName, Tabular, TextTable
+from jaxra.io.writing import JsonObject
+from jaxra.model.scenario import Scenario
+from jaxra.results import provenance, summary, tables
+from jaxra.results.result import METRICS
+from jaxra.rules import fields
+from jaxra.studies.comparison.cases import Case
+from jaxra.studies.comparison.ranking import TIE, Ranking, Row, usual_metrics
+
+FORMAT_VERSION = 1
+BOUND = "least possible"
+_BOUNDED = ("failure_probability", "worst_decile_failure")
+_MODEL_NAMES = {
+    "given": "",
+    "paper": "the paper's neighbours",
+    "scrambled": "cells with scrambled pilots",
+    "shared": "cells with shared pilots",
+    "overload": "from overload",
+}
+
+
+@explained
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class Comparison(Tabular):
+    """Protocols as given and as tuned, in one case or in several."""
+
+    rankings: Sequence[Ranking]
+    """One for each objective, model and load, with its `case`, its `rows`, its `winners` and its `verdict()`.
+
+    A row has the label `protocol`, whether it is `tuned`, the tuned `params`, its search's `doubt`, and its
+    `result`.
+    """
+    scenario: Scenario
+    """The scenario that was given."""
+    budget: int | None
+    """The blocks that each protocol was tuned for in each case; None if none has a float."""
+    seed: int
+    """The seed of all tunings and measurements."""
+    warnings: tuple[str, ...]
+    """The warnings about the tunings and the runs."""
+
+    def leads(self) -> dict[str, list[tuple[str, str]]]:
+        """For each objective, the pairs of which the first, tuned, beats the second in every case."""
+        found = {}
+        for objective, of_objective in itertools.groupby(self.rankings, lambda each: each.case.objective):
+            in_each_case = [
+                [
+                    (a.protocol, b.protocol)
+                    for a, b in itertools.permutations(each.order, 2)
+                    if each.beats(a, b)
+                ]
+                for each in of_objective
+            ]
+            found[objective] = [
+                pair for pair in in_each_case[0] if all(pair in each for each in in_each_case)
+            ]
+        return found
+
+    def lasting_leads(self, objective: str) -> str:
+        """The same as a sentence."""
+        pairs = self.leads()[objective]
+        by_winner = itertools.groupby(pairs, lambda pair: pair[0])
+        leads = "; ".join(
+            f"{winner} beats {', '.join(loser for _, loser in own)}" for winner, own in by_winner
+        )
+        return f"In every case, for {objective}: {leads or 'no lead holds'}."
+
+    def place_of(self, case: Case) -> str:
+        """What tells a case from the others of its objective."""
+        has_loads = len({each.case.scenario.num_ues for each in self.rankings}) > 1
+        return ", ".join(
+            filter(None, (_MODEL_NAMES[case.model], f"K0 = {case.scenario.num_ues}" * has_loads))
+        )
+
+    def table(self, columns: tables.Columns | None = None) -> TextTable:
+        """Print it, or its `latex()` or its `markdown()`.
+
+        Args:
+            columns: names of metrics, "params" and "difference", or a mapping from those to headings.
+        """
+        first = self.rankings[0].rows[0].result
+        if columns is None:
+            of_goals = (name for each in self.rankings for name in each.case.goal.metrics)
+            failure, *usual = usual_metrics(first)
+            outage = ["outage_share"] * (first.outage_share is not None)
+            columns = ["params", *dict.fromkeys([failure, *outage, *usual, *of_goals]), "difference"]
+        parts = [self._table_of(ranking, columns) for ranking in self.rankings]
+        rows: list[Sequence[object]] = []
+        notes = []
+        for ranking, part in zip(self.rankings, parts, strict=True):
+            name = ", ".join(filter(None, (f"For {ranking.case.objective}", self.place_of(ranking.case))))
+            rows += [[GroupName(name), *[""] * (len(part.header) - 1)]] * (len(parts) > 1) + list(part.rows)
+            notes.append(f"{name}: {ranking.verdict()}" if len(parts) > 1 else ranking.verdict())
+        if len(parts) > len(self.leads()):
+            notes += map(self.lasting_leads, self.leads())
+        ties = f"A lead is a tie if it is below {TIE:.0%}, or within what a second search could change."
+        notes.append(f"{tables.energy_note(first)} {ties}")
+        return TextTable(parts[0].header, rows, note="\n".join(notes), title=self._heading())
+
+    def _table_of(self, ranking: Ranking, columns: tables.Columns) -> TextTable:
+        rows = ranking.rows
+        labels = [f"{row.protocol}, tuned" if row.tuned else row.protocol for row in rows]
+        offered = tables.metric_columns([row.result for row in rows])
+        offered["params"] = "Tuned values", [_described(row) if row.tuned else "" for row in rows]
+        offered["difference"] = "− best rival", [ranking.gap(row, ranking.best_rival(row)) for row in rows]
+        if (least := ranking.least_failure()) is not None:
+            labels.append(BOUND)
+            offered = {
+                name: (heading, [*cells, f"{least:.3f}" if name in _BOUNDED else ""])
+                for name, (heading, cells) in offered.items()
+            }
+        return tables.table_of(("Protocol", labels), offered, columns, title="", note="")
+
+    def _heading(self) -> str:
+        cases = [each.case for each in self.rankings]
+        loads = ", ".join(dict.fromkeys(str(case.scenario.num_ues) for case in cases))
+        load = f"K0 = {loads} UEs; " if self.scenario.traffic.reads_num_ues else ""
+        objectives = " and for ".join(dict.fromkeys(case.objective for case in cases))
+        caps = "".join(f", {name} ≤ {limits[0]:g}" for name, limits in cases[0].goal.caps.items())
+        budget = f", on {self.budget} blocks each" if self.budget else ""
+        model = f"; {self.place_of(cases[0])}" if len(cases) == 1 and cases[0].model != "given" else ""
+        how = f"{load}tuned for {objectives}{caps}{budget}; seed {self.seed}"
+        return f"{summary.setting(self.scenario)}{model}\n{how}"
+
+    def numbers(self) -> TextTable:
+        records = self._records()
+        header = list(dict.fromkeys(name for record in records for name in record))
+        described = [record | {"params": summary.listed(_numbers(record["params"]))} for record in records]
+        return TextTable(
+            header, [[record.get(name, float("nan")) for name in header] for record in described]
+        )
+
+    def to_dicts(self) -> list[JsonObject]:
+        """One object for each row, as strict JSON values. A bound's row has `bound` true."""
+        return [provenance.to_json({"format_version": FORMAT_VERSION} | each) for each in self._records()]
+
+    def _records(self) -> list[JsonObject]:
+        records = []
+        for ranking in self.rankings:
+            case = ranking.case
+            where = {"objective": case.objective, "model": case.model, "num_ues": case.scenario.num_ues}
+            for row in ranking.rows:
+                rival = ranking.best_rival(row)
+                wins = row.tuned and ranking.winners == [row.protocol]
+                records.append(
+                    {"protocol": row.protocol, "tuned": row.tuned, "params": row.params, "bound": False}
+                    | where
+                    | {"wins": wins, "best_rival": rival.protocol}
+                    | {"difference": ranking.gap(row, rival)}
+                    | {name: value for name in METRICS if (value := getattr(row.result, name)) is not None}
+                    | {"doubt": row.doubt, "caveat": ranking.caveat() if wins else ""}
+                )
+            if (least := ranking.least_failure()) is not None:
+                named = {"protocol": BOUND, "tuned": False, "params": {}, "bound": True}
+                records.append(named | where | dict.fromkeys(_BOUNDED, least))
+        return records
+
+
+def _numbers(params: JsonObject) -> JsonObject:
+    return {name: value for name, value in params.items() if not fields.holds_arrays(value)}
+
+
+def _described(row: Row) -> str:
+    numbers = _numbers(row.params)
+    rounded: JsonObject = {
+        name: float(f"{x:.3g}") if isinstance(x, float) else x for name, x in numbers.items()
+    }
+    return (
+        ", ".join(filter(None, ("weights" * (len(numbers) < len(row.params)), summary.listed(rounded))))
+        or "none"
+    )

@@ -1,0 +1,160 @@
+"""Who wins one case of a comparison, who ties, and what the winner pays."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxra.arrays import UserTree
+from jaxra.model.receivers.base import admits_one_per_pilot
+from jaxra.results import tables
+from jaxra.results.estimates import Estimate
+from jaxra.results.result import Result, shown_energy
+from jaxra.studies.comparison.cases import Case
+from jaxra.studies.tuning.model_gaps import ModelGap
+from jaxra.studies.tuning.objectives import Score, metric_of
+from jaxra.studies.tuning.search.judging import Rank
+
+TIE = 0.01
+"""A lead below this share of the objective is a tie, however sure of itself the rival's search was."""
+_NOTABLE_PRICE = 0.05
+
+
+class Row(NamedTuple):
+    """One protocol in one case, as given or as tuned."""
+
+    protocol: str
+    """Its label."""
+    tuned: bool
+    params: dict[str, UserTree]
+    """The values of the parameters that were tuned."""
+    result: Result
+    doubt: float = 0.0
+    """About how much a second search could change its objective."""
+    model_gaps: tuple[ModelGap, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Ranking:
+    """The rows of one case: each protocol as given, and then as tuned."""
+
+    case: Case
+    rows: Sequence[Row]
+
+    @property
+    def order(self) -> list[Row]:
+        """The tuned rows, best first. Meeting the caps comes before the objective."""
+        return sorted((row for row in self.rows if row.tuned), key=self._rank)
+
+    @property
+    def winners(self) -> list[str]:
+        """The best protocol, and any that it does not beat."""
+        best, *others = self.order
+        return [best.protocol, *(row.protocol for row in others if not self.beats(best, row))]
+
+    def objective(self, row: Row) -> Estimate:
+        return Score.of([row.result], self.case.goal.weights).objective
+
+    def gap(self, row: Row, rival: Row) -> Estimate:
+        """The paired difference in the objective."""
+        return self.case.goal.gap([row.result], [rival.result])
+
+    def best_rival(self, row: Row) -> Row:
+        return next(each for each in self.order if each.protocol != row.protocol)
+
+    def beats(self, row: Row, rival: Row) -> bool:
+        """Whether a lead would outlast both the noise and a second search for the rival."""
+        if self._misses_caps(row) or self._misses_caps(rival):
+            return not self._misses_caps(row)
+        if np.isnan(theirs := self.objective(rival).value):
+            return not np.isnan(self.objective(row).value)
+        gap = self.gap(row, rival)
+        return bool(gap.high + rival.doubt < 0 and -gap.value > TIE * theirs)
+
+    def least_failure(self) -> float | None:
+        """1 − τp / (K0 Pa), where a pilot admits one UE at most and that leaves some out."""
+        scenario = self.case.scenario
+        rate = scenario.traffic.known_rate
+        protocols = [row.result.protocol for row in self.rows]
+        if not rate or not all(
+            admits_one_per_pilot(each, scenario.network.receiver(each)) for each in protocols
+        ):
+            return None
+        most = min(scenario.num_pilots, scenario.max_grants or scenario.num_pilots)
+        return 1 - most / rate if rate > most else None
+
+    def verdict(self) -> str:
+        best, second, *_ = self.order
+        if self._misses_caps(best):
+            return "No protocol meets the caps."
+        objective = f"{self.case.objective} {self.objective(best).value:.3g}"
+        if len(self.winners) > 1:
+            return " ".join([f"{_listed(self.winners)} tie, with {objective}.", *self._doubts(best)])
+        lead = "the only one within the caps"
+        if not self._misses_caps(second):
+            lead = f"{-self.gap(best, second)} less than {second.protocol}"
+        prices = list(self._prices(best))
+        paid = (
+            f"It pays in {_listed(prices)}."
+            if prices
+            else "No tuned rival is notably better in another column."
+        )
+        return " ".join(
+            filter(None, (f"{best.protocol} wins, with {objective}, {lead}.", self.caveat(), paid))
+        )
+
+    def caveat(self) -> str:
+        """What a lone winner owes to gaps in the model, in whole sentences; empty if nothing."""
+        best, second, *_ = self.order
+        sentences = []
+        for gap in best.model_gaps if len(self.winners) == 1 and not self._misses_caps(best) else ():
+            alike = (each for each in second.model_gaps if each.leans_on == gap.leans_on)
+            rival = next((Rank(not each.meets_caps, each.objective) for each in alike), self._rank(second))
+            keeps_lead = gap.meets_caps and (rival.excess > 0 or gap.objective < rival.objective)
+            owed = "part of its lead" if keeps_lead else "its lead"
+            outcome = (
+                f"has {self.case.objective} {gap.objective:.3g}" if gap.meets_caps else "misses the caps"
+            )
+            sentences.append(f"It owes {owed} to {gap.leans_on}: {gap.otherwise} it {outcome}.")
+        return " ".join(sentences)
+
+    def _doubts(self, best: Row) -> Iterator[str]:
+        """A sentence for each rival that ties only because its search had not come to rest."""
+        for rival in self.order[1:]:
+            if not self.beats(best, rival) and self.beats(best, rival._replace(doubt=0.0)):
+                yield (
+                    f"{best.protocol} leads {rival.protocol} by {-self.gap(best, rival).value:.2g}, "
+                    f"but a second search could move that rival by {rival.doubt:.2g}; "
+                    "a larger budget may tell them apart."
+                )
+
+    def _prices(self, winner: Row) -> Iterator[str]:
+        rivals = [row for row in self.order if row is not winner]
+        for metric in usual_metrics(winner.result):
+            ours = metric_of(winner.result, metric)
+            rival = min(
+                rivals, key=lambda row: np.nan_to_num(metric_of(row.result, metric).value, nan=np.inf)
+            )
+            theirs = metric_of(rival.result, metric)
+            is_notable = ours.low > theirs.high and ours.value > (1 + _NOTABLE_PRICE) * theirs.value
+            if is_notable and metric not in self.case.goal.weights:
+                name, _, unit = tables.heading_of(metric).lower().removesuffix(")").partition(" (")
+                own = f"{ours.value:.3g} {unit}".strip()
+                yield f"{name} ({own}, against {theirs.value:.3g} for {rival.protocol})"
+
+    def _rank(self, row: Row) -> Rank:
+        return self.case.goal.rank_of([row.result])
+
+    def _misses_caps(self, row: Row) -> bool:
+        return self._rank(row).excess > 0
+
+
+def usual_metrics(result: Result) -> list[str]:
+    of_devices = ["mean_age_blocks"] * result.scenario.persistent
+    failures = tables.with_losses(["failure_probability", "worst_decile_failure"], result)
+    return [*failures, "mean_delay_ms", shown_energy(result)[0], *of_devices]
+
+
+def _listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))

@@ -1,0 +1,216 @@
+"""The points of a study as an xarray.Dataset."""
+
+import functools
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from jaxra.errors import InputError, warn
+from jaxra.io.writing import JsonObject
+from jaxra.results.migrations import FIRST_METRICS
+from jaxra.results.result import METRICS, metric_labels
+from jaxra.studies.sweeping.folder import FORMAT_VERSION
+
+_BINNED = (
+    "failure_probability",
+    "mean_attempts",
+    "win_probability",
+    "mean_power",
+    "energy",
+    "mean_attempts_admitted",
+    "mean_delay_ms",
+    "energy_with_data",
+    "mean_age_blocks",
+    "peak_age_blocks",
+    "too_old_probability",
+    "drop_probability",
+    "loss_probability",
+)
+_BREAKDOWNS = {
+    "ring": "by_distance",
+    "decile": "by_gain",
+    "access_class": "by_class",
+    "origin": "by_origin",
+    "cell": "by_cell",
+    "side": "by_side",
+}
+_SIZES = {"num_trials": "Trials", "num_blocks": "Measured blocks", "warmup_blocks": "Warm-up blocks"}
+_UNITS = {"db": "dB", "m": "m", "blocks": "blocks", "ms": "ms"}
+_FIRST_NAMES = {"protocol", "warnings", "ring_centre_m", "metadata", "dimensions", "ring", "decile", *_SIZES}
+
+
+def check_axes(axes: Iterable[str]) -> None:
+    if taken := {*_FIRST_NAMES, *FIRST_METRICS} & set(axes):
+        raise InputError(f"{taken.pop()} cannot be an axis: the results use that name; rename the parameter")
+
+
+def assemble(
+    manifest: JsonObject, records: Mapping[str, JsonObject], errors: Mapping[str, str] | None = None
+) -> xr.Dataset:
+    """Dimensions are `protocol` and the axes, then those of a breakdown. Points not yet finished are NaN.
+
+    Args:
+        errors: for each point that could not run, the reason.
+    """
+    axes = {"protocol": list(manifest["protocols"])} | manifest["axes"]
+    points = [records.get(key, {}) for key in manifest["points"]]
+    builder = _Builder(axes)
+    in_burst = "burst_blocks" in axes or manifest["scenario"].get("burst_blocks") is not None
+    _add_scalars(builder, points, in_burst=in_burst)
+    _add_breakdowns(builder, points)
+    _add_series(builder, points)
+    edges = [(point.get("by_distance") or {}).get("edges_m") for point in points]
+    centres = [each and np.convolve(each, [0.5, 0.5], "valid") for each in edges]
+    builder.add("ring_centre_m", centres, label="Distance", unit="m", inner=("ring",))
+    for name, label in _SIZES.items():
+        builder.add(name, [point.get(name) for point in points], label=label)
+
+    study = xr.Dataset(builder.variables, builder.coordinates)
+    notes = [
+        "; ".join(point.get("warnings", [(errors or {}).get(key, "not finished")]))
+        for key, point in zip(manifest["points"], points, strict=True)
+    ]
+    study["warnings"] = (tuple(axes), np.array(notes, object).reshape(builder.shape))
+    made_with = {json.dumps(point["versions"] | {"device": point["device"]}) for point in points if point}
+    if len(made_with) > 1:
+        warn(f"the points were made with different versions or devices: {' and '.join(sorted(made_with))}")
+    study.attrs = {
+        "format_version": FORMAT_VERSION,
+        "seed": manifest["settings"]["seed"],
+        "parameters": json.dumps({name: manifest[name] for name in ("protocols", "scenario", "settings")}),
+        "versions": f"[{', '.join(sorted(made_with))}]",
+    }
+    return study
+
+
+class _Builder:
+    """A dataset that takes its variables as lists with an entry for each point."""
+
+    def __init__(self, axes: JsonObject) -> None:
+        self._axes = list(axes)
+        self.shape = tuple(map(len, axes.values()))
+        self.coordinates = {name: _coordinate(name, values) for name, values in axes.items()}
+        self.variables: dict[str, xr.Variable] = {}
+
+    def add(
+        self,
+        name: str,
+        values: Sequence[ArrayLike | None],
+        *,
+        label: str,
+        unit: str = "",
+        inner: tuple[str, ...] = (),
+    ) -> None:
+        self._store(name, _stacked(values), label=label, unit=unit, inner=inner)
+
+    def _store(
+        self, name: str, array: np.ndarray | None, *, label: str, unit: str, inner: tuple[str, ...]
+    ) -> None:
+        if array is None and name.startswith((*FIRST_METRICS, *_SIZES)) and not inner:  # every study has it
+            array = np.full(math.prod(self.shape), np.nan)
+        if array is None or {name, *inner} & set(self._axes):
+            return  # a protocol's parameter keeps a name that it had before the metric
+        attributes = {"long_name": label, "units": unit or "1"}
+        array = array.reshape(self.shape + array.shape[1:])
+        self.variables[name] = xr.Variable((*self._axes, *inner), array, attributes)
+
+    def add_estimate(
+        self,
+        name: str,
+        sources: list[JsonObject],
+        *,
+        key: str,
+        label: str,
+        unit: str = "",
+        inner: tuple[str, ...] = (),
+    ) -> None:
+        add = functools.partial(self.add, unit=unit, inner=inner)
+        add(name, [source.get(key) for source in sources], label=label)
+        stderrs = [source.get(f"{key}_stderr") for source in sources]
+        add(f"{name}_stderr", stderrs, label=f"{label}: standard error")
+        intervals = _stacked([source.get(f"{key}_interval") for source in sources])
+        for side, end in enumerate(("low", "high")):
+            self._store(
+                f"{name}_{end}",
+                None if intervals is None else intervals[..., side],
+                label=f"{label}: {end} end of the 95% interval",
+                unit=unit,
+                inner=inner,
+            )
+
+
+def _stacked(values: Sequence[ArrayLike | None]) -> np.ndarray | None:
+    """The points' values along a first axis, filled up with NaN; None if no point has any."""
+    arrays = {index: np.array(value, float) for index, value in enumerate(values) if value is not None}
+    if not arrays:
+        return None
+    stacked = np.full((len(values), *max(array.shape for array in arrays.values())), np.nan)
+    for index, array in arrays.items():
+        stacked[index : index + 1, *map(slice, array.shape)] = array
+    return stacked
+
+
+def _add_scalars(builder: _Builder, points: list[JsonObject], *, in_burst: bool) -> None:
+    for metric, (label, unit) in metric_labels(in_burst=in_burst).items():
+        builder.add_estimate(metric, points, key=metric, label=label, unit=unit)
+        groups = [point.get("deviations", {}).get(metric) for point in points]
+        of_groups = f"{label}: each group's part of the error"
+        builder.add(f"{metric}_deviations", groups, label=of_groups, unit=unit, inner=("group",))
+    reports = [point.get("reports", {}) for point in points]
+    for name in _estimates_in(reports):
+        builder.add_estimate(f"report_{name}", reports, key=name, label=name)
+
+
+def _add_breakdowns(builder: _Builder, points: list[JsonObject]) -> None:
+    for inner, breakdown in _BREAKDOWNS.items():
+        sources = [point.get(breakdown) or {} for point in points]
+        for metric in _BINNED:
+            label, unit = METRICS[metric]
+            builder.add_estimate(
+                f"{metric}_by_{inner}", sources, key=metric, label=label, unit=unit, inner=(inner,)
+            )
+    delays = [point.get("delay_distribution") or {} for point in points]
+    name = "delay_ms_by_percentile"
+    builder.add_estimate(name, delays, key="percentiles_ms", label="Delay", unit="ms", inner=("percentile",))
+    if name in builder.variables:
+        attributes = {"long_name": "Percentile", "units": "%"}
+        builder.coordinates["percentile"] = ("percentile", np.arange(1, 100), attributes)
+
+
+def _add_series(builder: _Builder, points: list[JsonObject]) -> None:
+    step = max(point.get("series_step", 1) for point in points)
+    series = [_resampled(point, step) for point in points]
+    for name in _estimates_in(series):
+        label = name.replace("_", " ").capitalize()
+        builder.add_estimate(f"{name}_by_block", series, key=name, label=label, inner=("block",))
+    if "arrivals_by_block" in builder.variables:
+        blocks = step * np.arange(builder.variables["arrivals_by_block"].sizes["block"])
+        builder.coordinates["block"] = ("block", blocks, {"long_name": "Block"})
+
+
+def _estimates_in(sources: list[JsonObject]) -> list[str]:
+    return sorted({name for source in sources for name in source if f"{name}_stderr" in source})
+
+
+def _resampled(point: JsonObject, step: int) -> JsonObject:
+    """A point's series, read every `step` blocks. Those of a very long run are coarser than others."""
+    own = point.get("series_step", 1)
+    return {
+        name: [values[block // own] for block in range(0, own * len(values), step)]
+        for name, values in point.get("series", {}).items()
+    }
+
+
+def _coordinate(name: str, values: list[Any]) -> tuple[str, np.ndarray, dict[str, str]]:
+    """A value of None, which turns a feature off, is NaN on the axis."""
+    if any(isinstance(value, str) for value in values):
+        return name, np.array(list(map(str, values)), object), {}
+    unit = _UNITS.get(name.rpartition("_")[2])
+    units = {"units": unit} if unit else {}
+    # netCDF's classic format has no 64-bit integers.
+    return name, np.array(values, float if None in values or max(map(abs, values)) >= 2**31 else None), units

@@ -1,0 +1,125 @@
+"""A study's folder: its manifest, and one file for each finished point."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from jaxra.errors import InputError, warn
+from jaxra.io import writing
+from jaxra.io.writing import JsonObject
+from jaxra.model.scenario import Scenario
+from jaxra.parameters import former_value, specs
+from jaxra.results import migrations
+from jaxra.results.provenance import VERSION
+from jaxra.run.job import Settings
+
+FORMAT_VERSION = 1
+MANIFEST = "study.json"
+
+
+def stored_manifest(folder: Path) -> JsonObject:
+    """The manifest of the study in the folder; empty if the folder is free for a new one."""
+    if (folder / MANIFEST).exists():
+        return read_manifest(folder)
+    if others := sorted(folder.glob("results.*")):
+        raise InputError(f"out: {others[0]} is not part of a jaxra study and would be overwritten")
+    return {}
+
+
+def store_manifest(folder: Path, stored: JsonObject, manifest: JsonObject) -> None:
+    """Replace the stored manifest, if the new one continues the same study."""
+    if stored and (difference := _difference(stored, manifest)):
+        raise InputError(f"out: {folder} holds a study with {difference}; choose another folder")
+    unchecked = manifest["rules"].keys() - stored.get("rules", {}).keys()
+    if count := sum((folder / "points" / f"{key}.json").exists() for key in unchecked):
+        warn(
+            f"{count} stored points identify their protocol by its source text alone; if a constant or a "
+            "helper that it reads has changed since, they are stale, and you need another folder"
+        )
+    kept = {
+        "format_version": FORMAT_VERSION,
+        "release": VERSION,
+        "all_protocols": stored.get("all_protocols", {}) | manifest["protocols"],
+        "rules": stored.get("rules", {}) | manifest["rules"],
+        "unverified": stored.get("unverified", []),
+    }
+    writing.write_json(folder / MANIFEST, manifest | kept)
+    (folder / "points").mkdir(exist_ok=True)
+
+
+def _difference(old: JsonObject, new: JsonObject) -> str | None:
+    """What makes `new` another study. More values, protocols, or axes through the old values do not."""
+    if dropped := [name for name in old["axes"] if name not in new["axes"]]:
+        return f"an axis {dropped[0]}, which this sweep lacks"
+    # A parameter that is newer than the study stood at its former value.
+    pairs = [
+        (_newer_defaults(owner, new[part], old["axes"]) | old[part], new[part])
+        for part, owner in (("scenario", Scenario), ("settings", Settings))
+    ]
+    for label, protocol in new["protocols"].items():
+        if (before := old["all_protocols"].get(label)) is not None:
+            if before["code"] != protocol["code"]:
+                return f"other code for the protocol {label}"
+            pairs.append((before["parameters"], protocol["parameters"]))
+    for before, after in pairs:
+        for name, value in before.items():
+            allowed = [after[name]] if name in after else new["axes"].get(name, [None])
+            if isinstance(value, list | dict) and name in new["axes"]:
+                continue  # an array's axis holds labels, and the points' own keys tell the arrays apart
+            if value not in allowed and not (
+                allowed == [None]
+                and new["axes"].keys() & {"channel", "num_aps", "population", "ap_positions_m"}
+            ):
+                return f"{name}={str(value)[:60]}, not {', '.join(map(str, allowed))[:60]}"
+    return None
+
+
+def _newer_defaults(owner: Any, now: JsonObject, axes: JsonObject) -> JsonObject:
+    names = [name for name, spec in specs(owner).items() if spec.newer and name in now and name not in axes]
+    return {name: former_value(owner, name) for name in names}
+
+
+def read_manifest(folder: Path) -> JsonObject:
+    path = folder / MANIFEST
+    try:
+        manifest = json.loads(path.read_text(encoding="utf-8"))
+        check_version(manifest["format_version"], path)
+        if missing := {"protocols", "all_protocols", "scenario", "settings", "axes", "points"} - set(
+            manifest
+        ):
+            raise KeyError(missing.pop())
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is not a jaxra study's manifest ({error!r})") from None
+    release = manifest.get("release", migrations.LAST_WITHOUT_NAME_IN_STUDY)
+    manifest["scenario"] = migrations.scenario_values(manifest["scenario"], release)
+    if "rules" not in manifest:  # its users' protocols are known by their source text
+        manifest["unverified"] = [protocol["code"] for protocol in manifest["all_protocols"].values()]
+    return manifest
+
+
+def check_version(version: int, path: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}, and needs a newer jaxra")
+
+
+def write_point(folder: Path, key: str, record: JsonObject) -> None:
+    writing.write_text(folder / "points" / f"{key}.json", json.dumps(record, allow_nan=False))
+
+
+def read_points(folder: Path, keys: list[str]) -> dict[str, JsonObject]:
+    """The records of those points that are finished."""
+    records = {}
+    for key in dict.fromkeys(keys):
+        path = folder / "points" / f"{key}.json"
+        if path.exists():
+            try:
+                record = json.loads(path.read_text(encoding="utf-8"))
+                version = int(record["format_version"])
+            except (ValueError, KeyError, TypeError):
+                warn(f"{path} is damaged, and counts as not finished")
+                continue
+            check_version(version, path)
+            records[key] = record
+    return records

@@ -1,0 +1,73 @@
+"""The last stretch of a tuning under caps: a search along one line, on the hard simulator."""
+
+import numpy as np
+
+from jaxra.studies.tuning.evaluator import Evaluator
+from jaxra.studies.tuning.search.judging import Rank, Standing
+from jaxra.studies.tuning.search.whole_range import Found
+
+_MARGIN = 4.2
+"""Standard errors inside each cap, so that a fresh measurement meets it too."""
+_FIRST_STEP = 0.02
+_GROWTH = 2.5
+_ROUNDS = 6
+
+
+def meet_caps(evaluator: Evaluator, found: Found, seed: int) -> np.ndarray:
+    """The best setting just within the caps, near the search's winner or near one that lost by them."""
+    settings = [each for each in (found.setting, found.over_the_caps) if each is not None]
+    moved = (_along_a_line(evaluator, each, found.safer, seed) for each in settings)
+    return min(moved, key=lambda standing: standing.rank).setting
+
+
+def _along_a_line(evaluator: Evaluator, values: np.ndarray, safer: np.ndarray, seed: int) -> Standing:
+    """Move until the caps just hold, or until moving toward them no longer helps the objective.
+
+    Args:
+        safer: a direction, in units of the scales, in which the metric nearest its cap falls.
+    """
+    goal = evaluator.goal
+    space = evaluator.space
+    slacks: dict[float, float] = {}
+    objectives: dict[float, float] = {}
+    direction = space.scale * safer / (np.linalg.norm(safer) or 1)
+
+    def at(distance: float) -> np.ndarray:
+        return space.inside(values + distance * direction)
+
+    def is_close(distance: float) -> bool:
+        found = evaluator.measure_fully(at(distance), seed, sized_for=values)
+        errors = [
+            (caps - found.values[name]) / np.maximum(found.stderrs[name], 1e-4 * caps + 1e-12)
+            for name, caps in goal.caps.items()
+        ]
+        slacks[distance] = float(np.nan_to_num(errors, nan=-1e9).min()) - _MARGIN
+        objectives[distance] = goal.objective(found.values)
+        return -0.5 <= slacks[distance] <= 1
+
+    def search() -> None:
+        if is_close(0):
+            return
+        near = 0.0
+        step = -_FIRST_STEP * np.sign(slacks[0])
+        for _ in range(_ROUNDS):
+            if is_close(far := near + step):
+                return
+            if slacks[far] * slacks[near] < 0:
+                break
+            if slacks[far] > 0 and objectives[far] >= objectives[near]:
+                return
+            near = far
+            step = _GROWTH * step
+        else:
+            return
+        for _ in range(_ROUNDS):
+            middle = near + (far - near) * np.clip(slacks[near] / (slacks[near] - slacks[far]), 0.15, 0.85)
+            if is_close(middle):
+                return
+            near, far = (middle, far) if slacks[middle] * slacks[near] > 0 else (near, middle)
+
+    search()
+    ranks = {distance: Rank(max(-slack - 0.5, 0), objectives[distance]) for distance, slack in slacks.items()}
+    best = min(ranks, key=ranks.__getitem__)
+    return Standing(at(best), ranks[best])

@@ -1,0 +1,165 @@
+"""Which method refines a problem's valleys, and how long a search its user has asked for."""
+
+import bisect
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxra.errors import InputError
+from jaxra.studies.tuning import hard_gradient, perturbing, surrogate, surrogate_gradient
+from jaxra.studies.tuning.evaluator import Evaluator
+from jaxra.studies.tuning.search.box import MOST_SPREAD_FLOATS
+from jaxra.studies.tuning.search.schedule import Schedule
+
+METHODS = ("auto", "gradient", "perturbation", "evolution")
+WHOLES_ALONE = "coordinate search"
+MAX_STEPS = 10**6
+_LEAST_STEPS = 2
+_LEAST_CARE = 1 / 8
+_MOST_GENERATIONS = 150
+_SIZES = [2 ** (step / 16) for step in range(-12 * 16, 14 * 16)]
+"""The lengths that a budget can buy, as multiples of the usual one. They are 4% apart."""
+
+
+class Request(NamedTuple):
+    """How to search, as the user asked."""
+
+    method: str
+    steps: int | None
+    budget: int | None
+    """Blocks of one cell."""
+    seed: int
+    progress: bool
+
+
+class Choice(NamedTuple):
+    method: str
+    reason: str
+
+
+def choose(evaluator: Evaluator, request: Request, *, surrogate_obstacle: str | None = None) -> Choice:
+    """The method that suits the problem. It makes every check that needs no compiling.
+
+    Args:
+        surrogate_obstacle: one that only running the surrogate has shown.
+    """
+    asked = request.method
+    box = evaluator.space.box
+    if asked in ("auto", "gradient"):
+        if request.budget is not None:
+            surrogate_obstacle = "a budget of simulated blocks"
+        surrogate_obstacle = surrogate_obstacle or _surrogate_obstacle(evaluator, strict=asked == "auto")
+    if asked == "gradient" and surrogate_obstacle:
+        raise InputError(f"method=gradient needs the surrogate, which does not cover {surrogate_obstacle}")
+    if not box.num_floats:
+        return Choice(WHOLES_ALONE, "as whole numbers have no gradient")
+    window_obstacle = _window_obstacle(evaluator)
+    if asked == "perturbation" and window_obstacle:
+        raise InputError(f"method=perturbation cannot tune with {window_obstacle}; method=evolution can")
+
+    if asked != "auto":
+        choice = Choice(asked, "as asked")
+    elif surrogate_obstacle is None and (box.num_floats == 1 or box.has_weights):
+        choice = Choice("gradient", "on the surrogate")
+    elif surrogate_obstacle is None:
+        choice = Choice("evolution", f"as it finds the valleys of 2 to {MOST_SPREAD_FLOATS} floats best")
+    elif not box.has_weights:
+        choice = Choice("evolution", f"as the surrogate does not cover {surrogate_obstacle}")
+    elif window_obstacle:
+        choice = Choice("evolution", f"as neither the surrogate nor short windows cover {window_obstacle}")
+    else:
+        choice = Choice("perturbation", f"as the surrogate does not cover {surrogate_obstacle}")
+    schedule_for(evaluator, request, choice.method)
+    return choice
+
+
+def schedule_for(evaluator: Evaluator, request: Request, method: str) -> Schedule:
+    """The usual schedule, or the one that the request's steps or its budget lead to."""
+    if method == WHOLES_ALONE:
+        return _sized(evaluator, method, 1)
+    if request.budget is None:
+        usual = _sized(evaluator, method, 1)
+        steps = request.steps or usual.num_steps
+        care = min(max(steps / usual.num_steps, _LEAST_CARE), 1)
+        return Schedule(box=usual.box, evolves=usual.evolves, num_steps=steps, care=care)
+    blocks_of = blocks_counter(evaluator, method)
+    num_affordable = bisect.bisect(
+        _SIZES, request.budget, key=lambda size: blocks_of(_sized(evaluator, method, size))
+    )
+    if not num_affordable:
+        raise InputError(
+            f"budget={request.budget} is too small to tune {evaluator.protocol.name} with; "
+            f"give at least {cost(evaluator, method).least}"
+        )
+    return _sized(evaluator, method, _SIZES[num_affordable - 1])
+
+
+class Cost(NamedTuple):
+    """Of a search on the hard simulator, in blocks of one cell."""
+
+    least: int
+    usual: int
+
+
+def cost(evaluator: Evaluator, method: str | None = None) -> Cost:
+    """The cost of a method; by default, of the one that a budget leads to."""
+    descends = evaluator.space.box.has_weights and not _window_obstacle(evaluator)
+    method = method or ("perturbation" if descends else "evolution")
+    blocks_of = blocks_counter(evaluator, method)
+    return Cost(
+        least=blocks_of(_sized(evaluator, method, _SIZES[0])), usual=blocks_of(_sized(evaluator, method, 1))
+    )
+
+
+def blocks_of_a_gradient(evaluator: Evaluator, method: str) -> int:
+    """One on the surrogate simulates none, and takes about as long as the shortest run."""
+    if method != "perturbation":
+        return evaluator.blocks_at(1)
+    perturber = hard_gradient.perturber_of(evaluator, evaluator.space.typical, seed=0)
+    return perturber.blocks_in_a_step(perturber.plans())
+
+
+def blocks_counter(evaluator: Evaluator, method: str) -> Callable[[Schedule], int]:
+    """A function that gives about how many blocks of one cell a schedule simulates."""
+    of_gradient = blocks_of_a_gradient(evaluator, method)
+    return lambda schedule: round(schedule.cost(of_measurement=evaluator.blocks_at, of_gradient=of_gradient))
+
+
+def _sized(evaluator: Evaluator, method: str, size: float) -> Schedule:
+    """A schedule that costs about `size` times the usual.
+
+    A descent averages its noise away over its steps. A generation cannot, so there the runs lengthen too.
+    """
+    box = evaluator.space.box
+    evolves = method in ("evolution", WHOLES_ALONE)
+    care = math.sqrt(size) if evolves else min(math.sqrt(size), 1)
+    usual_steps = min(5 + 5 * box.num_floats, _MOST_GENERATIONS)
+    if method == "gradient":
+        usual_steps = surrogate_gradient.usual_steps(box.num_floats)
+    elif method == "perturbation":
+        usual_steps = hard_gradient.usual_steps(box.num_floats, evaluator.goal)
+    steps = round(usual_steps * (care if evolves else size))
+    return Schedule(
+        box=box,
+        evolves=evolves,
+        num_steps=min(max(steps, _LEAST_STEPS), MAX_STEPS),
+        care=max(care, _LEAST_CARE),
+    )
+
+
+def _window_obstacle(evaluator: Evaluator) -> str | None:
+    found = (perturbing.obstacle(each, evaluator.goal.metrics) for each in evaluator.scenarios)
+    return next(filter(None, found), None)
+
+
+def _surrogate_obstacle(evaluator: Evaluator, *, strict: bool) -> str | None:
+    found = [f"the scenario's {name}" for name in sorted(evaluator.space.of_scenario)]
+    found += [f"the whole number {name}" for name in evaluator.space.wholes]
+    found += [f"the metric {name}" for name in evaluator.goal.metrics if name not in surrogate.METRICS]
+    if "worst_ring_failure" in evaluator.goal.metrics and surrogate.blurs_a_ring(evaluator.scenarios[0]):
+        found.append("a ring with as few UEs as this population's smallest")
+    others = (
+        surrogate.obstacle(evaluator.protocol, each, strict=strict, tuned=evaluator.space.starts)
+        for each in evaluator.scenarios
+    )
+    return found[0] if found else next(filter(None, others), None)

@@ -1,0 +1,223 @@
+"""What a tuning minimises, the caps that it keeps to, and a setting's score on the hard simulator."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from jaxra.errors import InputError
+from jaxra.io.writing import JsonObject
+from jaxra.model.scenario import Scenario
+from jaxra.parameters import check_number
+from jaxra.results.comparing import difference
+from jaxra.results.estimates import Estimate, normal
+from jaxra.results.restoring import estimate_in
+from jaxra.results.result import (
+    BETTER_WHEN_HIGH,
+    METRICS,
+    SHORT_NAMES,
+    Result,
+    counting_drops,
+    is_failure_or_loss,
+    shown_failure,
+)
+from jaxra.rules.protocol import Protocol
+from jaxra.studies.tuning.search.judging import Rank
+
+USUAL_METRICS = ("failure_probability", "mean_attempts", "worst_ring_failure", "energy", "mean_power")
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    weights: dict[str, float]
+    """Of the metrics, whose weighted sum is averaged over the loads."""
+    caps: dict[str, np.ndarray]
+    """The most that each metric may be, [loads]."""
+
+    @property
+    def metrics(self) -> list[str]:
+        return list(self.weights | self.caps)
+
+    def objective(self, values: Mapping[str, np.ndarray]) -> float:
+        """From each metric's values, [loads]. One that is undefined makes it infinite."""
+        total = sum(weight * np.mean(values[name]) for name, weight in self.weights.items() if weight)
+        return math.inf if math.isnan(total) else float(total)
+
+    def objectives(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The same for several candidates, from values [candidates, loads]."""
+        return np.sum([weight * values[name].mean(axis=1) for name, weight in self.weights.items()], axis=0)
+
+    def excess(self, values: Mapping[str, np.ndarray]) -> float:
+        """The largest relative excess over a cap; below 0 if all are met."""
+        shares = [(values[name] - caps) / np.maximum(caps, 1e-9) for name, caps in self.caps.items()]
+        return float(np.max(np.where(np.isnan(shares), math.inf, shares), initial=-math.inf))
+
+    def rank(self, values: Mapping[str, np.ndarray]) -> Rank:
+        return Rank(max(self.excess(values), 0.0), self.objective(values))
+
+    def rank_of(self, results: Sequence[Result]) -> Rank:
+        """The rank of a setting, from its result at each load."""
+        return self.rank(
+            {name: np.array([metric_of(r, name).value for r in results]) for name in self.metrics}
+        )
+
+    def gap(self, results: Sequence[Result], others: Sequence[Result]) -> Estimate:
+        """The paired difference in the objective. Under a mix its error is the sum of the metrics' errors."""
+        terms = [
+            weight
+            * _mean([difference(ours, theirs, name) for ours, theirs in zip(results, others, strict=True)])
+            for name, weight in self.weights.items()
+            if weight
+        ]
+        if len(terms) == 1:
+            return terms[0]
+        return normal(sum(term.value for term in terms), sum(term.stderr for term in terms))
+
+
+def goal_of(
+    objective: str | Mapping[str, float] | None,
+    max_failure: float | None,
+    caps: Mapping[str, float | Sequence[float]] | None,
+    *,
+    scenario: Scenario,
+    num_loads: int,
+) -> Goal:
+    if not isinstance(caps, Mapping | None):
+        raise InputError(f'caps must map metrics to their limits, as in {{"energy": 10}}, got {caps!r}')
+    failure = counting_drops("failure_probability", scenario)
+    given = [
+        (metric_named("caps", name, scenario), f"the cap on {name}", value)
+        for name, value in (caps or {}).items()
+    ]
+    if max_failure is not None:
+        given.append((failure, "max_failure", max_failure))
+    checked: dict[str, np.ndarray] = {}
+    for metric, label, value in given:
+        highest = 1 if is_failure_or_loss(metric) else math.inf
+        limits = [check_number(label, each, 0, highest) for each in np.atleast_1d(value).tolist()]
+        if len(limits) not in (1, num_loads) or metric in checked:
+            raise InputError(f"{label} must be given once, as one number or one for each of the loads")
+        checked[metric] = np.broadcast_to(limits, num_loads)
+    default = "energy" if failure in checked else "failure"
+    return Goal(weights_of(default if objective is None else objective, scenario), checked)
+
+
+def metric_named(argument: str, name: str, scenario: Scenario) -> str:
+    """The metric of a Result that a user's objective, cap or limit stands for."""
+    if not isinstance(name, str) or (metric := SHORT_NAMES.get(name, name)) not in METRICS:
+        raise InputError(
+            f"{argument} must name {', '.join(SHORT_NAMES)} or a metric of a Result, got {name!r}"
+        )
+    return counting_drops(metric, scenario)
+
+
+def check_measured(metrics: Iterable[str], scenario: Scenario, protocol: Protocol) -> None:
+    missing = scenario.network.missing_metrics() | scenario.traffic.missing_metrics()
+    if not protocol._has_sides:
+        missing |= dict.fromkeys(("other_failure", "other_loss"), "a mix of two protocols")
+    for name in metrics:
+        if name in missing:
+            raise InputError(f"{name} needs {missing[name]}")
+
+
+def metric_of(result: Result, name: str) -> Estimate:
+    """NaN where the result has no such metric."""
+    found = getattr(result, name)
+    return Estimate(*[math.nan] * 4) if found is None else found
+
+
+def weights_of(objective: str | Mapping[str, float], scenario: Scenario) -> dict[str, float]:
+    """Metric name to weight, from "failure", {"failure": 1, "energy": 0.01} or "failure:1,energy:0.01"."""
+    pairs: list[tuple[str, object]]
+    if isinstance(objective, Mapping):
+        pairs = list(objective.items())
+    else:
+        parts = (term.partition(":") for term in str(objective).split(","))
+        pairs = [(name.strip(), weight or 1) for name, _, weight in parts]
+    weights: dict[str, float] = {}
+    for name, weight in pairs:
+        if (metric := metric_named("objective", name, scenario)) in BETTER_WHEN_HIGH:
+            raise InputError(f"objective is minimised, but {name} is better when high")
+        weights[metric] = weights.get(metric, 0) + check_number(
+            f"the objective's weight of {name}", weight, 0
+        )
+    if not any(weights.values()):
+        raise InputError("objective needs a weight above 0")
+    return weights
+
+
+@dataclasses.dataclass(frozen=True)
+class Score:
+    """A setting's metrics on the hard simulator, as means over the loads."""
+
+    objective: Estimate
+    """Its error is the weighted sum of the metrics' errors, which holds whatever their correlation."""
+    failure_probability: Estimate
+    mean_attempts: Estimate
+    worst_ring_failure: Estimate
+    energy: Estimate
+    mean_power: Estimate
+    results: tuple[Result, ...] = dataclasses.field(repr=False)
+    """The full result at each load."""
+    stored: JsonObject | None = dataclasses.field(default=None, repr=False)
+    """In their place, the summary from a folder that kept no runs."""
+
+    @classmethod
+    def of(cls, results: Sequence[Result], weights: Mapping[str, float]) -> "Score":
+        means = {
+            name: _mean([metric_of(result, name) for result in results])
+            for name in (*USUAL_METRICS, *weights)
+        }
+        value = sum(weight * means[name].value for name, weight in weights.items() if weight)
+        stderr = sum(weight * means[name].stderr for name, weight in weights.items() if weight)
+        return cls(
+            normal(value, stderr),
+            **{name: means[name] for name in USUAL_METRICS},
+            results=tuple(results),
+            stored=None,
+        )
+
+    def mean(self, metric: str) -> Estimate:
+        """Of any scalar metric of a Result."""
+        if self.stored is not None:
+            return estimate_in(self.stored, metric)
+        return _mean([metric_of(result, metric) for result in self.results])
+
+    @property
+    def undelivered_metric(self) -> str:
+        """The metric that counts all that was not delivered: the failure, or among devices the loss."""
+        return shown_failure(self.results[0])[0] if self.results else "failure_probability"
+
+    @property
+    def undelivered(self) -> Estimate:
+        return self.mean(self.undelivered_metric)
+
+    @property
+    def highest_failure(self) -> Estimate:
+        """`undelivered` at the load where it is highest, which is what a cap applies to."""
+        if self.stored is not None:
+            return max(
+                (estimate_in(load, "failure_probability") for load in self.stored["by_load"]), key=float
+            )
+        return max((metric_of(result, self.undelivered_metric) for result in self.results), key=float)
+
+    def summary(self, more: Sequence[str] = ()) -> JsonObject:
+        if self.stored is not None:
+            return self.stored
+        names = (*USUAL_METRICS, *more)
+        by_load = [
+            {"num_ues": result.scenario.num_ues, "seed": result.seed}
+            | {n: metric_of(result, n) for n in names}
+            for result in self.results
+        ]
+        return (
+            {"objective": self.objective} | {name: self.mean(name) for name in names} | {"by_load": by_load}
+        )
+
+
+def _mean(estimates: Sequence[Estimate]) -> Estimate:
+    if len(estimates) == 1:
+        return estimates[0]
+    stderr = math.hypot(*(estimate.stderr for estimate in estimates))
+    return normal(sum(map(float, estimates)) / len(estimates), stderr / len(estimates))

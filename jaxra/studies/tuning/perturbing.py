@@ -1,0 +1,209 @@
+"""The hard simulator's gradient, from mirrored perturbations of cells that stay settled.
+
+For each of a few pairs, every number moves by ±σ, and the two mirror images run with the same random numbers.
+Their gap is J₊ − J₋ ≈ ∇J · (θ₊ − θ₋), once whatever the cells remember has settled under each image.
+
+With few numbers, the pairs' signs are the rows of a Hadamard matrix. Those span all directions, so each image
+keeps its signs and its own cells for good, and no memory is ever cut short. With more numbers, each step
+draws new signs, which is Spall's simultaneous perturbation, and its images must first settle anew.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from jaxra.model.declarations import GROUPS, names_in
+from jaxra.model.scenario import Scenario
+from jaxra.rules.protocol import Protocol, overrides
+from jaxra.run import levelling, settled, sizing
+from jaxra.run.job import Job
+from jaxra.run.settled import Setting, Settled
+from jaxra.studies.tuning import windows
+from jaxra.studies.tuning.search.box import MOST_SPREAD_FLOATS, crowding
+from jaxra.studies.tuning.space import Space
+from jaxra.studies.tuning.windows import BinWeights
+
+NUM_PAIRS = 4
+SPREAD = 0.12
+"""σ, in units of each parameter's scale."""
+_INSIDE = 1e-4
+"""Candidates keep this many scales from a bound, where a feature such as barring may be traced no more."""
+
+
+def usual_pairs(size: int) -> int:
+    """Enough to span so many numbers, unless they are weights."""
+    return NUM_PAIRS if size > MOST_SPREAD_FLOATS else max(NUM_PAIRS, _spanning_pairs(size))
+
+
+def _spanning_pairs(size: int) -> int:
+    return 2 ** math.ceil(math.log2(size))
+
+
+def obstacle(scenario: Scenario, metrics: Iterable[str]) -> str | None:
+    """What keeps short windows from measuring these metrics, if anything does."""
+    unknown = (f"the metric {name}" for name in metrics if name not in windows.METRICS)
+    return settled.obstacle(scenario) or next(unknown, None)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Perturber:
+    """What stays the same over the steps of an estimate: the problem, and how it is probed."""
+
+    protocol: Protocol
+    scenarios: Sequence[Scenario]
+    space: Space
+    metrics: Sequence[str]
+    seed: int
+    num_pairs: int
+    spread: float = SPREAD
+    num_blocks: int | None = None
+    """The blocks that a candidate is measured for; None to follow the UEs' stay."""
+    warmup_blocks: int | None = None
+    """The blocks that it runs before those; None for as many as it needs to settle."""
+    is_hasty: bool = False
+    """Whether new signs get next to no warm-up. That buys ten times the steps, which miss slow effects."""
+
+    @property
+    def keeps_pairs(self) -> bool:
+        """Whether each image keeps its signs and its cells from step to step."""
+        return self.num_pairs >= _spanning_pairs(self.space.start.size)
+
+    def plans(self) -> list[sizing.Plan]:
+        """The sizes of the cells at each load. Searches that share them share their program."""
+        return [
+            sizing.for_candidates(settled.job_for(self._setting(self.space.start, each)).plan)
+            for each in self.scenarios
+        ]
+
+    def empty_cells(self, plans: Sequence[sizing.Plan]) -> list[Settled]:
+        """The cells at each load."""
+        of_ues = names_in(*(group for group in GROUPS if group.shapes_the_ues))
+        return [
+            Settled.empty(
+                self._setting(self.space.start, scenario),
+                seed=self.seed + index,
+                plan=plan,
+                same_ues=self.space.of_scenario.isdisjoint(of_ues),
+            )
+            for index, (scenario, plan) in enumerate(zip(self.scenarios, plans, strict=True))
+        ]
+
+    def warmed_up(self, loads: Sequence[Settled]) -> list[Settled]:
+        """The cells once they have settled under the start, and under any pairs that they keep."""
+        start = self.space.start
+        pairs = self.pairs(start, 0)[: self.num_pairs * self.keeps_pairs]
+        return [
+            cells.step(
+                self._setting(start, scenario),
+                self._settings(pairs, scenario),
+                warmup_blocks=cells.job.demand.warmup_blocks,
+                num_blocks=0,
+            )[0]
+            for cells, scenario in zip(loads, self.scenarios, strict=True)
+        ]
+
+    def pairs(self, values: np.ndarray, step: int) -> np.ndarray:
+        """The candidates of a step, [pairs, 2, numbers]."""
+        if self.keeps_pairs:
+            rows = scipy.linalg.hadamard(_spanning_pairs(values.size))[:, : values.size]
+            signs = np.resize(rows, (self.num_pairs, 1, values.size))
+        else:
+            signs = np.random.default_rng([self.seed, step]).choice([-1, 1], (self.num_pairs, 1, values.size))
+        reach = self.spread * self.space.scale / crowding(values.size)
+        return self._inside(values + np.array([[1], [-1]]) * signs * reach)
+
+    def slopes(self, pairs: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """The estimate of ∂J / ∂θ from each pair's J₊ − J₋, [numbers]."""
+        moves = pairs[:, 0] - pairs[:, 1]
+        if self.keeps_pairs:
+            return np.linalg.lstsq(moves / self.space.scale, gaps, rcond=None)[0] / self.space.scale
+        return (gaps[:, None] / moves).mean(axis=0)
+
+    def step(
+        self, loads: Sequence[Settled], values: np.ndarray, pairs: np.ndarray
+    ) -> tuple[list[Settled], dict[str, np.ndarray]]:
+        """The cells after a window under `values`, and the metrics, [1 + 2 × pairs, loads, bins] each."""
+        after = []
+        found = []
+        for cells, scenario in zip(loads, self.scenarios, strict=True):
+            here = self._setting(values, scenario)
+            others = self._settings(pairs, scenario)
+            warmup_blocks, num_blocks = self._blocks(cells.job, cells.window(here))
+            cells, flows = cells.step(here, others, warmup_blocks=warmup_blocks, num_blocks=num_blocks)
+            after.append(cells if self.keeps_pairs else cells.without_candidates())
+            scenarios = [here.scenario, *(each.scenario for pair in others for each in pair)]
+            found.append(windows.metrics(flows, scenarios, self.metrics))
+        return after, {name: np.stack([each[name] for each in found], axis=1) for name in self.metrics}
+
+    def blocks_in_a_step(self, plans: Sequence[sizing.Plan]) -> int:
+        """The blocks of one cell that the first step simulates."""
+        total = 0
+        for scenario, plan in zip(self.scenarios, plans, strict=True):
+            job = settled.job_for(self._setting(self.space.start, scenario))
+            blocks = sum(self._blocks(job, settled.window(job.demand.stay, plan.shape)))
+            total += (1 + 2 * self.num_pairs) * plan.num_trials * plan.footprint.cells * blocks
+        return total
+
+    def _blocks(self, job: Job, window: int) -> tuple[int, int]:
+        """A candidate's warm-up and its window."""
+        warmup_blocks = self._usual_warmup(job, window) if self.warmup_blocks is None else self.warmup_blocks
+        return warmup_blocks, self.num_blocks or window
+
+    def _usual_warmup(self, job: Job, window: int) -> int:
+        if self.keeps_pairs:
+            return 0
+        if not self.is_hasty:
+            return job.demand.warmup_blocks
+        # A change in the waits or in the neighbours' power pays or costs at first, and the other way later.
+        follows_mean = levelling.has_fixed_point(job.protocol, job.scenario, job.cell)
+        has_own_waits = overrides(self.protocol, "choose_wait") or overrides(self.protocol, "hold_back")
+        return window * bool(self.space.of_scenario or has_own_waits or follows_mean)
+
+    def _settings(self, pairs: np.ndarray, scenario: Scenario) -> list[list[Setting]]:
+        return [[self._setting(each, scenario) for each in pair] for pair in pairs]
+
+    def _setting(self, values: np.ndarray, scenario: Scenario) -> Setting:
+        values = self._inside(values)
+        return Setting(
+            self.space.protocol_at(values, self.protocol), self.space.scenario_at(values, scenario)
+        )
+
+    def _inside(self, values: np.ndarray) -> np.ndarray:
+        margin = _INSIDE * self.space.scale
+        return np.clip(values, self.space.low + margin, self.space.high - margin)
+
+
+class Readings(NamedTuple):
+    """What the steps so far have measured."""
+
+    values: dict[str, np.ndarray]
+    """Each metric of the last step's candidates, with its bins weighted, [1 + 2 × pairs, loads]."""
+    weights: dict[str, list[BinWeights]]
+    """For each metric and load."""
+
+    def after(self, found: dict[str, np.ndarray]) -> "Readings":
+        weights = {}
+        values = {}
+        for name, table in found.items():
+            means = table.mean(axis=0)
+            earlier = self.weights.get(name) or map(BinWeights.start, means)
+            weights[name] = [each.after(mean) for each, mean in zip(earlier, means, strict=True)]
+            values[name] = (table * [each.shares for each in weights[name]]).sum(axis=2)
+        return Readings(values, weights)
+
+    @property
+    def recent(self) -> dict[str, np.ndarray]:
+        """Each metric's running mean, [loads]. Of bins, it is that of the worst."""
+        return {name: np.array([each.recent.max() for each in loads]) for name, loads in self.weights.items()}
+
+
+NOTHING_READ = Readings({}, {})
+
+
+def gaps(values: np.ndarray) -> np.ndarray:
+    """From a value for each candidate of a step to J₊ − J₋, [pairs]."""
+    return values[1::2] - values[2::2]

@@ -1,0 +1,140 @@
+"""The warnings that a tuning deserves."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxra.results.result import METRICS, is_failure_or_loss
+from jaxra.run import relevance, settled
+from jaxra.run.job import Settings
+from jaxra.run.point import Point, Run
+from jaxra.run.warnings import could_jam
+from jaxra.studies.tuning.evaluator import Evaluator
+from jaxra.studies.tuning.objectives import Goal, Score, metric_of
+
+NO_BETTER = "the result measures no better than the start"
+_PARKED_SHARE = 0.05
+"""A run lasts for sixty stays, so a settled cell ends with under 2% of its arrivals in it."""
+_USUAL_DELAY_BLOCKS = 5
+_NOTABLE_DELAY_RATIO = 10
+_NOTABLE_COLLAPSE = 0.05
+"""The failure that a start from overload must add. Two regimes lie far further apart."""
+_PROBED_PART = 2
+"""The run from overload has one in this many of a batch's trials, and of the measured blocks."""
+
+
+def is_improvement(goal: Goal, before: Score, after: Score) -> bool:
+    """Whether `after` comes nearer to the caps, or has an objective that is significantly lower."""
+    earlier, later = (goal.rank_of(score.results) for score in (before, after))
+    if earlier.excess or later.excess or not math.isfinite(earlier.objective):
+        return later < earlier
+    return bool(goal.gap(after.results, before.results).high < 0)
+
+
+def warnings(
+    evaluator: Evaluator,
+    values: np.ndarray,
+    runs: Sequence[Sequence[Run]],
+    scores: Sequence[Score],
+    *,
+    idle: Sequence[str],
+    seed: int,
+) -> list[str]:
+    """Args: runs, scores: of the start, and of the tuned setting."""
+    goal = evaluator.goal
+    space = evaluator.space
+    (before, after) = scores
+    notes = relevance.messages(run.relevance for each in runs for run in each)
+    notes += [note for each in runs for run in each for note in run.unsettled]
+    if not is_improvement(goal, before, after):
+        meets_caps = not goal.rank_of(after.results).excess
+        ends = f": objective {after.objective} against {before.objective}" if meets_caps else ""
+        notes.append(f"{NO_BETTER}{ends}")
+    for name, caps in goal.caps.items():
+        label = "max_failure" if name == after.undelivered_metric else f"the cap on {name}"
+        for result, cap in zip(after.results, caps, strict=True):
+            if not (found := metric_of(result, name)).value <= cap:
+                notes.append(
+                    f"the result gives {found} at K0 = {result.scenario.num_ues}, above {label}={cap:g}"
+                )
+    on_bound = np.minimum(values - space.box.low, space.box.high - values) < 5e-3 * space.scale
+    on_bound &= space.is_real | (values > 1)  # no count lies below 1
+    on_bound &= ~np.isin(space.owners, idle)
+    notes += [f"{name} has no effect at the tuned setting, and keeps its start" for name in idle]
+    for name, value in dict(zip(space.owners[on_bound], values[on_bound], strict=True)).items():
+        notes.append(f"{name} ended on its bound, at {value:.4g}; the optimum may lie beyond it")
+    if "energy" in goal.metrics and after.results[0].energy_with_data is not None:
+        notes.append(
+            "energy counts the pilots of step 1 alone; to count the packet, tune for energy_with_data"
+        )
+    return (
+        notes
+        + _unwatched_failure(goal, before, after)
+        + _parking(goal, before, after)
+        + _no_recovery(evaluator, after, seed)
+    )
+
+
+def _unwatched_failure(goal: Goal, before: Score, after: Score) -> list[str]:
+    """Giving up is the cheapest way to save energy, attempts or delay."""
+    watched = any(map(is_failure_or_loss, goal.metrics))
+    if watched or not after.undelivered.low > before.undelivered.high:
+        return []
+    objective = METRICS[next(iter(goal.weights))][0].lower()
+    return [
+        f"{objective} leaves out the UEs that fail, and those rose from "
+        f"{before.undelivered} to {after.undelivered}; set max_failure"
+    ]
+
+
+def _parking(goal: Goal, before: Score, after: Score) -> list[str]:
+    """A UE that waits has not failed yet, so a long enough queue hides any failure."""
+    for result in after.results:
+        counts = result.counts
+        is_open = result.scenario.is_steady and not result.scenario.persistent
+        if is_open and counts.waiting > _PARKED_SHARE * counts.arrivals:
+            return [
+                f"the tuned setting parks UEs in a queue: {counts.waiting / counts.arrivals:.0%} of all that "
+                "arrived still wait, and count neither as failed nor as admitted; set deadline_ms"
+            ]
+    scenario = after.results[0].scenario
+    minds_waiting = scenario.deadline_ms is not None or any(
+        "delay" in name or "age" in name for name in goal.metrics
+    )
+    earlier, later = (score.mean("mean_delay_ms") for score in (before, after))
+    usual_ms = max(earlier.value, _USUAL_DELAY_BLOCKS * scenario.block_ms)
+    if minds_waiting or not later.low > _NOTABLE_DELAY_RATIO * usual_ms:
+        return []
+    return [
+        f"the tuned setting gains by parking UEs in a queue: the mean delay rose from {earlier} ms to "
+        f"{later} ms; cap the delay, or set deadline_ms"
+    ]
+
+
+def _no_recovery(evaluator: Evaluator, after: Score, seed: int) -> list[str]:
+    """A search among cells that flow never sees whether a rule gets out of an overload."""
+    notes = []
+    for own in after.results:
+        scenario = own.scenario
+        failure = own.failure_probability
+        if settled.obstacle(scenario) or not could_jam(scenario):
+            continue
+        settings = Settings(seed, num_trials=own.run_settings["num_trials"], start="overload")
+        plan = settings.plan(own.protocol, scenario)[1]
+        plan = plan._replace(num_trials=max(plan.trials_per_batch // _PROBED_PART, 2))
+        settings = dataclasses.replace(
+            settings,
+            num_trials=plan.num_trials,
+            num_blocks=own.num_blocks // _PROBED_PART,
+            warmup_blocks=own.warmup_blocks,
+        )
+        jammed = evaluator.run_all([Point(own.protocol, scenario, settings, plan=plan)])[0].result
+        if jammed.failure_probability.low - failure.high > _NOTABLE_COLLAPSE:
+            notes.append(
+                f"the tuned setting does not recover from overload at K0 = {scenario.num_ues}: with "
+                f"start=overload it fails {jammed.failure_probability}, not {failure}; tune max_attempts "
+                "too, or add a heavier load to loads"
+            )
+    return notes

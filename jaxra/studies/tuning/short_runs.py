@@ -1,0 +1,141 @@
+"""The short runs by which a search ranks its candidates. Their lengths are the same on every machine."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from jaxra.backend.tracing import TraceCache
+from jaxra.model.scenario import Scenario
+from jaxra.results.estimates import Estimate
+from jaxra.results.result import Result, is_failure_or_loss
+from jaxra.rules.protocol import Protocol, overrides
+from jaxra.run.demand import Demand
+from jaxra.run.job import Settings, job_of
+from jaxra.run.point import Point
+from jaxra.run.sizing import Plan
+from jaxra.studies.tuning.objectives import metric_of
+
+_UES = 30_000
+"""Those measured at an effort of 1. A failure then has a standard error of 0.003 at most."""
+_COSTLY_ENGINE_SHARE = 1 / 8
+"""Of those UEs, where the engine follows each antenna."""
+_LEAST_TRIALS = 2
+"""Fewer give no standard error."""
+_MOST_TRIALS = 64
+"""At a very light load, more would spend their time on empty blocks."""
+_WINDOW_SHARE = 1 / 6
+"""Of the measured blocks of a full run."""
+_WARMUP_STAYS = 10
+_WARMUP_STEP = 32
+_MOST_WARMUPS = 4
+"""A candidate warms up for at most this many times the usual, however long it makes UEs wait."""
+_SOJOURNS_IN_A_WARMUP = 5
+"""The UEs of a settled run stay for less than one in this many of its warm-up's blocks, on average."""
+_EXPECTED_RUNS = 1000
+"""So many runs share a program that compiling its narrower forms pays."""
+_SLOW_RULES = ("initial_state", "choose_wait", "hold_back")
+"""With one of these, nothing tells how long a protocol remembers."""
+_BINS_OF_THE_WORST = {
+    "worst_ring_failure": ("by_distance", "failure_probability"),
+    "worst_ring_loss": ("by_distance", "loss_probability"),
+    "worst_decile_failure": ("by_gain", "failure_probability"),
+    "worst_decile_loss": ("by_gain", "loss_probability"),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class ShortRuns:
+    """The runs at one load. They all take the sizes, and so the programs, of one typical setting."""
+
+    protocol: Protocol
+    scenario: Scenario
+    traces: TraceCache
+
+    def point(self, protocol: Protocol, scenario: Scenario, *, effort: float, seed: int) -> Point:
+        settings = self._settings(scenario, effort, seed=seed)
+        plan = self._plan._replace(num_trials=self._num_trials(effort))
+        return Point(protocol, scenario, settings, plan=plan, is_rough=True)
+
+    def blocks(self, effort: float) -> int:
+        """The blocks of one cell that a run of the typical setting simulates."""
+        settings = self._settings(self.scenario, effort)
+        length = (settings.warmup_blocks or 0) + (settings.num_blocks or self._demand.window)
+        return self._num_trials(effort) * self.scenario.network.cells_per_trial * length
+
+    def _settings(self, scenario: Scenario, effort: float, *, seed: int = 0) -> Settings:
+        """More effort lengthens a steady run, which needs no further warm-up, and adds trials to others."""
+        num_trials = self._num_trials(effort)
+        if not scenario.traffic.is_steady:
+            return Settings(seed, num_trials=num_trials, warmup_blocks=self._demand.warmup_blocks)
+        num_blocks = math.ceil(self._window * effort * self._usual_trials / num_trials)
+        warmup_blocks = self._warmup_blocks(scenario, num_blocks)
+        return Settings(seed, num_trials=num_trials, num_blocks=num_blocks, warmup_blocks=warmup_blocks)
+
+    def _warmup_blocks(self, scenario: Scenario, num_blocks: int) -> int:
+        """Ten stays, or half the window, up to the warm-up of a full run. Slow states get all of that."""
+        demand = Demand.of(scenario, self.protocol)
+        full = min(demand.warmup_blocks, _MOST_WARMUPS * self._demand.warmup_blocks)
+        has_slow_rules = any(overrides(self.protocol, rule) for rule in _SLOW_RULES)
+        if has_slow_rules or scenario.persistent or scenario.access.is_controlled:
+            return full
+        enough = max(_WARMUP_STAYS * demand.stay, demand.least_warmup / 2, num_blocks / 2)
+        return min(_WARMUP_STEP * math.ceil(enough / _WARMUP_STEP), full)
+
+    def _num_trials(self, effort: float) -> int:
+        is_steady = self.scenario.traffic.is_steady
+        wanted = min(effort, 1) * self._usual_trials if is_steady else effort * self._wanted_trials
+        return max(round(wanted), _LEAST_TRIALS)
+
+    @functools.cached_property
+    def _demand(self) -> Demand:
+        return Demand.of(self.scenario, self.protocol)
+
+    @property
+    def _window(self) -> int:
+        return math.ceil(_WINDOW_SHARE * self._demand.window)
+
+    @property
+    def _usual_trials(self) -> int:
+        """A power of 2, so that near loads share their programs."""
+        return max(2 ** round(math.log2(self._wanted_trials)), _LEAST_TRIALS)
+
+    @functools.cached_property
+    def _wanted_trials(self) -> float:
+        """Those that hold the UEs of an effort of 1."""
+        network = self.scenario.network
+        demand = self._demand
+        in_a_cell = demand.arriving(self._window if self.scenario.traffic.is_steady else demand.window)
+        ues = _UES * (1 if network.choose_engine(None) == "reduced" else _COSTLY_ENGINE_SHARE)
+        return min(ues / max(network.cells_per_trial * in_a_cell, 1), _MOST_TRIALS)
+
+    @functools.cached_property
+    def _plan(self) -> Plan:
+        settings = dataclasses.replace(self._settings(self.scenario, effort=1), target_stderr=1)
+        return job_of(
+            self.protocol, self.scenario, settings, traces=self.traces, num_runs=_EXPECTED_RUNS
+        ).plan
+
+
+def read(result: Result, metric: str) -> np.ndarray:
+    """A metric's values and standard errors, [2, bins]. That of the worst bin keeps them all, for pooling.
+
+    UEs that pile up in a queue count as failed, or a rule could hide its failures there.
+    """
+    found: Estimate = metric_of(result, metric)
+    if metric in _BINS_OF_THE_WORST:
+        bins, of_a_bin = _BINS_OF_THE_WORST[metric]
+        found = getattr(getattr(result, bins), of_a_bin, found)
+    values = np.atleast_1d(found.value)
+    if is_failure_or_loss(metric):
+        values = values + (1 - values) * _parked_share(result)
+    return np.stack([values, np.atleast_1d(found.stderr)])
+
+
+def _parked_share(result: Result) -> float:
+    """Of all arrivals, those that still wait beyond the backlog of a settled cell."""
+    if not result.scenario.is_steady or result.scenario.persistent:
+        return 0.0
+    settled_share = result.warmup_blocks / _SOJOURNS_IN_A_WARMUP / (result.warmup_blocks + result.num_blocks)
+    return max(result.counts.waiting / max(result.counts.arrivals, 1) - settled_share, 0.0)

@@ -1,0 +1,131 @@
+"""The surrogate's gradient, for a descent."""
+
+import copy
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxra.backend import compiling
+from jaxra.errors import InputError
+from jaxra.rules.protocol import Protocol
+from jaxra.studies.tuning import surrogate
+from jaxra.studies.tuning.evaluator import Evaluator
+from jaxra.studies.tuning.search.valleys import Slopes
+from jaxra.studies.tuning.surrogate import Surrogate
+
+# A short memory of the gradient's size lets the steps recover after a steep stretch.
+ADAM = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-12)
+_CAP_WIDTH = 0.005
+_NO_CAP = 1e30
+
+
+def usual_steps(num_floats: int) -> int:
+    return min(50 + 45 * (num_floats - 1), 400)
+
+
+class SurrogateGradient:
+    """The slopes of log(objective), averaged over loads, plus a penalty where a metric exceeds its cap."""
+
+    def __init__(self, evaluator: Evaluator, rng: np.random.Generator) -> None:
+        self._rng = rng
+        self._evaluator = evaluator
+        self._space = evaluator.space
+        goal = evaluator.goal
+        # With one number to find, the steps average out the noise of a smaller sample.
+        samples = surrogate.DEFAULT_SAMPLES // (2 if evaluator.space.start.size == 1 else 1)
+        each = [
+            surrogate.make_surrogate(evaluator.protocol, s, num_samples=samples) for s in evaluator.scenarios
+        ]
+        # One design, made for the heaviest load, serves them all, so the loads share one compiled program.
+        design = max(each, key=lambda one: one.cell.arrivals_per_pilot).design
+        shared = [dataclasses.replace(one, design=design) for one in each]
+        self._surrogates = jax.tree.map(lambda *leaves: np.stack(leaves), *shared)
+        self._weights = np.tile([goal.weights.get(name, 0.0) for name in surrogate.METRICS], (len(each), 1))
+        uncapped = np.full(len(each), _NO_CAP)
+        self._lone = next(iter(self._space.starts)) if self._space.start.size == 1 else None
+        self._caps = np.stack([goal.caps.get(name, uncapped) for name in surrogate.METRICS], axis=1)
+
+    def __call__(self, values: np.ndarray) -> Slopes:
+        """The slopes on a new sample of pilots."""
+        sample = int(self._rng.integers(2**32))
+        metrics, of_loss = self._evaluate(values, sample, self._weights, self._caps)
+        of_excess = np.zeros(values.size)
+        if self._evaluator.goal.caps:
+            shares = metrics / (self._caps + 1e-9)
+            nearest = 1.0 * (shares == shares.max())
+            _, of_excess = self._evaluate(values, sample, nearest, np.full_like(self._caps, _NO_CAP))
+        scale = self._space.scale
+        return Slopes(of_loss * scale, of_excess * scale, (metrics * self._weights).sum(axis=1).mean())
+
+    def flat_parameters(self) -> list[str]:
+        """Those whose gradient is 0 at the start."""
+        space = self._space
+        slopes = self(space.start).of_loss
+        return [name for name in space.starts if not slopes[space.owners == name].any()]
+
+    def _evaluate(
+        self, values: np.ndarray, sample: int, weights: np.ndarray, caps: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The metrics, [loads, metrics], and the loss's gradient."""
+
+        def compute() -> np.ndarray:
+            protocol = self._space.protocol_at(values, self._evaluator.protocol)
+            arguments = (protocol, self._surrogates, weights, caps, np.uint32(sample))
+            found = np.append(*self._differentiate(*arguments))
+            if not np.isfinite(found).all():
+                raise InputError(
+                    f"protocol {protocol.name}: its rules or their gradients gave NaN at {protocol!r}"
+                )
+            return found
+
+        found = self._evaluator.journal.recall([values, sample, weights, caps], compute)
+        return found[: caps.size].reshape(caps.shape), found[caps.size :]
+
+    def _differentiate(self, *arguments: object) -> tuple[np.ndarray, np.ndarray]:
+        """For one number, forward mode compiles and runs in about half the time."""
+        if self._lone:
+            try:
+                return jax.device_get(compiling.call(_slope, *arguments, name=self._lone))
+            except TypeError:  # a rule with a custom_vjp has no forward mode
+                self._lone = None
+        gradient, metrics = jax.device_get(compiling.call(_gradient, *arguments))
+        return metrics, self._space.values_of(gradient)
+
+
+def _loss(
+    protocol: Protocol, surrogates: Surrogate, weights: Array, caps: Array, sample: Array
+) -> tuple[Array, Array]:
+    """The loss, and the metrics, [loads, metrics]."""
+    key = jax.random.wrap_key_data(jnp.stack([sample, sample]), impl="threefry2x32")
+    found = jax.lax.map(lambda each: each.metrics(protocol, key), surrogates)
+    metrics = jnp.stack([found[name] for name in surrogate.METRICS], axis=1)
+    # The surrogate's relative error grows as a chance gets rarer, and so does the penalty's width.
+    width = _CAP_WIDTH / jnp.sqrt(jnp.clip(caps, 1e-4, 1))
+    excess = jnp.maximum(jnp.log(metrics + 1e-9) - jnp.log(caps + 1e-9), 0) / width
+    # Quadratic near the cap and linear beyond, so that a start far outside does not swamp the steps.
+    penalty = optax.huber_loss(excess, delta=2.0).sum()
+    return jnp.log((weights * metrics).sum() + 1e-12) + penalty, metrics
+
+
+def _gradient(
+    protocol: Protocol, surrogates: Surrogate, weights: Array, caps: Array, sample: Array
+) -> tuple[Protocol, Array]:
+    return jax.grad(_loss, has_aux=True, allow_int=True)(protocol, surrogates, weights, caps, sample)
+
+
+def _slope(
+    protocol: Protocol, surrogates: Surrogate, weights: Array, caps: Array, sample: Array, *, name: str
+) -> tuple[Array, Array]:
+    """The metrics, and the loss's derivative in the named parameter, which holds one number."""
+
+    def shifted(shift: Array) -> tuple[Array, Array]:
+        moved = copy.copy(protocol)
+        vars(moved)[name] = jax.tree.map(lambda leaf: leaf + shift, getattr(protocol, name))
+        return _loss(moved, surrogates, weights, caps, sample)
+
+    _, slope, metrics = jax.jvp(shifted, (0.0,), (1.0,), has_aux=True)
+    return metrics, slope

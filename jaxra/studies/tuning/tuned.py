@@ -1,0 +1,131 @@
+"""What `tune` returns."""
+
+import dataclasses
+import os
+
+import jax
+import numpy as np
+
+from jaxra.arrays import UserTree
+from jaxra.docstrings import explained
+from jaxra.io.display import Tabular, TextTable
+from jaxra.io.writing import JsonObject
+from jaxra.model.scenario import Scenario
+from jaxra.parameters import specs
+from jaxra.results import protocol_files, provenance, summary
+from jaxra.results.result import METRICS, shown_energy
+from jaxra.rules.protocol import Protocol
+from jaxra.studies.tuning.model_gaps import ModelGap
+from jaxra.studies.tuning.objectives import USUAL_METRICS, Score
+from jaxra.studies.tuning.search.path import SearchPath
+
+
+@explained
+@dataclasses.dataclass(frozen=True, repr=False)
+class Tuned(Tabular):
+    """A tuned setting. `before` and `after` come from the hard simulator, with one fresh seed."""
+
+    protocol: Protocol
+    """The protocol with the tuned parameters."""
+    params: dict[str, UserTree]
+    """The tuned values, by name."""
+    before: Score
+    """The objective and the `results` at each load, at the start."""
+    after: Score
+    """The same with the tuned values."""
+    improved: bool
+    """Whether `after` is significantly better than `before`. Under caps, meeting them comes first."""
+    warnings: tuple[str, ...]
+    """The warnings about this tuning."""
+    start: Protocol
+    """The protocol that the search began with."""
+    scenario: Scenario
+    """The scenario, with the tuned parameters if any are its own."""
+    objective: dict[str, float]
+    """Each metric in the objective, with its weight."""
+    max_failure: float | None
+    """The cap on failure, if there was one."""
+    seed: int
+    """The seed of the search."""
+    path: SearchPath
+    """The steps in the best valley. `path.values` has the `params` in their order, with arrays flattened."""
+    method: str = "gradient"
+    """`gradient`, `perturbation`, `evolution`, or `coordinate search` for whole numbers alone."""
+    reason: str = ""
+    """Why that method was chosen."""
+    caps: dict[str, list[float]] = dataclasses.field(default_factory=dict)
+    """Each capped metric, with its cap at each load."""
+    start_params: dict[str, UserTree] = dataclasses.field(default_factory=dict)
+    """The values that the search began with, by name."""
+    doubt: float = 0.0
+    """About how much a second search could change the objective."""
+    idle: tuple[str, ...] = ()
+    """The parameters that have no effect at the tuned setting. They keep their start."""
+    model_gaps: tuple[ModelGap, ...] = ()
+    """What the result `leans_on`, with its `objective` under the other assumption, `otherwise`."""
+
+    @property
+    def learning_curve(self) -> np.ndarray:
+        """The objective at each step, as the search itself measured it. `plot_path` draws it."""
+        return self.path.objective
+
+    def table(self) -> TextTable:
+        starts = self.start.to_dict() | self.start_params
+        rows: list[list[object]] = [
+            [name, _brief(starts[name]), "no effect" if name in self.idle else _brief(value)]
+            for name, value in self.params.items()
+        ]
+        with_data = [shown_energy(run)[0] for run in self.after.results]
+        usual = [self.after.undelivered_metric, *USUAL_METRICS[:4], *with_data]
+        for metric in dict.fromkeys([*usual, *self.objective, *self.caps]):
+            rows.append([METRICS[metric][0], self.before.mean(metric), self.after.mean(metric)])
+        return TextTable(
+            [self.protocol.name, "Before", "After"],
+            rows,
+            f"Method: {self.method}, {self.reason}.",
+            title=self._heading(),
+        )
+
+    def _heading(self) -> str:
+        if not (runs := self.before.results):
+            return summary.subjects([self.start], self.scenario)
+        loads = ", ".join(str(run.scenario.num_ues) for run in runs)
+        subjects = summary.subjects([self.start], runs[0].scenario)
+        return f"{subjects}\nK0 = {loads} UEs; measured on {runs[0].num_trials} trials; seed {self.seed}"
+
+    def to_dict(self) -> JsonObject:
+        """Everything but the path's values, as strict JSON values. `parameters` holds the start."""
+        names = (
+            "params",
+            "improved",
+            "warnings",
+            "objective",
+            "max_failure",
+            "seed",
+            "method",
+            "reason",
+            "caps",
+            "doubt",
+            "idle",
+        )
+        fields = {name: getattr(self, name) for name in (*names, "learning_curve")}
+        fields["model_gaps"] = [gap._asdict() for gap in self.model_gaps]
+        used = [self.after.undelivered_metric, *self.objective, *self.caps]
+        scores = {"before": self.before.summary(used), "after": self.after.summary(used)}
+        scenario = self.scenario.replace(**{name: self.start_params[name] for name in self._of_scenario})
+        return provenance.to_json(provenance.origin(self.start, scenario) | fields | scores)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the tuned protocol as JSON, for `load_protocol` and `--protocol=FILE.json`."""
+        protocol_files.write(self.protocol, path, self._of_scenario)
+
+    @property
+    def _of_scenario(self) -> dict[str, float]:
+        return {name: value for name, value in self.params.items() if name not in specs(self.protocol)}
+
+
+def _brief(value: UserTree) -> str | float:
+    if isinstance(value, float | int):
+        return value
+    numbers = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(value)])
+    return " ".join(f"{x:.4g}" for x in numbers) if numbers.size <= 6 else f"{numbers.size} numbers"

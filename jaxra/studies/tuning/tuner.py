@@ -1,0 +1,234 @@
+"""`tune`: search for better parameters, then confirm on the hard simulator."""
+
+import dataclasses
+import os
+import threading
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from jaxra.backend import devices
+from jaxra.engine.checks import check_arguments, keyword_homes
+from jaxra.errors import InputError, warn
+from jaxra.io import writing
+from jaxra.io.locking import sole_writer
+from jaxra.model.scenario import Scenario
+from jaxra.parameters import Spec, check_number, redirect_keywords
+from jaxra.rules.protocol import Protocol
+from jaxra.run.job import Settings
+from jaxra.studies.tuning import folder, journal, model_gaps, problem, resuming, review
+from jaxra.studies.tuning.capping import meet_caps
+from jaxra.studies.tuning.evaluator import Evaluator
+from jaxra.studies.tuning.finding import find
+from jaxra.studies.tuning.idle import without_idle_moves
+from jaxra.studies.tuning.methods import MAX_STEPS, METHODS, Choice, Request, choose
+from jaxra.studies.tuning.objectives import Score, goal_of
+from jaxra.studies.tuning.tuned import Tuned
+
+_CHECKED_BATCHES = 2
+_LEAST_CHECKED_TRIALS = 16
+"""Fewer would leave the standard error itself uncertain by more than a fifth."""
+
+
+@redirect_keywords(keyword_homes)
+def tune(
+    protocol: Protocol,
+    scenario: Scenario | None = None,
+    *,
+    params: Sequence[str] | None = None,
+    objective: str | Mapping[str, float] | None = None,
+    max_failure: float | None = None,
+    caps: Mapping[str, float | Sequence[float]] | None = None,
+    loads: Iterable[int] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    method: str = "auto",
+    num_steps: int | None = None,
+    num_trials: int | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+    budget: int | None = None,
+) -> Tuned:
+    """Search the whole range of some parameters, whose values in `protocol` and `scenario` are the start.
+
+    Args:
+        params: names of floats, arrays or whole numbers, the protocol's or the scenario's; by default all the
+            protocol's floats and arrays.
+        objective: "failure", "attempts", "worst_ring", "worst_decile", "energy", "delay", another metric of a
+            Result, or a mapping of these to weights. The default is failure, or energy if failure is capped.
+            Among devices, here and in the caps, each failure stands for its loss, which counts drops too.
+        max_failure: a cap on the failure probability, at every load.
+        caps: the most that each of these metrics may be: one number, or one for each load.
+        loads: values of `num_ues` to average the objective over; by default the scenario's.
+        bounds: (low, high) for some parameters, in place of their default search ranges.
+        method: how a valley is refined: "gradient" on the surrogate, "perturbation" for the hard simulator's
+            own gradient, or "evolution" by short runs. "auto" takes the one that suits the problem.
+        num_steps: gradient steps or generations in the best valley; by default from the number of parameters.
+        num_trials: trials for each full measurement on the hard simulator.
+        out: a folder for `protocol.json` and `tuned.json`. The same call resumes there after a kill, and
+            loads the result once it has finished.
+        progress: show a progress bar, with the objective and the time left.
+        budget: about how many blocks of one cell the search may simulate, in place of `num_steps`.
+
+    Warns:
+        JaxraWarning: if the result is no better than the start, misses a cap, sits on a bound, or owes its
+            gain to the model: to pilots too weak to decode, or to the neighbours' power. Also if it only
+            keeps UEs waiting, or does not recover from overload.
+
+    Examples:
+        >>> tuned = jaxra.tune(jaxra.SUCRe(), params=["bias"])
+        >>> tuned.improved, tuned.protocol.bias < -50
+        (True, True)
+    """
+    tuned = tune_quietly(
+        protocol,
+        scenario,
+        params=params,
+        objective=objective,
+        max_failure=max_failure,
+        caps=caps,
+        loads=loads,
+        bounds=bounds,
+        method=method,
+        num_steps=num_steps,
+        num_trials=num_trials,
+        seed=seed,
+        out=out,
+        progress=progress,
+        budget=budget,
+    )
+    for note in tuned.warnings:
+        warn(note)
+    return tuned
+
+
+def tune_quietly(
+    protocol: Protocol,
+    scenario: Scenario | None,
+    *,
+    params: Sequence[str] | None,
+    objective: str | Mapping[str, float] | None,
+    max_failure: float | None = None,
+    caps: Mapping[str, float | Sequence[float]] | None = None,
+    loads: Iterable[int] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    method: str = "auto",
+    num_steps: int | None = None,
+    num_trials: int | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+    budget: int | None = None,
+    cancel: threading.Event | None = None,
+) -> Tuned:
+    """`tune`, without issuing its warnings. Setting `cancel` stops it, and it sets that itself as it ends."""
+    scenario = check_arguments(protocol, scenario)
+    method = Spec(kind=str, choices=METHODS).check("method", method)
+    protocol = protocol.replace()
+    settings = Settings(seed=seed, num_trials=num_trials)
+    at_each = None if loads is None else [each.num_ues for each in problem.at_loads(scenario, loads)]
+    goal = goal_of(objective, max_failure, caps, scenario=scenario, num_loads=len(at_each or [scenario]))
+    if num_steps is not None and budget is not None:
+        raise InputError("num_steps and budget both set the length of the search; give one of them")
+    request = Request(
+        method=method,
+        steps=None if num_steps is None else check_number("num_steps", num_steps, 2, MAX_STEPS, whole=True),
+        budget=None if budget is None else check_number("budget", budget, 1, whole=True),
+        seed=settings.seed,
+        progress=progress,
+    )
+    evaluator, scenario, notes = problem.pose(
+        protocol,
+        scenario,
+        params=params,
+        goal=goal,
+        loads=at_each,
+        bounds=bounds,
+        num_trials=settings.num_trials,
+    )
+    evaluator = dataclasses.replace(evaluator, cancel=cancel or evaluator.cancel)
+    choice = choose(evaluator, request)
+    if not evaluator.space.is_real.any() and (request.steps or request.budget):
+        notes.append(f"{'num_steps' if request.steps else 'budget'} has no effect on whole numbers alone")
+
+    if out is None:
+        return _tuned(evaluator, scenario, request, choice, notes)
+    place = writing.make_folder(out)
+    with sole_writer(place, "tuning"):
+        how = [request.method, request.steps, request.seed, *filter(None, [request.budget])]
+        call = journal.digest([resuming.lasting_identity(evaluator), goal.weights, goal.caps, how])
+        if (tuned := folder.finished(place, call, protocol, scenario)) is not None:
+            return tuned
+        own_journal = resuming.journal_of(evaluator, place)
+        notes += resuming.clear_the_way(own_journal)
+        with journal.kept_in(own_journal) as kept:
+            evaluator = dataclasses.replace(evaluator, journal=kept)
+            tuned = _tuned(evaluator, scenario, request, choice, notes)
+            if earlier := folder.store(place, call, tuned):
+                warn(f"{place} held another tuning, which is now in {earlier}")
+    return tuned
+
+
+def _tuned(
+    evaluator: Evaluator, scenario: Scenario, request: Request, choice: Choice, notes: list[str]
+) -> Tuned:
+    space = evaluator.space
+    goal = evaluator.goal
+    rng = np.random.default_rng(request.seed)
+    caps_seed, idle_seed, end_seed = rng.integers(2**48, size=3).tolist()
+    # A cap is kept with a margin of standard errors, which fewer trials would widen.
+    if choice.method != "gradient" and not goal.caps and evaluator.num_trials is None:
+        evaluator = dataclasses.replace(evaluator, num_trials=_trials_to_check(evaluator))
+    with devices.beside(evaluator.cancel) as aside:
+        # The start is measured while the search gets going.
+        measuring_start = aside(evaluator.runs, space.start, end_seed)
+        found, choice = find(evaluator, request, choice, rng)
+        values = found.setting
+        if goal.caps and found.safer.any():
+            values = meet_caps(evaluator, found, caps_seed)
+        values, idle = without_idle_moves(evaluator, values, idle_seed)
+        start_runs = devices.wait_for(measuring_start)
+        end_runs = start_runs if np.array_equal(values, space.start) else evaluator.runs(values, end_seed)
+        before, after = (
+            Score.of([run.result for run in each], goal.weights) for each in (start_runs, end_runs)
+        )
+        if goal.rank_of(before.results) < goal.rank_of(after.results):
+            values, idle = without_idle_moves(evaluator, space.start, idle_seed)
+            end_runs = start_runs
+            after = before
+        notes = notes + review.warnings(
+            evaluator, values, (start_runs, end_runs), (before, after), idle=idle, seed=end_seed
+        )
+        gaps = model_gaps.gaps_behind(before, after, goal, seed=end_seed, run_all=evaluator.run_all)
+
+    failure_caps = goal.caps.get(after.undelivered_metric)
+    return Tuned(
+        protocol=space.protocol_at(values, evaluator.protocol),
+        params=space.named(values),
+        before=before,
+        after=after,
+        improved=review.is_improvement(goal, before, after),
+        warnings=(*notes, *(gap.warning for gap in gaps)),
+        start=evaluator.protocol,
+        scenario=space.scenario_at(values, scenario),
+        objective=goal.weights,
+        max_failure=None if failure_caps is None else float(failure_caps.max()),
+        seed=request.seed,
+        path=found.path.ending_at(values, after.objective.value),
+        method=choice.method,
+        reason=choice.reason,
+        caps={name: limits.tolist() for name, limits in goal.caps.items()},
+        start_params=space.starts,
+        doubt=found.doubt,
+        idle=tuple(idle),
+        model_gaps=tuple(gaps),
+    )
+
+
+def _trials_to_check(evaluator: Evaluator) -> int:
+    """Fewer trials than `simulate` takes, or two measurements would outlast a search that takes seconds."""
+    plans = [Settings().plan(evaluator.protocol, each)[1] for each in evaluator.scenarios]
+    return min(
+        min(max(_CHECKED_BATCHES * plan.trials_per_batch, _LEAST_CHECKED_TRIALS), plan.num_trials)
+        for plan in plans
+    )
