@@ -11,7 +11,7 @@ from jaxra.backend.cache import use_compilation_cache
 from jaxra.errors import InputError, JaxraWarning
 from jaxra.io.population import Population
 from jaxra.io.survey import read_population
-from jaxra.model.network.cellfree.protocols import CellFreeProtocol
+from jaxra.model.network.cellfree.access_points import CellFreeProtocol
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import parameter
 from jaxra.protocols import (
@@ -36,73 +36,66 @@ from jaxra.protocols import (
     SUCRe,
 )
 from jaxra.protocols.mixed import mix
-from jaxra.results.comparing import difference
 from jaxra.results.detection import Detection
 from jaxra.results.estimates import Estimate
-from jaxra.results.protocol_files import load_protocol, save_protocol
 from jaxra.results.provenance import VERSION as __version__
 from jaxra.results.result import Result
-from jaxra.results.tables import tabulate
+from jaxra.results.storing import load_protocol, save_protocol
+from jaxra.results.tables import difference, tabulate
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback, Verdict
 from jaxra.run.collision import Collisions, collisions
 from jaxra.run.detecting import detect
 from jaxra.run.events import events
 from jaxra.run.pure import build_cell, draw_ues, ra_block, run_blocks
-from jaxra.run.repeating import repeat
-from jaxra.run.simulation import simulate
+from jaxra.run.simulation import repeat, simulate
 from jaxra.run.stepping import State, Step, init, step
 
 if TYPE_CHECKING:
     from jaxra.plots.detections import plot_detection
-    from jaxra.plots.events import plot_events
-    from jaxra.plots.maps import plot_map
-    from jaxra.plots.populations import plot_population
+    from jaxra.plots.pictures import plot_events, plot_map, plot_population
     from jaxra.plots.studies import plot
     from jaxra.plots.styles import plot_curve
-    from jaxra.studies.comparison.answer import Comparison
-    from jaxra.studies.comparison.charts import plot_comparison
+    from jaxra.studies.comparison.answer import Comparison, plot_comparison
     from jaxra.studies.comparison.compare import compare
     from jaxra.studies.paper.reproduction import reproduce
-    from jaxra.studies.planning.answers import Capacity, Sensitivity
+    from jaxra.studies.planning.answers import Capacity, Sensitivity, plot_capacity, plot_sensitivity
     from jaxra.studies.planning.capacity import capacity
-    from jaxra.studies.planning.charts import plot_capacity, plot_sensitivity
     from jaxra.studies.planning.sensitivity import sensitivity
-    from jaxra.studies.sweeping.exports import load, to_pandas
+    from jaxra.studies.sweeping.dataset import load, to_pandas
     from jaxra.studies.sweeping.sweeps import sweep
     from jaxra.studies.tuning.cells import SettledCells, settle
     from jaxra.studies.tuning.charts import plot_front, plot_path, plot_surrogate
     from jaxra.studies.tuning.folder import load_tuning
-    from jaxra.studies.tuning.front import front
     from jaxra.studies.tuning.surrogate import make_surrogate
     from jaxra.studies.tuning.tuned import Tuned
-    from jaxra.studies.tuning.tuner import tune
+    from jaxra.studies.tuning.tuner import front, tune
 
 # These bring in xarray, Matplotlib or optax, so they are imported on first use.
 _LAZY = {
     "reproduce": "studies.paper.reproduction",
     "compare": "studies.comparison.compare",
     "Comparison": "studies.comparison.answer",
-    "plot_comparison": "studies.comparison.charts",
+    "plot_comparison": "studies.comparison.answer",
     "capacity": "studies.planning.capacity",
     "sensitivity": "studies.planning.sensitivity",
     "Capacity": "studies.planning.answers",
     "Sensitivity": "studies.planning.answers",
-    "plot_capacity": "studies.planning.charts",
-    "plot_sensitivity": "studies.planning.charts",
+    "plot_capacity": "studies.planning.answers",
+    "plot_sensitivity": "studies.planning.answers",
     "load_tuning": "studies.tuning.folder",
-    "front": "studies.tuning.front",
+    "front": "studies.tuning.tuner",
     "plot": "plots.studies",
     "plot_curve": "plots.styles",
     "plot_front": "studies.tuning.charts",
     "plot_path": "studies.tuning.charts",
     "plot_surrogate": "studies.tuning.charts",
     "plot_detection": "plots.detections",
-    "plot_events": "plots.events",
-    "plot_map": "plots.maps",
-    "plot_population": "plots.populations",
-    "to_pandas": "studies.sweeping.exports",
-    "load": "studies.sweeping.exports",
+    "plot_events": "plots.pictures",
+    "plot_map": "plots.pictures",
+    "plot_population": "plots.pictures",
+    "to_pandas": "studies.sweeping.dataset",
+    "load": "studies.sweeping.dataset",
     "sweep": "studies.sweeping.sweeps",
     "make_surrogate": "studies.tuning.surrogate",
     "settle": "studies.tuning.cells",

@@ -22,8 +22,7 @@ from parts import bursts, cuda, networks, sweeps
 import jaxra
 from jaxra.backend import compiling, draws, forms, loops, members
 from jaxra.engine import flows
-from jaxra.model.detection import likelihood
-from jaxra.model.detection.trials import count_errors
+from jaxra.model.detection import MAX_ROUNDS, ROUNDS_BETWEEN_CHECKS, count_errors
 from jaxra.protocols import BUILT_IN
 from jaxra.run import settled, sizing
 from jaxra.run.batch import Batch
@@ -264,7 +263,7 @@ def real_rounds() -> dict[str, float]:
     found["wait_twice"] = 3
     found["one_scan"] = 1
     # A batch of detections runs until its slowest one has converged, so this takes the solver's limit.
-    return found | {"descend": likelihood.MAX_ROUNDS / likelihood.ROUNDS_BETWEEN_CHECKS}
+    return found | {"descend": MAX_ROUNDS / ROUNDS_BETWEEN_CHECKS}
 
 
 def main(_: list[str]) -> int:

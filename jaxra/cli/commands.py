@@ -24,8 +24,7 @@ from jaxra.cli.values import (
 )
 from jaxra.errors import InputError
 from jaxra.io import writing
-from jaxra.io.display import TextTable
-from jaxra.io.spelling import printable
+from jaxra.io.display import TextTable, printable
 from jaxra.io.survey import Survey
 from jaxra.parameters import Spec, specs
 from jaxra.protocols import BUILT_IN
@@ -86,9 +85,10 @@ def _population(options: Options) -> None:
         population.save(out)
         print(f"Wrote {printable(out)}, for --population.")
     if picture:
-        from jaxra.plots import figures, populations
+        from jaxra.plots import pictures
+        from jaxra.plots.charts import PageFigure, save
 
-        figures.save(populations.draw(figures.PageFigure(), population), picture)
+        save(pictures.draw_population(PageFigure(), population), picture)
 
 
 def _protocols(_: Options) -> None:
@@ -175,14 +175,14 @@ def _reproduce(options: Options) -> None:
 
 
 def _check(options: Options) -> int:
-    from jaxra.studies.checking import families, report
+    from jaxra.studies import checking
 
     values = options.values
-    usual = families.QUICK if values["quick"] else list(families.FAMILIES)
+    usual = checking.QUICK if values["quick"] else list(checking.FAMILIES)
     chosen = names_in(values["families"]) or usual
     for name in chosen:
-        Spec(kind=str, choices=tuple(families.FAMILIES)).check("families", name)
-    checked = report.check(chosen, seed=values["seed"], quick=values["quick"], progress=sys.stderr.isatty())
+        Spec(kind=str, choices=tuple(checking.FAMILIES)).check("families", name)
+    checked = checking.check(chosen, seed=values["seed"], quick=values["quick"], progress=sys.stderr.isatty())
     devices.warn_of_unused_gpu()  # only now, as JAX takes most of a GPU's memory when it starts
     print(json.dumps(checked.to_dict(), allow_nan=False) if values["format"] == "json" else checked)
     return 0 if checked.passed else 1

@@ -7,7 +7,7 @@ from jaxra.cli.parsing import Command, Options, flags_of
 from jaxra.cli.values import picture_path
 from jaxra.errors import InputError
 from jaxra.io import array_files, writing
-from jaxra.io.spelling import printable
+from jaxra.io.display import printable
 from jaxra.parameters import Spec
 from jaxra.run.job import Settings
 
@@ -32,9 +32,9 @@ def _events(options: Options) -> None:
         (stored.to_parquet if is_parquet else stored.to_csv)(partial, index=False)
     print(f"Wrote {len(table)} events to {printable(out)}.")
     if picture:
-        from jaxra.plots import events, figures
+        from jaxra.plots import charts, pictures
 
-        figures.save(events.draw(figures.PageFigure(), table, trial=0, cell=0), picture)
+        charts.save(pictures.draw_events(charts.PageFigure(), table, trial=0, cell=0), picture)
 
 
 COMMANDS = {

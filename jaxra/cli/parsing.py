@@ -13,15 +13,13 @@ from absl import flags
 from jaxra.cli import overwriting
 from jaxra.cli.flagfiles import Argument, expand
 from jaxra.errors import InputError
-from jaxra.model import presets
 from jaxra.model.declarations import GROUPS
-from jaxra.model.presets import PRESETS
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import PRESETS, Scenario, preset_parameters
 from jaxra.parameters import Spec, specs
 from jaxra.protocols import BUILT_IN
 from jaxra.protocols.mixed import mix
 from jaxra.protocols.naming import protocol_class
-from jaxra.results import protocol_files
+from jaxra.results import storing
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 
@@ -175,7 +173,7 @@ def _scenario(changes: dict[str, object], chosen: "Sequence[_Chosen]", swept: It
                     f"a protocol was tuned with its own {parameter}; run it alone, or set --{parameter}"
                 )
             changes[parameter] = each.scenario[parameter]
-    return Scenario(**presets.parameters(str(changes.pop("preset", "acbpc")), changes, swept))
+    return Scenario(**preset_parameters(str(changes.pop("preset", "acbpc")), changes, swept))
 
 
 def _sections(own_flags: Flags, scenario_flags: Flags, classes: Sequence[type[Protocol]]) -> dict[str, Flags]:
@@ -225,7 +223,7 @@ def _chosen(item: str) -> _Chosen:
         return _Chosen(type(both), both.to_dict(), other.scenario | first.scenario)
     if not item.lower().endswith(".json"):
         return _Chosen(protocol_class(item), {}, {})
-    protocol, changes = protocol_files.read(item)
+    protocol, changes = storing.read(item)
     return _Chosen(type(protocol), protocol.to_dict(), changes)
 
 

@@ -38,7 +38,7 @@ def _capacity(options: Options) -> None:
     assert not isinstance(found, jaxra.Capacity)
     show_table(found, [each.to_dict() for each in found], values["format"], table=found.table(columns))
     if picture:
-        from jaxra.studies.planning.charts import capacity_chart
+        from jaxra.studies.planning.answers import capacity_chart
 
         capacity_chart(found).save_picture(picture)
 
@@ -55,10 +55,10 @@ def _sensitivity(options: Options) -> None:
     )
     show_table(found, [found.to_dict()], values["format"])
     if picture:
-        from jaxra.plots import figures
-        from jaxra.studies.planning.charts import draw_sensitivity
+        from jaxra.plots import charts
+        from jaxra.studies.planning.answers import draw_sensitivity
 
-        figures.save(draw_sensitivity(figures.PageFigure(), found), picture)
+        charts.save(draw_sensitivity(charts.PageFigure(), found), picture)
 
 
 def _front(options: Options) -> None:

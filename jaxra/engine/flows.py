@@ -18,7 +18,7 @@ from jaxra.engine.tally import Binning
 from jaxra.engine.turn import Turn
 from jaxra.model.cell import Cell
 from jaxra.model.channel.ues import Layout
-from jaxra.model.traffic.sources import ArrivalSource
+from jaxra.model.traffic.arrivals import ArrivalSource
 from jaxra.rules.protocol import Protocol
 
 

@@ -26,7 +26,8 @@ from jaxra.engine.table import UETable
 from jaxra.model.access.rules import Shortcut
 from jaxra.model.cell import Cell
 from jaxra.model.channel import sites, ues
-from jaxra.model.traffic import arrivals, sources
+from jaxra.model.traffic import arrivals
+from jaxra.model.traffic.arrivals import ArrivalSource
 from jaxra.rules.protocol import Protocol, overrides
 
 
@@ -35,7 +36,7 @@ class RunState(NamedTuple):
 
     protocol: Protocol
     cell: Cell
-    source: sources.ArrivalSource
+    source: ArrivalSource
     cells: Cells
 
 
@@ -116,7 +117,7 @@ class Ran(NamedTuple):
 def start(
     protocol: Protocol,
     cell: Cell,
-    source: sources.ArrivalSource,
+    source: ArrivalSource,
     *,
     columns: UETable,
     sizes: Sizes,

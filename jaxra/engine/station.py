@@ -10,7 +10,7 @@ from jaxra.arrays import Count, UserTree
 from jaxra.backend.tracing import widened
 from jaxra.model.access.barring import Belief
 from jaxra.model.cell import Cell
-from jaxra.model.channel.neighbours import BatchScale
+from jaxra.model.channel.radio import BatchScale
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import Observation
 

@@ -1,4 +1,4 @@
-"""The two environments: one cell, and a vector of cells."""
+"""The two environments, one cell and a vector of cells, and their picture."""
 
 import os
 from collections.abc import Sequence
@@ -9,17 +9,37 @@ import jax
 import numpy as np
 from gymnasium.utils import seeding
 from gymnasium.vector.utils import batch_space
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 
 from jaxra.errors import InputError
-from jaxra.gym.cells import CellHost, cells_for
-from jaxra.gym.task import Task, Transition
+from jaxra.gym.cells import CellHost, Task, Transition, cells_for
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, check_number
 from jaxra.rules.protocol import Protocol
 
+_COLOURS = {"Idle": "#999999", "One UE": "#009E73", "Collided": "#D55E00"}
 _METADATA = {"render_modes": ["rgb_array"], "render_fps": 20}
 _VECTOR_METADATA = _METADATA | {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}
 _RENDER_MODE = Spec(kind=str, choices=("rgb_array",), optional=True)
+
+
+def picture(backlogs: Sequence[int], *, idle: float, collided: float) -> np.ndarray:
+    """RGB bytes, [240, 640, 3]. `idle` and `collided` are shares of the pilots."""
+    figure = Figure(figsize=(6.4, 2.4), dpi=100, layout="constrained")
+    over_time, pilots = figure.subplots(1, 2, width_ratios=(3, 2))
+    over_time.plot(backlogs, color="#0072B2")
+    over_time.set(
+        xlabel="Step",
+        ylabel="Backlog (UEs)",
+        xlim=(0, max(len(backlogs), 10)),
+        ylim=(0, 1.1 * max(backlogs) + 1),
+    )
+    pilots.bar(list(_COLOURS), [idle, 1 - idle - collided, collided], color=list(_COLOURS.values()))
+    pilots.set(ylabel="Share of the pilots", ylim=(0, 1))
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
 
 class _Episodes:
@@ -59,7 +79,7 @@ class _Episodes:
     def pictures(self) -> tuple[np.ndarray, ...] | None:
         if self._backlogs is None:
             return None
-        from jaxra.gym.picture import picture  # Matplotlib is slow to import
+        # Matplotlib is slow to import
 
         return tuple(
             picture(backlogs, idle=seen[0], collided=seen[1])

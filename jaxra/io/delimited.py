@@ -9,8 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import TextIO
 
 from jaxra.errors import InputError
-from jaxra.io.headers import HEADER_WITHIN_ROWS, find_header
-from jaxra.io.rows import Row, RowTable
+from jaxra.io.rows import HEADER_WITHIN_ROWS, Row, RowTable, find_header
 
 _DELIMITERS = ",;\t|"
 _SPACES = " "

@@ -1,25 +1,134 @@
 """Small tables of text, for terminals, notebooks, Markdown, LaTeX and pandas."""
 
+import codecs
 import dataclasses
 import html
 import math
 import re
+import sys
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
-
-from jaxra.io import latex
-from jaxra.io.spelling import encodable, printable
 
 if TYPE_CHECKING:
     import pandas
 
+_LINE_CHARACTERS = 58
+"""So many fit the 345 pt of an article's text at 10 pt, even if most are digits or capitals."""
+_SHARE_OF_LINE = 0.95
+"""The rest is for the indent of a paragraph."""
+_GAP_CHARACTERS = 2
+_UNBROKEN_CHARACTERS = 20
+"""A cell up to this long, such as a value with its error, should stay on one line."""
+_SIZES = ((78, r"\footnotesize"), (92, r"\scriptsize"), (10**9, r"\tiny"))
+"""The most characters in a line, for each size of type."""
+_LATEX = {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$",
+    "|": "$|$", "[": "{[}", "*": "{*}", "±": r"$\pm$", "×": r"$\times$", "−": "$-$", "≤": r"$\le$",
+    "≥": r"$\ge$",
+}  # fmt: skip
+_SIGN = re.compile(r"(?:(?<![\w)-])|(?<=\de))-(?=\d)")
 PARTS = {"": "value", "_stderr": "stderr", "_low": "low", "_high": "high"}
 """The endings of an estimate's four columns, with the attribute that each holds."""
-
-
 PLUS_MINUS = "± is one standard error."
 _LINE = 110
+
+
+def printable(value: object) -> str:
+    """Text on one line, with control characters spelled out."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(value))
+
+
+def encodable(text: str, encoding: str | None = None) -> str:
+    """Text that the encoding can hold, by default that of standard output: ρ becomes rho if it must."""
+    encoding = encoding or getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, SPELL_OUT).decode(encoding)
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    return "".join(map(in_ascii, error.object[error.start : error.end])), error.end
+
+
+def in_ascii(character: str) -> str:
+    *kind, letter = unicodedata.name(character, "?").split()
+    if kind[:1] == ["GREEK"]:
+        letter = letter.replace("LAMDA", "LAMBDA")
+        return letter.capitalize() if "CAPITAL" in kind else letter.lower()
+    plain = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
+    return _SYMBOLS.get(character, plain or character.encode("ascii", "backslashreplace").decode())
+
+
+SPELL_OUT = "jaxra_spell_out"
+"""The name of a codec error handler."""
+_SYMBOLS = {
+    "±": "+-", "×": "x", "−": "-", "√": "sqrt", "′": "'", "≤": "<=", "≥": ">=", "·": "*", "÷": "/",
+    "\N{COMBINING MACRON}": "_bar", "\N{COMBINING CIRCUMFLEX ACCENT}": "_hat",
+}  # fmt: skip
+codecs.register_error(SPELL_OUT, _spell_out)
+
+
+def tabular(
+    cells: Sequence[Sequence[str]], *, bold: Sequence[bool], title: Sequence[str], notes: Sequence[str]
+) -> str:
+    """The first row is the header. A table that would be too wide gets smaller type, and its text wraps."""
+    columns = list(
+        zip(*(row for row, is_group in zip(cells, bold, strict=True) if not is_group), strict=True)
+    )
+    natural = sum(max(map(len, column)) + _GAP_CHARACTERS for column in columns)
+    if natural <= _LINE_CHARACTERS and not title:
+        kinds = "l" * len(columns)
+        style = ""
+        end = r" \\"
+    else:
+        widths = [_width(column) for column in columns]
+        kinds = "@{}" + "".join(_paragraph(width / sum(widths)) for width in widths)
+        style = next(size for most, size in _SIZES if sum(widths) <= most) + r"\raggedright "
+        end = r" \tabularnewline"
+    is_narrow = not style and all(len(line) <= natural for line in notes)
+    span = "l" if is_narrow else f"@{{}}{_paragraph(1)}"
+
+    def across(text: str) -> str:
+        return rf"\multicolumn{{{len(columns)}}}{{{span}}}{{{style}{text}}}{end}"
+
+    header, *rows = (
+        across(rf"\textbf{{{_escaped(row[0])}}}")
+        if is_group
+        else " & ".join(style + _escaped(x) for x in row) + end
+        for row, is_group in zip(cells, bold, strict=True)
+    )
+    above, below = ([across(_escaped(line)) for line in lines] for lines in (title, notes))
+    body = [*above, r"\hline", header, r"\hline", *rows, r"\hline", *below]
+    return "\n".join([rf"\begin{{tabular}}{{{kinds}}}", *body, r"\end{tabular}"])
+
+
+def _paragraph(share: float) -> str:
+    return rf"p{{{_SHARE_OF_LINE * share:.3f}\linewidth}}@{{}}"
+
+
+def _width(column: Sequence[str]) -> int:
+    """In characters, with the gap to the next column."""
+    longest_word = max((len(word) for cell in column for word in cell.split()), default=0)
+    longest_cell = max(map(len, column[1:]), default=0)
+    wrapped = max(_UNBROKEN_CHARACTERS, min(longest_cell, _LINE_CHARACTERS) * 3 // 5)
+    return max(min(longest_word, 2 * _UNBROKEN_CHARACTERS), min(longest_cell, wrapped)) + _GAP_CHARACTERS
+
+
+def _escaped(text: str) -> str:
+    """A hyphen that signs a number becomes a minus, and two in a row are kept from joining into a dash."""
+    return "".join(map(_in_latex, _SIGN.sub("−", text))).replace("--", "-{}-")
+
+
+def _in_latex(character: str) -> str:
+    if character in _LATEX:
+        return _LATEX[character]
+    if character in "&%$#_{}":
+        return "\\" + character
+    if "α" <= character <= "ω" and character not in "ος":
+        return f"$\\{in_ascii(character)}$"
+    return character if ord(character) < 256 else "".join(map(_in_latex, in_ascii(character)))
 
 
 class GroupName(str):
@@ -106,7 +215,7 @@ class TextTable:
             hasattr(cell, "stderr") for row in self.rows for cell in row
         ):
             notes.append(PLUS_MINUS)
-        return latex.tabular(cells, bold=self._in_groups(), title=self._title_lines(), notes=notes)
+        return tabular(cells, bold=self._in_groups(), title=self._title_lines(), notes=notes)
 
     def columns(self) -> dict[str, list[Any]]:
         """With nothing rounded. A column of estimates becomes four."""

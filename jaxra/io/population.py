@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from jaxra.errors import ArgumentError, InputError, warn
 from jaxra.io import columns as naming
-from jaxra.io import stations, writing
+from jaxra.io import writing
 from jaxra.io.arrays import MATRICES, as_floats
+from jaxra.io.columns import ANY_GAINS, check_one_cell, gain_columns
 from jaxra.io.opening import open_table, path_of
 from jaxra.io.tables import Numbers, Table, Wanted
 
@@ -164,7 +165,7 @@ class Population:
 
 def plain_population(source: object) -> Population:
     """From a table whose columns have jaxra's own names."""
-    table = open_table(source, stations.ANY_GAINS, "population")
+    table = open_table(source, ANY_GAINS, "population")
     population = population_of(plain_numbers(table))
     population.file = path_of(source)
     population.headings = tuple(table.columns)
@@ -173,7 +174,7 @@ def plain_population(source: object) -> Population:
 
 def plain_numbers(table: Table) -> Numbers:
     """The columns that have jaxra's own names. A gap among the gains toward several stations is −inf."""
-    by_station = stations.gain_columns(table)
+    by_station = gain_columns(table)
     names = {"1": "gain_db"} if table.is_bare else {n: n for n in RANGES if n in table.columns}
     if "gain_db" not in names.values() and not by_station:
         raise naming.no_gain_column(table)
@@ -183,7 +184,7 @@ def plain_numbers(table: Table) -> Numbers:
             warn(f"{table.name}: the column {column} is ignored; name it {meant} to use it")
     if not by_station:
         places = [name for name in ("x_m", "y_m") if name in names]
-        stations.check_one_cell(table, places=places, ignored=[], max_rows=MAX_ROWS)
+        check_one_cell(table, places=places, ignored=[], max_rows=MAX_ROWS)
     wanted = {column: wanted_for(name) for column, name in names.items()}
     wanted |= dict.fromkeys(by_station, wanted_for("gain_db")._replace(may_be_empty=True))
     found = table.read(wanted, MAX_ROWS)

@@ -8,8 +8,10 @@ import numpy as np
 
 from jaxra.errors import InputError, warn
 from jaxra.io import columns as naming
-from jaxra.io import stations, units
+from jaxra.io import units
 from jaxra.io.arrays import MATRICES
+from jaxra.io.columns import ANY_GAINS, check_one_cell, gain_columns
+from jaxra.io.display import encodable, printable
 from jaxra.io.opening import open_table
 from jaxra.io.population import (
     MAX_GAIN_DB,
@@ -21,7 +23,6 @@ from jaxra.io.population import (
     population_of,
     wanted_for,
 )
-from jaxra.io.spelling import encodable, printable
 from jaxra.io.tables import Numbers, Table, Wanted, plain
 from jaxra.parameters import check_fields, explain_keywords, parameter
 
@@ -134,9 +135,9 @@ def read_population(source: object, *, quiet: bool = False, **options: Any) -> P
     """
     survey = Survey(**options)
     notes: list[str] = []
-    wanted = plain(survey.gain_column) if survey.gain_column else stations.ANY_GAINS
+    wanted = plain(survey.gain_column) if survey.gain_column else ANY_GAINS
     table = open_table(source, wanted, "the table", variable=survey.variable)
-    read = _table_of_gains if stations.gain_columns(table) else _one_cell
+    read = _table_of_gains if gain_columns(table) else _one_cell
     population = population_of(read(table, survey, notes))
     if not quiet:
         print(*(encodable(printable(note)) for note in [*notes, _summary(population)]), sep="\n")
@@ -168,7 +169,7 @@ def _one_cell(table: Table, survey: Survey, notes: list[str]) -> Numbers:
     offset_db = _link_budget(table, gain, kind, survey, notes)
     roles = _other_columns(table, survey) | {"gain": gain}
     places = [roles[role] for role in ("x", "y", "lon", "lat") if role in roles]
-    stations.check_one_cell(table, places=places, ignored=_ignored(table, survey), max_rows=MAX_ROWS)
+    check_one_cell(table, places=places, ignored=_ignored(table, survey), max_rows=MAX_ROWS)
     found = _read(table, roles, kind, survey)
     if (
         "distance" in roles

@@ -1,19 +1,91 @@
 """The scenario: one flat list of parameters, and the network, traffic and access rules that own them."""
 
 import dataclasses
+import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxra.docstrings import explained
+from jaxra.errors import InputError
 from jaxra.io.population import Population
 from jaxra.io.traces import Listing
 from jaxra.io.writing import JsonObject
-from jaxra.model import presets
+from jaxra.model.access.backoff import WAITS
 from jaxra.model.access.rules import AccessRules
 from jaxra.model.declarations import Parameters
 from jaxra.model.network.base import PATH_GAIN, Network
-from jaxra.model.network.choice import network_of
-from jaxra.model.traffic.kinds import Traffic, traffic_of
+from jaxra.model.network.cellfree.networks import MeasuredNetwork, SquareNetwork, has_aps
+from jaxra.model.network.cells import HexagonalCells, MeasuredCells
+from jaxra.model.network.measured_cell import MeasuredCell
+from jaxra.model.network.model_cell import ModelCell
+from jaxra.model.traffic.kinds import KINDS, Traffic, traffic_of
 from jaxra.parameters import check_fields, check_names, explain_keywords, specs
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "acbpc": {},
+    # Traffic model 2 of 3GPP TR 37.868, with the timing of Tello-Oquendo's simulator.
+    "tr37868": {
+        "num_ues": 30_000,
+        "burst_blocks": 2000,
+        "block_ms": 5.0,
+        "num_pilots": 54,
+        "miss_probability": 1 / math.e,
+        "max_grants": 15,
+        "grants_per_ms": 3,
+        "backoff_ms": 20.0,
+        "dead_time_ms": 8.0,
+        "handshake_ms": 14.0,
+        "msg3_loss": 0.1,
+        "msg4_loss": 0.1,
+    },
+    # The network of Croisfelt, Abrão and Marinello, and the one BS that they compare it with.
+    "cellfree": {"num_ues": 10_000, "num_pilots": 5, "num_aps": 64, "num_antennas": 8},
+    "cellfree_one_bs": {
+        "num_ues": 10_000,
+        "num_pilots": 5,
+        "num_aps": 1,
+        "num_antennas": 64,
+        "estimator": "simple",
+    },
+    # Every block is one frame of 200 slots, in which exactly `num_ues` UEs send once.
+    "irsa_frame": {"num_ues": 160, "activation_probability": 1.0, "num_pilots": 200, "max_attempts": 1},
+    # The paper's cell, with its 30 symbols of a block in one pilot.
+    "grant_free": {"num_pilots": 200, "pilot_length": 30},
+}
+AMONG_APS = ("cellfree", "cellfree_one_bs")
+
+
+def network_of(given: Parameters) -> Network:
+    if given.neighbours == "cells":
+        if has_aps(given):
+            raise InputError("neighbours=cells needs BSs; a network of APs has no neighbouring cells")
+        if given.population is not None:
+            return MeasuredCells(given)
+        if given.interference:
+            return HexagonalCells(given)
+    if has_aps(given):
+        return SquareNetwork(given) if given.population is None else MeasuredNetwork(given)
+    return ModelCell(given) if given.population is None else MeasuredCell(given)
+
+
+def preset_parameters(name: str, changes: Mapping[str, object], swept: Iterable[str] = ()) -> dict[str, Any]:
+    """A preset's parameters, changed. Another kind of load or of wait takes the place of the preset's.
+
+    Args:
+        swept: parameters that a sweep will set, which count as changed.
+    """
+    if name not in PRESETS:
+        raise InputError(f"preset must be one of {', '.join(PRESETS)}, got {name!r}")
+    chosen = {key for key, value in changes.items() if value is not None}.union(swept)
+    replaced = set()
+    for rivals in ({kind.chosen_by for kind in KINDS}, set(WAITS)):
+        if chosen & rivals:
+            replaced |= rivals
+    if any(kind.chosen_by in chosen and not kind.reads_num_ues for kind in KINDS):
+        replaced.add("num_ues")
+    if "ap_positions_m" in chosen or ("population" in chosen and name == "cellfree"):
+        replaced.add("num_aps")
+    return {key: value for key, value in PRESETS[name].items() if key not in replaced} | dict(changes)
 
 
 class _ChannelDefault(float):
@@ -79,7 +151,7 @@ class Scenario(Parameters):
     @classmethod
     def preset(cls, name: str, **changes: object) -> "Scenario":
         """A named scenario, with some parameters changed: "acbpc" (the defaults), "tr37868" and others."""
-        return cls(**presets.parameters(name, changes))
+        return cls(**preset_parameters(name, changes))
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some parameters changed. Those left to the channel's defaults follow the channel."""
@@ -97,7 +169,7 @@ class Scenario(Parameters):
         """The parameters that differ from their defaults and, among APs, from the presets too."""
         plains = [Scenario(channel=self.channel) if self.population is None else Scenario()]
         if self.ap_count:
-            plains += [Scenario.preset(name) for name in presets.AMONG_APS]
+            plains += [Scenario.preset(name) for name in AMONG_APS]
         names = {name for name in specs(self) if all(getattr(self, name) != getattr(p, name) for p in plains)}
         return names if self.channel == "rayleigh" else names | {"channel"}
 

@@ -4,8 +4,9 @@ import dataclasses
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
+import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,12 +14,55 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from jaxra.io import writing
-from jaxra.plots import figures
 from jaxra.plots.styles import literal, plot_curve, style_of
 from jaxra.results.estimates import Estimate
 from jaxra.results.result import METRICS
 
 CSV_FORMAT_VERSION = 1
+
+
+class PageFigure(Figure):
+    """As wide as a page's text, with no Type 3 fonts."""
+
+    look: ClassVar[Any] = {"pdf.fonttype": 42, "ps.fonttype": 42, "font.size": 9, "savefig.dpi": 150}
+    panels_across = 2
+    panel_inches = (3.75, 2.9)
+
+    def styled(self) -> Any:
+        return matplotlib.style.context(self.look)
+
+    def draw(self, renderer: Any) -> None:
+        with self.styled():
+            super().draw(renderer)
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with self.styled():
+            super().savefig(*arguments, **options)
+
+
+class ColumnFigure(PageFigure):
+    """One column of an IEEE paper."""
+
+    look = "jaxra.ieee"
+    panels_across = 1
+    panel_inches = (3.5, 2.1)
+
+
+KINDS = {"page": PageFigure, "ieee": ColumnFigure}
+
+
+def shown(style: str = "page") -> Any:
+    """A pyplot figure, which notebooks and `plt.show()` display."""
+    import matplotlib.pyplot as plt  # only here: importing it picks a window system
+
+    return plt.figure(FigureClass=KINDS[style])
+
+
+def save(figure: Figure, *paths: Path) -> None:
+    for path in paths:
+        with writing.atomic(writing.make_folder(path.parent) / path.name) as partial:
+            figure.savefig(partial)
+        figure.set_layout_engine("none")  # the layout is half the cost, and holds for the other formats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +104,7 @@ class Chart:
     math: bool = False
     """Whether $…$ in the curves' labels is mathematics."""
 
-    def draw(self, figure: figures.PageFigure) -> Figure:
+    def draw(self, figure: PageFigure) -> Figure:
         """A grid of panels with one legend: in the grid's spare place, or else below it."""
         count = len(self.panels)
         entries: dict[str, Any] = {}
@@ -106,10 +150,10 @@ class Chart:
             locator.set_params(nbins=6)  # or five-digit loads run into each other
 
     def show(self) -> Figure:
-        return self.draw(figures.shown(self.style))
+        return self.draw(shown(self.style))
 
     def save_picture(self, *paths: Path) -> None:
-        figures.save(self.draw(figures.KINDS[self.style]()), *paths)
+        save(self.draw(KINDS[self.style]()), *paths)
 
     def save(self, stem: Path) -> None:
         """Write the picture as PNG and PDF, and its numbers as CSV."""

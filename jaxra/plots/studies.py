@@ -12,10 +12,9 @@ from matplotlib.mathtext import MathTextParser
 
 from jaxra.errors import InputError, warn
 from jaxra.parameters import Spec, check_names, listed_names
-from jaxra.plots import figures
+from jaxra.plots import charts
 from jaxra.plots.charts import Chart, Curve, Panel
-from jaxra.plots.labels import axis_label, setting_label
-from jaxra.plots.styles import literal
+from jaxra.plots.styles import axis_label, literal, setting_label
 from jaxra.results.estimates import Z_95, Estimate
 
 DEFAULT_METRICS = ("failure_probability", "mean_attempts")
@@ -62,7 +61,7 @@ def study_chart(
             f"study must be what sweep or load returns, got {type(study).__name__}; a comparison, a "
             "capacity and a tuning have plot_comparison, plot_capacity and plot_path"
         )
-    style = Spec(kind=str, choices=tuple(figures.KINDS)).check("style", style)
+    style = Spec(kind=str, choices=tuple(charts.KINDS)).check("style", style)
     if "protocol" not in study.dims:
         study = study.expand_dims("protocol")
     known = [str(name) for name in study.data_vars if f"{name}_stderr" in study]

@@ -1,6 +1,6 @@
 """The cell-free baseline: no collision resolution, only separation in space."""
 
-from jaxra.model.network.cellfree.protocols import SpatialProtocol
+from jaxra.model.network.cellfree.access_points import SpatialProtocol
 from jaxra.rules.views import UE, Heard
 
 

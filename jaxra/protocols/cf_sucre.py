@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxra.model.network.cellfree.protocols import CellFreeProtocol
+from jaxra.model.network.cellfree.access_points import CellFreeProtocol
 from jaxra.parameters import parameter
 from jaxra.rules.views import UE, Heard
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxra.backend import compiling, draws
-from jaxra.engine.surrogate import steady
+from jaxra.engine import surrogate
 from jaxra.model.cell import Cell
 from jaxra.model.channel.station import BaseStation
 from jaxra.model.scenario import Scenario
@@ -61,8 +61,8 @@ class Hybrid(SUCRe, ACBPC):
         return super().admit(contest)._replace(downlink_bits=jnp.ones_like(contest.interference))
 
     def prepare(self, scenario: Scenario, cell: Cell) -> _Curves:
-        design = steady.design(scenario, cell, _CONTENDERS[-1], 2**16)
-        cell = dataclasses.replace(steady.under_rayleigh(cell), estimator="gamma")
+        design = surrogate.design(scenario, cell, _CONTENDERS[-1], 2**16)
+        cell = dataclasses.replace(surrogate.under_rayleigh(cell), estimator="gamma")
         if cell.simulates_neighbours:  # the steady state is that of one cell, with the paper's neighbours
             cell = dataclasses.replace(cell, cells_per_trial=1, shares_pilots=False, responder=BaseStation())
         rules = Hybrid(bias=self.bias, target_snr_db=self.target_snr_db)
@@ -71,7 +71,7 @@ class Hybrid(SUCRe, ACBPC):
         for acbpc in (False, True):
             in_force = _State(num_ues=jnp.zeros(()), acbpc=jnp.array(acbpc))
             curves = compiling.call(
-                steady.load_curve, draws.from_integers(0), rules, cell, design, _CONTENDERS, in_force
+                surrogate.load_curve, draws.from_integers(0), rules, cell, design, _CONTENDERS, in_force
             )
             # Both must rise strictly, so that each can be read off the other.
             load, log_energy = (np.maximum.accumulate(each) + 1e-5 * np.arange(len(each)) for each in curves)

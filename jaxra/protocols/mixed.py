@@ -16,7 +16,7 @@ from jaxra.engine.checks import check_arguments
 from jaxra.errors import InputError
 from jaxra.model.access.backoff import Backoff
 from jaxra.model.cell import Cell
-from jaxra.model.network.cellfree.protocols import CellFreeProtocol, SpatialProtocol
+from jaxra.model.network.cellfree.access_points import CellFreeProtocol, SpatialProtocol
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import parameter, specs, unclaimed
 from jaxra.rules.memory import first_memory

@@ -10,7 +10,7 @@ from jaxra.engine.summary import FLOWS
 from jaxra.engine.tally import COLUMNS, delay_edges
 from jaxra.model.cell import Cell
 from jaxra.model.scenario import Scenario
-from jaxra.results import device_metrics
+from jaxra.results import devices
 from jaxra.results.estimates import (
     Estimate,
     controlled,
@@ -34,7 +34,7 @@ from jaxra.results.result import (
     DelayDistribution,
     FailureMap,
 )
-from jaxra.results.run_sums import HostRunSums
+from jaxra.results.sums import HostRunSums
 
 _Fields = dict[str, Any]
 """Some of a Result's, by name."""
@@ -59,8 +59,8 @@ def measure(
     of_devices: _Fields = {}
     if scenario.persistent:
         bins = sums["devices_by_place"].sum(axis=(1, 2)), _overall(sums)[..., 0]
-        paired |= device_metrics.quotients(*bins)
-        of_devices = device_metrics.per_device(*bins) | device_metrics.across_devices(sums)
+        paired |= devices.quotients(*bins)
+        of_devices = devices.per_device(*bins) | devices.across_devices(sums)
     dropped = int(sums["ever_dropped"].sum()) if scenario.persistent else 0
     arrivals, admitted, failed = sums["ever"].sum(axis=0).astype(int).tolist()
     return {
@@ -103,7 +103,7 @@ def _breakdowns(
         share = ratio(_finished(bins), finished)
         found = _per_ue(bins, corrected, scenario, _within(share.value, clustering)) | {"share": share}
         if scenario.persistent:
-            found |= device_metrics.per_device(sums[f"devices_{name}"].sum(axis=summed_axes), bins[..., 0])
+            found |= devices.per_device(sums[f"devices_{name}"].sum(axis=summed_axes), bins[..., 0])
         return found
 
     ring_edges_m = scenario.network.ring_edges_m()
@@ -122,7 +122,7 @@ def _breakdowns(
     fates = sums["by_place"][..., 0]
     losses: _Fields = {}
     if scenario.persistent:
-        fates = device_metrics.with_drops(fates, sums["devices_by_place"])
+        fates = devices.with_drops(fates, sums["devices_by_place"])
         losses = {
             "worst_ring_loss": _worst(by_distance, "loss_probability"),
             "worst_decile_loss": _worst(by_gain, "loss_probability"),

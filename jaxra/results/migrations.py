@@ -9,7 +9,7 @@ import numpy as np
 from jaxra.io.writing import JsonObject
 from jaxra.model.access.handshake import Handshake
 from jaxra.model.network.cells import MeasuredCells
-from jaxra.model.receivers.sinr_model import has_fresh_rayleigh, mean_is_tight
+from jaxra.model.receivers.decoders import has_fresh_rayleigh, mean_is_tight
 from jaxra.model.scenario import Scenario
 from jaxra.protocols import IRSA, Learned
 from jaxra.protocols.mixed import PREFIX, Mixed, names_in_mix

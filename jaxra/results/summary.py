@@ -4,8 +4,7 @@ import math
 import typing
 from collections.abc import Iterator, Sequence
 
-from jaxra.io.display import GroupName, TextTable
-from jaxra.io.spelling import printable
+from jaxra.io.display import GroupName, TextTable, printable
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import specs
 from jaxra.results.estimates import Estimate

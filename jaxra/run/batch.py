@@ -18,11 +18,10 @@ from jaxra.engine.scan import Cells
 from jaxra.engine.table import NEVER_USED, Fate
 from jaxra.errors import InputError
 from jaxra.model.access.backoff import MAX_WAIT_BLOCKS
-from jaxra.results.run_sums import HostRunSums
+from jaxra.results.devices import with_device_sums
+from jaxra.results.sums import HostBatchSums, HostRunSums
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, scans
-from jaxra.run.batch_sums import HostBatchSums
-from jaxra.run.device_sums import with_device_sums
 from jaxra.run.job import Job
 
 _SHORTEST_DRAIN_SCAN = 16

@@ -5,35 +5,121 @@ import math
 import os
 import threading
 import time
+import typing
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from jaxra.backend import budget, compiling, devices, draws
-from jaxra.engine.checks import check_arguments, keyword_homes
+from jaxra.backend.indexing import hand_out
+from jaxra.engine import block, station
+from jaxra.engine.checks import check_arguments, keyword_homes, prepare
+from jaxra.engine.randomness import Label, Noise
+from jaxra.engine.senders import fresh_senders, neighbour_level
+from jaxra.engine.table import Fate
 from jaxra.errors import InputError, warn
+from jaxra.io.lists import read_pilots
 from jaxra.io.opening import path_of
-from jaxra.io.pilots import read_pilots
-from jaxra.model.detection import likelihood, model
-from jaxra.model.detection.trials import CURVE_THRESHOLDS_DB, Counted, DetectionSizes, Detector, count_errors
+from jaxra.io.writing import JsonObject
+from jaxra.model import detection
+from jaxra.model.cell import Cell
+from jaxra.model.channel import ues
+from jaxra.model.declarations import RADIO, RECEIVER, names_in
+from jaxra.model.detection import CURVE_THRESHOLDS_DB, Counted, DetectionSizes, Detector, count_errors
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import check_fields, parameter, redirect_keywords
+from jaxra.parameters import check_fields, check_number, parameter, redirect_keywords
 from jaxra.protocols import Baseline
+from jaxra.results import provenance
 from jaxra.results.detection import Detection, DetectionCurve
 from jaxra.results.estimates import binomial, proportion
 from jaxra.rules.protocol import Protocol
-from jaxra.run.detection_powers import InCell, InRange, Powers
+from jaxra.run import relevance
+from jaxra.run.batch import unsound
 from jaxra.run.job import MAX_TRIALS
 
+_MOST_DB = 100
+_NOT_OF_POWERS = ({*names_in(RADIO, RECEIVER), "detection_threshold_db", "pilot_length"}) - {
+    "power_backoff_db"
+}
 USUAL_SIZES = {"num_pilots": 1000, "pilot_length": 64, "num_antennas": 20}
 USUAL_SNR_RANGE_DB = (-15.0, 0.0)
 _GROUPS = 500
 """Trials add up in at most this many groups, so that memory does not grow with them."""
 _MOST_IN_A_BATCH = 1024
+
+
+class Powers(typing.Protocol):
+    def draw(self, seed: draws.Seed, shape: tuple[int, int]) -> np.ndarray:
+        """The SNR g of each active pilot, [trials, active pilots]."""
+
+    def described(self) -> JsonObject: ...
+
+
+class InRange:
+    """SNRs that are uniform in dB."""
+
+    def __init__(self, given: str | Sequence[float]) -> None:
+        ends = given.split(":") if isinstance(given, str) else np.atleast_1d(given).tolist()
+        levels = [check_number("snr_range_db", end, -_MOST_DB, _MOST_DB) for end in ends]
+        if len(levels) not in (1, 2) or levels[0] > levels[-1]:
+            raise InputError(f"snr_range_db must be a lowest and a highest SNR, as in -15:0, got {given!r}")
+        self._ends_db = levels[0], levels[-1]
+
+    def draw(self, seed: draws.Seed, shape: tuple[int, int]) -> np.ndarray:
+        return 10 ** (np.random.default_rng([int(word) for word in seed]).uniform(*self._ends_db, shape) / 10)
+
+    def described(self) -> JsonObject:
+        return {"snr_range_db": list(self._ends_db), "protocol": None}
+
+
+class InCell:
+    """ρ β / (1 + ω) of UEs at their first attempt, beside neighbour cells with ten active UEs each."""
+
+    def __init__(self, protocol: Protocol, scenario: Scenario) -> None:
+        if scenario.ap_count > 1:
+            raise InputError(f"detect needs one BS, and this network has {scenario.ap_count} APs")
+        if scenario.channel != "rayleigh":
+            raise InputError(f"detect needs channel=rayleigh, got {scenario.channel}")
+        unread = scenario.given() & _NOT_OF_POWERS - {"num_pilots", "num_antennas", "pilot_length"}
+        if unread:
+            warn(f"{', '.join(sorted(unread))} {'has' if len(unread) == 1 else 'have'} no effect on detect")
+        for name in ("pilot_length", "receiver", *sorted(_NOT_OF_POWERS)):
+            scenario = scenario.reset(name)
+        self._scenario = scenario
+        self._protocol, self._cell = prepare(protocol, scenario)
+        for note in relevance.messages(
+            [relevance.assess(self._protocol, scenario, self._cell, retries=False)]
+        ):
+            warn(note)
+
+    def draw(self, seed: draws.Seed, shape: tuple[int, int]) -> np.ndarray:
+        found = np.asarray(compiling.call_rules(_snr_in_cell, seed, self._protocol, self._cell, shape=shape))
+        if not np.all(found >= 0):
+            raise unsound(self._protocol, Fate.BAD_POWER)
+        return found
+
+    def described(self) -> JsonObject:
+        origin = provenance.origin(self._protocol, self._scenario)
+        return {"snr_range_db": None, "protocol": origin["protocol"], "powers_from": origin["parameters"]}
+
+
+def _snr_in_cell(seed: draws.Seed, protocol: Protocol, cell: Cell, *, shape: tuple[int, int]) -> Array:
+    num_trials, num_active = shape
+    size = math.prod(shape)
+    fresh = ues.draw(draws.branch(seed, 0), cell.source, size, size=size)
+    trial = jnp.arange(size, dtype=jnp.int32) // num_active
+    noise = Noise.draw(seed, size, cell.num_pilots)
+    state = station.initial_state(protocol, cell, num_trials)
+    senders = fresh_senders(protocol, cell, fresh, trial, noise)
+    power = block.transmit_power(protocol, cell, senders.view(cell, state, noise.luck), noise)
+    uplink = cell.uplink_at(draws.uniform(seed, Label.UPLINK.value, num_trials))
+    floor = 1 + neighbour_level(protocol, cell, state) * uplink
+    return (power * fresh.gain / hand_out(floor, trial)).reshape(shape)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -55,7 +141,7 @@ class Request:
 
     def __post_init__(self) -> None:
         check_fields(self)
-        model.check_size(self.num_pilots, self.pilot_length)
+        detection.check_size(self.num_pilots, self.pilot_length)
         if self.num_active >= self.num_pilots:
             raise InputError(f"num_active must be below num_pilots={self.num_pilots}, got {self.num_active}")
 
@@ -70,7 +156,7 @@ class Request:
 
     @property
     def trials_per_batch(self) -> int:
-        fit = budget.of_this_machine().matrix_bytes // model.bytes_per_trial(
+        fit = budget.of_this_machine().matrix_bytes // detection.bytes_per_trial(
             self.num_pilots, self.pilot_length
         )
         return min(max(fit, 1), _MOST_IN_A_BATCH)
@@ -148,7 +234,7 @@ def detect(
     devices.warn_of_unused_gpu()
     sums = _run(request, powers, pilots=own_pilots, detector=traceable, progress=progress)
     shares = {name: float(sums[name].sum() / request.num_trials) for name in ("unconverged", "imprecise")}
-    for note in likelihood.warnings(**shares):
+    for note in detection.warnings(**shares):
         warn(note)
     origin = {
         "pilots": None if pilots is None else path_of(pilots) or "an array",

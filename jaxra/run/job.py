@@ -14,7 +14,7 @@ from jaxra.backend.compiling import Caller
 from jaxra.backend.tracing import TraceCache
 from jaxra.engine import arriving, loop
 from jaxra.engine.checks import prepare
-from jaxra.engine.state import Sizes
+from jaxra.engine.state import NewUEs, Sizes
 from jaxra.engine.summary import PilotCounter
 from jaxra.engine.table import UETable
 from jaxra.errors import InputError
@@ -23,16 +23,37 @@ from jaxra.model.cell import Cell
 from jaxra.model.receivers.base import admits_one_per_pilot
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_fields, newer, parameter
+from jaxra.results import sums
 from jaxra.rules.protocol import Protocol
-from jaxra.run import batch_sums, scans, sizing
-from jaxra.run.common_ues import CommonUEs
+from jaxra.run import scans, sizing
 from jaxra.run.demand import Demand
 
+_MOST_BYTES = 160 * 2**20
+"""Room for all the UEs of a default run in the paper's cell. Any beyond it are drawn by each run."""
 MAX_TRIALS = 10_000_000
 _SHORT_RUN_STDERR = 0.00025
 """A run to a coarser target than this takes less time than its compiling."""
 _MEMORY_STAYS = 5
 _COPIES_OF_A_COLUMN = 4
+
+
+class CommonUEs:
+    """The new UEs of each scan, as the first run to reach that scan drew them."""
+
+    def __init__(self) -> None:
+        self._drawn: dict[Hashable, NewUEs] = {}
+        self._bytes = 0
+
+    def recall(self, scan: Hashable, draw: Callable[[], NewUEs]) -> NewUEs:
+        """The UEs of a scan. `scan` holds all else that they depend on, such as its place and its sizes."""
+        if scan in self._drawn:
+            return self._drawn[scan]
+        new = draw()
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(new))
+        if scan not in self._drawn and self._bytes + size <= _MOST_BYTES:
+            self._drawn[scan] = new
+            self._bytes += size
+        return new
 
 
 class UESizes(NamedTuple):
@@ -242,7 +263,7 @@ def job_of(
     series_step = 0
     if not scenario.traffic.is_steady:
         expected_blocks = settings.num_blocks or window + 2 * demand.usual_stay
-        series_step = math.ceil(expected_blocks / batch_sums.MAX_SERIES_POINTS)
+        series_step = math.ceil(expected_blocks / sums.MAX_SERIES_POINTS)
     elif settings.num_blocks is None and settings.has_target:
         window //= 2  # it is lengthened as needed
     return Job(

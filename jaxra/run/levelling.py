@@ -13,7 +13,7 @@ from typing import NamedTuple
 from jaxra.model.cell import Cell
 from jaxra.model.scenario import Scenario
 from jaxra.results import measuring
-from jaxra.results.run_sums import HostRunSums
+from jaxra.results.sums import HostRunSums
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.run.job import Job
 

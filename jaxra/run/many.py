@@ -16,7 +16,7 @@ from jaxra.backend import compiling, devices
 from jaxra.backend.tracing import TraceCache
 from jaxra.errors import InputError
 from jaxra.run import cohort
-from jaxra.run.common_ues import CommonUEs
+from jaxra.run.job import CommonUEs
 from jaxra.run.point import Point, Run, Running
 
 Key = TypeVar("Key")

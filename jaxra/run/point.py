@@ -18,8 +18,7 @@ from jaxra.results import measuring
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, relevance, warnings
-from jaxra.run.common_ues import CommonUEs
-from jaxra.run.job import Job, Settings, job_of
+from jaxra.run.job import CommonUEs, Job, Settings, job_of
 from jaxra.run.sizing import Plan
 from jaxra.run.trials import Trials
 

@@ -25,7 +25,7 @@ from jaxra.model.cell import Cell
 from jaxra.model.channel import ues as fresh_ues
 from jaxra.model.channel.ues import UEs
 from jaxra.model.scenario import Scenario
-from jaxra.model.traffic import sources
+from jaxra.model.traffic.arrivals import Drawn
 from jaxra.parameters import check_number
 from jaxra.rules.protocol import Protocol
 from jaxra.run import sizing
@@ -178,7 +178,7 @@ def run_blocks(
     empty = engine.start(
         protocol,
         cell,
-        sources.Drawn(arrivals.astype(jnp.int32)),
+        Drawn(arrivals.astype(jnp.int32)),
         columns=arriving.table_shapes(protocol, cell, arriving.OptionalColumns()),
         sizes=sizes,
         seeds=engine.seeds_from(seed, jnp.int32(0)),

@@ -14,8 +14,8 @@ from jaxra.engine.scan import Cells
 from jaxra.engine.station import NO_STATIONS
 from jaxra.engine.table import UETable
 from jaxra.model.cell import Cell
-from jaxra.model.channel.neighbours import BatchScale
-from jaxra.model.traffic.sources import ArrivalSource
+from jaxra.model.channel.radio import BatchScale
+from jaxra.model.traffic.arrivals import ArrivalSource
 from jaxra.rules.protocol import Protocol
 
 

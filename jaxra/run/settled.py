@@ -16,7 +16,7 @@ from jaxra.model.access.rules import Shortcut
 from jaxra.model.channel.ues import Sample
 from jaxra.model.network.model_cell import ModelCell
 from jaxra.model.scenario import Scenario
-from jaxra.model.traffic.sources import ArrivalSource
+from jaxra.model.traffic.arrivals import ArrivalSource
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, sizing
 from jaxra.run.batch import unsound

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxra.results.estimates import ratio
-from jaxra.results.run_sums import HostRunSums
-from jaxra.run.batch_sums import SATURATION_BINS
+from jaxra.results.sums import SATURATION_BINS, HostRunSums
 from jaxra.run.demand import Demand
 
 _FALSE_ALARM = 5e-5

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from jaxra.backend import devices
 from jaxra.results import measuring
-from jaxra.results.run_sums import HostRunSums
+from jaxra.results.sums import HostRunSums
 from jaxra.run import levelling, settling
 from jaxra.run.batch import Batch, Schedule
 from jaxra.run.job import MAX_TRIALS, Job, Settings

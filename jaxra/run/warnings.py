@@ -4,8 +4,8 @@ import math
 
 from scipy import special
 
+from jaxra.model import detection
 from jaxra.model.cell import Cell
-from jaxra.model.detection import likelihood
 from jaxra.model.network.model_cell import ModelCell
 from jaxra.model.scenario import Scenario
 from jaxra.results.result import Result
@@ -216,7 +216,7 @@ def others(result: Result, trials: Trials, settings: Settings) -> list[str]:
     notes += _unmatched_neighbours(result, trials)
     if result.scenario.network.decoding.is_grant_free:
         shares = {name: result.reports[f"{name}_share"].value for name in ("unconverged", "imprecise")}
-        notes += likelihood.warnings(**shares)
+        notes += detection.warnings(**shares)
         notes += _false_alarms(result)
     notes += of_network(result.protocol, result.scenario, trials.job.cell)
     if failure.stderr > settings.stderr_allowed(failure.value):

@@ -11,7 +11,7 @@ from support import run_jaxra
 
 import jaxra
 from jaxra.backend import compiling, devices
-from jaxra.io import locking
+from jaxra.io import writing
 
 
 @pytest.mark.parametrize(
@@ -65,13 +65,13 @@ def test_no_wait_for_a_thread_is_endless_since_windows_could_not_interrupt_it(mo
 
 
 def test_without_flock_a_dead_writers_lock_lapses(tmp_path, monkeypatch):
-    monkeypatch.setattr(locking, "_has_flock", lambda folder: False)
+    monkeypatch.setattr(writing, "_has_flock", lambda folder: False)
     lock = tmp_path / ".lock"
     lock.write_text("1\nanother-host\n")
-    with pytest.raises(jaxra.InputError, match=r"delete .*\.lock"), locking.sole_writer(tmp_path, "sweep"):
+    with pytest.raises(jaxra.InputError, match=r"delete .*\.lock"), writing.sole_writer(tmp_path, "sweep"):
         pass
-    os.utime(lock, (0, time.time() - 2 * locking.LAPSE_SECONDS))
-    with locking.sole_writer(tmp_path, "sweep"):
+    os.utime(lock, (0, time.time() - 2 * writing.LAPSE_SECONDS))
+    with writing.sole_writer(tmp_path, "sweep"):
         assert "another-host" not in lock.read_text()
     assert not lock.exists()
 

@@ -12,18 +12,18 @@ import pytest
 from support import COMMAND, DATA, ROOT, assert_agrees, mean_of, rows_of, run_jaxra
 
 from jaxra.cli import main
-from jaxra.studies.checking import families
+from jaxra.studies import checking
 
 
 @pytest.mark.slow
 def test_every_family_passes(capsys, monkeypatch):
     """With few trials, and once each. The tolerances follow the errors."""
-    point = families.Point
-    monkeypatch.setattr(families, "_twice", lambda measure: (measure(), 0.0))
+    point = checking.Point
+    monkeypatch.setattr(checking, "_twice", lambda measure: (measure(), 0.0))
     monkeypatch.setattr(
-        families, "Point", lambda *given: point(*given[:2], dataclasses.replace(given[2], num_trials=8))
+        checking, "Point", lambda *given: point(*given[:2], dataclasses.replace(given[2], num_trials=8))
     )
-    status = main(["check", "--quick", f"--families={','.join(families.FAMILIES)}"])
+    status = main(["check", "--quick", f"--families={','.join(checking.FAMILIES)}"])
     printed = capsys.readouterr().out
     assert status == 0 and printed.endswith("PASS: all agree\n"), printed
 
@@ -47,9 +47,7 @@ def test_a_plain_checkout_finds_a_planted_fault_and_goes_on_past_a_crash(tmp_pat
         (source / file).write_text(text.replace(right, wrong), "utf-8")
 
     plant("model/channel/estimators.py", "factor * own", "2 * factor * own")
-    plant(
-        "studies/checking/families.py", "    trials = 150", "    __import__('os').abort()\n    trials = 150"
-    )
+    plant("studies/checking.py", "    trials = 150", "    __import__('os').abort()\n    trials = 150")
 
     def run(*arguments):
         return subprocess.run([*COMMAND, *arguments], cwd=tmp_path, capture_output=True, env=os.environ)
@@ -64,7 +62,7 @@ def test_a_plain_checkout_finds_a_planted_fault_and_goes_on_past_a_crash(tmp_pat
 
 
 def test_an_error_in_one_family_fails_the_check_and_names_it(capsys, monkeypatch):
-    monkeypatch.setitem(families.FAMILIES, "reduced", lambda seed: 1 / 0)
+    monkeypatch.setitem(checking.FAMILIES, "reduced", lambda seed: 1 / 0)
     assert main(["check", "--quick", "--families=reduced"]) == 1
     assert "reduced stopped: ZeroDivisionError" in capsys.readouterr().out
     assert main(["check", "--families=nonsense"]) == 2
@@ -88,19 +86,19 @@ def test_a_reference_value_is_that_of_its_program(name, file, column, row):
     wanted = {"protocol": "sucre"} | row if "protocol" in rows[0] else row
     found = next(each for each in rows if wanted.items() <= each.items())
     value = 1 - float(found[column]) if column == "success" else float(found[column])
-    assert families.REFERENCES[name] == (value, float(found[f"{column}_se"]))
+    assert checking.REFERENCES[name] == (value, float(found[f"{column}_se"]))
 
 
 def test_the_reference_for_mmse_is_that_of_plain_numpy():
     rng = np.random.default_rng(1)
-    senders, cell = families.MMSE_SENDERS, families.MMSE_CELL
+    senders, cell = checking.MMSE_SENDERS, checking.MMSE_CELL
 
     def failure():
         return 1 - np.mean(
             plain.decoded_by_channels(
                 rng,
                 plain.complex_normal(rng, senders, cell["num_antennas"]),
-                10 ** (rng.choice(families.MMSE_GAINS_DB, senders) / 10),
+                10 ** (rng.choice(checking.MMSE_GAINS_DB, senders) / 10),
                 rng.integers(cell["num_pilots"], size=senders),
                 cell["num_pilots"],
                 "mmse",
@@ -110,4 +108,4 @@ def test_the_reference_for_mmse_is_that_of_plain_numpy():
             )
         )
 
-    assert_agrees(mean_of([failure() for _ in range(4000)]), *families.REFERENCES["mmse"])
+    assert_agrees(mean_of([failure() for _ in range(4000)]), *checking.REFERENCES["mmse"])

@@ -11,8 +11,8 @@ from support import DATA, SIGMAS, assert_agrees, measured, rows_of, spread_of
 
 import jaxra
 from jaxra import Baseline, Scenario
-from jaxra.results.run_sums import HostRunSums
-from jaxra.run import batch_sums, job
+from jaxra.results.sums import HostRunSums
+from jaxra.run import job
 
 VARIANTS = {
     "default": {},
@@ -132,8 +132,8 @@ def test_a_series_is_coarser_only_if_the_run_is_long(monkeypatch):
     whole = jaxra.simulate(Baseline(), burst, num_trials=4)
     assert (whole.series_step, len(whole.series["backlog"].value)) == (1, whole.num_blocks)
 
-    monkeypatch.setattr(batch_sums, "MAX_SERIES_POINTS", 32)
-    monkeypatch.setattr(job, "batch_sums", types.SimpleNamespace(MAX_SERIES_POINTS=10**5))
+    monkeypatch.setattr("jaxra.results.sums.MAX_SERIES_POINTS", 32)
+    monkeypatch.setattr(job, "sums", types.SimpleNamespace(MAX_SERIES_POINTS=10**5))
     coarse = jaxra.simulate(Baseline(), burst, num_trials=4)
     step, fine = coarse.series_step, whole.series["backlog"].value
     assert step > 4

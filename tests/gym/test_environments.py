@@ -9,8 +9,8 @@ from gymnasium.utils.env_checker import check_env
 
 import jaxra
 import jaxra.gym
-from jaxra.gym.task import Task
-from jaxra.run import adjusting
+from jaxra.gym.cells import Task
+from jaxra.run import stepping
 
 PLAIN, CENTRED = "jaxra/RandomAccess-v0", "jaxra/CentredRandomAccess-v0"
 SMALL = {"scenario": jaxra.Scenario(num_ues=60, burst_blocks=3)}
@@ -106,8 +106,8 @@ def test_an_episode_outlasts_its_burst(no_compiling):
 @pytest.mark.filterwarnings("ignore:.* no effect")
 @pytest.mark.parametrize("receiver", [{"receiver": "mr", "decoding_rounds": 2}, {"pilot_length": 4}])
 def test_an_adjusted_state_equals_one_that_was_made_with_those_values(receiver):
-    values = dict.fromkeys(adjusting.ADJUSTABLE, 0.3) | {
-        name: 37.0 for name in adjusting.ADJUSTABLE if "_ms" in name
+    values = dict.fromkeys(stepping.ADJUSTABLE, 0.3) | {
+        name: 37.0 for name in stepping.ADJUSTABLE if "_ms" in name
     }
     values["residual_db"] = -10.0
     # Each receiver has a number that the other lacks.
@@ -121,7 +121,7 @@ def test_an_adjusted_state_equals_one_that_was_made_with_those_values(receiver):
         jaxra.init(jax.random.key(0), protocol, jaxra.Scenario(**common, **each), capacity=32)
         for each in (values, others)
     )
-    adjusted = adjusting.adjusted(
+    adjusted = stepping.adjusted(
         start, jaxra.Scenario(**common, **others), jax.tree.map(jax.numpy.asarray, values)
     )
     # The load per pilot serves only the tables and the surrogate.

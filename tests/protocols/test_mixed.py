@@ -12,7 +12,7 @@ import jaxra
 from jaxra import ACBPC, Baseline, Scenario, SUCRe, mix
 from jaxra.cli import main
 from jaxra.engine import inspection
-from jaxra.results import restoring
+from jaxra.results import storing
 
 
 class Coin(jaxra.Protocol):
@@ -138,7 +138,7 @@ def test_a_sides_share_is_not_the_mixs(capsys):
     flags = ["--other_share=1", "--other_own_share=0.3", "--num_ues=30000", "--max_attempts=1"]
     protocol = "--protocol=baseline+test_mixed:Namesake"
     assert main(["simulate", protocol, *flags, "--num_trials=32", "--format=json"]) == 0
-    found = restoring.estimate_in(json.loads(capsys.readouterr().out), "failure_probability")
+    found = storing.estimate_in(json.loads(capsys.readouterr().out), "failure_probability")
     assert_agrees(found, 1 - 0.3 * np.exp(-0.9))
 
 

@@ -19,7 +19,7 @@ from third_protocols import TwoCopies
 import jaxra
 from jaxra import ACBPC, Scenario, SUCRe
 from jaxra.cli import main
-from jaxra.results import restoring
+from jaxra.results import storing
 
 SECOND, THIRD, FOURTH, FIFTH = (DATA / f"{each}-release" for each in ("second", "third", "fourth", "fifth"))
 THRESHOLD = Scenario(min_sinr_db=0)
@@ -90,7 +90,7 @@ def test_a_stored_result_repeats_with_all_its_keys(path):
     with pytest.warns(jaxra.JaxraWarning) as notes:
         again = jaxra.repeat(path)
     assert again.scenario.coherence_blocks is None
-    assert_agrees(again.failure_probability, restoring.estimate_in(read(path), "failure_probability"))
+    assert_agrees(again.failure_probability, storing.estimate_in(read(path), "failure_probability"))
     assert set(surface.keys(read(path))) <= set(surface.keys(again.to_dict()))
     assert any("neighbour_power=first_attempt" in str(each.message) for each in notes) == (
         path.parent == SECOND

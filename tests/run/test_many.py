@@ -13,8 +13,7 @@ from jaxra import Scenario
 from jaxra.backend import devices, forms
 from jaxra.run import cohort, many
 from jaxra.run.batch import Batch
-from jaxra.run.common_ues import CommonUEs
-from jaxra.run.job import Settings
+from jaxra.run.job import CommonUEs, Settings
 from jaxra.run.point import Point, Running
 
 SHORT = Settings(seed=3, num_trials=4, num_blocks=100, warmup_blocks=150)

@@ -20,7 +20,7 @@ import jaxra
 from jaxra.backend import compiling, devices
 from jaxra.protocols import BUILT_IN
 from jaxra.results import estimates, measuring
-from jaxra.results.run_sums import HostRunSums
+from jaxra.results.sums import HostRunSums
 from jaxra.run import sizing
 from jaxra.run.batch import Batch
 

@@ -10,7 +10,7 @@ from support import DATA, SIGMAS, assert_agrees, mean_of, rows_of, spread_of
 
 import jaxra
 from jaxra import Baseline, Population, Scenario, SUCRe
-from jaxra.model.network import torus
+from jaxra.model.network import hexagon
 from jaxra.model.network.urban import UrbanLaw
 from jaxra.protocols import BUILT_IN
 
@@ -66,9 +66,9 @@ def test_the_path_losses_are_those_of_ns3(name, seen, hidden):
     assert np.allclose(law.losses_db(np.array([10.0, 100, 1000, 5000])), [seen, hidden], atol=0.006)
 
 
-@pytest.mark.parametrize("num_sites", torus.SIZES)
+@pytest.mark.parametrize("num_sites", hexagon.SIZES)
 def test_every_site_of_a_torus_sees_the_others_alike(num_sites):
-    places = torus.stations(num_sites)
+    places = hexagon.stations(num_sites)
     assert np.allclose(places[1:], -places[:0:-1])
     distances = sorted(np.abs(places[1:]) ** 2 / 3)
     assert np.allclose(distances, np.repeat([1, 3, 4], 6)[: num_sites - 1])

@@ -1,10 +1,11 @@
-"""How long a UE waits after a failed attempt. Times are in blocks."""
+"""How long a UE waits after a failed attempt, and the deadline that ends its waiting. Times are in blocks."""
 
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxra.arrays import Count, Number, SenderFloats, SenderInts, Values
 from jaxra.backend import draws
@@ -13,6 +14,8 @@ from jaxra.model.declarations import Parameters
 WAITS = ("retry_probability", "backoff_window", "backoff_ms")
 """Three ways to set the wait, of which one acts."""
 MAX_WAIT_BLOCKS = 1_000_000
+_FLOAT_SLACK = 1e-6
+"""A delay that equals the deadline meets it, however float32 rounds the sum."""
 
 
 class Backoff(NamedTuple):
@@ -61,3 +64,26 @@ def mean_wait(given: Parameters) -> float:
 
 def _dead_blocks(given: Parameters) -> int:
     return max(math.ceil(given.dead_time_ms / given.block_ms - 1e-9) - 1, 0)
+
+
+class Deadline(NamedTuple):
+    blocks: Count
+    ms: Number
+    block_ms: Number
+
+    @classmethod
+    def of(cls, given: Parameters) -> "Deadline | None":
+        if given.deadline_ms is None:
+            return None
+        blocks = np.int32(given.deadline_ms / given.block_ms + 1e-9)
+        return cls(blocks=blocks, ms=given.deadline_ms, block_ms=given.block_ms)
+
+    def has_passed(self, waited: SenderInts) -> Array:
+        return waited > self.blocks
+
+    def passes_during(self, handshake_ms: SenderFloats, waited: SenderInts) -> Array:
+        return waited * self.block_ms + handshake_ms > self.ms * (1 + _FLOAT_SLACK)
+
+    def shortened(self, due: Array, *, born: Array) -> Array:
+        """A UE that would wait past its deadline is due in the block after it, to fail there."""
+        return jnp.minimum(due, born + self.blocks + 1)

@@ -12,9 +12,8 @@ from jax import Array
 from jaxra.arrays import Count, Values
 from jaxra.errors import InputError
 from jaxra.model.access import backoff
-from jaxra.model.access.backoff import MAX_WAIT_BLOCKS, WAITS, Backoff
+from jaxra.model.access.backoff import MAX_WAIT_BLOCKS, WAITS, Backoff, Deadline
 from jaxra.model.access.barring import Barring
-from jaxra.model.access.deadline import Deadline
 from jaxra.model.access.handshake import Handshake
 from jaxra.model.declarations import BARRING, MAX_CLASSES, Parameters, names_in
 from jaxra.parameters import Reasons, check_number

@@ -1,19 +1,106 @@
-"""A network's numbers, as a pytree."""
+"""A network's numbers as a pytree, with the power at which the neighbouring cells' UEs send."""
 
 import dataclasses
 import typing
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxra.arrays import Count, Number, PerSenderOrShared, PilotFloats, TrialPilotInts, Values
+from jaxra.arrays import Count, Flag, Number, PerSenderOrShared, PilotFloats, TrialPilotInts, Values
 from jaxra.backend.indexing import bin_of, take
-from jaxra.model.channel.neighbours import Neighbours
 from jaxra.model.channel.ues import NO_PATH, Source, UEs
+from jaxra.model.declarations import Parameters
 
+LEAST_POWER = 1e-9
+"""Keeps a ratio to the power of first attempts finite, where a rule makes those silent."""
+_MEMORY_ATTEMPTS = 10_000
+"""A running mean over this many attempts has an error of about 2%, even under a power lottery."""
+_PRIOR_ATTEMPTS = 10
+"""An empty cell starts as if this many UEs had sent at the power of first attempts."""
+_PAST_SHARE = 1 / 8
+"""A batch remembers this share of its past blocks: it soon forgets its start, and its noise still falls."""
+_MOST_BATCH_BLOCKS = 4096
+"""A batch's longest memory. Beyond it, one block would be lost in the rounding of the sums."""
+_LEAST_BATCH_ATTEMPTS = 1000
+"""A batch's shortest memory, which holds at a light load, where the start leaves little to forget."""
 NUM_DECILES = 10
+
+
+class Neighbours(NamedTuple):
+    """Their level is `scale` itself if it is fixed, and else `scale` × the mean power of first attempts.
+
+    The second form follows a BS that changes the power rule from block to block.
+    """
+
+    is_fixed: Flag
+    scale: Number
+
+    @classmethod
+    def of(cls, given: Parameters) -> "Neighbours":
+        """Under `neighbour_power=mean`, a scale of 1 is the first guess at the fixed point."""
+        if isinstance(given.neighbour_power, str):
+            return cls(is_fixed=False, scale=1.0)
+        return cls(is_fixed=True, scale=given.neighbour_power)
+
+    def level(self, first_attempt_power: Array, *, most: float) -> Array:
+        """What one of their UEs spends in an attempt, in pilots at full power, and at `most`."""
+        unit = jnp.where(self.is_fixed, 1.0, jnp.maximum(first_attempt_power, LEAST_POWER))
+        return jnp.minimum(self.scale * unit, most)
+
+    def scaled(self, scale: Number) -> "Neighbours":
+        return self._replace(scale=scale)
+
+
+class RunningScale(NamedTuple):
+    """The scale for cells that run block by block, and so can know only their past, [trials] each."""
+
+    spent: Array
+    """Σ ρ over recent attempts."""
+    as_first_attempts: Array
+    """The same sum, had each of them been a first attempt."""
+
+    @classmethod
+    def start(cls, first_attempt_power: Array, num_trials: int) -> "RunningScale":
+        prior = jnp.full(num_trials, _PRIOR_ATTEMPTS * jnp.maximum(first_attempt_power, LEAST_POWER), float)
+        return cls(prior, prior)
+
+    @property
+    def scale(self) -> Array:
+        return self.spent / self.as_first_attempts
+
+    def after(self, *, attempts: Array, spent: Array, first_attempt_power: Array) -> "RunningScale":
+        """With one more block's attempts, and the sum of their powers."""
+        kept = jnp.exp(-attempts / _MEMORY_ATTEMPTS)
+        as_first_attempts = attempts * jnp.maximum(first_attempt_power, LEAST_POWER)
+        return RunningScale(kept * self.spent + spent, kept * self.as_first_attempts + as_first_attempts)
+
+
+class BatchScale(NamedTuple):
+    """The scale for a batch of cells under a steady load, which follows the attempts of them all.
+
+    Its memory grows with the run, as in Robbins and Monro's method, so it comes to rest at the fixed point.
+    """
+
+    sums: Values
+    """Σ ρ over recent attempts, and the same sum had each of them been a first attempt, [2]."""
+
+    @property
+    def scale(self) -> Array:
+        spent, as_first_attempts = self.sums
+        is_known = as_first_attempts > 0
+        return jnp.where(is_known, spent / jnp.where(is_known, as_first_attempts, 1), 1)
+
+    def after(self, block: Count, *, sent: Array, spent: Array, first_attempt_power: Array) -> "BatchScale":
+        """With one more block's senders, [senders] each."""
+        of_senders = jnp.stack(jnp.broadcast_arrays(spent, first_attempt_power, 1.0))
+        totals = jnp.where(sent, of_senders, 0).sum(axis=1)  # one sum, since a GPU pays for each
+        memory_blocks = jnp.minimum(1 + _PAST_SHARE * block, _MOST_BATCH_BLOCKS)
+        kept = jnp.maximum(1 - 1 / memory_blocks, jnp.exp(-totals[2] / _LEAST_BATCH_ATTEMPTS))
+        return BatchScale(kept * self.sums + totals[:2])
 
 
 class Gauges(typing.Protocol):

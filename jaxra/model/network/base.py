@@ -12,15 +12,14 @@ import numpy as np
 from jaxra.backend import compiling, draws
 from jaxra.backend.budget import CHUNK
 from jaxra.errors import InputError
-from jaxra.io.pairs import check_error_rates
+from jaxra.io.lists import check_error_rates
 from jaxra.io.population import MAX_GAIN_DB
 from jaxra.model.channel import ues
 from jaxra.model.channel.link import Responder
-from jaxra.model.channel.neighbours import Neighbours
-from jaxra.model.channel.radio import NUM_DECILES, Gauges, NoGauges, Radio, gamma_ratio
+from jaxra.model.channel.radio import NUM_DECILES, Gauges, Neighbours, NoGauges, Radio, gamma_ratio
 from jaxra.model.channel.station import BaseStation
 from jaxra.model.declarations import APS, CELLS, GROUPS, NEIGHBOURS, Parameters, names_in
-from jaxra.model.network import interference, torus
+from jaxra.model.network import hexagon, interference
 from jaxra.model.network.hexagon import HALF_WIDTH, Hexagon
 from jaxra.model.receivers.base import Receiver
 from jaxra.model.receivers.choice import Decoding
@@ -87,8 +86,10 @@ class Network(abc.ABC):
     def check(self) -> None:
         """Of the hexagons, in which at least the neighbours lie."""
         given = self.given
-        if given.num_sites not in torus.SIZES:
-            raise InputError(f"num_sites must be {' or '.join(map(str, torus.SIZES))}, got {given.num_sites}")
+        if given.num_sites not in hexagon.SIZES:
+            raise InputError(
+                f"num_sites must be {' or '.join(map(str, hexagon.SIZES))}, got {given.num_sites}"
+            )
         side_m = given.cell_radius_m * HALF_WIDTH
         if given.min_distance_m >= side_m:
             raise InputError(

@@ -17,14 +17,13 @@ from jaxra.errors import InputError
 from jaxra.io.population import Population
 from jaxra.model.channel.link import Responder
 from jaxra.model.channel.radio import Gauges
-from jaxra.model.channel.shared_pilots import SharedPilots
 from jaxra.model.channel.sites import SiteUEs
+from jaxra.model.channel.station import SharedPilots
 from jaxra.model.channel.ues import Layout, UEs
 from jaxra.model.declarations import HEXAGON, MAX_SITES, names_in
-from jaxra.model.network import interference, torus
-from jaxra.model.network.area import AreaGauges
+from jaxra.model.network import hexagon, interference
 from jaxra.model.network.base import PATH_GAIN, Footprint, Network
-from jaxra.model.network.measured_cell import MeasuredCell, Rows
+from jaxra.model.network.measured_cell import AreaGauges, MeasuredCell, Rows
 from jaxra.model.network.model_cell import ModelCell
 from jaxra.parameters import Reasons
 from jaxra.rules.protocol import Protocol
@@ -83,7 +82,7 @@ class HexagonalCells(_AmongCells, ModelCell):
 
     def reference_ues(self) -> UEs:
         """A lone hexagon has one ring of neighbours too, so with that the two share their deciles."""
-        if self.num_sites > min(torus.SIZES):
+        if self.num_sites > min(hexagon.SIZES):
             return super().reference_ues()
         return ModelCell(dataclasses.replace(self.as_cache_key().given, neighbours="paper")).reference_ues()
 

@@ -10,10 +10,9 @@ from jaxra.errors import InputError
 from jaxra.io.population import MAX_GAIN_DB
 from jaxra.model.channel import sites, ues
 from jaxra.model.channel.ues import Layout
-from jaxra.model.network import interference, torus, urban
+from jaxra.model.network import hexagon, interference, urban
 from jaxra.model.network.base import PATH_GAIN, SCATTERED, Network
-from jaxra.model.network.hexagon import Hexagon
-from jaxra.model.network.torus import Torus
+from jaxra.model.network.hexagon import Hexagon, Torus
 from jaxra.model.network.urban import UrbanLaw
 from jaxra.parameters import Reasons
 from jaxra.rules.protocol import Protocol
@@ -25,7 +24,7 @@ class ModelCell(Network):
     @property
     def num_sites(self) -> int:
         """The BSs that a UE has gains to."""
-        return min(torus.SIZES)
+        return min(hexagon.SIZES)
 
     @property
     def reads_link_budget(self) -> bool:
@@ -44,7 +43,7 @@ class ModelCell(Network):
             raise InputError(
                 f"{holds}, so min_distance_m must be at least that, got {given.min_distance_m:g}"
             )
-        if given.cell_radius_m > (most_m := urban.FARTHEST_M / torus.longest_link(self.num_sites)):
+        if given.cell_radius_m > (most_m := urban.FARTHEST_M / hexagon.longest_link(self.num_sites)):
             raise InputError(
                 f"{holds}, so among {self.num_sites} sites cell_radius_m must be at most {int(most_m)}, "
                 f"got {given.cell_radius_m:g}"
@@ -71,7 +70,7 @@ class ModelCell(Network):
         edges_m = np.linspace(given.min_distance_m, given.cell_radius_m, given.num_rings + 1)
         if not self.reads_link_budget:
             return edges_m
-        return np.append(edges_m, given.cell_radius_m * torus.longest_link(self.num_sites))
+        return np.append(edges_m, given.cell_radius_m * hexagon.longest_link(self.num_sites))
 
     def _torus(self, *, keeps_cross_gains: bool) -> Torus:
         law = UrbanLaw.of(self.given) if self.reads_link_budget else None

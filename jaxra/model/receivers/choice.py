@@ -7,14 +7,19 @@ import numpy as np
 
 from jaxra.backend.tiles import TILE
 from jaxra.errors import InputError
+from jaxra.model import detection
 from jaxra.model.declarations import GRANT_FREE, Parameters, names_in
-from jaxra.model.detection import model
 from jaxra.model.receivers.base import Receiver
 from jaxra.model.receivers.collision import CollisionReceiver
-from jaxra.model.receivers.decoders import decodes_packets
+from jaxra.model.receivers.decoders import (
+    antennas_held,
+    array_gain,
+    decodes_packets,
+    mean_is_tight,
+    needs_channels,
+)
 from jaxra.model.receivers.grant_free import GrantFreeReceiver
 from jaxra.model.receivers.sinr import SinrReceiver
-from jaxra.model.receivers.sinr_model import antennas_held, array_gain, mean_is_tight, needs_channels
 from jaxra.parameters import Reasons
 from jaxra.rules.protocol import Protocol, overrides
 
@@ -57,7 +62,7 @@ class Decoding:
                 f"pilot_length must be at most num_pilots={given.num_pilots}, got {self.pilot_length}"
             )
         if self.is_grant_free:
-            model.check_size(given.num_pilots, self.pilot_length)
+            detection.check_size(given.num_pilots, self.pilot_length)
             for name, needed in (
                 ("receiver", "collision"),
                 ("channel", "rayleigh"),
@@ -152,7 +157,7 @@ class Decoding:
     def bytes_per_trial(self) -> int:
         if self.is_grant_free:
             return (
-                model.bytes_per_trial(self.given.num_pilots, self.pilot_length)
+                detection.bytes_per_trial(self.given.num_pilots, self.pilot_length)
                 + TILE * self.bytes_per_sender()
             )
         if not needs_channels(self.given):

@@ -15,9 +15,8 @@ from jaxra.model.channel.link import Response, contaminated_sinr, lone_sinr
 from jaxra.model.declarations import Parameters
 from jaxra.model.receivers.base import Air, Decision, SeedUse
 from jaxra.model.receivers.block_sinr import Fading
-from jaxra.model.receivers.contamination import Foreign
-from jaxra.model.receivers.decoders import Decoder, decoder_of, decodes_packets
-from jaxra.model.receivers.sinr_model import wants_own_fading
+from jaxra.model.receivers.decoders import Decoder, decoder_of, decodes_packets, wants_own_fading
+from jaxra.model.receivers.mean_sinr import Foreign
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import Contest, Heard
 

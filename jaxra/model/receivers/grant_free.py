@@ -11,11 +11,11 @@ from jaxra.arrays import Number, PerSenderOrShared
 from jaxra.backend import draws, loops
 from jaxra.backend.indexing import hand_out, sum_by, take
 from jaxra.backend.linear import Columns, adjoint, product, root_and_inverse
+from jaxra.model import detection
 from jaxra.model.channel.link import Response
 from jaxra.model.declarations import Parameters
-from jaxra.model.detection import likelihood, model
 from jaxra.model.receivers.base import Air, Decision, SeedUse
-from jaxra.model.receivers.channel_sinr import Channels
+from jaxra.model.receivers.block_sinr import Channels
 from jaxra.model.receivers.decoders import Decoder, decoder_of, decodes_packets
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import Contest, Heard, Verdict
@@ -85,28 +85,30 @@ class GrantFreeReceiver:
         }
         return Decision(Verdict(jnp.zeros_like(sends), admitted), reports)
 
-    def _detect(self, air: Air, powers: Array) -> likelihood.Solution:
+    def _detect(self, air: Air, powers: Array) -> detection.Solution:
         """Each trial and block has new pilots, so results are means over all sets of them."""
         num_trials, num_pilots = powers.shape
         antennas = air.radio.num_antennas
         seed = air.seed(SeedUse.DETECTION)
-        gammas = model.draw_gammas(seed, 0, num_antennas=antennas, length=self.pilot_length, count=num_trials)
+        gammas = detection.draw_gammas(
+            seed, 0, num_antennas=antennas, length=self.pilot_length, count=num_trials
+        )
 
-        def one(trial: Array, powers: Array, gamma: Array) -> likelihood.Solution:
-            pilots = model.draw_pilots(
+        def one(trial: Array, powers: Array, gamma: Array) -> detection.Solution:
+            pilots = detection.draw_pilots(
                 draws.sibling(seed, 2 * trial), num_pilots=num_pilots, length=self.pilot_length
             )
             fading_seed = draws.sibling(seed, 2 * trial + 1)
-            covariance = model.draw_covariance(
+            covariance = detection.draw_covariance(
                 fading_seed, pilots, powers, num_antennas=antennas, gamma=gamma
             )
-            return likelihood.solve(covariance, pilots, antennas)
+            return detection.solve(covariance, pilots, antennas)
 
         return loops.map_problems(one, jnp.arange(num_trials), powers, gammas)
 
     def _receive_data(
         self, air: Air, power: Array, *, sends: Array, pilot: Array
-    ) -> tuple[likelihood.Solution, Array]:
+    ) -> tuple[detection.Solution, Array]:
         """The detector's answer and each UE's SINR, from the same explicit channels."""
         assert self.antenna_axis is not None
         antennas = self.antenna_axis
@@ -117,7 +119,7 @@ class GrantFreeReceiver:
             air, sends=sends[None], pilot=pilot[None], floor=floor, num_antennas=antennas, length=length
         )
         pilots = loops.map_problems(
-            lambda trial: model.draw_pilots(
+            lambda trial: detection.draw_pilots(
                 draws.sibling(seed, 2 * trial), num_pilots=air.radio.num_pilots, length=length
             ),
             jnp.arange(floor.size),
@@ -130,8 +132,8 @@ class GrantFreeReceiver:
             / jnp.sqrt(floor)[:, None, None]
         )
 
-        def one(y: Array, pilots: Array) -> tuple[likelihood.Solution, Array]:
-            found = likelihood.solve(product(y.T, y.conj()) / antennas, pilots, antennas)
+        def one(y: Array, pilots: Array) -> tuple[detection.Solution, Array]:
+            found = detection.solve(product(y.T, y.conj()) / antennas, pilots, antennas)
             return found, _combiners(y, pilots, found.powers)
 
         found, v = loops.map_problems(one, y, pilots)
@@ -145,7 +147,7 @@ def _combiners(y: Array, pilots: Array, powers: Array) -> Array:
     so the inverse is taken there, after Y has been whitened.
     """
     identity = jnp.eye(len(pilots))
-    whitener = model.covariance_root(Columns.of(pilots), powers)[1]
+    whitener = detection.covariance_root(Columns.of(pilots), powers)[1]
     white_pilots = product(whitener, pilots)
     unknown = powers * jnp.maximum(1 - powers * (jnp.abs(white_pilots) ** 2).sum(axis=0), 0)
     white = product(y, whitener.T)
@@ -153,6 +155,6 @@ def _combiners(y: Array, pilots: Array, powers: Array) -> Array:
     root, inverse_root = root_and_inverse(gram + _LOADING * jnp.trace(gram).real * identity)
     estimates = product(adjoint(root), powers * white_pilots.conj())
     known = product(estimates, adjoint(estimates))
-    inverse = root_and_inverse(known + (1 + unknown.sum() + model.rounding_noise(known)) * identity)[1]
+    inverse = root_and_inverse(known + (1 + unknown.sum() + detection.rounding_noise(known)) * identity)[1]
     basis = product(white, adjoint(inverse_root))
     return product(product(basis, product(adjoint(inverse), inverse)), estimates)

@@ -18,12 +18,16 @@ from jaxra.model.channel.link import Response
 from jaxra.model.channel.radio import Radio
 from jaxra.model.declarations import Parameters
 from jaxra.model.receivers.base import Air, Decision, SeedUse
-from jaxra.model.receivers.block_sinr import Fading
-from jaxra.model.receivers.channel_sinr import Channels
-from jaxra.model.receivers.contamination import Foreign, Links
-from jaxra.model.receivers.decoders import Decoder, Threshold, decoder_of, decodes_packets
-from jaxra.model.receivers.mean_sinr import MeanSinr
-from jaxra.model.receivers.sinr_model import antennas_held, needs_channels
+from jaxra.model.receivers.block_sinr import Channels, Fading
+from jaxra.model.receivers.decoders import (
+    Decoder,
+    Threshold,
+    antennas_held,
+    decoder_of,
+    decodes_packets,
+    needs_channels,
+)
+from jaxra.model.receivers.mean_sinr import Foreign, Links, MeanSinr
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import Contest, Heard
 

@@ -15,7 +15,7 @@ from jaxra.backend import draws
 from jaxra.errors import InputError
 from jaxra.io.traces import LogFormat, MeanTrace, TimeLog, Trace, read_by_block
 from jaxra.model.declarations import MAX_PROFILE_BLOCKS, MAX_UES, Parameters
-from jaxra.model.traffic import arrivals, sources
+from jaxra.model.traffic import arrivals
 from jaxra.parameters import Reasons, check_number
 
 Call = Callable[..., Array]
@@ -56,7 +56,7 @@ class Traffic(abc.ABC):
         """The mean number of arrivals in each block; one value for a steady load."""
 
     @abc.abstractmethod
-    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.ArrivalSource:
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> arrivals.ArrivalSource:
         """The arrivals of a batch, of which at most `chunk` for each cell are drawn at once."""
 
     def read_inputs(self) -> dict[str, object]:
@@ -137,9 +137,9 @@ class Steady(Traffic):
     def rates(self) -> np.ndarray:
         return np.array([self.given.num_ues * self.packet_chance])
 
-    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.Constant:
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> arrivals.Constant:
         num_ues = np.array([self.given.num_ues], float)
-        return sources.Constant(arrivals.Pool(num_ues, np.float64(self.given.activation_probability)))
+        return arrivals.Constant(arrivals.Pool(num_ues, np.float64(self.given.activation_probability)))
 
     @property
     def pool_size(self) -> int:
@@ -192,9 +192,9 @@ class Persistent(Steady):
     def missing_metrics(self) -> dict[str, str]:
         return {name: need for name, need in super().missing_metrics().items() if name not in DEVICE_METRICS}
 
-    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.Listed:  # type: ignore[override]
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> arrivals.Listed:  # type: ignore[override]
         """The devices themselves, which all come in the first block."""
-        return sources.Listed(np.array([self.given.num_ues], np.int32))
+        return arrivals.Listed(np.array([self.given.num_ues], np.int32))
 
     @property
     def num_devices(self) -> int:
@@ -222,10 +222,10 @@ class Burst(Traffic):
     def rates(self) -> np.ndarray:
         return self.given.num_ues * self._shares()
 
-    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.Drawn:
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> arrivals.Drawn:
         edges = draws.weight_edges(self._shares())
         num_ues = np.int32(self.given.num_ues)
-        return sources.Drawn(
+        return arrivals.Drawn(
             call(arrivals.draw_burst, seed, edges, num_ues, num_trials=num_trials, chunk=chunk)
         )
 
@@ -263,8 +263,8 @@ class Profile(Traffic):
     def rates(self) -> np.ndarray:
         return self._num_ues() * self.given.activation_probability
 
-    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.ChangingPool:
-        return sources.ChangingPool(self._num_ues(), np.float64(self.given.activation_probability))
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> arrivals.ChangingPool:
+        return arrivals.ChangingPool(self._num_ues(), np.float64(self.given.activation_probability))
 
     @property
     def pool_size(self) -> int:
@@ -286,8 +286,8 @@ class Traced(Traffic):
     def rates(self) -> np.ndarray:
         return self._trace().counts.astype(float)
 
-    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.Listed:
-        return sources.Listed(self._trace().counts)
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> arrivals.Listed:
+        return arrivals.Listed(self._trace().counts)
 
     def _trace(self) -> Trace:
         assert self.given.arrivals_per_block is not None
@@ -312,8 +312,8 @@ class Logged(Traffic):
         assert self.given.arrival_times_ms is not None
         return self.given.arrival_times_ms.counts(self.given.block_ms).astype(float)
 
-    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.Listed:
-        return sources.Listed(self.rates().astype(np.int32))
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> arrivals.Listed:
+        return arrivals.Listed(self.rates().astype(np.int32))
 
 
 class MeanRates(Traffic):
@@ -329,9 +329,9 @@ class MeanRates(Traffic):
         assert self.given.mean_arrivals_per_block is not None
         return self.given.mean_arrivals_per_block.values
 
-    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.ChangingPool:
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> arrivals.ChangingPool:
         num_ues = np.round(self.rates() / _POISSON_CHANCE)
-        return sources.ChangingPool(num_ues, np.float64(_POISSON_CHANCE), holds_first=False)
+        return arrivals.ChangingPool(num_ues, np.float64(_POISSON_CHANCE), holds_first=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -374,8 +374,8 @@ class OnBackground(Traffic):
         rates = self.foreground.rates()
         return np.pad(rates, (0, rates.size)) + self._background.typical_rate()
 
-    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> sources.Overlaid:
-        return sources.Overlaid(
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> arrivals.Overlaid:
+        return arrivals.Overlaid(
             self._background.source(seed, num_trials=num_trials, chunk=chunk, call=call),
             self.foreground.source(seed, num_trials=num_trials, chunk=chunk, call=call),
         )

@@ -9,22 +9,20 @@ from pathlib import Path
 from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
-from jaxra.io.locking import sole_writer
-from jaxra.io.writing import JsonObject
+from jaxra.io.writing import JsonObject, sole_writer
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_kind, check_names, check_number, listed_names, redirect_keywords, specs
-from jaxra.results import migrations, restoring, tables
+from jaxra.results import migrations, storing, tables
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance
 from jaxra.run.job import Settings
 from jaxra.studies.comparison import entries, folder
 from jaxra.studies.comparison.answer import Comparison
-from jaxra.studies.comparison.cases import Case, Objective, cases_of
 from jaxra.studies.comparison.entries import Entry
-from jaxra.studies.comparison.ranking import Ranking, Row
-from jaxra.studies.sweeping import clusters, execution, grid
-from jaxra.studies.tuning import model_gaps, problem
+from jaxra.studies.comparison.ranking import Case, Objective, Ranking, Row, cases_of
+from jaxra.studies.sweeping import execution, grid
+from jaxra.studies.tuning import problem, review
 from jaxra.studies.tuning.objectives import check_measured
 from jaxra.studies.tuning.space import real_parameters
 
@@ -45,7 +43,7 @@ def compare(
     num_trials: int | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
-    executor: clusters.Executor | None = None,
+    executor: execution.Executor | None = None,
     progress: bool = False,
     bounds: Mapping[str, tuple[float, float]] | None = None,
 ) -> Comparison:
@@ -201,7 +199,7 @@ def _with_one_budget(planned: list[list[Entry]], budget: int | None) -> tuple[li
 
 
 def _records(
-    by_key: Mapping[str, Entry], place: Path | None, *, executor: clusters.Executor | None, progress: bool
+    by_key: Mapping[str, Entry], place: Path | None, *, executor: execution.Executor | None, progress: bool
 ) -> dict[str, JsonObject]:
     """Each entry's record, from the folder if it is there. Workers share no disk, so they keep no journal."""
     records = {} if place is None else folder.read_entries(place, by_key)
@@ -233,13 +231,13 @@ def _rows(label: str, entry: Entry, record: JsonObject, *, start: str) -> list[R
     as_given = {name: getattr(protocol if name in of_protocol else entry.scenario, name) for name in params}
     given, tuned = record["runs"][start]
     return [
-        Row(label, False, as_given, restoring.result_in(given, protocol, entry.scenario)),
+        Row(label, False, as_given, storing.result_in(given, protocol, entry.scenario)),
         Row(
             label,
             True,
             params,
-            restoring.result_in(tuned, protocol.replace(**of_protocol), scenario),
+            storing.result_in(tuned, protocol.replace(**of_protocol), scenario),
             doubt=record.get("doubt", 0.0),
-            model_gaps=model_gaps.gaps_in(record),
+            model_gaps=review.gaps_in(record),
         ),
     ]

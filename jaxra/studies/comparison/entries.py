@@ -19,9 +19,10 @@ from jaxra.run.job import Settings
 from jaxra.run.point import Point, Run
 from jaxra.studies.sweeping import execution
 from jaxra.studies.sweeping.grid import key_of
-from jaxra.studies.tuning import journal, methods, model_gaps, problem, resuming, review, tuner
-from jaxra.studies.tuning.evaluator import Evaluator
+from jaxra.studies.tuning import journal, methods, problem, review, tuner
+from jaxra.studies.tuning.folder import portable_rules
 from jaxra.studies.tuning.objectives import Goal, Score
+from jaxra.studies.tuning.problem import Evaluator
 from jaxra.studies.tuning.tuned import Tuned
 
 FORMAT_VERSION = 1
@@ -54,9 +55,7 @@ class Entry:
 
     def key(self) -> str:
         """A digest of all that its numbers depend on."""
-        rules = (
-            resuming.portable_rules(self.protocol, self.scenario) if naming.is_users(self.protocol) else None
-        )
+        rules = portable_rules(self.protocol, self.scenario) if naming.is_users(self.protocol) else None
         how = [self.goal.weights, self.goal.caps, self.params, self.starts, self.budget]
         how += [sorted(self.bounds.items())] if self.bounds else []
         point = Point(self.protocol, self.scenario, Settings(self.seed, num_trials=self.num_trials), self.x64)
@@ -87,7 +86,7 @@ def record_of(entry: Entry, cancel: threading.Event | None = None) -> JsonObject
         record: JsonObject = {"format_version": FORMAT_VERSION, "params": {}, "warnings": []}
         if tuned is None:
             score = Score.of([runs[entry.starts[0]][0].result], entry.goal.weights)
-            gaps = model_gaps.gaps_behind(score, score, entry.goal, seed=entry.seed, run_all=run_all)
+            gaps = review.gaps_behind(score, score, entry.goal, seed=entry.seed, run_all=run_all)
         else:
             gaps = list(tuned.model_gaps)
             record["params"] = {name: x for name, x in tuned.params.items() if name not in tuned.idle}

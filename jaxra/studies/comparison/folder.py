@@ -7,10 +7,9 @@ from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.writing import JsonObject
 from jaxra.parameters import specs
-from jaxra.results import migrations, protocol_files
+from jaxra.results import migrations, storing
 from jaxra.results.provenance import VERSION
-from jaxra.studies.comparison.answer import Comparison
-from jaxra.studies.comparison.charts import comparison_chart
+from jaxra.studies.comparison.answer import Comparison, comparison_chart
 from jaxra.studies.tuning.folder import SUMMARY
 
 _TABLE = "comparison.json"
@@ -29,7 +28,7 @@ def write_entry(folder: Path, key: str, record: JsonObject) -> None:
 def read_entries(folder: Path, keys: Collection[str]) -> dict[str, JsonObject]:
     """The records of the finished entries. Rivals are tuned alike, so those of two releases never meet."""
     paths = {key: _entry_of(folder, key) for key in keys}
-    records = {key: protocol_files.read_json(path)[0] for key, path in paths.items() if path.exists()}
+    records = {key: storing.read_json(path)[0] for key, path in paths.items() if path.exists()}
     made_by = {key: _release_of(folder, key, records.get(key)) for key in keys}
     if not (older := [key for key, release in made_by.items() if release not in (None, VERSION)]):
         return records
@@ -60,7 +59,7 @@ def store(folder: Path, comparison: Comparison) -> None:
     for number, row in enumerate(tuned, start=1):
         protocol = row.result.protocol
         of_scenario = {name: value for name, value in row.params.items() if name not in specs(protocol)}
-        protocol_files.write(protocol, folder / "protocols" / f"{number}.json", of_scenario)
+        storing.write(protocol, folder / "protocols" / f"{number}.json", of_scenario)
 
 
 def _entry_of(folder: Path, key: str) -> Path:
@@ -75,7 +74,7 @@ def _answer_in(folder: Path) -> list[Path]:
 def _holds(folder: Path, rows: list[JsonObject]) -> bool:
     """Whether the stored table is this one. An earlier release may have stored fewer columns."""
     try:
-        stored = protocol_files.read_json(folder / _TABLE)
+        stored = storing.read_json(folder / _TABLE)
     except InputError:
         return False
     pairs = zip(stored, rows, strict=False)
@@ -88,4 +87,4 @@ def _release_of(folder: Path, key: str, record: JsonObject | None) -> str | None
         given, _ = next(iter(record["runs"].values()))
         return migrations.release_of(given)
     summary = tuning_of(folder, key) / SUMMARY
-    return migrations.release_of(protocol_files.read_json(summary)[0]) if summary.exists() else None
+    return migrations.release_of(storing.read_json(summary)[0]) if summary.exists() else None

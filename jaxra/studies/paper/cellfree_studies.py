@@ -4,11 +4,10 @@ from collections.abc import Iterator
 
 from jaxra.model.scenario import Scenario
 from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
-from jaxra.plots.labels import axis_label
+from jaxra.plots.styles import axis_label
 from jaxra.protocols import BCF, CFSUCRe, SUCRe
 from jaxra.rules.protocol import Protocol
-from jaxra.studies.paper.claims import Claim
-from jaxra.studies.paper.runs import Effort, Runs
+from jaxra.studies.paper.claims import Claim, Effort, Runs
 
 SOURCE = (
     'Croisfelt, Abrão and Marinello, "User-Centric Perspective in Random Access Cell-Free Aided by Spatial '

@@ -4,18 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxra.model.detection import likelihood
+from jaxra.model import detection
 from jaxra.model.scenario import Scenario
 from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
-from jaxra.plots.labels import axis_label
+from jaxra.plots.styles import axis_label
 from jaxra.protocols import ACBPC, NOMA, Baseline, Learned, SUCRe
 from jaxra.results.detection import LABELS
 from jaxra.results.estimates import Estimate, stack
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
 from jaxra.run.detecting import detect
-from jaxra.studies.paper.claims import Claim
-from jaxra.studies.paper.runs import Effort, Runs
+from jaxra.studies.paper.claims import Claim, Effort, Runs
 
 SOURCE = (
     "Covariance maximum likelihood (Fengler, Haghighatshoar, Jung and Caire, arXiv:1910.11266), with "
@@ -141,6 +140,4 @@ def _operations(result: Result) -> Estimate:
     one_product = _OPERATIONS_IN_A_PRODUCT * scenario.num_antennas * length**2
     if not scenario.network.decoding.is_grant_free:
         return exact(3 * one_product)
-    return one_product + result.reports["detector_rounds"] * likelihood.operations(
-        scenario.num_pilots, length
-    )
+    return one_product + result.reports["detector_rounds"] * detection.operations(scenario.num_pilots, length)

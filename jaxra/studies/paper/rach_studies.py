@@ -10,8 +10,7 @@ from jaxra.protocols import ACBPC, Baseline, Lottery, SUCRe
 from jaxra.results.estimates import Estimate, stack
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
-from jaxra.studies.paper.claims import Claim
-from jaxra.studies.paper.runs import Effort, Runs
+from jaxra.studies.paper.claims import Claim, Effort, Runs
 
 SOURCE = (
     "3GPP TR 37.868, traffic model 2, with the parameters and timing of Tello-Oquendo's simulator. The "

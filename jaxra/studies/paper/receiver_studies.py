@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 from jaxra.model.scenario import Scenario
 from jaxra.plots.charts import Chart, Curve, Panel, metric_label
-from jaxra.plots.labels import axis_label
+from jaxra.plots.styles import axis_label
 from jaxra.protocols import ACBPC, NOMA, Baseline, Learned, LearnedSIC, SUCRe
-from jaxra.studies.paper.claims import Claim
-from jaxra.studies.paper.runs import Effort, Runs
+from jaxra.studies.paper.claims import Claim, Effort, Runs
 
 SOURCE = (
     "The ACBPC paper's cell with a decoding threshold of 0 dB, under five receivers. No paper has these "

@@ -13,18 +13,17 @@ from jaxra.parameters import Spec
 from jaxra.results import provenance
 from jaxra.run.job import Settings
 from jaxra.studies.paper import (
-    acbpc_studies,
+    acbpc,
     cellfree_studies,
     detection_studies,
     rach_studies,
     receiver_studies,
     sucre_studies,
 )
-from jaxra.studies.paper.claims import Claim
-from jaxra.studies.paper.runs import Effort, Runs
+from jaxra.studies.paper.claims import Claim, Effort, Runs
 
 _STUDIES = {
-    "acbpc": acbpc_studies,
+    "acbpc": acbpc,
     "sucre": sucre_studies,
     "tr37868": rach_studies,
     "cellfree": cellfree_studies,

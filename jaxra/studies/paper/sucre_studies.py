@@ -17,10 +17,8 @@ from jaxra.protocols import Baseline, SUCRe
 from jaxra.results.estimates import Estimate, binomial, normal, stack
 from jaxra.run.collision import Collisions, collisions
 from jaxra.run.pure import build_cell, ra_block
-from jaxra.studies.paper.acbpc_figures import LOAD
-from jaxra.studies.paper.acbpc_runs import at_loads
-from jaxra.studies.paper.claims import Claim, farthest
-from jaxra.studies.paper.runs import Effort, Runs
+from jaxra.studies.paper.acbpc import LOAD, at_loads
+from jaxra.studies.paper.claims import Claim, Effort, Runs, farthest
 from jaxra.theory import sucre_repeat_probability
 
 SOURCE = (

@@ -18,8 +18,7 @@ from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance
 from jaxra.run.job import Settings
 from jaxra.studies.planning.answers import Capacities, Capacity
-from jaxra.studies.planning.limits import Limit, limits_of
-from jaxra.studies.planning.loads import Loads
+from jaxra.studies.planning.loads import Limit, Loads, limits_of
 from jaxra.studies.planning.search import Found, Probe, Search
 from jaxra.studies.sweeping import grid
 from jaxra.studies.tuning.objectives import check_measured

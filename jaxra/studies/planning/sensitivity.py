@@ -11,7 +11,7 @@ from jaxra.engine.checks import check_arguments, keyword_homes, prepare
 from jaxra.errors import InputError, warn
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, check_names, check_number, listed_names, redirect_keywords, specs
-from jaxra.results.comparing import difference
+from jaxra.results.tables import difference
 from jaxra.rules.protocol import Protocol
 from jaxra.run import many, relevance
 from jaxra.run.job import Settings, job_of

@@ -1,33 +1,46 @@
-"""The points of a sweep, and what identifies each of them."""
+"""The points of a sweep, and whether a stored point belongs to the protocol that is given now.
+
+A built-in protocol is known by its name. A user's is known by what its rules compute at each point: by a
+digest of their operations, by one of their tables, and by checksums of their outputs, which still tell after
+an upgrade.
+"""
 
 import dataclasses
+import functools
 import hashlib
+import inspect
 import itertools
 import json
 import math
 import os
 from collections.abc import Iterable, Mapping
 
+import jax
+import numpy as np
+
 from jaxra.arrays import UserTree
+from jaxra.backend import compiling, indexing
 from jaxra.backend.tracing import TraceCache
+from jaxra.engine import inspection
 from jaxra.engine.checks import check_arguments, prepare
+from jaxra.engine.preparation import digest_of
 from jaxra.errors import InputError, warn
 from jaxra.io.population import Population
 from jaxra.io.traces import Listing, LogFormat
 from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, check_names, former_value, specs
-from jaxra.protocols import naming
+from jaxra.protocols import BUILT_IN, naming
 from jaxra.results import tables
 from jaxra.results.provenance import FILES, to_json
-from jaxra.rules import fields
+from jaxra.rules import fields, views
 from jaxra.rules.protocol import Protocol
 from jaxra.run.job import Settings
 from jaxra.run.point import Point
-from jaxra.studies.sweeping import identity
 
 MAX_POINTS = 100_000
 Protocols = Protocol | Iterable[Protocol] | Mapping[str, Protocol]
+Fingerprint = JsonObject
 
 
 def key_of(point: Point, code: str) -> str:
@@ -72,7 +85,7 @@ class Grid:
 
         protocols = {}
         keys = []
-        rules: dict[str, identity.Fingerprint] = {}
+        rules: dict[str, Fingerprint] = {}
         traces = TraceCache()
         count = len(self.points) // len(self.protocols)
         for index, (label, protocol) in enumerate(self.protocols.items()):
@@ -80,12 +93,12 @@ class Grid:
             code = protocol.name
             prints = []
             if naming.is_users(protocol):
-                prints = [identity.fingerprint(point.protocol, point.scenario, traces) for point in points]
-                code = _stored_code(label, protocol, stored) or identity.new_code(protocol, prints)
+                prints = [fingerprint(point.protocol, point.scenario, traces) for point in points]
+                code = _stored_code(label, protocol, stored) or new_code(protocol, prints)
             own_keys = [key_of(point, code) for point in points]
             for key, fingerprint in zip(own_keys, prints, strict=False):
                 before = rules.get(key) or stored.get("rules", {}).get(key) or fingerprint
-                if not identity.same_rules(before, fingerprint):
+                if not same_rules(before, fingerprint):
                     raise InputError(
                         f"out: the folder holds a study with other code for the protocol {label}: "
                         "its rules now compute something else; choose another folder"
@@ -114,7 +127,7 @@ def _stored_code(label: str, protocol: Protocol, stored: JsonObject) -> str | No
     """The code under which the study knows this user's protocol, if it does."""
     known = stored.get("all_protocols", {})
     unverified = stored.get("unverified", [])
-    source = identity.source_code(protocol)
+    source = source_code(protocol)
     if source in unverified:
         return source
     code = known.get(label, {}).get("code")
@@ -263,3 +276,61 @@ def _changed(owner: Protocol | Scenario | Settings) -> JsonObject:
         return values
     defaults = {name: former_value(owner, name) for name in values}
     return {name: value for name, value in values.items() if value != defaults[name]}
+
+
+def fingerprint(protocol: Protocol, scenario: Scenario, traces: TraceCache | None = None) -> Fingerprint:
+    with compiling.host_settings():
+        protocol, cell = prepare(protocol, scenario, traces=traces)
+        assert cell.rules is not None  # these settings enable jit
+        tracer = _tracer(compiling.x64_enabled())
+        found = {"digest": cell.rules.digest, "tracer": tracer, "checksums": inspection.probe(protocol, cell)}
+        if cell.tables is not None:
+            found |= {"tables": digest_of(cell.tables), "arithmetic": _arithmetic()}
+        return found
+
+
+def same_rules(old: Fingerprint, new: Fingerprint) -> bool:
+    if old["tracer"] == new["tracer"] and old["digest"] != new["digest"]:
+        return False
+    if old.get("arithmetic") == new.get("arithmetic") and old.get("tables") != new.get("tables"):
+        return False
+    before = old["checksums"]
+    now = new["checksums"]
+    return len(before) == len(now) and np.allclose(before, now, rtol=1e-4, atol=1e-6)
+
+
+def new_code(protocol: Protocol, fingerprints: Iterable[Fingerprint]) -> str:
+    """What stands for the protocol in the keys of its points, for as long as the study lives."""
+    return f"{type(protocol).__qualname__} {_digest(json.dumps(list(fingerprints)).encode())}"
+
+
+def source_code(protocol: Protocol) -> str:
+    """The code of a study that holds no fingerprints: a digest of the source text of the user's methods."""
+    text = b""
+    for base in type(protocol).__mro__:
+        if issubclass(base, Protocol) and base is not Protocol and base not in BUILT_IN.values():
+            methods = (value for name, value in vars(base).items() if not name.startswith("__"))
+            for method in filter(inspect.isfunction, methods):
+                try:
+                    text += inspect.getsource(method).encode()
+                except OSError:  # typed at a prompt
+                    constants = [value for value in method.__code__.co_consts if not inspect.iscode(value)]
+                    text += method.__code__.co_code + repr(constants).encode()
+    return f"{type(protocol).__qualname__} {_digest(text)}"
+
+
+def _arithmetic() -> str:
+    """Changes whenever another processor or an upgrade could change the last bits of the same tables."""
+    return digest_of(Scenario().network.reference_ues().gain)
+
+
+@functools.cache
+def _tracer(x64: bool) -> str:
+    """Changes whenever an upgrade could change the digest of rules that the user left alone."""
+    modules = [inspection, views, indexing, *map(inspect.getmodule, (Protocol, *BUILT_IN.values()))]
+    sources = "".join(inspect.getsource(module) for module in modules if module)
+    return _digest(f"{jax.__version__}{x64}{sources}".encode())
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]

@@ -9,8 +9,7 @@ import xarray as xr
 
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
-from jaxra.io.locking import sole_writer
-from jaxra.io.writing import JsonObject
+from jaxra.io.writing import JsonObject, sole_writer
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_kind
 from jaxra.plots.studies import study_chart
@@ -18,7 +17,7 @@ from jaxra.results import migrations
 from jaxra.run import relevance
 from jaxra.run.job import Settings
 from jaxra.run.point import Point
-from jaxra.studies.sweeping import clusters, dataset, execution, exports, folder
+from jaxra.studies.sweeping import dataset, execution, folder
 from jaxra.studies.sweeping.grid import Protocols, make_grid
 
 
@@ -28,7 +27,7 @@ def sweep(
     *,
     over: Mapping[str, Iterable[object]] | None = None,
     out: str | os.PathLike[str] | None = None,
-    executor: clusters.Executor | None = None,
+    executor: execution.Executor | None = None,
     seed: int = 0,
     engine: str | None = None,
     num_trials: int | None = None,
@@ -120,7 +119,7 @@ def sweep(
             raise InputError(failure)
         study = dataset.assemble(manifest, records, {key: str(error) for key, error in errors.items()})
         if place is not None:
-            exports.write_all(study, place)
+            dataset.write_all(study, place)
             study_chart(study).save_picture(place / "results.png")
 
     if failure and place is not None:

@@ -10,16 +10,16 @@ from matplotlib.figure import Figure
 from jaxra.errors import InputError
 from jaxra.parameters import check_kind, check_names, specs
 from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
-from jaxra.plots.labels import axis_label
+from jaxra.plots.styles import axis_label
 from jaxra.results.estimates import Estimate, ratio, stack
-from jaxra.results.protocol_files import FilePath
+from jaxra.results.storing import FilePath
 from jaxra.run import many
 from jaxra.run.job import Settings
 from jaxra.run.point import Point
-from jaxra.studies.tuning.front import tunings_in
 from jaxra.studies.tuning.space import space_of
 from jaxra.studies.tuning.surrogate import make_surrogate
 from jaxra.studies.tuning.tuned import Tuned
+from jaxra.studies.tuning.tuner import tunings_in
 
 _SAMPLES = 4
 

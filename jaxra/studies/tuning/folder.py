@@ -1,20 +1,27 @@
-"""A finished tuning in its folder: `protocol.json`, `tuned.json`, and `runs.json` with all the rest."""
+"""A tuning's folder: the journal of an unfinished one, or `protocol.json`, `tuned.json` and `runs.json`."""
 
 import os
 from pathlib import Path
 
 import numpy as np
 
+from jaxra.backend import compiling
+from jaxra.engine import inspection
+from jaxra.engine.checks import prepare
+from jaxra.engine.preparation import digest_of
 from jaxra.errors import InputError
 from jaxra.io import writing
 from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import specs
-from jaxra.results import migrations, protocol_files, provenance, restoring
+from jaxra.protocols import naming
+from jaxra.results import migrations, provenance, storing
 from jaxra.rules.protocol import Protocol
-from jaxra.studies.tuning.model_gaps import gaps_in
+from jaxra.studies.tuning import journal
 from jaxra.studies.tuning.objectives import USUAL_METRICS, Score
-from jaxra.studies.tuning.search.path import SearchPath
+from jaxra.studies.tuning.problem import Evaluator
+from jaxra.studies.tuning.review import gaps_in
+from jaxra.studies.tuning.search.valleys import SearchPath
 from jaxra.studies.tuning.tuned import Tuned
 
 FORMAT_VERSION = 1
@@ -22,6 +29,9 @@ SUMMARY = "tuned.json"
 _RUNS = "runs.json"
 _PROTOCOL = "protocol.json"
 _PLOTS = tuple(f"{stem}.{kind}" for stem in ("path", "surrogate") for kind in ("png", "pdf", "csv"))
+_Rules = tuple[str | list[float] | None, ...]
+_CHECKSUM_DIGITS = 5
+"""Processors differ in a checksum's last bits, and a tuning may go on at another node of a cluster."""
 
 
 def load_tuning(
@@ -41,11 +51,11 @@ def load_tuning(
     place = Path(folder).expanduser()
     if not (place / SUMMARY).is_file():
         raise InputError(f"{os.fspath(folder)} holds no finished tuning: it has no {SUMMARY}")
-    stored = protocol_files.read_json(place / SUMMARY)[0]
+    stored = storing.read_json(place / SUMMARY)[0]
     try:
-        start = protocol_files.protocol_in(stored | {"params": {}}, cls)
+        start = storing.protocol_in(stored | {"params": {}}, cls)
         files = {"population": population, "arrivals_per_block": arrivals_per_block}
-        return _tuned_in(place, start, restoring.scenario_in(stored, files))
+        return _tuned_in(place, start, storing.scenario_in(stored, files))
     except InputError as error:
         raise InputError(f"{place / SUMMARY}: {error}") from None
     except (KeyError, TypeError, ValueError) as error:
@@ -55,7 +65,7 @@ def load_tuning(
 def finished(folder: Path, call: str, start: Protocol, scenario: Scenario) -> Tuned | None:
     """The folder's tuning, if it is whole and came from this call."""
     try:
-        if protocol_files.read_json(folder / _RUNS)[0]["call"] == call:
+        if storing.read_json(folder / _RUNS)[0]["call"] == call:
             return _tuned_in(folder, start, scenario)
     except (InputError, OSError, KeyError, TypeError, ValueError):
         pass
@@ -74,9 +84,9 @@ def store(folder: Path, call: str, tuned: Tuned) -> Path | None:
 
 
 def _tuned_in(folder: Path, start: Protocol, scenario: Scenario) -> Tuned:
-    stored = protocol_files.read_json(folder / SUMMARY)[0]
-    runs = protocol_files.read_json(folder / _RUNS)[0] if (folder / _RUNS).exists() else {}
-    restored = protocol_files.protocol_in(stored, type(start))
+    stored = storing.read_json(folder / SUMMARY)[0]
+    runs = storing.read_json(folder / _RUNS)[0] if (folder / _RUNS).exists() else {}
+    restored = storing.protocol_in(stored, type(start))
     names = list(stored["params"])
     own = {name: getattr(restored, name) for name in names if name in specs(start)}
     protocol = start.replace(**own)
@@ -86,7 +96,7 @@ def _tuned_in(folder: Path, start: Protocol, scenario: Scenario) -> Tuned:
 
     def score(side: str, protocol: Protocol, scenario: Scenario) -> Score:
         results = [
-            restoring.result_in(
+            storing.result_in(
                 run, protocol, scenario.replace(num_ues=run["parameters"]["scenario"]["num_ues"])
             )
             for run in runs.get(side, ())
@@ -115,5 +125,68 @@ def _tuned_in(folder: Path, start: Protocol, scenario: Scenario) -> Tuned:
 
 
 def _score_in(summary: JsonObject) -> Score:
-    means = restoring.estimates_in(summary)
+    means = storing.estimates_in(summary)
     return Score(**{name: means[name] for name in ("objective", *USUAL_METRICS)}, results=(), stored=summary)
+
+
+def lasting_identity(evaluator: Evaluator) -> tuple[object, ...]:
+    """What a finished tuning answers. For a built-in protocol, an upgrade leaves it alone."""
+    protocol = {
+        "protocol": provenance.to_json(evaluator.protocol.to_dict()),
+        "class": naming.full_name(evaluator.protocol),
+    }
+    subjects = []
+    for scenario in evaluator.scenarios:
+        given = scenario.given() | {"num_ues"}
+        subjects.append(protocol | {name: x for name, x in scenario.to_dict().items() if name in given})
+    rules = _portable_rules(evaluator) if naming.is_users(evaluator.protocol) else None
+    return (
+        subjects,
+        rules,
+        evaluator.num_trials,
+        compiling.x64_enabled(),
+        evaluator.space.low,
+        evaluator.space.high,
+        list(evaluator.space.starts),
+    )
+
+
+def journal_of(evaluator: Evaluator, folder: Path) -> Path:
+    """The file of this tuning's journal, named for all that its answers depend on beyond their questions."""
+    subjects = [
+        provenance.to_json(provenance.origin(evaluator.protocol, each)) for each in evaluator.scenarios
+    ]
+    space = evaluator.space
+    sizes = evaluator.num_trials, compiling.x64_enabled(), space.low, space.high
+    identity = subjects, _portable_rules(evaluator), sizes, list(space.starts), evaluator.goal.metrics
+    return journal.path_of(folder, identity)
+
+
+def clear_the_way(own: Path) -> list[str]:
+    """Set aside the journals that no tuning can follow any more, and tell of any other than `own`."""
+    folder = own.parent
+    if own.exists():
+        return []
+    outdated = filter(journal.is_outdated, sorted(folder.glob("unfinished-*.jsonl")))
+    if earlier := writing.set_aside(folder, outdated):
+        return [
+            f"{folder} held the unfinished search of an earlier release, which is now in {earlier}; "
+            "this one starts from the beginning"
+        ]
+    return [
+        f"{other} belongs to a tuning with other settings or versions; it is kept, and this one "
+        "starts from the beginning"
+        for other in sorted(folder.glob("unfinished-*.jsonl"))[:1]
+    ]
+
+
+def portable_rules(protocol: Protocol, scenario: Scenario) -> _Rules:
+    """What a protocol computes: digests of its operations and of a user's tables, and its outputs' sums."""
+    protocol, cell = prepare(protocol, scenario)
+    checksums = [float(f"{each:.{_CHECKSUM_DIGITS}g}") for each in inspection.probe(protocol, cell)]
+    of_tables = [digest_of(cell.tables)] if naming.is_users(protocol) and cell.tables is not None else []
+    return cell.rules.digest if cell.rules else None, checksums, *of_tables
+
+
+def _portable_rules(evaluator: Evaluator) -> _Rules:
+    return portable_rules(evaluator.protocol, evaluator.scenarios[0])

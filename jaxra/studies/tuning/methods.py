@@ -1,15 +1,24 @@
-"""Which method refines a problem's valleys, and how long a search its user has asked for."""
+"""Which method refines a problem's valleys, how long its search is, and running it on the simulator."""
 
 import bisect
+import concurrent.futures
+import dataclasses
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+from tqdm import tqdm
+
 from jaxra.errors import InputError
-from jaxra.studies.tuning import hard_gradient, perturbing, surrogate, surrogate_gradient
-from jaxra.studies.tuning.evaluator import Evaluator
+from jaxra.studies.tuning import gradients, perturbing, surrogate
+from jaxra.studies.tuning.problem import Evaluator
+from jaxra.studies.tuning.search import whole_range
 from jaxra.studies.tuning.search.box import MOST_SPREAD_FLOATS
-from jaxra.studies.tuning.search.schedule import Schedule
+from jaxra.studies.tuning.search.judging import Judge, Rank, Reading
+from jaxra.studies.tuning.search.valleys import Descent, Evolution, Gradient, Slopes, Valley
+from jaxra.studies.tuning.search.whole_range import Found, Schedule
 
 METHODS = ("auto", "gradient", "perturbation", "evolution")
 WHOLES_ALONE = "coordinate search"
@@ -19,6 +28,7 @@ _LEAST_CARE = 1 / 8
 _MOST_GENERATIONS = 150
 _SIZES = [2 ** (step / 16) for step in range(-12 * 16, 14 * 16)]
 """The lengths that a budget can buy, as multiples of the usual one. They are 4% apart."""
+_BAR = "{l_bar}{bar}| {elapsed} gone, {remaining} left{postfix}"
 
 
 class Request(NamedTuple):
@@ -115,7 +125,7 @@ def blocks_of_a_gradient(evaluator: Evaluator, method: str) -> int:
     """One on the surrogate simulates none, and takes about as long as the shortest run."""
     if method != "perturbation":
         return evaluator.blocks_at(1)
-    perturber = hard_gradient.perturber_of(evaluator, evaluator.space.typical, seed=0)
+    perturber = gradients.perturber_of(evaluator, evaluator.space.typical, seed=0)
     return perturber.blocks_in_a_step(perturber.plans())
 
 
@@ -135,9 +145,9 @@ def _sized(evaluator: Evaluator, method: str, size: float) -> Schedule:
     care = math.sqrt(size) if evolves else min(math.sqrt(size), 1)
     usual_steps = min(5 + 5 * box.num_floats, _MOST_GENERATIONS)
     if method == "gradient":
-        usual_steps = surrogate_gradient.usual_steps(box.num_floats)
+        usual_steps = gradients.usual_surrogate_steps(box.num_floats)
     elif method == "perturbation":
-        usual_steps = hard_gradient.usual_steps(box.num_floats, evaluator.goal)
+        usual_steps = gradients.usual_hard_steps(box.num_floats, evaluator.goal)
     steps = round(usual_steps * (care if evolves else size))
     return Schedule(
         box=box,
@@ -163,3 +173,81 @@ def _surrogate_obstacle(evaluator: Evaluator, *, strict: bool) -> str | None:
         for each in evaluator.scenarios
     )
     return found[0] if found else next(filter(None, others), None)
+
+
+def find(
+    evaluator: Evaluator, request: Request, choice: Choice, rng: np.random.Generator
+) -> tuple[Found, Choice]:
+    """What the search found, and the method that it took in the end."""
+    on_surrogate = None
+    if choice.method == "gradient":
+        on_surrogate = gradients.SurrogateGradient(evaluator, rng)
+        if flat := on_surrogate.flat_parameters():
+            obstacle = f"{', '.join(flat)}, whose gradient is 0"
+            if request.method == "gradient":
+                raise InputError(f"method=gradient cannot tune {obstacle}; compare with heard.above")
+            choice = choose(evaluator, request, surrogate_obstacle=obstacle)
+            on_surrogate = None
+    schedule = schedule_for(evaluator, request, choice.method)
+    with tqdm(
+        total=blocks_counter(evaluator, choice.method)(schedule),
+        desc=f"tuning {evaluator.protocol.name}",
+        bar_format=_BAR,
+        leave=False,
+        disable=not request.progress,
+    ) as bar:
+        watched = _Watched(evaluator, bar, blocks_of_a_gradient(evaluator, choice.method))
+        judge = Judge(watched, evaluator.space.box, rng)
+        descent = functools.partial(Descent, judge.box, num_steps=schedule.num_steps)
+        open_valley: Callable[[np.ndarray], Valley] = functools.partial(Evolution, judge)
+        if on_surrogate is not None:
+            gradient = watched.counting(on_surrogate)
+            open_valley = functools.partial(
+                descent, gradient_from=lambda _: gradient, adam=gradients.SURROGATE_ADAM
+            )
+        elif choice.method == "perturbation":
+            plans = gradients.perturber_of(evaluator, evaluator.space.typical, seed=0).plans()
+
+            def in_new_cells(setting: np.ndarray) -> Gradient:
+                cells = gradients.HardGradient(evaluator, setting, seed=judge.new_seed(), plans=plans)
+                return watched.counting(cells)
+
+            open_valley = functools.partial(descent, gradient_from=in_new_cells, adam=gradients.HARD_ADAM)
+        return whole_range.search(judge, schedule, open_valley), choice
+
+
+@dataclasses.dataclass(frozen=True)
+class _Watched:
+    """A tuning's problem, whose measurements and gradients move the bar and heed a cancellation."""
+
+    evaluator: Evaluator
+    bar: tqdm
+    blocks_of_a_gradient: int
+
+    def measure(self, settings: Sequence[np.ndarray], *, effort: float, seed: int) -> list[Reading]:
+        readings = self.evaluator.measure(settings, effort=effort, seed=seed)
+        best = min(self.rank(reading.values) for reading in readings)
+        self._count(len(settings) * self.evaluator.blocks_at(effort), best.objective)
+        return readings
+
+    def rank(self, values: np.ndarray) -> Rank:
+        return self.evaluator.rank(values)
+
+    def counting(self, gradient: Gradient) -> Gradient:
+        def counted(setting: np.ndarray) -> Slopes | None:
+            try:
+                slopes = gradient(setting)
+            except InputError:  # far from the start, a rule may well give NaN
+                if np.array_equal(setting, self.evaluator.space.start):
+                    raise
+                slopes = None
+            self._count(self.blocks_of_a_gradient, math.inf if slopes is None else slopes.objective)
+            return slopes
+
+        return counted
+
+    def _count(self, blocks: int, objective: float) -> None:
+        if self.evaluator.cancel.is_set():
+            raise concurrent.futures.CancelledError
+        self.bar.set_postfix_str(f"objective {objective:.3g}", refresh=False)
+        self.bar.update(min(blocks, self.bar.total - self.bar.n))  # the total is a forecast

@@ -10,9 +10,7 @@ from jaxra.errors import InputError
 from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number
-from jaxra.results.comparing import difference
 from jaxra.results.estimates import Estimate, normal
-from jaxra.results.restoring import estimate_in
 from jaxra.results.result import (
     BETTER_WHEN_HIGH,
     METRICS,
@@ -22,6 +20,8 @@ from jaxra.results.result import (
     is_failure_or_loss,
     shown_failure,
 )
+from jaxra.results.storing import estimate_in
+from jaxra.results.tables import difference
 from jaxra.rules.protocol import Protocol
 from jaxra.studies.tuning.search.judging import Rank
 

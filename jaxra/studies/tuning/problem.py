@@ -1,25 +1,166 @@
-"""From a user's arguments to the scenarios and the parameters of a tuning."""
+"""A tuning's problem: its scenarios and parameters, and measuring its candidates on the hard simulator."""
 
+import contextlib
+import dataclasses
+import functools
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+import threading
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxra.backend.tracing import TraceCache
 from jaxra.engine.checks import prepare
 from jaxra.errors import InputError
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_kind, listed_names, specs
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
-from jaxra.run import relevance
+from jaxra.run import many, relevance
 from jaxra.run.job import Settings
-from jaxra.studies.tuning.evaluator import Evaluator
-from jaxra.studies.tuning.objectives import Goal, check_measured
+from jaxra.run.point import Point, Run
+from jaxra.studies.tuning import short_runs
+from jaxra.studies.tuning.journal import Journal
+from jaxra.studies.tuning.objectives import Goal, check_measured, metric_of
+from jaxra.studies.tuning.search.judging import Rank, Reading
+from jaxra.studies.tuning.short_runs import ShortRuns
 from jaxra.studies.tuning.space import Space, space_of
 
 MAX_LOADS = 100
 """Each costs a tuning of every protocol, or a run of every candidate, so more would take days."""
+
+
+class Measured(NamedTuple):
+    """The goal's metrics, each [loads]."""
+
+    values: dict[str, np.ndarray]
+    stderrs: dict[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluator:
+    """A tuning's problem: the start, the scenario at each load, what may move, and what is wanted."""
+
+    protocol: Protocol
+    scenarios: Sequence[Scenario]
+    space: Space
+    goal: Goal
+    num_trials: int | None
+    journal: Journal = dataclasses.field(default_factory=Journal)
+    cancel: threading.Event = dataclasses.field(default_factory=threading.Event)
+    traces: TraceCache = dataclasses.field(default_factory=TraceCache)
+
+    def run_all(self, points: Sequence[Point]) -> list[Run]:
+        return many.run_all(points, traces=self.traces, cancel=self.cancel)
+
+    def runs(self, values: np.ndarray, seed: int) -> list[Run]:
+        """Full runs at each load, with their checks."""
+        return self.run_all(self._full_points(values, seed))
+
+    def measure_fully(self, values: np.ndarray, seed: int, *, sized_for: np.ndarray) -> Measured:
+        """The goal's metrics from full runs, which take the sizes, and so the programs, of nearby values."""
+        metrics = self.goal.metrics
+
+        def compute() -> np.ndarray:
+            points = [
+                dataclasses.replace(point, plan=near.settings.plan(near.protocol, near.scenario)[1])
+                for point, near in zip(
+                    *(self._full_points(x, seed) for x in (values, sized_for)), strict=True
+                )
+            ]
+            results = [run.result for run in self.run_all(points)]
+            found = [metric_of(result, name) for name in metrics for result in results]
+            return np.array([each.value for each in found] + [each.stderr for each in found])
+
+        table = self.journal.recall([values, seed], compute).reshape(2, len(metrics), -1)
+        return Measured(*(dict(zip(metrics, part, strict=True)) for part in table))
+
+    def measure(self, settings: Sequence[np.ndarray], *, effort: float, seed: int) -> list[Reading]:
+        """The goal's metrics from short runs that share their arrivals and UEs, [metrics, loads, bins].
+
+        They are NaN for a setting that cannot run, such as one that the other parameters rule out.
+        """
+
+        def compute(missing: Sequence[int]) -> Iterator[np.ndarray]:
+            results = self._short_results([settings[index] for index in missing], effort=effort, seed=seed)
+            return (self._table_of(runs).ravel() for runs in results)
+
+        answers = self.journal.recall_each([[values, seed, effort] for values in settings], compute)
+        shape = (2, len(self.goal.metrics), len(self.scenarios), -1)
+        return [Reading(*answer.reshape(shape)) for answer in answers]
+
+    def rank(self, values: np.ndarray) -> Rank:
+        """The rank of a reading's values."""
+        worst_bins = np.fmax.reduce(values, axis=-1)
+        return self.goal.rank(dict(zip(self.goal.metrics, worst_bins, strict=True)))
+
+    def blocks_at(self, effort: float) -> int:
+        """The blocks of one cell that measuring a typical setting simulates."""
+        return sum(each.blocks(effort) for each in self._short_runs)
+
+    def _short_results(self, settings: Sequence[np.ndarray], *, effort: float, seed: int) -> list[list[Run]]:
+        """For each setting, its runs at those loads at which it can run."""
+        points: dict[tuple[int, int], Point] = {}
+        for load, (scenario, runs) in enumerate(zip(self.scenarios, self._short_runs, strict=True)):
+            for index, values in enumerate(settings):
+                with contextlib.suppress(ValueError):  # a protocol may refuse a combination of its values
+                    protocol = self.space.protocol_at(values, self.protocol)
+                    moved = self.space.scenario_at(values, scenario)
+                    points[index, load] = runs.point(protocol, moved, effort=effort, seed=seed + load)
+        done: dict[tuple[int, int], Run] = {}
+
+        def keep(key: tuple[int, int], outcome: Run | InputError) -> None:
+            if isinstance(outcome, Run):
+                done[key] = outcome
+            elif np.array_equal(settings[key[0]], self.space.start):
+                raise outcome
+
+        many.run_each(points, keep, traces=self.traces, cancel=self.cancel)
+        loads = range(len(self.scenarios))
+        return [
+            [done[index, load] for load in loads if (index, load) in done] for index in range(len(settings))
+        ]
+
+    def _table_of(self, runs: Sequence[Run]) -> np.ndarray:
+        """[2, metrics, loads, bins]. A metric with one bin has it in all places."""
+        shape = (2, len(self.goal.metrics), len(self.scenarios), -1)
+        if len(runs) < len(self.scenarios):
+            return np.full((*shape[:-1], 1), np.nan)
+        parts = [short_runs.read(run.result, name) for name in self.goal.metrics for run in runs]
+        num_bins = max(part.shape[1] for part in parts)
+        padded = [np.pad(part, [(0, 0), (0, num_bins - part.shape[1])], mode="edge") for part in parts]
+        return np.stack(padded, axis=1).reshape(shape)
+
+    def _full_points(self, values: np.ndarray, seed: int) -> list[Point]:
+        protocol = self.space.protocol_at(values, self.protocol)
+        return [
+            Point(
+                protocol,
+                self.space.scenario_at(values, each),
+                Settings(seed + load, num_trials=self.num_trials),
+            )
+            for load, each in enumerate(self.scenarios)
+        ]
+
+    def of_reals(self, values: np.ndarray) -> "Evaluator":
+        """The problem of the floats and arrays alone, from these values, with the whole numbers held."""
+        space = self.space
+        if not space.wholes:
+            return self
+        return dataclasses.replace(
+            self,
+            protocol=space.protocol_at(values, self.protocol),
+            scenarios=[space.scenario_at(values, each) for each in self.scenarios],
+            space=space.of_reals(values),
+        )
+
+    @functools.cached_property
+    def _short_runs(self) -> list[ShortRuns]:
+        return [
+            ShortRuns(self.protocol, self.space.scenario_at(self.space.typical, each), self.traces)
+            for each in self.scenarios
+        ]
 
 
 class Problem(NamedTuple):

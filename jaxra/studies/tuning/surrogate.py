@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxra.backend import compiling, draws, forms, tracing
-from jaxra.engine import preparation
+from jaxra.engine import preparation, surrogate
 from jaxra.engine.checks import check_arguments, prepare
-from jaxra.engine.surrogate import steady
 from jaxra.errors import InputError
 from jaxra.model.cell import Cell
 from jaxra.model.declarations import GROUPS, names_in
@@ -23,7 +22,7 @@ MAX_CONTENDERS = 400
 MAX_ATTEMPT_NUMBERS = 32
 DEFAULT_SAMPLES = 2**16
 DEFAULT_SOFTNESS = 0.02
-METRICS = (*steady.SteadyState._fields[:-1], "worst_decile_failure")
+METRICS = (*surrogate.SteadyState._fields[:-1], "worst_decile_failure")
 """Its scalar metrics."""
 _RULES_LEFT_OUT = ("initial_state", "admit", "hold_back", "choose_pilot", "choose_wait", "initial_memory")
 
@@ -34,7 +33,7 @@ class Surrogate:
     """A pure function from a protocol to its smooth steady-state metrics. It is a pytree too."""
 
     cell: Cell
-    design: steady.Design
+    design: surrogate.Design
     softness: float = dataclasses.field(metadata={"static": True})
     follows_mean: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether the neighbours send at the steady state's own mean power."""
@@ -45,13 +44,13 @@ class Surrogate:
             f"Surrogate(softness={self.softness}), which takes a protocol and gives {', '.join(METRICS[:-1])}"
         )
 
-    def __call__(self, protocol: Protocol, key: Array | None = None) -> steady.SteadyState:
+    def __call__(self, protocol: Protocol, key: Array | None = None) -> surrogate.SteadyState:
         """The key picks the sample of pilots. With a fixed key the metrics are smooth in the parameters.
 
         If the rules read `ue.attempt`, they also have small steps, and the gradient is right on average.
         """
         metrics = self.metrics(protocol, key)
-        return steady.SteadyState(*(metrics[name] for name in steady.SteadyState._fields))
+        return surrogate.SteadyState(*(metrics[name] for name in surrogate.SteadyState._fields))
 
     @compiling.usual_promotion()
     def metrics(self, protocol: Protocol, key: Array | None = None) -> dict[str, Array]:
@@ -65,7 +64,7 @@ class Surrogate:
         )
 
 
-_solve = jax.jit(steady.solve, static_argnames=("softness", "follows_mean"))
+_solve = jax.jit(surrogate.solve, static_argnames=("softness", "follows_mean"))
 
 
 def make_surrogate(
@@ -93,7 +92,7 @@ def make_surrogate(
     if reason:
         raise InputError(f"protocol {protocol.name} has no surrogate here, which does not cover {reason}")
     by_attempt = cell.may_read("attempt")
-    design = steady.design(scenario, cell, _most_contenders(scenario), num_samples, by_attempt=by_attempt)
+    design = surrogate.design(scenario, cell, _most_contenders(scenario), num_samples, by_attempt=by_attempt)
     follows_mean = scenario.neighbour_power == "mean" and overrides(protocol, "power")
     return Surrogate(
         cell, jax.device_put(design), softness, follows_mean, preparation.Origin.of(protocol, scenario, cell)
@@ -116,7 +115,7 @@ def obstacle(
 
 def blurs_a_ring(scenario: Scenario) -> bool:
     """Whether a ring holds fewer UEs than lie between two of the surrogate's ranks."""
-    return scenario.network.smallest_ring_share() < steady.RANK_STEP
+    return scenario.network.smallest_ring_share() < surrogate.RANK_STEP
 
 
 def _in_setting(protocol: Protocol, scenario: Scenario) -> str | None:

@@ -12,12 +12,12 @@ from jaxra.io.display import Tabular, TextTable
 from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import specs
-from jaxra.results import protocol_files, provenance, summary
+from jaxra.results import provenance, storing, summary
 from jaxra.results.result import METRICS, shown_energy
 from jaxra.rules.protocol import Protocol
-from jaxra.studies.tuning.model_gaps import ModelGap
 from jaxra.studies.tuning.objectives import USUAL_METRICS, Score
-from jaxra.studies.tuning.search.path import SearchPath
+from jaxra.studies.tuning.review import ModelGap
+from jaxra.studies.tuning.search.valleys import SearchPath
 
 
 @explained
@@ -117,7 +117,7 @@ class Tuned(Tabular):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the tuned protocol as JSON, for `load_protocol` and `--protocol=FILE.json`."""
-        protocol_files.write(self.protocol, path, self._of_scenario)
+        storing.write(self.protocol, path, self._of_scenario)
 
     @property
     def _of_scenario(self) -> dict[str, float]:

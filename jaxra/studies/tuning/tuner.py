@@ -1,33 +1,35 @@
-"""`tune`: search for better parameters, then confirm on the hard simulator."""
+"""`tune` searches for better parameters and confirms them on the hard simulator, and `front` trades two."""
 
 import dataclasses
 import os
 import threading
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
+from tqdm import tqdm
 
 from jaxra.backend import devices
 from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
-from jaxra.io.locking import sole_writer
+from jaxra.io.writing import sole_writer
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import Spec, check_number, redirect_keywords
+from jaxra.parameters import Spec, check_kind, check_number, redirect_keywords
 from jaxra.rules.protocol import Protocol
 from jaxra.run.job import Settings
-from jaxra.studies.tuning import folder, journal, model_gaps, problem, resuming, review
-from jaxra.studies.tuning.capping import meet_caps
-from jaxra.studies.tuning.evaluator import Evaluator
-from jaxra.studies.tuning.finding import find
-from jaxra.studies.tuning.idle import without_idle_moves
-from jaxra.studies.tuning.methods import MAX_STEPS, METHODS, Choice, Request, choose
+from jaxra.studies.tuning import folder, journal, problem, review
+from jaxra.studies.tuning.finishing import meet_caps, without_idle_moves
+from jaxra.studies.tuning.methods import MAX_STEPS, METHODS, Choice, Request, choose, find
 from jaxra.studies.tuning.objectives import Score, goal_of
+from jaxra.studies.tuning.problem import Evaluator
 from jaxra.studies.tuning.tuned import Tuned
 
 _CHECKED_BATCHES = 2
 _LEAST_CHECKED_TRIALS = 16
 """Fewer would leave the standard error itself uncertain by more than a fifth."""
+ENERGY_WEIGHTS = (0.0, 0.03, 0.1, 0.3, 1.0)
+"""How much failure the start's whole energy is worth. Unlike a cap, a weight can always be met."""
 
 
 @redirect_keywords(keyword_homes)
@@ -156,11 +158,11 @@ def tune_quietly(
     place = writing.make_folder(out)
     with sole_writer(place, "tuning"):
         how = [request.method, request.steps, request.seed, *filter(None, [request.budget])]
-        call = journal.digest([resuming.lasting_identity(evaluator), goal.weights, goal.caps, how])
+        call = journal.digest([folder.lasting_identity(evaluator), goal.weights, goal.caps, how])
         if (tuned := folder.finished(place, call, protocol, scenario)) is not None:
             return tuned
-        own_journal = resuming.journal_of(evaluator, place)
-        notes += resuming.clear_the_way(own_journal)
+        own_journal = folder.journal_of(evaluator, place)
+        notes += folder.clear_the_way(own_journal)
         with journal.kept_in(own_journal) as kept:
             evaluator = dataclasses.replace(evaluator, journal=kept)
             tuned = _tuned(evaluator, scenario, request, choice, notes)
@@ -199,7 +201,7 @@ def _tuned(
         notes = notes + review.warnings(
             evaluator, values, (start_runs, end_runs), (before, after), idle=idle, seed=end_seed
         )
-        gaps = model_gaps.gaps_behind(before, after, goal, seed=end_seed, run_all=evaluator.run_all)
+        gaps = review.gaps_behind(before, after, goal, seed=end_seed, run_all=evaluator.run_all)
 
     failure_caps = goal.caps.get(after.undelivered_metric)
     return Tuned(
@@ -232,3 +234,61 @@ def _trials_to_check(evaluator: Evaluator) -> int:
         min(max(_CHECKED_BATCHES * plan.trials_per_batch, _LEAST_CHECKED_TRIALS), plan.num_trials)
         for plan in plans
     )
+
+
+def front(
+    protocol: Protocol,
+    scenario: Scenario | None = None,
+    *,
+    max_failures: Sequence[float] | None = None,
+    params: Sequence[str] | None = None,
+    num_steps: int | None = None,
+    num_trials: int | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> list[Tuned]:
+    """Tune for several trades of failure against energy, for `plot_front`.
+
+    Args:
+        max_failures: minimise the energy under each of these caps. By default five weights of energy against
+            failure take their place.
+        out: a folder that gets one folder for each tuning. The same call resumes there.
+
+    The other arguments are those of `tune`.
+    """
+    check_kind("max_failures", max_failures, Iterable | None, "a list of caps")
+    caps = None if max_failures is None else [check_number("max_failures", x, 0, 1) for x in max_failures]
+    if caps == []:
+        raise InputError("max_failures is empty")
+    tunings: list[Tuned] = []
+    for value in tqdm(
+        caps or ENERGY_WEIGHTS, desc="front", unit=" tunings", leave=False, disable=not progress
+    ):
+        name = f"max_failure-{value:g}" if caps else f"energy_weight-{value:g}"
+        weights = {"failure": 1.0}
+        if tunings and not caps:
+            weights["energy"] = value / tunings[0].before.energy.value
+        tuned = tune_quietly(
+            protocol,
+            scenario,
+            params=params,
+            objective=None if caps else weights,
+            max_failure=value if caps else None,
+            num_steps=num_steps,
+            num_trials=num_trials,
+            seed=seed,
+            out=None if out is None else writing.make_folder(out) / name,
+            progress=progress,
+        )
+        tunings.append(tuned)
+        for note in tuned.warnings:
+            warn(f"{name}: {note}")
+    return tunings
+
+
+def tunings_in(place: str | os.PathLike[str]) -> list[Tuned]:
+    """The folder's own tuning, or else those of the folders within it."""
+    path = Path(place).expanduser()
+    inner = [] if (path / folder.SUMMARY).exists() else sorted(path.glob(f"*/{folder.SUMMARY}"))
+    return [folder.load_tuning(each) for each in [found.parent for found in inner] or [path]]

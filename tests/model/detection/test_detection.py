@@ -14,8 +14,8 @@ import jaxra
 from jaxra import Baseline, InputError, Scenario
 from jaxra.backend import draws, forms
 from jaxra.cli import main
-from jaxra.io.pilots import read_pilots
-from jaxra.model.detection import likelihood, model
+from jaxra.io.lists import read_pilots
+from jaxra.model import detection
 
 SMALL = {"num_pilots": 40, "pilot_length": 12, "num_active": 4, "num_trials": 200}
 PILOTS = np.exp(2j * np.pi * np.random.default_rng(0).random((12, 40)))
@@ -36,7 +36,7 @@ def test_the_solver_finds_what_plain_coordinate_descent_finds(form):
     y += plain.complex_normal(rng, 12, 30)
     covariance = y @ y.conj().T / 30
     with forms.use(form):
-        found = jax.jit(likelihood.solve)(covariance, PILOTS, 100)
+        found = jax.jit(detection.solve)(covariance, PILOTS, 100)
     assert found.converged and found.precise
     assert found.powers == pytest.approx(
         plain.coordinate_descent(covariance, PILOTS, rng), rel=0.03, abs=0.005
@@ -46,10 +46,10 @@ def test_the_solver_finds_what_plain_coordinate_descent_finds(form):
 @pytest.mark.parametrize("antennas", [2, 4, 9])
 def test_the_covariance_has_wisharts_mean_and_spread(antennas):
     pilots, powers, seed = PILOTS[:4, :6], np.array([2.0, 0, 0.5, 0, 0, 1]), draws.from_integers(0)
-    gammas = model.draw_gammas(seed, 0, num_antennas=antennas, length=4, count=8000)
+    gammas = detection.draw_gammas(seed, 0, num_antennas=antennas, length=4, count=8000)
 
     def one(index, gamma):
-        return model.draw_covariance(
+        return detection.draw_covariance(
             draws.sibling(seed, index), pilots, powers, num_antennas=antennas, gamma=gamma
         )
 
@@ -99,7 +99,7 @@ def test_lost_precision_is_reported_and_float64_mends_it():
 
 
 def test_a_solver_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(likelihood, "MAX_ROUNDS", 3)
+    monkeypatch.setattr(detection, "MAX_ROUNDS", 3)
     with pytest.warns(jaxra.JaxraWarning, match="not converged"):
         jaxra.detect(**SMALL | {"num_active": 5})
 

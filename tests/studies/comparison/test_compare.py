@@ -11,8 +11,7 @@ import jaxra
 from jaxra import ACBPC, Baseline, Scenario, SUCRe
 from jaxra.cli import main
 from jaxra.studies.comparison import entries
-from jaxra.studies.comparison.cases import cases_of
-from jaxra.studies.comparison.ranking import Ranking, Row
+from jaxra.studies.comparison.ranking import Ranking, Row, cases_of
 
 # Five UEs per pilot and one attempt: a UE that repeats with chance p gets in with p exp(−5 p), best at 0.2.
 CROWD = Scenario(num_ues=50_000, max_attempts=1)

@@ -15,7 +15,7 @@ import jaxra
 from jaxra import InputError, JaxraWarning, Scenario, cli
 from jaxra.results.estimates import binomial, normal
 from jaxra.studies.planning.search import Search
-from jaxra.studies.tuning.evaluator import Evaluator
+from jaxra.studies.tuning.problem import Evaluator
 
 ONE_ATTEMPT = Scenario(max_attempts=1)
 CURVES = {

@@ -17,7 +17,7 @@ from support import run_jaxra
 import jaxra
 from jaxra.cli import main
 from jaxra.results import provenance
-from jaxra.studies.sweeping import clusters
+from jaxra.studies.sweeping import execution
 
 ANY_PORT = "127.0.0.1:0"  # for a cluster's web server, so that tests side by side do not ask for one port
 POINTS = 16
@@ -174,8 +174,8 @@ def test_a_forking_pool_does_not_deadlock(unbroken):
 def test_a_cluster_without_workers_and_then_without_a_scheduler_says_so(monkeypatch):
     cluster = distributed.LocalCluster(host="127.0.0.1", dashboard_address=ANY_PORT, n_workers=0)
     notes = []
-    monkeypatch.setattr(clusters, "PATIENCE_SECONDS", 0.2)
-    monkeypatch.setattr(clusters, "warn", lambda note: (notes.append(note), cluster.close()))
+    monkeypatch.setattr(execution, "PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(execution, "warn", lambda note: (notes.append(note), cluster.close()))
     client = distributed.Client(cluster.scheduler_address, timeout=1)
     with client, pytest.raises(ConnectionError, match="resumes"):
         jaxra.sweep(jaxra.ACBPC(), executor=client)

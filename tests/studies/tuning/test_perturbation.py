@@ -16,7 +16,7 @@ from jaxra import Baseline, Scenario, SUCRe
 from jaxra.backend import forms
 from jaxra.run import settled
 from jaxra.run.point import Running
-from jaxra.studies.tuning import methods, problem, windows
+from jaxra.studies.tuning import methods, perturbing, problem
 from jaxra.studies.tuning.objectives import goal_of
 from jaxra.studies.tuning.space import real_parameters
 
@@ -211,17 +211,17 @@ def test_windows_measure_what_a_long_run_does():
     found = []
     for _ in range(16):
         cells, flows = cells.step(setting, [], warmup_blocks=0, num_blocks=160)
-        found.append(windows.metrics(flows, [scenario], windows.METRICS))
+        found.append(perturbing.metrics(flows, [scenario], perturbing.METRICS))
     result = jaxra.simulate(*setting, target_stderr=0.002)
     by_bin = {"worst_ring_failure": result.by_distance, "worst_decile_failure": result.by_gain}
-    for name in windows.METRICS:
+    for name in perturbing.METRICS:
         expected = by_bin[name].failure_probability if name in by_bin else getattr(result, name)
         assert_agrees(mean_of([each[name][0] for each in found]), expected)
 
 
 def test_the_weights_of_bins_settle_where_the_worst_two_are_equal():
     # One number trades two bins against each other, and the steeper must not win.
-    x, weights = 0.0, windows.BinWeights.start(np.array([0.6, 0.1, 0.05]))
+    x, weights = 0.0, perturbing.BinWeights.start(np.array([0.6, 0.1, 0.05]))
     for _ in range(600):
         weights = weights.after(np.array([0.6 - x, 0.1 + 3 * x, 0.05]))
         x -= 0.01 * weights.shares @ [-1, 3, 0]

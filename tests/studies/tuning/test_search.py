@@ -8,9 +8,8 @@ import pytest
 
 from jaxra.studies.tuning.search.box import Box
 from jaxra.studies.tuning.search.judging import Judge, Rank, Reading
-from jaxra.studies.tuning.search.schedule import Schedule
 from jaxra.studies.tuning.search.valleys import Descent, Evolution, Slopes
-from jaxra.studies.tuning.search.whole_range import search
+from jaxra.studies.tuning.search.whole_range import Schedule, search
 
 pytestmark = pytest.mark.quick
 NOISE = 0.003

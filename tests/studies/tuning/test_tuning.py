@@ -8,11 +8,11 @@ import jaxra
 from jaxra import ACBPC, Lottery, Scenario, SUCRe
 from jaxra.backend.planar import Complex
 from jaxra.model.channel.estimators import estimate_total
-from jaxra.studies.tuning.evaluator import Evaluator
+from jaxra.studies.tuning.gradients import SurrogateGradient
 from jaxra.studies.tuning.journal import Journal
 from jaxra.studies.tuning.objectives import goal_of
+from jaxra.studies.tuning.problem import Evaluator
 from jaxra.studies.tuning.space import space_of
-from jaxra.studies.tuning.surrogate_gradient import SurrogateGradient
 
 SURROGATE_BIAS = 0.02
 """What docs/tuned.md allows between the surrogate's failure and the simulator's."""

@@ -8,17 +8,21 @@ import numpy as np
 
 from jaxra.backend import compiling
 from jaxra.errors import InputError
-from jaxra.io.pairs import check_positions
+from jaxra.io.lists import check_positions
 from jaxra.model.channel.link import Responder
 from jaxra.model.channel.ues import NO_PATH, Source
 from jaxra.model.declarations import HEXAGON, MAX_APS, NEIGHBOURS, Parameters, names_in
 from jaxra.model.network import interference
-from jaxra.model.network.area import AreaGauges
 from jaxra.model.network.base import SCATTERED, SHADOWING_REACH, Network
 from jaxra.model.network.cellfree import square
-from jaxra.model.network.cellfree.access_points import AllAPs, ServingAPs
-from jaxra.model.network.cellfree.protocols import CellFreeProtocol, SpatialProtocol, SpatialReceiver
-from jaxra.model.network.measured_cell import MeasuredCell
+from jaxra.model.network.cellfree.access_points import (
+    AllAPs,
+    CellFreeProtocol,
+    ServingAPs,
+    SpatialProtocol,
+    SpatialReceiver,
+)
+from jaxra.model.network.measured_cell import AreaGauges, MeasuredCell
 from jaxra.model.receivers.base import Receiver
 from jaxra.model.receivers.decoders import decodes_packets
 from jaxra.parameters import Reasons

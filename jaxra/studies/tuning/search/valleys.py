@@ -13,7 +13,6 @@ import optax
 
 from jaxra.studies.tuning.search.box import Box, crowding, distinct
 from jaxra.studies.tuning.search.judging import Judge, Standing, in_order
-from jaxra.studies.tuning.search.path import SearchPath
 
 _FIRST_REACH = 0.1
 """The deviation of a first generation, in places: about the gap between two settings of the spread."""
@@ -31,6 +30,21 @@ _STEPS_AT_FULL_LENGTH = 256
 """The steps of a longer descent shorten as the root of their number, which keeps its noise in check."""
 _SAFER_MEMORY = 0.85
 """The weight of the earlier steps in a valley's direction toward the caps."""
+
+
+class SearchPath(NamedTuple):
+    """The steps in the valley that led at the end, and then the result."""
+
+    values: np.ndarray
+    """[steps, numbers]."""
+    objective: np.ndarray
+    """As the search itself measured it: on the surrogate, or over a step's candidates, [steps]."""
+
+    def ending_at(self, values: np.ndarray, objective: float) -> "SearchPath":
+        """The path with a last step to these values, unless it ends there already."""
+        if len(self.values) and np.array_equal(self.values[-1], values):
+            return self
+        return SearchPath(np.vstack([*self.values, values]), np.append(self.objective, objective))
 
 
 class Valley(abc.ABC):

@@ -6,6 +6,10 @@ from that law go through steps 1 and 2 of the real block, and contender k succee
 r_k Π_{j≠k} (1 − r_j). That gives s again. docs/methods.md says what this leaves out.
 
 If the rules read the attempt's number l, there is an s_l(x) for each, and A_l(x) = Π_{j<l} (1 − s_j(x)).
+
+Under one round of the mean SINR, step 3 gives each sampled contender a chance of being decoded.
+The others on its pilot repeat by a draw, and the gradient follows the chance of that draw. What the other
+pilots leak comes from their law at the current load, so it moves smoothly with the protocol.
 """
 
 import dataclasses
@@ -17,22 +21,25 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxra.arrays import UserTree, Values
+from jaxra.arrays import Number, UserTree, Values
 from jaxra.backend import draws
 from jaxra.backend.indexing import sum_by, sums_by, take
 from jaxra.engine import block
 from jaxra.engine.randomness import Label, Noise, draw_ambient
 from jaxra.engine.senders import Senders, neighbour_level
 from jaxra.engine.station import for_each
-from jaxra.engine.surrogate import decoding
 from jaxra.model.cell import Cell
 from jaxra.model.channel.radio import NUM_DECILES
 from jaxra.model.channel.ues import UEs, blur_gain
+from jaxra.model.receivers.mean_sinr import MeanSinr, PilotSums
 from jaxra.model.receivers.sinr import SinrReceiver
 from jaxra.model.scenario import Scenario
 from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import smoothly_above
 
+_GRID = np.append(0, np.geomspace(1e-3, 1e12, 127))
+"""Leaks over the noise. Neighbouring points differ by a third."""
+_LEAST_CHANCE = 1e-6
 _NODES = 33
 RANK_STEP = 1 / (_NODES - 1)
 _LEVELS = 1024
@@ -44,6 +51,77 @@ _EVEN_SHARE = 0.15
 """Of the attempt numbers, this share is drawn evenly."""
 _POOLED_NODES = 6
 _POOLED_WEIGHT = 0.5
+
+
+class Sample(NamedTuple):
+    """The contenders on the sample pilots, [contenders], and those pilots, [pilots]."""
+
+    pilot: Array
+    power: Array
+    """ρ β."""
+    repeat_chance: Array
+    decision_luck: Array
+    leak_luck: Array
+    floor: Array
+    """1 + ω, [pilots]."""
+    pilot_weight: Array
+    """In proportion to each pilot's chance at the current load, [pilots]."""
+
+
+class Judged(NamedTuple):
+    square: Array
+    least_square: Array
+    """A contender that repeats is decoded if its p² is above this."""
+    weight: Array
+    """It is 1, with the slope of the chance of the others' decisions."""
+
+
+def judge(sample: Sample, sinr: MeanSinr, min_sinr: Number) -> Judged:
+    pilot = sample.pilot
+    num_pilots = sample.floor.size
+    repeats = sample.decision_luck < sample.repeat_chance
+    log_chance = jnp.log(jnp.where(repeats, sample.repeat_chance, 1 - sample.repeat_chance) + _LEAST_CHANCE)
+    score = log_chance - lax.stop_gradient(log_chance)
+    pilot_score = sum_by(pilot, score, num_pilots)
+
+    sent = repeats * sample.power
+    sums = PilotSums.of(sent, pilot=pilot, size=num_pilots)
+    law = _on_grid(sinr.leak(sums, sample.floor), sample.pilot_weight * jnp.exp(pilot_score))
+    from_other_pilots = _quantile(_sum_of(law, sinr.num_pilots - 1), sample.leak_luck)
+
+    with_own = PilotSums(*(take(each, pilot) for each in sums)).joined_by(sample.power - sent)
+    floor = take(sample.floor, pilot)
+    leaks = from_other_pilots + sinr.leak(with_own, floor)
+    return Judged(
+        square=sample.power**2,
+        least_square=sinr.least_square(with_own, floor=floor, leaks=leaks, min_sinr=min_sinr),
+        weight=jnp.exp(take(pilot_score, pilot) - score),
+    )
+
+
+def _on_grid(values: Array | np.ndarray, weights: Array) -> Array:
+    """A law on the grid. Each value is shared between its two neighbours, in the way that keeps the mean."""
+    numpy = np if isinstance(values, np.ndarray) else jnp
+    below = numpy.clip(numpy.searchsorted(_GRID, values, side="right") - 1, 0, _GRID.size - 2)
+    upper = numpy.minimum((values - numpy.take(_GRID, below)) / numpy.take(np.diff(_GRID), below), 1)
+    lower_part, upper_part = sums_by(jnp.asarray(below), (weights * (1 - upper), weights * upper), _GRID.size)
+    return (lower_part + jnp.roll(upper_part, 1)) / weights.sum()
+
+
+def _sum_of(law: Array, count: int) -> Array:
+    """The law of the sum of `count` independent draws."""
+    if count <= 1:
+        return law if count else jnp.zeros_like(law).at[0].set(1)
+    first = _sum_of(law, count - 1 if count % 2 else count // 2)
+    second = law if count % 2 else first
+    return _on_grid(np.add.outer(_GRID, _GRID).reshape(-1), jnp.outer(first, second).reshape(-1))
+
+
+def _quantile(law: Array, share: Array) -> Array:
+    """Each point's chance is spread to halfway to its neighbours."""
+    edges = np.concatenate([[0], (_GRID[:-1] + _GRID[1:]) / 2, _GRID[-1:]])
+    # No step of the running sum is 0, which keeps the slopes finite.
+    return jnp.interp(share, jnp.cumsum(jnp.append(0, law + _LEAST_CHANCE)), edges)
 
 
 class Design(NamedTuple):
@@ -296,7 +374,7 @@ def _sample(
     repeats = jnp.clip(heard.repeat_chance.astype(float), 0, 1)
     if isinstance(cell.receiver, SinrReceiver):
         by_size = _poisson(load, design.size_counts.size) / design.size_counts
-        sample = decoding.Sample(
+        sample = Sample(
             pilot=pilot,
             power=heard.power * contenders.ues.gain,
             repeat_chance=repeats,
@@ -305,7 +383,7 @@ def _sample(
             floor=jnp.repeat(heard.sent.floor, cell.num_pilots),
             pilot_weight=take(by_size, sizes) * jnp.exp(sum_by(pilot, contenders.log_ratio, sizes.size)),
         )
-        judged = decoding.judge(sample, cell.receiver.mean_sinr(cell), cell.receiver.min_sinr)
+        judged = judge(sample, cell.receiver.mean_sinr(cell), cell.receiver.min_sinr)
         success = repeats * smoothly_above(judged.square, judged.least_square, softness)
         contenders = contenders._replace(weight=contenders.weight * judged.weight)
     else:

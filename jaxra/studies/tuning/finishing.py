@@ -1,9 +1,9 @@
-"""The last stretch of a tuning under caps: a search along one line, on the hard simulator."""
+"""The last moves of a tuning: to just within its caps, and idle parameters back to their start."""
 
 import numpy as np
 
-from jaxra.studies.tuning.evaluator import Evaluator
-from jaxra.studies.tuning.search.judging import Rank, Standing
+from jaxra.studies.tuning.problem import Evaluator
+from jaxra.studies.tuning.search.judging import Rank, Reading, Standing
 from jaxra.studies.tuning.search.whole_range import Found
 
 _MARGIN = 4.2
@@ -11,6 +11,8 @@ _MARGIN = 4.2
 _FIRST_STEP = 0.02
 _GROWTH = 2.5
 _ROUNDS = 6
+_ROUNDING = 1e-6
+"""An accelerator adds up in any order, so the same run may differ by this share."""
 
 
 def meet_caps(evaluator: Evaluator, found: Found, seed: int) -> np.ndarray:
@@ -71,3 +73,29 @@ def _along_a_line(evaluator: Evaluator, values: np.ndarray, safer: np.ndarray, s
     ranks = {distance: Rank(max(-slack - 0.5, 0), objectives[distance]) for distance, slack in slacks.items()}
     best = min(ranks, key=ranks.__getitem__)
     return Standing(at(best), ranks[best])
+
+
+def without_idle_moves(evaluator: Evaluator, values: np.ndarray, seed: int) -> tuple[np.ndarray, list[str]]:
+    """The setting with its idle parameters back at their start, and their names.
+
+    A parameter is idle if a short run is the very same with it at its start, and a scale to either side.
+    """
+    space = evaluator.space
+    if len(space.starts) == 1:
+        return values, []
+    (reading,) = evaluator.measure([values], effort=1, seed=seed)
+    step = np.where(space.is_real, space.scale, 1)
+    idle = []
+    for name in space.starts:
+        is_own = space.owners == name
+        others = [np.where(is_own, each, values) for each in (space.start, values - step, values + step)]
+        readings = (evaluator.measure([space.inside(each)], effort=1, seed=seed)[0] for each in others)
+        if all(_are_the_same(reading, other) for other in readings):
+            values = others[0]
+            idle.append(name)
+    return values, idle
+
+
+def _are_the_same(ours: Reading, theirs: Reading) -> bool:
+    pairs = zip(ours, theirs, strict=True)
+    return all(np.allclose(own, other, rtol=_ROUNDING, atol=0, equal_nan=True) for own, other in pairs)

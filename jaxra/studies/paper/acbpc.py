@@ -1,7 +1,8 @@
-"""Each number that the ACBPC paper states, beside ours."""
+"""The ACBPC paper: its runs, its four figures, and each number that it states, beside ours."""
 
+import dataclasses
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,15 +10,54 @@ from jaxra.backend import draws
 from jaxra.backend.budget import CHUNK
 from jaxra.model.channel.ues import draw_now
 from jaxra.model.scenario import Scenario
-from jaxra.protocols import ACBPC, SUCRIPA, SoftSUCRe, SUCRe
+from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
+from jaxra.protocols import (
+    ACBPC,
+    SUCRGBPA,
+    SUCRIPA,
+    Baseline,
+    Hybrid,
+    Lottery,
+    ShapedLottery,
+    SoftSUCRe,
+    SUCRe,
+)
 from jaxra.results.estimates import Estimate, binomial, normal
+from jaxra.results.result import ByDistance
 from jaxra.rules.protocol import Protocol
 from jaxra.run.collision import collisions
-from jaxra.studies.paper.acbpc_figures import one_attempt_if_admitted, resolved
-from jaxra.studies.paper.acbpc_runs import BLURRED, BURST, PAPER, QUIET, QUIET_BURST, Study, at_loads
-from jaxra.studies.paper.claims import Claim, crossing, farthest
+from jaxra.studies.paper.claims import Claim, Effort, Runs, crossing, farthest
 from jaxra.theory import resolution_bound
 
+PAPER = Scenario()
+QUIET = Scenario(interference=False)
+BLURRED = Scenario(gain_error_std=0.2)
+BURST = Scenario(num_ues=2000, burst_blocks=100, num_pilots=60, num_antennas=50, backoff_window=2)
+"""The burst of the SUCR-IPA paper, in the ACBPC paper's cell."""
+QUIET_BURST = BURST.replace(interference=False)
+RIVALS = (SUCRe(), ACBPC())
+ALL_PROTOCOLS = (
+    Baseline(),
+    *RIVALS,
+    SoftSUCRe(),
+    SUCRIPA(),
+    SUCRGBPA(),
+    Hybrid(),
+    Lottery(),
+    ShapedLottery(),
+)
+_ON_A_CURVE = 0.01
+"""A standard error that the first round of trials meets, so that a curve's points share short programs."""
+LOAD = "Inactive UEs, K0"
+DISTANCE = "Distance from the BS (m)"
+MOST_CONTENDERS = 22
+_FULL_POWER_W = 0.1
+_Case = tuple[Protocol, Scenario, str, int]
+_ON_AND_OFF: list[_Case] = [
+    (protocol, *case) for protocol in RIVALS for case in ((PAPER, "", 0), (QUIET, "no interference", 1))
+]
+_WITH_SOFT: list[_Case] = [(protocol, PAPER, "", 0) for protocol in (*RIVALS, SoftSUCRe())]
+_BLURRED: list[_Case] = [(protocol, BLURRED, "σβ = 0.2", 1) for protocol in RIVALS]
 SOURCE = (
     'Marinello, Abrão, Souza, de Carvalho and Popovski, "Achieving Fair Random Access Performance in Massive '
     'MIMO Crowded Machine-Type Networks", arXiv:2001.03802. K0 = 15000 with interference, unless said.'
@@ -46,7 +86,188 @@ _ATTEMPTS = 0.06
 _METRES = 10.0
 
 
-def claims(study: Study, seed: int) -> list[Claim]:
+@dataclasses.dataclass(frozen=True)
+class Study:
+    runs: Runs
+    loads: list[int]
+    """K0 in the paper's Figure 1."""
+    overview_loads: list[int]
+    """K0 in the figure of all protocols."""
+
+    def by_distance(self, protocol: Protocol, scenario: Scenario = PAPER) -> ByDistance:
+        rings = self.runs(protocol, scenario).by_distance
+        assert rings is not None
+        return rings
+
+
+def at_loads(scenario: Scenario, loads: list[int]) -> list[Scenario]:
+    return [scenario.replace(num_ues=load) for load in loads]
+
+
+def run(effort: Effort, runs: Runs) -> Study:
+    """All but the overview."""
+    if effort.quick:
+        loads = [2000, 5000, 8000, 10_000, 11_000, 12_000, 15_000, 20_000, 28_000]
+        overview = [8000, 15_000, 28_000]
+    else:
+        loads = [*range(1000, 16_000, 1000), *range(16_000, 28_001, 2000)]
+        overview = [4000, 6000, 8000, 10_000, 12_000, 15_000, 20_000, 28_000]
+    blocks = _blocks_on_a_curve(effort)
+    at_point = 0.001 if effort.quick else 0.0003
+
+    runs.ask([SUCRe(), SUCRIPA()], [BURST, QUIET_BURST])  # first: their compiling then overlaps with runs
+    runs.ask(RIVALS, [PAPER, QUIET, BLURRED], target_stderr=at_point)
+    runs.ask([SoftSUCRe()], [PAPER], target_stderr=at_point)
+    runs.ask(
+        RIVALS, at_loads(PAPER, loads) + at_loads(QUIET, loads), num_blocks=blocks, target_stderr=_ON_A_CURVE
+    )
+    runs.ask([Baseline()], at_loads(PAPER, loads), num_blocks=blocks, target_stderr=_ON_A_CURVE)
+    runs.finish()
+    return Study(runs, loads, overview)
+
+
+def run_overview(effort: Effort, study: Study) -> None:
+    scenarios = at_loads(PAPER, study.overview_loads)
+    study.runs.ask(ALL_PROTOCOLS, scenarios, num_blocks=_blocks_on_a_curve(effort), target_stderr=_ON_A_CURVE)
+    study.runs.finish()
+
+
+def _blocks_on_a_curve(effort: Effort) -> int:
+    return 128 if effort.quick else 384
+
+
+def charts(study: Study) -> dict[str, Chart]:
+    """The paper's four."""
+    return {
+        "figure1_load": _against_load(study),
+        "figure2_collisions": _collisions(study),
+        "figure3_distance": _against_distance(study),
+        "figure4_energy": _energy(study),
+    }
+
+
+def one_attempt_if_admitted(failure: Estimate) -> Estimate:
+    """10 P_fail + (1 − P_fail): the mean attempts if every admitted UE had needed only one."""
+    return (PAPER.max_attempts - 1) * failure + 1
+
+
+def resolved(study: Study, protocol: Protocol, scenario: Scenario) -> tuple[np.ndarray, Estimate]:
+    """Resolution inside the retry loop, for the numbers of contenders that were seen at least 10 times."""
+    pilots = study.runs(protocol, scenario).by_contenders
+    kept = (pilots.contenders <= MOST_CONTENDERS) & (pilots.num_samples >= 10)
+    return pilots.contenders[kept], pilots.resolved[kept]
+
+
+def _against_load(study: Study) -> Chart:
+    def curves(metric: str, change: Callable[[Estimate], Estimate] = lambda y: y) -> list[Curve]:
+        return [
+            Curve(
+                study.loads,
+                change(study.runs.along(p, at_loads(s, study.loads), metric)),
+                p.name,
+                note,
+                variant,
+            )
+            for p, s, note, variant in [(Baseline(), PAPER, "", 0), *_ON_AND_OFF]
+        ]
+
+    as_printed = curves("failure_probability", one_attempt_if_admitted)
+    return Chart(
+        "Figure 1: against load. The baseline ignores interference",
+        [
+            Panel(LOAD, "Mean attempts", curves("mean_attempts"), "(a) The true mean"),
+            Panel(
+                LOAD,
+                "10 P_fail + (1 − P_fail)",
+                as_printed,
+                "(a′) Not a mean: admitted UEs counted as 1 attempt",
+            ),
+            Panel(LOAD, "Failure probability", curves("failure_probability"), "(b)"),
+            Panel(LOAD, "Contenders per pilot", curves("contenders_per_pilot"), "(b′)"),
+        ],
+    )
+
+
+def _collisions(study: Study) -> Chart:
+    sizes = np.arange(1, MOST_CONTENDERS + 1)
+    curves = [Curve(*resolved(study, p, s), p.name, note, variant) for p, s, note, variant in _ON_AND_OFF]
+    curves.append(Curve(sizes, exact(resolution_bound(sizes)), "theory", name="Bound (1 − 1/n)^(n−1)"))
+    options = {"xticks": [1, 5, 10, 15, 20], "ylim": (0, 1.02)}
+    wins = _by_ring(study, _ON_AND_OFF, "win_probability")
+    return Chart(
+        "Figure 2: collisions inside the retry loop, K0 = 15000",
+        [
+            Panel("Contenders on the pilot, n", "Chance of resolving", curves, "(a)", options),
+            Panel(DISTANCE, metric_label("win_probability"), wins, "(b)"),
+        ],
+    )
+
+
+def _against_distance(study: Study) -> Chart:
+    cases = _WITH_SOFT + _BLURRED
+    as_printed = _by_ring(study, cases, "failure_probability", one_attempt_if_admitted)
+    return Chart(
+        "Figure 3: against distance, K0 = 15000, with interference",
+        [
+            Panel(DISTANCE, "Mean attempts", _by_ring(study, cases, "mean_attempts"), "(a) The true mean"),
+            Panel(
+                DISTANCE,
+                "10 P_fail + (1 − P_fail)",
+                as_printed,
+                "(a′) Not a mean: admitted UEs counted as 1 attempt",
+            ),
+            Panel(DISTANCE, "Failure probability", _by_ring(study, cases, "failure_probability"), "(b)"),
+        ],
+    )
+
+
+def _energy(study: Study) -> Chart:
+    energy = _by_ring(study, _WITH_SOFT, "energy", lambda y: _FULL_POWER_W * y)
+    return Chart(
+        "Figure 4: power and energy, K0 = 15000, with interference",
+        [
+            Panel(
+                DISTANCE,
+                metric_label("mean_power"),
+                _by_ring(study, _WITH_SOFT, "mean_power"),
+                "(a)",
+                {"yscale": "log"},
+            ),
+            Panel(
+                DISTANCE,
+                "Energy × bandwidth (J Hz)",
+                energy,
+                "(b) Step-1 pilots, ρmax = 0.1 W",
+                {"yscale": "log"},
+            ),
+        ],
+    )
+
+
+def overview(study: Study) -> Chart:
+    loads = study.overview_loads
+
+    def panel(metric: str, **options: str) -> Panel:
+        curves = [
+            Curve(loads, study.runs.along(p, at_loads(PAPER, loads), metric), p.name) for p in ALL_PROTOCOLS
+        ]
+        return Panel(LOAD, metric_label(metric), curves, options=options)
+
+    panels = [panel("failure_probability"), panel("worst_ring_failure"), panel("energy", yscale="log")]
+    return Chart("Nine protocols in the ACBPC paper's cell, at their default parameters", panels)
+
+
+def _by_ring(
+    study: Study, cases: list[_Case], metric: str, change: Callable[[Estimate], Estimate] = lambda y: y
+) -> list[Curve]:
+    rings = [study.by_distance(protocol, scenario) for protocol, scenario, _, _ in cases]
+    return [
+        Curve(ring.centres_m, change(getattr(ring, metric)), protocol.name, note, variant)
+        for ring, (protocol, _, note, variant) in zip(rings, cases, strict=True)
+    ]
+
+
+def _claims(study: Study, seed: int) -> list[Claim]:
     return [
         *_of_load(study),
         *_of_collisions(study, seed),
@@ -188,3 +409,12 @@ def _of_burst(study: Study) -> Iterator[Claim]:
             first = study.runs(protocol, scenario).attempts_histogram[0]
             text = f"SUCR-IPA paper's burst, {label} {cell} interference: admitted at the first attempt"
             yield Claim(f"burst_{protocol.name}{suffix}", text, share, first, 0.03)
+
+
+def studies(effort: Effort, runs: Runs) -> Iterator[tuple[str, Chart, list[Claim]]]:
+    study = run(effort, runs)
+    for name, chart in charts(study).items():
+        yield name, chart, []
+    claims = _claims(study, effort.seed)
+    run_overview(effort, study)
+    yield "all_protocols", overview(study), claims

@@ -1,1 +1,0 @@
-"""The smooth model of a cell's steady state, through which gradients flow."""

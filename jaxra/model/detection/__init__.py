@@ -1,1 +1,0 @@
-"""Activity detection: which of many pilots that are not orthogonal were sent."""

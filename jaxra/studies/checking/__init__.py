@@ -1,1 +1,0 @@
-"""`jaxra check`: whether jaxra gives the right numbers on this device, and how fast."""
