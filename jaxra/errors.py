@@ -9,10 +9,6 @@ class InputError(ValueError):
     """Input that jaxra refuses. The message is one line, and names the parameter or the line."""
 
 
-class ArgumentError(InputError, TypeError):
-    """Input for which Python itself raises TypeError, so that callers may catch either."""
-
-
 class JaxraWarning(UserWarning):
     """A result that needs a second look before it is used."""
 

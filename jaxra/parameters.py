@@ -13,7 +13,7 @@ from typing import Any, TypedDict, TypeVar, Unpack, cast
 import jax
 import numpy as np
 
-from jaxra.errors import ArgumentError, InputError
+from jaxra.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _KINDS = {"bool": bool, "int": int, "float": float, "str": str}
@@ -33,7 +33,6 @@ class Limits(TypedDict, total=False):
     search: tuple[float, float]
     choices: tuple[str, ...]
     words: tuple[str, ...]
-    before: str
 
 
 Reasons = Iterator[tuple[Iterable[str], str]]
@@ -52,13 +51,9 @@ class Group:
     in_one_block: bool = False
     """Whether they act within a block. If not, they are idle in `collisions`."""
 
-    def first(self, default: Value, help: str, **limits: Unpack[Limits]) -> Value:
-        """Declare a parameter that the first release had."""
-        return _field(default, Spec(help, **limits, group=self))
-
     def add(self, default: Value, help: str, **limits: Unpack[Limits]) -> Value:
-        """Declare a later parameter, whose name a user's protocol may have taken already."""
-        return _field(default, Spec(help, **limits, group=self, newer=True))
+        """Declare a parameter of this group."""
+        return _field(default, Spec(help, **limits, group=self))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,17 +69,9 @@ class Spec:
     choices: tuple[str, ...] = ()
     kind: type | None = None
     optional: bool = False
-    newer: bool = False
-    """Whether it came after the first release, when users' protocols were free to take its name."""
     words: tuple[str, ...] = ()
     """Words that a numeric parameter takes in place of a number."""
-    before: str | None = None
-    """What files stand for that are older than the parameter, if that is not its default."""
     group: Group | None = None
-
-    def yields_to(self, name: str, protocol_parameters: Container[str]) -> bool:
-        """Whether a flag or an axis of this name belongs to a protocol instead."""
-        return self.newer and name in protocol_parameters
 
     def check(self, name: str, value: object) -> Any:
         """Return `value`, which may be a flag's text, as this parameter's type, or raise InputError."""
@@ -135,11 +122,6 @@ def parameter(
     return _field(default, spec)
 
 
-def newer(default: Value, help: str, **limits: Unpack[Limits]) -> Value:
-    """`parameter`, for one of jaxra's own that came after the first release."""
-    return _field(default, Spec(help, **limits, newer=True))
-
-
 def _field(default: Value, spec: Spec) -> Value:
     return dataclasses.field(default=default, metadata={"spec": spec})
 
@@ -181,11 +163,6 @@ def _specs(owner: Any, *declared: dataclasses.Field) -> dict[str, Spec]:
     return found
 
 
-def former_value(owner: Any, name: str) -> object:
-    """What a stored file stands for if it lacks this parameter."""
-    return specs(owner)[name].before or owner.__dataclass_fields__[name].default
-
-
 def unclaimed(name: str, taken: Container[str], *, prefix: str = "") -> str:
     """A user's name behind a prefix, with `own_` between the two if that is needed to keep it apart."""
     while prefix + name in taken:
@@ -204,7 +181,7 @@ def check_fields(instance: object, *, may_be_unset: Container[str] = ()) -> None
 def check_kind(argument: str, value: object, kind: type | UnionType, expected: str) -> None:
     """Refuse an argument of another type. `expected` ends the sentence "… must be"."""
     if not isinstance(value, kind):
-        raise ArgumentError(f"{argument} must be {expected}, got {type(value).__name__}")
+        raise InputError(f"{argument} must be {expected}, got {type(value).__name__}")
 
 
 def listed_names(argument: str, names: str | Iterable[str]) -> list[str]:
@@ -226,7 +203,7 @@ def check_names(names: Iterable[str], known: Iterable[str], owner: str, *, kind:
                 hint = f"it has {', '.join(known) or 'none'}"
             else:
                 hint = f"the nearest are {', '.join(difflib.get_close_matches(name, known, n=3, cutoff=0))}"
-            raise ArgumentError(f"{owner} has no {kind} {name!r}; {hint}")
+            raise InputError(f"{owner} has no {kind} {name!r}; {hint}")
 
 
 def explain_keywords(cls: Any, owner: str) -> None:
@@ -237,7 +214,7 @@ def explain_keywords(cls: Any, owner: str) -> None:
     @functools.wraps(initialise)
     def checked(self: Any, *positional: object, **keywords: object) -> None:
         if positional:
-            raise ArgumentError(f"{owner} takes its parameters by name, as in {next(iter(known), 'name')}=…")
+            raise InputError(f"{owner} takes its parameters by name, as in {next(iter(known), 'name')}=…")
         check_names(keywords, known, owner)
         initialise(self, **keywords)
 
@@ -259,7 +236,7 @@ def redirect_keywords(homes: Callable[..., dict[str, object]]) -> Callable[[Func
             for name in (name for name in keywords if name not in known):
                 for written, owner in homes(*positional).items():
                     if name in specs(owner):
-                        raise ArgumentError(
+                        raise InputError(
                             f"{function.__name__} has no argument {name}; pass it {written}({name}=…)"
                         )
             check_names(keywords, known, function.__name__)

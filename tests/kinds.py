@@ -41,7 +41,7 @@ TRAFFICS = {
 
 
 def protocol_for(scenario):
-    return jaxra.CFSUCRe() if scenario.ap_count else jaxra.SUCRe()
+    return jaxra.CFSUCRe() if scenario.network.ap_count else jaxra.SUCRe()
 
 
 def network_for(protocol):

@@ -116,7 +116,7 @@ def test_every_protocol_runs_in_a_network_or_is_refused_by_name(network):
         except jaxra.InputError as error:
             assert protocol.name in str(error)
             refused.append(protocol.name)
-    assert ("bcf" if scenario.ap_count else "baseline") not in refused
+    assert ("bcf" if scenario.network.ap_count else "baseline") not in refused
 
 
 def played(key, protocol, scenario):

@@ -292,7 +292,7 @@ COMMANDS = {
                 None,
             ),
             "caps": (
-                Spec("METRIC=limit, or one for each load with commas. Repeat for more.", newer=True),
+                Spec("METRIC=limit, or one for each load with commas. Repeat for more."),
                 (),
             ),
             "method": (
@@ -300,7 +300,6 @@ COMMANDS = {
                     "How to search.",
                     choices=("auto", "gradient", "perturbation", "evolution"),
                     kind=str,
-                    newer=True,
                 ),
                 "auto",
             ),
@@ -311,7 +310,7 @@ COMMANDS = {
                 None,
             ),
             "budget": (
-                Spec("Blocks of one cell that the steps may simulate, in place of num_steps.", newer=True),
+                Spec("Blocks of one cell that the steps may simulate, in place of num_steps."),
                 None,
             ),
             "out": (

@@ -148,16 +148,11 @@ def _flags_beside(
         return dict(command.flags), {}
     help = f"Any of {', '.join(BUILT_IN)}, module:Class and FILE.json, with commas, or two mixed as A+B. "
     help += "Also --protocols."
-    preset = Spec("A named scenario, which other flags change.", choices=tuple(PRESETS), kind=str, newer=True)
+    preset = Spec("A named scenario, which other flags change.", choices=tuple(PRESETS), kind=str)
     taken = {name for cls in classes for name in specs(cls)}
 
     def kept(flags: Flags) -> dict[str, Flag]:
-        left = {name: flag for name, flag in flags.items() if not flag[0].yields_to(name, taken)}
-        if clashes := taken & left.keys():
-            raise InputError(
-                f"the protocol's parameter {min(clashes)} has the name of another flag; rename it"
-            )
-        return left
+        return {name: flag for name, flag in flags.items() if name not in taken}
 
     own_flags = {"protocol": (Spec(help), command.protocols), **command.flags}
     of_scenario = {name: flag for name, flag in flags_of(Scenario).items() if name not in own_flags}

@@ -93,7 +93,7 @@ def _front(options: Options) -> None:
     )
 
 
-_PARAMS = Spec("Names, with commas (default: all that can act).", newer=True)
+_PARAMS = Spec("Names, with commas (default: all that can act).")
 COMMANDS = {
     "capacity": Command(
         "The largest number of UEs that meets some limits.",
@@ -102,9 +102,9 @@ COMMANDS = {
             **FORMAT,
             **LOOKS,
             "max_failure": (Spec("Limit on the failure probability."), None),
-            "limits": (Spec("METRIC=limit, a floor if high is better. Repeat for more.", newer=True), ()),
-            "precision": (Spec("Half-width of the 95% interval, as a share.", newer=True), 0.02),
-            "max_ues": (Spec("The largest load to try (default: 20 arrivals per pilot).", newer=True), None),
+            "limits": (Spec("METRIC=limit, a floor if high is better. Repeat for more."), ()),
+            "precision": (Spec("Half-width of the 95% interval, as a share."), 0.02),
+            "max_ues": (Spec("The largest load to try (default: 20 arrivals per pilot)."), None),
             "params": (Spec("Parameters to tune at each load, with commas."), None),
             "over": (Spec("NAME=1,2,5 or NAME=start:stop:step, for a curve. Repeat for more."), ()),
             "plot": (_PLOT, None),
@@ -122,9 +122,9 @@ COMMANDS = {
         _sensitivity,
         {
             **FORMAT,
-            "metric": (Spec("Any scalar metric of a result.", newer=True), "failure_probability"),
+            "metric": (Spec("Any scalar metric of a result."), "failure_probability"),
             "params": (_PARAMS, None),
-            "step": (Spec("As a share of each value; ten times that in dB.", newer=True), 0.05),
+            "step": (Spec("As a share of each value; ten times that in dB."), 0.05),
             "plot": (_PLOT, None),
             **flags_of(Settings, "seed", "num_trials"),
         },
@@ -136,7 +136,7 @@ COMMANDS = {
         _front,
         {
             "out": (Spec("The folder for the tunings and the picture (required)."), None),
-            "max_failures": (Spec("Caps on failure, with commas (default: five weights).", newer=True), None),
+            "max_failures": (Spec("Caps on failure, with commas (default: five weights)."), None),
             "params": (_PARAMS, None),
             "num_steps": (Spec("Gradient steps or generations in each tuning."), None),
             **flags_of(Settings, "seed", "num_trials"),

@@ -33,8 +33,8 @@ FORMAT = {
 
 
 LOOKS = {
-    "columns": (Spec("The table's metrics, with commas. NAME:Heading sets a heading.", newer=True), None),
-    "labels": (Spec("A label for each protocol, with commas, or with semicolons.", newer=True), None),
+    "columns": (Spec("The table's metrics, with commas. NAME:Heading sets a heading."), None),
+    "labels": (Spec("A label for each protocol, with commas, or with semicolons."), None),
 }
 
 

@@ -11,7 +11,7 @@ from jaxra.parameters import Spec, check_number
 from jaxra.results import provenance
 
 SCHEDULER = {"scheduler": (Spec("Address of a Dask scheduler to run on."), None)}
-BOUNDS = {"bounds": (Spec("NAME=low:high, in the parameter's unit. Repeat for more.", newer=True), ())}
+BOUNDS = {"bounds": (Spec("NAME=low:high, in the parameter's unit. Repeat for more."), ())}
 _MOST_VALUES = 100_000
 _LISTS = ("class_shares", "class_barring_factors", "num_ues_per_block", "degrees")
 

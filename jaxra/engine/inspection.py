@@ -16,7 +16,7 @@ from jax import Array
 from jaxra.arrays import UserTree
 from jaxra.backend import compiling, devices, forms, tracing
 from jaxra.engine.station import for_each
-from jaxra.errors import ArgumentError, InputError
+from jaxra.errors import InputError
 from jaxra.model.cell import Cell, Reading
 from jaxra.model.receivers.sinr import SinrReceiver
 from jaxra.rules import fields
@@ -314,9 +314,7 @@ def _call(protocol: Protocol, rule: str, *arguments: object) -> UserTree:
         return getattr(protocol, rule)(*arguments)
     except tuple(_ADVICE) as error:
         advice = next(text for kind, text in _ADVICE.items() if isinstance(error, kind))
-        # Callers that catch JAX's error still catch this one.
-        both = type(type(error).__name__, (InputError, type(error)), {"__init__": ValueError.__init__})
-        raise both(f"protocol {protocol.name}: its {rule} rule {advice}") from error
+        raise InputError(f"protocol {protocol.name}: its {rule} rule {advice}") from error
     except ValueError as error:
         if "truth value of an array" not in str(error):
             raise
@@ -328,13 +326,13 @@ def _call(protocol: Protocol, rule: str, *arguments: object) -> UserTree:
 
 def _per_ue(protocol: Protocol, rule: str, value: object) -> Array:
     if value is None:
-        raise ArgumentError(f"protocol {protocol.name}: its {rule} rule returned None; end it with return")
+        raise InputError(f"protocol {protocol.name}: its {rule} rule returned None; end it with return")
     if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int) or jnp.shape(value) not in (
         (),
         (1,),
         (_UES,),
     ):
-        raise ArgumentError(
+        raise InputError(
             f"protocol {protocol.name}: its {rule} rule must return one number, or one for each UE; "
             "write it elementwise"
         )
@@ -343,7 +341,7 @@ def _per_ue(protocol: Protocol, rule: str, value: object) -> Array:
 
 def _expect(protocol: Protocol, rule: str, value: UserTree, kind: type) -> UserTree:
     if not isinstance(value, kind):
-        raise ArgumentError(
+        raise InputError(
             f"protocol {protocol.name}: its {rule} rule must return a {kind.__name__}, "
             f"got {type(value).__name__}"
         )
@@ -353,7 +351,7 @@ def _expect(protocol: Protocol, rule: str, value: UserTree, kind: type) -> UserT
 def _like(protocol: Protocol, rule: str, value: UserTree, before: UserTree) -> UserTree:
     got = jax.tree.structure(value)
     if got != jax.tree.structure(before):  # type: ignore[operator]
-        raise ArgumentError(
+        raise InputError(
             f"protocol {protocol.name}: its {rule} rule must return the same structure as it was given, "
             f"{jax.tree.structure(before)}, got {got}"
         )

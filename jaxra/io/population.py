@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxra.errors import ArgumentError, InputError, warn
+from jaxra.errors import InputError, warn
 from jaxra.io import columns as naming
 from jaxra.io import writing
 from jaxra.io.arrays import MATRICES, as_floats
@@ -85,7 +85,7 @@ class Population:
         self.bs_gain_db = None if bs_gain_db is None else _checked_matrix("bs_gain_db", bs_gain_db)
         if gain_db is None:
             if not self._matrices:
-                raise ArgumentError("a population needs gain_db, bs_gain_db or ap_gain_db")
+                raise InputError("a population needs gain_db, bs_gain_db or ap_gain_db")
             gain_db = next(iter(self._matrices.values())).max(axis=1)
         given = zip(RANGES, (gain_db, distance_m, x_m, y_m, downlink_interference_db, weight), strict=True)
         self.columns = {name: _checked(name, values) for name, values in given if values is not None}

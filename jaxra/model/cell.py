@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 
 import jax
 
-from jaxra.arrays import Count, Flag, Number, UserTree
+from jaxra.arrays import Flag, Number, UserTree
 from jaxra.model.access.rules import Access
 from jaxra.model.channel.link import Responder
 from jaxra.model.channel.radio import Radio
@@ -82,24 +82,6 @@ class Cell(Radio):
     def with_layout(self, layout: Layout | None) -> "Cell":
         """The cell with another layout for its new UEs, or with none, to save sending it to a device."""
         return dataclasses.replace(self, source=self.source._replace(layout=cast(Layout, layout)))
-
-    # Users' `prepare` rules read these four here.
-
-    @property
-    def min_sinr(self) -> Number | None:
-        return self.receiver.min_sinr
-
-    @property
-    def max_attempts(self) -> Count:
-        return self.access.max_attempts
-
-    @property
-    def log_wait_chance(self) -> Number:
-        return self.access.backoff.log_wait_chance
-
-    @property
-    def backoff_window(self) -> Count | None:
-        return self.access.backoff.window
 
 
 def cell_of(protocol: Protocol, scenario: Scenario, engine: str | None = None) -> Cell:

@@ -52,68 +52,60 @@ GROUPS = tuple(each for each in list(globals().values()) if isinstance(each, Gro
 class Parameters:
     """The flat values. `Scenario` adds their checks, and hands them to their owners."""
 
-    num_ues: int = POOL.first(
-        15_000, "Inactive UEs K0; in a burst, the UEs that arrive.", low=1, high=MAX_UES
-    )
-    activation_probability: float = POOL.first(
-        0.001, "Chance Pa that a UE arrives in a block.", low=0, high=1
-    )
-    num_pilots: int = RADIO.first(10, "RA pilots τp.", low=1, high=65_536)
-    num_antennas: int = RADIO.first(100, "Antennas M of the BS, or of each AP.", low=1, high=65_536)
+    num_ues: int = POOL.add(15_000, "Inactive UEs K0; in a burst, the UEs that arrive.", low=1, high=MAX_UES)
+    activation_probability: float = POOL.add(0.001, "Chance Pa that a UE arrives in a block.", low=0, high=1)
+    num_pilots: int = RADIO.add(10, "RA pilots τp.", low=1, high=65_536)
+    num_antennas: int = RADIO.add(100, "Antennas M of the BS, or of each AP.", low=1, high=65_536)
 
-    cell_radius_m: float = HEXAGON.first(250.0, "Hexagon radius to a corner, in m.", low=1e-3)
-    min_distance_m: float = HEXAGON.first(25.0, "Distance of the nearest UE, in m.", low=1e-6)
-    path_loss_exponent: float = UES.first(
+    cell_radius_m: float = HEXAGON.add(250.0, "Hexagon radius to a corner, in m.", low=1e-3)
+    min_distance_m: float = HEXAGON.add(25.0, "Distance of the nearest UE, in m.", low=1e-6)
+    path_loss_exponent: float = UES.add(
         _BY_CHANNEL, "Exponent κ (default 3.8; los 2.6; APs 3.67).", low=0, high=10
     )
-    shadowing_db: float = UES.first(
-        _BY_CHANNEL, "Shadowing, in dB (default 8; los 4; APs 0).", low=0, high=30
-    )
-    edge_snr_db: float = HEXAGON.first(
+    shadowing_db: float = UES.add(_BY_CHANNEL, "Shadowing, in dB (default 8; los 4; APs 0).", low=0, high=30)
+    edge_snr_db: float = HEXAGON.add(
         _BY_CHANNEL, "Median full-power SNR at a corner, in dB (default 0; los 33).", low=-100, high=100
     )
-    population: Population | None = UES.first(None, "A file of UEs to use in place of the hexagon.")
-    interference: bool = NEIGHBOURS.first(True, "Whether the six neighbour cells are active.")
-    uplink_interference_db: float | None = NEIGHBOURS.first(
+    population: Population | None = UES.add(None, "A file of UEs to use in place of the hexagon.")
+    interference: bool = NEIGHBOURS.add(True, "Whether the six neighbour cells are active.")
+    uplink_interference_db: float | None = NEIGHBOURS.add(
         None,
         "Constant ω at full power, in dB over noise, in place of the neighbours' UEs.",
         low=-100,
         high=100,
     )
-    gain_error_std: float = UES.first(
-        0.0, "Relative error σβ of a UE's estimate of its gain.", low=0, high=10
-    )
+    gain_error_std: float = UES.add(0.0, "Relative error σβ of a UE's estimate of its gain.", low=0, high=10)
 
-    channel: str = RADIO.first(
+    channel: str = RADIO.add(
         "rayleigh", "Small-scale fading.", choices=("rayleigh", "correlated", "los", "rician")
     )
-    correlation: float = RADIO.first(0.7, "Correlation r of adjacent antennas, if correlated.", low=0, high=1)
-    power_backoff_db: float = RADIO.first(0.0, "Largest random power back-off, in dB.", low=0, high=100)
-    estimator: str = RADIO.first("gamma", "The UEs' estimator of α.", choices=("gamma", "simple", "ml"))
-    min_sinr_db: float | None = RECEIVER.first(
+    correlation: float = RADIO.add(0.7, "Correlation r of adjacent antennas, if correlated.", low=0, high=1)
+    power_backoff_db: float = RADIO.add(0.0, "Largest random power back-off, in dB.", low=0, high=100)
+    estimator: str = RADIO.add("gamma", "The UEs' estimator of α.", choices=("gamma", "simple", "ml"))
+    min_sinr_db: float | None = RECEIVER.add(
         None, "SINR that step 3 needs, in dB (default: none; 0 under mr, zf and mmse).", low=-100, high=100
     )
 
-    max_attempts: int = RETRIES.first(
+    max_attempts: int = RETRIES.add(
         10, "Attempts before a UE gives up.", low=1, high=MAX_ATTEMPTS, search=(1, 32)
     )
-    retry_probability: float = RETRIES.first(
+    retry_probability: float = RETRIES.add(
         0.5, "Chance that a waiting UE tries in a block.", low=1e-4, high=1, search=(0.02, 1)
     )
-    backoff_window: int | None = RETRIES.first(
+    backoff_window: int | None = RETRIES.add(
         None,
         "Wait a uniform 1 to this many blocks, in place of retry_probability.",
         low=1,
         high=100_000,
         search=(1, 128),
     )
-    burst_blocks: int | None = ARRIVALS.first(
+    burst_blocks: int | None = ARRIVALS.add(
         None, "All UEs arrive once, over this many blocks.", low=1, high=MAX_PROFILE_BLOCKS
     )
-    num_ues_per_block: tuple[int, ...] | None = ARRIVALS.first(
+    num_ues_per_block: tuple[int, ...] | None = ARRIVALS.add(
         None, "K0 in each block, in place of num_ues: a file, or a list. 5000x300 holds 5000 for 300 blocks."
     )
-    num_rings: int = RESULTS.first(9, "Distance rings of equal width in the results.", low=1, high=100)
+    num_rings: int = RESULTS.add(9, "Distance rings of equal width in the results.", low=1, high=100)
 
     bs_power_db: float = RADIO.add(0.0, "The BS's power q over a UE's full power, in dB.", low=-100, high=100)
     neighbour_load: float = NEIGHBOURS.add(
@@ -125,7 +117,6 @@ class Parameters:
         low=0,
         high=1,
         words=("mean", "first_attempt"),
-        before="first_attempt",
         tunable=False,
     )
 

@@ -168,7 +168,7 @@ class Scenario(Parameters):
     def given(self) -> set[str]:
         """The parameters that differ from their defaults and, among APs, from the presets too."""
         plains = [Scenario(channel=self.channel) if self.population is None else Scenario()]
-        if self.ap_count:
+        if self.network.ap_count:
             plains += [Scenario.preset(name) for name in AMONG_APS]
         names = {name for name in specs(self) if all(getattr(self, name) != getattr(p, name) for p in plains)}
         return names if self.channel == "rayleigh" else names | {"channel"}
@@ -181,34 +181,6 @@ class Scenario(Parameters):
     def left_to_channel(self) -> tuple[str, ...]:
         """The parameters that were not given, and so follow the channel."""
         return self._channel_defaults
-
-    @property
-    def ap_count(self) -> int:
-        """By `num_aps`, `ap_positions_m` or the population; 0 in a cell with neighbours."""
-        return self.network.ap_count
-
-    @property
-    def station_power(self) -> float:
-        """q of the BS or of one AP, over a UE's full power."""
-        return self.network.station_power
-
-    @property
-    def is_steady(self) -> bool:
-        """Whether the load is the same in every block."""
-        return self.traffic.is_steady
-
-    @property
-    def lowest_barring_factor(self) -> float:
-        """Over the classes, and leaving out a factor that the BS sets."""
-        return self.access.lowest_barring_factor
-
-    @property
-    def bars(self) -> bool:
-        return self.access.bars
-
-    @property
-    def bars_retries(self) -> bool:
-        return self.access.bars_retries
 
 
 explain_keywords(Scenario, "Scenario")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,9 +56,18 @@ def release_of(stored: JsonObject) -> str:
     return str(stored.get("versions", {}).get("jaxra"))
 
 
+def former_value(owner: Any, name: str) -> object:
+    """What a stored file stands for if it lacks this parameter."""
+    if name == "neighbour_power" and owner is Scenario:
+        return FORMER_NEIGHBOUR_POWER
+    return owner.__dataclass_fields__[name].default
+
+
 def _corrections_in_0_3(scenario: Scenario) -> Iterator[str]:
     handshake = Handshake.of(scenario)
-    counts_differ = scenario.class_barring_factors or scenario.network.has_outage or not scenario.bars_retries
+    counts_differ = (
+        scenario.class_barring_factors or scenario.network.has_outage or not scenario.access.bars_retries
+    )
     if scenario.barring == "ideal" and counts_differ:
         yield "ideal barring now aims at the UEs that reach the BS"
     if scenario.deadline_ms is not None and handshake.duration_ms is not None:
@@ -72,7 +81,7 @@ def _corrections_in_0_3(scenario: Scenario) -> Iterator[str]:
 def _corrections_in_0_4(protocol: Protocol, scenario: Scenario) -> Iterator[str]:
     if scenario.background_ues is not None:
         yield "a background now lasts to the end of the run"
-    elif not scenario.is_steady and scenario.burst_blocks is None:
+    elif not scenario.traffic.is_steady and scenario.burst_blocks is None:
         yield "the blocks in which a trace or a profile drains now count in every sum"
     if isinstance(protocol, IRSA):
         yield "every copy now counts as a contender, and toward the neighbours' power"
@@ -121,7 +130,7 @@ def with_split_mix_names(cls: type[Protocol], values: JsonObject) -> JsonObject:
 
 def sizes_of_first_release(stored: JsonObject, scenario: Scenario) -> JsonObject:
     """It kept the sizes that a run came to, and not those that it was given."""
-    names = ("num_trials", "num_blocks", "warmup_blocks") if scenario.is_steady else ("num_trials",)
+    names = ("num_trials", "num_blocks", "warmup_blocks") if scenario.traffic.is_steady else ("num_trials",)
     return {name: stored[name] for name in names}
 
 

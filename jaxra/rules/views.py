@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +27,6 @@ from jaxra.errors import InputError
 from jaxra.parameters import check_number
 
 MAX_UNIFORMS = 256
-_NOT_GIVEN: Any = None
-"""The default of fields that a Contest made by hand may leave out."""
 
 
 @explained
@@ -171,16 +169,16 @@ class Contest(NamedTuple):
     """The mean uplink interference ω̄, [trials]."""
     num_antennas: Number
     """The BS's antennas, M."""
-    received_power: SenderFloats = _NOT_GIVEN
+    received_power: SenderFloats
     """ρ β, the UE's true SNR at each antenna, and 0 in an empty slot."""
-    draw: Callable[[int], Array] = _NOT_GIVEN
+    draw: Callable[[int], Array]
     """What `uniforms` calls."""
     decoder: Callable[[Array, Array], Array] | None = None
     """What `decode` calls, if the receiver decodes by SINR. It is None under `receiver=collision`."""
     access_class: PerSenderOrShared = 0
     """Each sender's index in the scenario's `class_shares`."""
-    measure: Callable[[Array, Array], Array] = _NOT_GIVEN
-    """What `sinr` calls."""
+    measure: Callable[[Array, Array], Array] | None = None
+    """What `sinr` calls. The receiver sets it before `admit` runs."""
 
     @usual_promotion()
     def uniforms(self, count: int) -> Array:
@@ -214,6 +212,7 @@ class Contest(NamedTuple):
         """
         sends = self.repeats if sends is None else sends
         sends, pilot = jnp.broadcast_arrays(sends & self.active, self.pilot if pilot is None else pilot)
+        assert self.measure is not None
         return jnp.where(
             sends, self.measure(jnp.atleast_2d(sends), jnp.atleast_2d(pilot)).reshape(sends.shape), 0
         )

@@ -81,8 +81,8 @@ class InCell:
     """ρ β / (1 + ω) of UEs at their first attempt, beside neighbour cells with ten active UEs each."""
 
     def __init__(self, protocol: Protocol, scenario: Scenario) -> None:
-        if scenario.ap_count > 1:
-            raise InputError(f"detect needs one BS, and this network has {scenario.ap_count} APs")
+        if scenario.network.ap_count > 1:
+            raise InputError(f"detect needs one BS, and this network has {scenario.network.ap_count} APs")
         if scenario.channel != "rayleigh":
             raise InputError(f"detect needs channel=rayleigh, got {scenario.channel}")
         unread = scenario.given() & _NOT_OF_POWERS - {"num_pilots", "num_antennas", "pilot_length"}

@@ -22,7 +22,7 @@ from jaxra.model.access.rules import Shortcut
 from jaxra.model.cell import Cell
 from jaxra.model.receivers.base import admits_one_per_pilot
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import check_fields, newer, parameter
+from jaxra.parameters import check_fields, parameter
 from jaxra.results import sums
 from jaxra.rules.protocol import Protocol
 from jaxra.run import scans, sizing
@@ -88,8 +88,8 @@ class Settings:
     target_stderr: float | None = parameter(
         None, "Run on until the failure probability has this standard error.", low=1e-6, high=1
     )
-    start: str = newer("empty", "The cell's state before the warm-up.", choices=("empty", "overload"))
-    target_relative_stderr: float | None = newer(
+    start: str = parameter("empty", "The cell's state before the warm-up.", choices=("empty", "overload"))
+    target_relative_stderr: float | None = parameter(
         None, "Run on until that standard error is this share of the failure probability.", low=1e-4, high=1
     )
 

@@ -140,7 +140,7 @@ def init(
 def notes_on(protocol: Protocol, scenario: Scenario) -> list[str]:
     """The warnings of `simulate` that need no result. The caller may bar, and reads the energy."""
     protocol, cell = prepare(protocol, scenario)
-    barred = scenario if scenario.bars else scenario.replace(barring_factor=0.5)
+    barred = scenario if scenario.access.bars else scenario.replace(barring_factor=0.5)
     assessed = relevance.assess(protocol, barred, cell, reads_energy=True)
     idle = {name: reason for name, reason in assessed.idle.items() if name in scenario.given()}
     notes = relevance.messages([dataclasses.replace(assessed, idle=idle)])
@@ -180,7 +180,7 @@ def start(
         source = load.source(
             seed, num_trials=num_cells, chunk=min(scenario.num_ues, _DRAWS_AT_ONCE), call=call
         )
-        with_gains = reads_energy or scenario.ap_count > 0 or not cell.is_blind_to_gains
+        with_gains = reads_energy or scenario.network.ap_count > 0 or not cell.is_blind_to_gains
         optional = arriving.OptionalColumns(rank=load.has_finite_pool)
         columns = arriving.table_shapes(protocol, cell, optional, with_gains=with_gains)
 

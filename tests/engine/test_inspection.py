@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import errors
 from support import assert_agrees
 
 import jaxra
@@ -81,24 +80,23 @@ def test_an_array_field_may_change(cls):
 
 
 @pytest.mark.parametrize(
-    ("rule", "body", "advice", "caught_as"),
+    ("rule", "body", "advice"),
     [
-        ("repeat", lambda self, ue, heard: None, "return", TypeError),
-        ("power", lambda self, ue: None, "return", TypeError),
-        ("power", lambda self, ue: 1 if ue.gain[0] > 1 else 0, "jnp.where", errors.TracerBoolConversionError),
-        ("repeat", lambda self, ue, heard: 1 if heard.own > heard.total else 0, "jnp.where", ValueError),
-        ("power", lambda self, ue: np.minimum(ue.gain, 1), "jnp.minimum", errors.TracerArrayConversionError),
-        ("power", lambda self, ue: math.exp(self.bias), "jax.numpy", errors.ConcretizationTypeError),
-        ("power", lambda self, ue: jnp.ones(3), "elementwise", TypeError),
-        ("admit", lambda self, contest: contest.repeats, "Verdict", TypeError),
-        ("report", lambda self, state: None, "dict", TypeError),
+        ("repeat", lambda self, ue, heard: None, "return"),
+        ("power", lambda self, ue: None, "return"),
+        ("power", lambda self, ue: 1 if ue.gain[0] > 1 else 0, "jnp.where"),
+        ("repeat", lambda self, ue, heard: 1 if heard.own > heard.total else 0, "jnp.where"),
+        ("power", lambda self, ue: np.minimum(ue.gain, 1), "jnp.minimum"),
+        ("power", lambda self, ue: math.exp(self.bias), "jax.numpy"),
+        ("power", lambda self, ue: jnp.ones(3), "elementwise"),
+        ("admit", lambda self, contest: contest.repeats, "Verdict"),
+        ("report", lambda self, state: None, "dict"),
     ],
 )  # fmt: skip
-def test_a_mistake_names_its_rule_and_the_cure(rule, body, advice, caught_as):
+def test_a_mistake_names_its_rule_and_the_cure(rule, body, advice):
     protocol = type("Mine", (jaxra.SUCRe,), {rule: body})()
-    with pytest.raises(caught_as, match=f"Mine: its {rule} rule .*{advice}") as caught:
+    with pytest.raises(jaxra.InputError, match=f"Mine: its {rule} rule .*{advice}"):
         jaxra.simulate(protocol)
-    assert isinstance(caught.value, jaxra.InputError)
 
 
 @pytest.mark.parametrize(
@@ -112,8 +110,8 @@ def test_a_mistake_names_its_rule_and_the_cure(rule, body, advice, caught_as):
         (lambda: jaxra.tune(jaxra.SUCRe(), num_step=3), "did you mean num_steps"),
     ],
 )
-def test_a_misplaced_keyword_is_a_type_error_with_advice(call, advice):
-    with pytest.raises(TypeError, match=advice):
+def test_a_misplaced_keyword_gets_advice(call, advice):
+    with pytest.raises(jaxra.InputError, match=advice):
         call()
 
 

@@ -23,7 +23,7 @@ def contest(pilot, repeats, num_pilots, luck):
     energy = 1 + 100.0 * np.bincount(flat, minlength=len(pilot) * num_pilots).reshape(-1, num_pilots)
     repeaters = np.bincount(flat, repeats.ravel())[flat]
     fields = (trial.ravel(), flat, flat >= 0, repeats.ravel(), repeaters, True, luck.ravel(), energy)
-    return jaxra.Contest(*jax.device_put((*fields, np.zeros(len(pilot)), 100.0)))
+    return jaxra.Contest(*jax.device_put((*fields, np.zeros(len(pilot)), 100.0)), None, None)
 
 
 def random_contest(seed, num_trials=300, num_ues=9, num_pilots=8):
@@ -71,7 +71,7 @@ def test_idle_pilots_are_found_from_energy(interference, most_missed, most_false
     cell = jaxra.build_cell(protocol, jaxra.Scenario(interference=interference))
     ues = jax.jit(jaxra.draw_ues, static_argnums=2)(jax.random.key(0), cell, (4000, 8))
     outcome = ra_block(jax.random.key(1), protocol, cell, ues)
-    seen = jaxra.Contest(*[None] * 7, outcome.energy, jnp.full(4000, cell.mean_uplink), 100.0)
+    seen = jaxra.Contest(*[None] * 7, outcome.energy, jnp.full(4000, cell.mean_uplink), 100.0, None, None)
     found, idle = np.asarray(find_idle(seen)), np.asarray(outcome.contenders == 0)
     assert 0 < np.mean(~found[idle]) < most_missed
     assert np.mean(found[~idle]) < most_false

@@ -8,6 +8,9 @@ import io
 import jaxra
 from jaxra.cli import main
 
+ONLY_RECEIVED = {"Capacity", "Collisions", "Comparison", "Contest", "Detection", "Result", "State", "Tuned"}
+"""The classes that programs get from jaxra. The manual shows their fields, and no way to make one."""
+
 
 def signatures():
     """For each public callable and method, its parameters as [name, kind, has a default]."""
@@ -23,12 +26,11 @@ def signatures():
 
 def assert_calls_bind(released):
     today = signatures()
-    for name, before in released.items():
+    for name in released.keys() - ONLY_RECEIVED:
+        before = released[name]
         now = {parameter: (kind, optional) for parameter, kind, optional in today[name]}
         positional = [parameter for parameter, kind, _ in before if kind == "POSITIONAL_OR_KEYWORD"]
-        positional = [parameter for parameter in positional if name != "State" or parameter[0] != "_"]
         assert list(now)[: len(positional)] == positional, name
-        # A State comes from `init`, and its fields with an underscore were declared to be private.
         now = {parameter: each for parameter, each in now.items() if not parameter.startswith("_")}
         for parameter, kind, optional in (each for each in before if not each[0].startswith("_")):
             assert now.pop(parameter) in ((kind, optional), (kind, True)), (name, parameter)

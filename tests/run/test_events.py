@@ -41,7 +41,7 @@ def test_sums_over_the_events_agree_with_simulate(kind):
     assert_agrees(mean_of(counts.admitted / 128 / table.cell.nunique()), result.admissions_per_block)
     assert_agrees(mean_of(counts.gave_up / (counts.gave_up + counts.admitted)), result.failure_probability)
     assert_agrees(mean_of(attempts), result.mean_attempts)
-    assert counts.barred.any() == scenario.bars
+    assert counts.barred.any() == scenario.access.bars
     if scenario.persistent:
         assert_agrees(mean_of(counts.dropped / (128 * 60 * 0.1)), result.drop_probability)
         assert set(table.ue) == set(range(60))

@@ -72,7 +72,7 @@ def numbers_and_notes(mode, **changes):
         if mode == "collisions":
             found = jaxra.collisions(SUCRe(), scenario, contenders=[3], num_trials=2000).to_dict()
         else:
-            warmup = 32 * scenario.is_steady
+            warmup = 32 * scenario.traffic.is_steady
             found = jaxra.simulate(
                 jaxra.CFSUCRe() if mode == "network" else SUCRe(),
                 scenario,

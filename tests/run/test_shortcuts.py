@@ -85,7 +85,9 @@ def test_a_shortcut_past_barring_has_the_law_of_a_draw_for_every_ue(
 ):
     scenario = BURST.replace(neighbour_power=0.2, **changes)
     assert scenario.access.shortcut(holds_back=False) is Shortcut[shortcut]
-    sizes = {"num_trials": 48} | ({"num_blocks": 300, "warmup_blocks": 200} if scenario.is_steady else {})
+    sizes = {"num_trials": 48} | (
+        {"num_blocks": 300, "warmup_blocks": 200} if scenario.traffic.is_steady else {}
+    )
     with forms.use(form):
         quick = simulated(scenario, protocol, **sizes)
     monkeypatch.setattr(AccessRules, "shortcut", lambda *_, **__: Shortcut.NONE)

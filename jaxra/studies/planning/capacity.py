@@ -132,7 +132,7 @@ class _Question(NamedTuple):
     def loads_to_try(self, scenario: Scenario) -> tuple[int, int]:
         """The first, and the largest."""
         of_one_ue = scenario.replace(num_ues=1, background_ues=None).traffic.rates().max()
-        past_barring = of_one_ue * max(scenario.lowest_barring_factor, _LEAST_BARRING_FACTOR)
+        past_barring = of_one_ue * max(scenario.access.lowest_barring_factor, _LEAST_BARRING_FACTOR)
         one_for_each_pilot = scenario.num_pilots / past_barring
         guess = self.guess or math.ceil(min(_FIRST_LOAD * one_for_each_pilot, MAX_UES))
         heaviest = max(_HEAVIEST_LOAD * one_for_each_pilot, _ROOM_ABOVE_GUESS * guess)

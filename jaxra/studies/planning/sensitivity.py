@@ -75,7 +75,7 @@ def sensitivity(
     devices.warn_of_unused_gpu()
     (base,) = many.run_all([centre], traces=traces)
     # With equal lengths, the trials of two runs meet the same arrivals in the same blocks.
-    if scenario.is_steady:
+    if scenario.traffic.is_steady:
         settings = dataclasses.replace(
             settings, warmup_blocks=base.result.warmup_blocks, num_blocks=base.result.num_blocks
         )

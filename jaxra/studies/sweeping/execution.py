@@ -167,7 +167,7 @@ def _record_on_worker(point: Point, cancel: threading.Event | None = None) -> Js
     try:
         return record_of(*many.run_all([point], cancel=cancel))
     except InputError as error:
-        return InputError(str(error))  # a subclass that was made at run time could not be pickled
+        return error
 
 
 def _usable(executor: Executor | None) -> Executor | None:

@@ -8,7 +8,7 @@ from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import former_value, specs
+from jaxra.parameters import specs
 from jaxra.results import migrations
 from jaxra.results.provenance import VERSION
 from jaxra.run.job import Settings
@@ -75,8 +75,8 @@ def _difference(old: JsonObject, new: JsonObject) -> str | None:
 
 
 def _newer_defaults(owner: Any, now: JsonObject, axes: JsonObject) -> JsonObject:
-    names = [name for name, spec in specs(owner).items() if spec.newer and name in now and name not in axes]
-    return {name: former_value(owner, name) for name in names}
+    names = [name for name in specs(owner) if name in now and name not in axes]
+    return {name: migrations.former_value(owner, name) for name in names}
 
 
 def read_manifest(folder: Path) -> JsonObject:

@@ -24,14 +24,14 @@ from jaxra.backend.tracing import TraceCache
 from jaxra.engine import inspection
 from jaxra.engine.checks import check_arguments, prepare
 from jaxra.engine.preparation import digest_of
-from jaxra.errors import InputError, warn
+from jaxra.errors import InputError
 from jaxra.io.population import Population
 from jaxra.io.traces import Listing, LogFormat
 from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import Spec, check_names, former_value, specs
+from jaxra.parameters import Spec, check_names, specs
 from jaxra.protocols import BUILT_IN, naming
-from jaxra.results import tables
+from jaxra.results import migrations, tables
 from jaxra.results.provenance import FILES, to_json
 from jaxra.rules import fields, views
 from jaxra.rules.protocol import Protocol
@@ -143,9 +143,7 @@ def make_grid(
     by_label = labelled(protocols)
     scenario = check_arguments(next(iter(by_label.values())), scenario)
     own_specs = {name: spec for protocol in by_label.values() for name, spec in specs(protocol).items()}
-    scenario_specs = {
-        name: spec for name, spec in specs(Scenario).items() if not spec.yields_to(name, own_specs)
-    }
+    scenario_specs = {name: spec for name, spec in specs(Scenario).items() if name not in own_specs}
     known = own_specs | scenario_specs
     check_names(axes, known, "this sweep")
     arrays = {n for p in by_label.values() for n in specs(p) if fields.holds_arrays(getattr(p, n))}
@@ -178,8 +176,6 @@ def make_grid(
             raise InputError(f"{point_name}: {error}") from None
     for point in {type(p.protocol): p for p in points if p.scenario.network.decoding.is_grant_free}.values():
         prepare(point.protocol, point.scenario)  # only its dry run tells whether a protocol needs step 2
-    for name in sorted(checked.keys() & own_specs.keys() & scenario_specs.keys()):
-        warn(f"{name} is a parameter of both a protocol and the scenario, and its axis sets both")
     return Grid(
         protocols=by_label,
         scenario=scenario,
@@ -274,7 +270,7 @@ def _changed(owner: Protocol | Scenario | Settings) -> JsonObject:
     values = to_json(owner.to_dict()) if hasattr(owner, "to_dict") else dataclasses.asdict(owner)
     if isinstance(owner, Protocol) and naming.is_users(owner):
         return values
-    defaults = {name: former_value(owner, name) for name in values}
+    defaults = {name: migrations.former_value(type(owner), name) for name in values}
     return {name: value for name, value in values.items() if value != defaults[name]}
 
 

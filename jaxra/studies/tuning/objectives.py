@@ -193,15 +193,6 @@ class Score:
     def undelivered(self) -> Estimate:
         return self.mean(self.undelivered_metric)
 
-    @property
-    def highest_failure(self) -> Estimate:
-        """`undelivered` at the load where it is highest, which is what a cap applies to."""
-        if self.stored is not None:
-            return max(
-                (estimate_in(load, "failure_probability") for load in self.stored["by_load"]), key=float
-            )
-        return max((metric_of(result, self.undelivered_metric) for result in self.results), key=float)
-
     def summary(self, more: Sequence[str] = ()) -> JsonObject:
         if self.stored is not None:
             return self.stored

@@ -100,7 +100,7 @@ def _parking(goal: Goal, before: Score, after: Score) -> list[str]:
     """A UE that waits has not failed yet, so a long enough queue hides any failure."""
     for result in after.results:
         counts = result.counts
-        is_open = result.scenario.is_steady and not result.scenario.persistent
+        is_open = result.scenario.traffic.is_steady and not result.scenario.persistent
         if is_open and counts.waiting > _PARKED_SHARE * counts.arrivals:
             return [
                 f"the tuned setting parks UEs in a queue: {counts.waiting / counts.arrivals:.0%} of all that "

@@ -135,7 +135,7 @@ def read(result: Result, metric: str) -> np.ndarray:
 
 def _parked_share(result: Result) -> float:
     """Of all arrivals, those that still wait beyond the backlog of a settled cell."""
-    if not result.scenario.is_steady or result.scenario.persistent:
+    if not result.scenario.traffic.is_steady or result.scenario.persistent:
         return 0.0
     settled_share = result.warmup_blocks / _SOJOURNS_IN_A_WARMUP / (result.warmup_blocks + result.num_blocks)
     return max(result.counts.waiting / max(result.counts.arrivals, 1) - settled_share, 0.0)
