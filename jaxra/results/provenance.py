@@ -17,6 +17,7 @@ from jaxra.results.estimates import Estimate
 from jaxra.rules.protocol import Protocol
 
 VERSION = "0.6.0"
+__version__ = VERSION
 JSON_FORMAT_VERSION = 1
 FILES = ("population", "arrivals_per_block", "arrival_times_ms", "mean_arrivals_per_block")
 """Parameters that a result holds as their digest, and their path."""
