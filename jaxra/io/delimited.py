@@ -1,8 +1,8 @@
 """Reading text files as editors, spreadsheets and scripts save them."""
 
-import codecs
 import csv
 import itertools
+import json
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -10,6 +10,7 @@ from typing import TextIO
 
 from jaxra.errors import InputError
 from jaxra.io.rows import HEADER_WITHIN_ROWS, Row, RowTable, find_header
+from jaxra.io.writing import FilePath
 
 _DELIMITERS = ",;\t|"
 _SPACES = " "
@@ -19,7 +20,7 @@ _MOST_CONTROL_SHARE = 0.02
 _WORD = re.compile(r'<([^>]*)>|"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
 
 
-def first_bytes(path: str | os.PathLike[str], name: str, count: int) -> bytes:
+def first_bytes(path: FilePath, name: str, count: int) -> bytes:
     try:
         with open(path, "rb") as file:
             return file.read(count)
@@ -27,7 +28,7 @@ def first_bytes(path: str | os.PathLike[str], name: str, count: int) -> bytes:
         raise InputError(f"cannot read {name}: {error.strerror}") from None
 
 
-def open_text(path: str | os.PathLike[str], name: str = "") -> TextIO:
+def open_text(path: FilePath, name: str = "") -> TextIO:
     """Open UTF-8, UTF-16 or UTF-32 text, with or without a byte-order mark. Line ends are kept.
 
     Bytes of a legacy code page pass through undecoded, as they do in file names.
@@ -36,14 +37,7 @@ def open_text(path: str | os.PathLike[str], name: str = "") -> TextIO:
     start = first_bytes(path, name, 4096)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError(f"{name} is an archive, or an old workbook; save it as CSV or .xlsx")
-    zeros = [start[first:256:2].count(0) for first in (0, 1)]
-    encoding = "utf-8-sig"
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif max(zeros) > len(start[:256]) / 4 > 4 * min(zeros):
-        encoding = "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
+    encoding = json.detect_encoding(start)  # it serves any text that begins with a Latin character
     text = start.decode(encoding, "replace").rstrip("\0")
     if len(_CONTROL.findall(text)) > _MOST_CONTROL_SHARE * len(text):
         raise InputError(f"{name} is not text, nor in a binary format that jaxra reads; save it as CSV")
@@ -52,7 +46,7 @@ def open_text(path: str | os.PathLike[str], name: str = "") -> TextIO:
     )
 
 
-def text_table(path: str | os.PathLike[str], name: str, wanted: str, *, is_log: bool) -> RowTable:
+def text_table(path: FilePath, name: str, wanted: str, *, is_log: bool) -> RowTable:
     """A table whose header is the first line with the `wanted` name, or else the line above the numbers."""
     with open_text(path) as file:
         top = [line[: csv.field_size_limit() // 2] for line in itertools.islice(file, HEADER_WITHIN_ROWS + 1)]

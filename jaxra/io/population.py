@@ -18,6 +18,7 @@ from jaxra.io.arrays import MATRICES, as_floats
 from jaxra.io.columns import ANY_GAINS, check_one_cell, gain_columns
 from jaxra.io.opening import open_table, path_of
 from jaxra.io.tables import Numbers, Table, Wanted
+from jaxra.io.writing import FilePath
 
 if TYPE_CHECKING:
     import pandas
@@ -100,7 +101,7 @@ class Population:
             warn(doubt)
 
     @classmethod
-    def from_csv(cls, path: str | os.PathLike[str]) -> "Population":
+    def from_csv(cls, path: FilePath) -> "Population":
         """Read a file, in any of `read_population`'s formats, whose columns are named as these arguments."""
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"population must be a Population or a path, got {type(path).__name__}")
@@ -131,7 +132,7 @@ class Population:
 
         return pandas.DataFrame(self._all_columns())
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write a CSV file that reads back as the same population."""
         path = Path(path).expanduser()
         rows = zip(*(map(float, each) for each in self._all_columns().values()), strict=True)

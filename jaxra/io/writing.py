@@ -6,9 +6,6 @@ import itertools
 import json
 import math
 import os
-import tempfile
-import threading
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
@@ -18,12 +15,12 @@ import filelock
 from jaxra.errors import InputError, warn
 from jaxra.parameters import check_kind
 
+FilePath = str | os.PathLike[str]
 JsonObject = dict[str, Any]
 """As JSON holds it. Its values have no type until a reader has checked them."""
-LAPSE_SECONDS = 120
 
 
-def make_folder(path: str | os.PathLike[str]) -> Path:
+def make_folder(path: FilePath) -> Path:
     """Create an output folder, or refuse it before any work is done."""
     check_kind("out", path, str | os.PathLike, "a folder's path")
     folder = Path(path).expanduser()
@@ -101,43 +98,15 @@ def _cell(value: Any) -> Any:
 
 
 @contextlib.contextmanager
-def sole_writer(folder: Path, job: str) -> Iterator[None]:
-    """Hold the folder, or refuse. A dead writer's lock lapses: at once with `flock`, and else with age."""
-    path = folder / ".lock"
-    done = threading.Event()
-    kind = filelock.FileLock if _has_flock(folder) else filelock.SoftFileLock
-    with contextlib.suppress(FileNotFoundError):
-        if kind is filelock.SoftFileLock and time.time() - path.stat().st_mtime > LAPSE_SECONDS:
-            path.unlink()
+def sole_writer(out: FilePath | None, job: str) -> Iterator[Path | None]:
+    """Make an output folder and hold it, or refuse if another writer does. Without one, yield None."""
+    if out is None:
+        yield None
+        return
+    path = make_folder(out) / ".lock"
     try:
-        lock = kind(path).acquire(timeout=0)
+        lock = filelock.FileLock(path).acquire(timeout=0)
     except filelock.Timeout:
-        raise InputError(
-            f"out: another {job} is writing to {folder}; if it has died, wait {LAPSE_SECONDS} s "
-            f"or delete {path}"
-        ) from None
-
-    def show_life() -> None:
-        while not done.wait(LAPSE_SECONDS / 6):
-            with contextlib.suppress(OSError):
-                os.utime(path)
-
-    threading.Thread(target=show_life, daemon=True).start()
-    try:
-        with lock:
-            yield
-    finally:
-        done.set()
-
-
-def _has_flock(folder: Path) -> bool:
-    if os.name == "nt":
-        return True
-    import fcntl
-
-    with tempfile.TemporaryFile(dir=folder) as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
-            return False
-    return True
+        raise InputError(f"out: another {job} is writing to {out}; if it has died, delete {path}") from None
+    with lock:
+        yield path.parent

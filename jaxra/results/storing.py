@@ -13,7 +13,7 @@ from jaxra.engine.checks import check_arguments
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.delimited import open_text
-from jaxra.io.writing import JsonObject
+from jaxra.io.writing import FilePath, JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_names, specs
 from jaxra.protocols import naming
@@ -24,7 +24,6 @@ from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 
 FORMAT_VERSION = 1
-FilePath = str | os.PathLike[str]
 
 
 def save_protocol(protocol: Protocol, path: FilePath) -> None:

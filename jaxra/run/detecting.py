@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 import threading
 import time
 import typing
@@ -25,7 +24,7 @@ from jaxra.engine.table import Fate
 from jaxra.errors import InputError, warn
 from jaxra.io.lists import read_pilots
 from jaxra.io.opening import path_of
-from jaxra.io.writing import JsonObject
+from jaxra.io.writing import FilePath, JsonObject
 from jaxra.model import detection
 from jaxra.model.cell import Cell
 from jaxra.model.channel import ues
@@ -173,7 +172,7 @@ def detect(
     num_antennas: int | None = None,
     snr_range_db: Sequence[float] | str | None = None,
     threshold_db: float | None = None,
-    pilots: ArrayLike | str | os.PathLike[str] | None = None,
+    pilots: ArrayLike | FilePath | None = None,
     detector: Detector | None = None,
     num_trials: int = Request.num_trials,
     seed: int = 0,

@@ -9,7 +9,7 @@ from tqdm import tqdm
 from jaxra.backend import compiling, devices
 from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import InputError, warn
-from jaxra.io.writing import JsonObject
+from jaxra.io.writing import FilePath, JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import redirect_keywords
 from jaxra.results import migrations, provenance, storing
@@ -113,7 +113,7 @@ def _run(point: Point, *, progress: bool) -> Run:
 
 
 def repeat(
-    source: str | os.PathLike[str] | JsonObject,
+    source: FilePath | JsonObject,
     *,
     cls: type[Protocol] | None = None,
     population: object = None,

@@ -1,10 +1,12 @@
 """What jaxra assumes of the machine that it runs on."""
 
 import concurrent.futures
+import errno
 import os
 import sys
 import threading
 import time
+from unittest import mock
 
 import pytest
 from support import run_jaxra
@@ -64,16 +66,12 @@ def test_no_wait_for_a_thread_is_endless_since_windows_could_not_interrupt_it(mo
     assert timeouts and None not in timeouts
 
 
-def test_without_flock_a_dead_writers_lock_lapses(tmp_path, monkeypatch):
-    monkeypatch.setattr(writing, "_has_flock", lambda folder: False)
-    lock = tmp_path / ".lock"
-    lock.write_text("1\nanother-host\n")
-    with pytest.raises(jaxra.InputError, match=r"delete .*\.lock"), writing.sole_writer(tmp_path, "sweep"):
-        pass
-    os.utime(lock, (0, time.time() - 2 * writing.LAPSE_SECONDS))
-    with writing.sole_writer(tmp_path, "sweep"):
-        assert "another-host" not in lock.read_text()
-    assert not lock.exists()
+def test_a_second_writer_is_refused_without_flock_too(tmp_path, monkeypatch):
+    monkeypatch.setattr("fcntl.flock", mock.Mock(side_effect=OSError(errno.ENOSYS, "no flock")))
+    with writing.sole_writer(tmp_path, "sweep"), pytest.raises(jaxra.InputError, match=r"delete .*\.lock"):
+        writing.sole_writer(tmp_path, "sweep").__enter__()
+    with writing.sole_writer(tmp_path, "sweep") as folder:
+        assert folder == tmp_path
 
 
 @pytest.mark.slow

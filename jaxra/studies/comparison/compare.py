@@ -1,15 +1,12 @@
 """`compare`: tune each protocol alike, and measure them all with new, shared seeds."""
 
-import contextlib
 import dataclasses
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import InputError, warn
-from jaxra.io import writing
-from jaxra.io.writing import JsonObject, sole_writer
+from jaxra.io.writing import FilePath, JsonObject, sole_writer
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_kind, check_names, check_number, listed_names, redirect_keywords, specs
 from jaxra.results import migrations, storing, tables
@@ -42,7 +39,7 @@ def compare(
     budget: int | None = None,
     num_trials: int | None = None,
     seed: int = 0,
-    out: str | os.PathLike[str] | None = None,
+    out: FilePath | None = None,
     executor: execution.Executor | None = None,
     progress: bool = False,
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -96,8 +93,7 @@ def compare(
         key: entry for pair in zip(keys, planned, strict=True) for key, entry in zip(*pair, strict=True)
     }
 
-    place = None if out is None else writing.make_folder(out)
-    with contextlib.nullcontext() if place is None else sole_writer(place, "comparison"):
+    with sole_writer(out, "comparison") as place:
         records = _records(by_key, place, executor=executor, progress=progress)
         rankings = []
         notes = []

@@ -3,12 +3,12 @@
 import collections
 import concurrent.futures
 import dataclasses
-import os
 from pathlib import Path
 
 from jaxra.errors import warn
 from jaxra.io import writing
 from jaxra.io.display import Tabular, TextTable
+from jaxra.io.writing import FilePath
 from jaxra.parameters import Spec
 from jaxra.results import provenance
 from jaxra.run.job import Settings
@@ -62,7 +62,7 @@ class Report(Tabular):
 
 
 def reproduce(
-    out: str | os.PathLike[str],
+    out: FilePath,
     *,
     paper: str = "acbpc",
     quick: bool = False,

@@ -3,7 +3,6 @@
 import functools
 import json
 import math
-import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -17,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from jaxra.errors import InputError, warn
 from jaxra.io import display, writing
-from jaxra.io.writing import JsonObject
+from jaxra.io.writing import FilePath, JsonObject
 from jaxra.results.migrations import FIRST_METRICS
 from jaxra.results.result import METRICS, metric_labels
 from jaxra.studies.sweeping import folder
@@ -296,7 +295,7 @@ def _write_mat(study: xr.Dataset, path: Path) -> None:
         scipy.io.savemat(file, arrays | extras, oned_as="column")
 
 
-def load(path: str | os.PathLike[str]) -> xr.Dataset:
+def load(path: FilePath) -> xr.Dataset:
     """Read a study back from its folder, or from its netCDF file alone.
 
     Warns:

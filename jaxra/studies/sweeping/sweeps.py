@@ -1,15 +1,12 @@
 """`sweep`: simulate over a grid, and keep what is finished."""
 
-import contextlib
-import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import xarray as xr
 
 from jaxra.errors import InputError, warn
-from jaxra.io import writing
-from jaxra.io.writing import JsonObject, sole_writer
+from jaxra.io.writing import FilePath, JsonObject, sole_writer
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_kind
 from jaxra.plots.studies import study_chart
@@ -26,7 +23,7 @@ def sweep(
     scenario: Scenario | None = None,
     *,
     over: Mapping[str, Iterable[object]] | None = None,
-    out: str | os.PathLike[str] | None = None,
+    out: FilePath | None = None,
     executor: execution.Executor | None = None,
     seed: int = 0,
     engine: str | None = None,
@@ -80,9 +77,8 @@ def sweep(
     grid = make_grid(protocols, scenario, settings, {**(over or {}), **axes})
     dataset.check_axes(grid.axes)
     execution.check_executor(executor)
-    place = None if out is None else writing.make_folder(out)
 
-    with contextlib.nullcontext() if place is None else sole_writer(place, "sweep"):
+    with sole_writer(out, "sweep") as place:
         stored = {} if place is None else folder.stored_manifest(place)
         kept: list[str] = []
         if is_older := migrations.is_before_neighbour_power(stored):

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxra.errors import InputError
+from jaxra.io.writing import FilePath
 from jaxra.parameters import check_kind, check_names, specs
 from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
 from jaxra.plots.styles import axis_label
 from jaxra.results.estimates import Estimate, ratio, stack
-from jaxra.results.storing import FilePath
 from jaxra.run import many
 from jaxra.run.job import Settings
 from jaxra.run.point import Point

@@ -11,7 +11,7 @@ from jaxra.engine.checks import prepare
 from jaxra.engine.preparation import digest_of
 from jaxra.errors import InputError
 from jaxra.io import writing
-from jaxra.io.writing import JsonObject
+from jaxra.io.writing import FilePath, JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import specs
 from jaxra.protocols import naming
@@ -35,7 +35,7 @@ _CHECKSUM_DIGITS = 5
 
 
 def load_tuning(
-    folder: str | os.PathLike[str],
+    folder: FilePath,
     *,
     cls: type[Protocol] | None = None,
     population: object = None,

@@ -1,7 +1,6 @@
 """What `tune` returns."""
 
 import dataclasses
-import os
 
 import jax
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from jaxra.arrays import UserTree
 from jaxra.docstrings import explained
 from jaxra.io.display import Tabular, TextTable
-from jaxra.io.writing import JsonObject
+from jaxra.io.writing import FilePath, JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import specs
 from jaxra.results import provenance, storing, summary
@@ -115,7 +114,7 @@ class Tuned(Tabular):
         scenario = self.scenario.replace(**{name: self.start_params[name] for name in self._of_scenario})
         return provenance.to_json(provenance.origin(self.start, scenario) | fields | scores)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the tuned protocol as JSON, for `load_protocol` and `--protocol=FILE.json`."""
         storing.write(self.protocol, path, self._of_scenario)
 

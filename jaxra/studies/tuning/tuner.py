@@ -1,7 +1,6 @@
 """`tune` searches for better parameters and confirms them on the hard simulator, and `front` trades two."""
 
 import dataclasses
-import os
 import threading
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ from jaxra.backend import devices
 from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
-from jaxra.io.writing import sole_writer
+from jaxra.io.writing import FilePath, sole_writer
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, check_kind, check_number, redirect_keywords
 from jaxra.rules.protocol import Protocol
@@ -47,7 +46,7 @@ def tune(
     num_steps: int | None = None,
     num_trials: int | None = None,
     seed: int = 0,
-    out: str | os.PathLike[str] | None = None,
+    out: FilePath | None = None,
     progress: bool = False,
     budget: int | None = None,
 ) -> Tuned:
@@ -118,7 +117,7 @@ def tune_quietly(
     num_steps: int | None = None,
     num_trials: int | None = None,
     seed: int = 0,
-    out: str | os.PathLike[str] | None = None,
+    out: FilePath | None = None,
     progress: bool = False,
     budget: int | None = None,
     cancel: threading.Event | None = None,
@@ -153,10 +152,9 @@ def tune_quietly(
     if not evaluator.space.is_real.any() and (request.steps or request.budget):
         notes.append(f"{'num_steps' if request.steps else 'budget'} has no effect on whole numbers alone")
 
-    if out is None:
-        return _tuned(evaluator, scenario, request, choice, notes)
-    place = writing.make_folder(out)
-    with sole_writer(place, "tuning"):
+    with sole_writer(out, "tuning") as place:
+        if place is None:
+            return _tuned(evaluator, scenario, request, choice, notes)
         how = [request.method, request.steps, request.seed, *filter(None, [request.budget])]
         call = journal.digest([folder.lasting_identity(evaluator), goal.weights, goal.caps, how])
         if (tuned := folder.finished(place, call, protocol, scenario)) is not None:
@@ -245,7 +243,7 @@ def front(
     num_steps: int | None = None,
     num_trials: int | None = None,
     seed: int = 0,
-    out: str | os.PathLike[str] | None = None,
+    out: FilePath | None = None,
     progress: bool = False,
 ) -> list[Tuned]:
     """Tune for several trades of failure against energy, for `plot_front`.
@@ -287,7 +285,7 @@ def front(
     return tunings
 
 
-def tunings_in(place: str | os.PathLike[str]) -> list[Tuned]:
+def tunings_in(place: FilePath) -> list[Tuned]:
     """The folder's own tuning, or else those of the folders within it."""
     path = Path(place).expanduser()
     inner = [] if (path / folder.SUMMARY).exists() else sorted(path.glob(f"*/{folder.SUMMARY}"))

@@ -211,10 +211,10 @@ def test_windows_measure_what_a_long_run_does():
     found = []
     for _ in range(16):
         cells, flows = cells.step(setting, [], warmup_blocks=0, num_blocks=160)
-        found.append(perturbing.metrics(flows, [scenario], perturbing.METRICS))
+        found.append(perturbing.window_metrics(flows, [scenario], perturbing.WINDOW_METRICS))
     result = jaxra.simulate(*setting, target_stderr=0.002)
     by_bin = {"worst_ring_failure": result.by_distance, "worst_decile_failure": result.by_gain}
-    for name in perturbing.METRICS:
+    for name in perturbing.WINDOW_METRICS:
         expected = by_bin[name].failure_probability if name in by_bin else getattr(result, name)
         assert_agrees(mean_of([each[name][0] for each in found]), expected)
 
