@@ -11,7 +11,8 @@ from jaxra.errors import InputError
 from jaxra.io import writing
 from jaxra.io.display import TextTable
 from jaxra.parameters import Spec, check_number
-from jaxra.results.result import shown_energy
+from jaxra.results.metrics import shown_energy
+from jaxra.results.result import METRICS
 from jaxra.run.job import Settings
 
 _PLOT = Spec("A picture to write, such as plot.png.")
@@ -62,7 +63,7 @@ def _sensitivity(options: Options) -> None:
 
 
 def _front(options: Options) -> None:
-    from jaxra.results import summary, tables
+    from jaxra.results import summary
     from jaxra.studies.tuning.charts import front_chart
 
     values = options.values
@@ -80,7 +81,9 @@ def _front(options: Options) -> None:
         **{name: values[name] for name in ("num_steps", "num_trials", "seed")},
     )
     front_chart(tunings).save(writing.make_folder(out) / "front")
-    energies = {"energy": "Energy"} | dict(shown_energy(run) for run in tunings[0].after.results)
+    energies = {
+        name: METRICS[name].column for name in ("energy", *map(shown_energy, tunings[0].after.results))
+    }
     rows = [
         [each.after.undelivered, *map(each.after.mean, energies), summary.listed(each.params)]
         for each in tunings
@@ -88,7 +91,7 @@ def _front(options: Options) -> None:
     note = f"front.png, front.pdf and front.csv are in {out}."
     print(
         TextTable(
-            [tables.heading_of(tunings[0].after.undelivered_metric), *energies.values(), "Tuned"], rows, note
+            [METRICS[tunings[0].after.undelivered_metric].column, *energies.values(), "Tuned"], rows, note
         )
     )
 

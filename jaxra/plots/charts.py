@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike
 from jaxra.io import writing
 from jaxra.plots.styles import literal, plot_curve, style_of
 from jaxra.results.estimates import Estimate
-from jaxra.results.result import METRICS
 
 CSV_FORMAT_VERSION = 1
 
@@ -180,11 +179,6 @@ class Chart:
             )
         )
         writing.write_csv(stem.with_suffix(".csv"), header, rows)
-
-
-def metric_label(metric: str) -> str:
-    label, unit = METRICS[metric]
-    return f"{label} ({unit})" if unit else label
 
 
 def exact(values: ArrayLike) -> Estimate:

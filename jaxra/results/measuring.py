@@ -1,7 +1,7 @@
 """From sums over trials to the metrics of a Result."""
 
 import math
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +21,7 @@ from jaxra.results.estimates import (
     quantiles,
     ratio,
 )
-from jaxra.results.result import (
-    DELAY_PERCENTILES,
+from jaxra.results.metrics import (
     ByCell,
     ByClass,
     ByContenders,
@@ -34,6 +33,7 @@ from jaxra.results.result import (
     DelayDistribution,
     FailureMap,
 )
+from jaxra.results.result import METRICS
 from jaxra.results.sums import HostRunSums
 
 _Fields = dict[str, Any]
@@ -120,26 +120,25 @@ def _breakdowns(
     by_side = BySide(**binned("by_side")) if "by_side" in sums else None
     attempts = _attempt_counts(sums, scenario.max_attempts)
     fates = sums["by_place"][..., 0]
-    losses: _Fields = {}
     if scenario.persistent:
         fates = devices.with_drops(fates, sums["devices_by_place"])
-        losses = {
-            "worst_ring_loss": _worst(by_distance, "loss_probability"),
-            "worst_decile_loss": _worst(by_gain, "loss_probability"),
-            "other_loss": None if by_side is None else cast(Estimate, by_side.loss_probability)[1],
-        }
-    return losses | {
-        "by_distance": by_distance,
-        "by_gain": by_gain,
+    by_place: _Fields = {"by_distance": by_distance, "by_gain": by_gain}
+    worst = {
+        name: _worst(by_place[metric.worst_of[0]], metric.worst_of[1])
+        for name, metric in METRICS.items()
+        if metric.worst_of and getattr(by_gain, metric.worst_of[1]) is not None
+    }
+    return {
+        **by_place,
+        **worst,
         "by_class": ByClass(**binned("by_class")) if "by_class" in sums else None,
         "by_origin": ByOrigin(**binned("by_origin")) if "by_origin" in sums else None,
         "by_cell": ByCell(**binned("by_cell")) if "by_cell" in sums else None,
         "by_side": by_side,
         "other_failure": by_side and by_side.failure_probability[1],
+        "other_loss": by_side and by_side.loss_probability and by_side.loss_probability[1],
         "failure_map": failure_map,
         "attempts_histogram": proportion(attempts[:, 1:], finished, clustering),
-        "worst_ring_failure": _worst(by_distance, "failure_probability"),
-        "worst_decile_failure": _worst(by_gain, "failure_probability"),
         "jain_index": jackknife(_jain_index, fates.sum(axis=1 if by_distance is None else 2)),
     }
 
@@ -310,9 +309,10 @@ def _delays(counts: np.ndarray, cell: Cell) -> _Fields:
     most_ms = cell.access.handshake.resolution_ms * (edges[seen + 1] - 1)
     cdf = ratio(counts[:, seen].cumsum(axis=1), counts.sum(axis=1, keepdims=True))
     percentiles_ms = quantiles(least_ms, most_ms, cdf, np.arange(1, 100) / 100)
-    named = quantiles(least_ms, most_ms, cdf, np.array(list(DELAY_PERCENTILES.values())))
+    shares = {name: metric.quantile for name, metric in METRICS.items() if metric.quantile}
+    named = quantiles(least_ms, most_ms, cdf, np.array(list(shares.values())))
     return {
-        **{name: named[index] for index, name in enumerate(DELAY_PERCENTILES)},
+        **{name: named[index] for index, name in enumerate(shares)},
         "delay_distribution": DelayDistribution(delay_ms=most_ms, cdf=cdf, percentiles_ms=percentiles_ms),
     }
 

@@ -12,7 +12,8 @@ from jaxra.io.display import PARTS, PLUS_MINUS, TextTable
 from jaxra.parameters import check_kind, check_names, listed_names, specs
 from jaxra.results import summary
 from jaxra.results.estimates import Estimate
-from jaxra.results.result import LOSSES, METRICS, SHORT_NAMES, Result, shown_energy, shown_failure
+from jaxra.results.metrics import shown_energy, shown_failure
+from jaxra.results.result import METRICS, SHORT_NAMES, Result, heading_of_runs, metric_named
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 
@@ -20,22 +21,6 @@ Columns = Sequence[str] | Mapping[str, str]
 """Names, or a mapping from names to headings."""
 Column = tuple[str, Sequence[object]]
 """A heading, and a cell for each row."""
-_SHORT_HEADINGS = {
-    "loss_probability": "Lost",
-    "worst_ring_loss": "Lost, worst ring",
-    "worst_decile_loss": "Lost, worst decile",
-    "drop_probability": "Dropped",
-    "outage_share": "In outage",
-    "failure_probability": "Failure",
-    "worst_ring_failure": "Worst ring",
-    "worst_decile_failure": "Worst decile",
-    "mean_delay_ms": "Delay (ms)",
-    "energy": "Energy",
-    "energy_with_data": "Energy with data",
-    "mean_age_blocks": "Mean age (blocks)",
-    "too_old_probability": "Too old",
-    "starved_share": "Starved",
-}
 
 
 def difference(first: Any, second: Any, metric: str = "failure_probability") -> Any:
@@ -143,37 +128,30 @@ def tabulate(results: Sequence[Result] | Mapping[str, Result], columns: Columns 
         list(map(str, results)) if isinstance(results, Mapping) else labels_of(r.protocol for r in listed)
     )
     first = listed[0]
-    failure, heading = shown_failure(next((each for each in listed if each.loss_probability is None), first))
+    failure = shown_failure(next((each for each in listed if each.loss_probability is None), first))
     gaps = ["", *(difference(each, first, failure) for each in listed[1:])]
-    offered = metric_columns(listed) | {"difference": (f"{heading} − {labels[0]}'s", gaps)}
+    offered = metric_columns(listed) | {"difference": (f"{METRICS[failure].column} − {labels[0]}'s", gaps)}
     share_a_scenario = all(each.scenario == first.scenario for each in listed)
     return table_of(
         ("Protocol", labels),
         offered,
         [name for group in usual_columns(first) for name in group] if columns is None else columns,
-        title=summary.heading_of_runs(listed) if share_a_scenario else "",
+        title=heading_of_runs(listed) if share_a_scenario else "",
         note=energy_note(first),
     )
 
 
 def usual_columns(result: Result) -> list[list[str]]:
     """The usual columns of several results, in groups that each fit a terminal's 80 characters."""
-    worst = "worst_decile_failure" if result.by_distance is None else "worst_ring_failure"
+    worst = "worst_decile" if result.by_distance is None else "worst_ring"
+    failure, worst, other = (
+        metric_named("columns", name, result.scenario) for name in ("failure", worst, "other_failure")
+    )
     of_devices = [["mean_age_blocks", "too_old_probability", "starved_share"]] * result.scenario.persistent
-    of_sides = [["other_failure"]] * (result.other_failure is not None)
+    of_sides = [[other]] * (result.other_failure is not None)
     outage = ["outage_share"] * (result.outage_share is not None)
-    groups = [
-        ["failure_probability", *outage, worst, "difference"],
-        *of_devices,
-        *of_sides,
-        ["mean_attempts", shown_energy(result)[0]],
-    ]
-    return [with_losses(group, result) for group in groups]
-
-
-def with_losses(metrics: Iterable[str], result: Result) -> list[str]:
-    """The metrics, with each failure replaced by its loss if the result has those."""
-    return [name if result.loss_probability is None else LOSSES.get(name, name) for name in metrics]
+    costs = ["mean_attempts", shown_energy(result)]
+    return [[failure, *outage, worst, "difference"], *of_devices, *of_sides, costs]
 
 
 def energy_note(result: Result) -> str:
@@ -185,15 +163,10 @@ def metric_columns(results: Sequence[Result | None]) -> dict[str, Column]:
     """A column for each metric that any of the results has."""
     found = {name: [getattr(each, name, None) for each in results] for name in METRICS}
     return {
-        name: (heading_of(name), ["" if cell is None else cell for cell in cells])
+        name: (METRICS[name].column, ["" if cell is None else cell for cell in cells])
         for name, cells in found.items()
         if any(cell is not None for cell in cells)
     }
-
-
-def heading_of(metric: str) -> str:
-    label, unit = METRICS[metric]
-    return _SHORT_HEADINGS.get(metric) or (f"{label} ({unit})" if unit else label)
 
 
 def table_of(

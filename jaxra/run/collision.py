@@ -28,7 +28,7 @@ from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number, redirect_keywords
 from jaxra.results import provenance, summary
 from jaxra.results.estimates import Estimate, binomial, normal
-from jaxra.results.result import ByContenders
+from jaxra.results.metrics import ByContenders
 from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance, warnings
 from jaxra.run.batch import unsound

@@ -14,11 +14,11 @@ from jaxra.errors import InputError
 from jaxra.model.receivers.base import admits_one_per_pilot
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, check_kind, listed_names
-from jaxra.results import tables
 from jaxra.results.estimates import Estimate
-from jaxra.results.result import SHORT_NAMES, Result, shown_energy
+from jaxra.results.metrics import shown_energy
+from jaxra.results.result import METRICS, Result, metric_named, metric_of
 from jaxra.studies.tuning import problem
-from jaxra.studies.tuning.objectives import Goal, Score, goal_of, metric_of
+from jaxra.studies.tuning.objectives import Goal, Score, goal_of
 from jaxra.studies.tuning.review import ModelGap
 from jaxra.studies.tuning.search.judging import Rank
 
@@ -83,8 +83,7 @@ def _models(models: str | Sequence[str] | None) -> list[str]:
 
 
 def name_of(goal: Goal) -> str:
-    short = {metric: name for name, metric in SHORT_NAMES.items()}
-    terms = ((weight, short.get(metric, metric).replace("_", " ")) for metric, weight in goal.weights.items())
+    terms = ((x, (METRICS[name].short_name or name).replace("_", " ")) for name, x in goal.weights.items())
     return " + ".join(name if weight == 1 else f"{weight:g} × {name}" for weight, name in terms)
 
 
@@ -206,7 +205,7 @@ class Ranking:
             theirs = metric_of(rival.result, metric)
             is_notable = ours.low > theirs.high and ours.value > (1 + _NOTABLE_PRICE) * theirs.value
             if is_notable and metric not in self.case.goal.weights:
-                name, _, unit = tables.heading_of(metric).lower().removesuffix(")").partition(" (")
+                name, _, unit = METRICS[metric].column.lower().removesuffix(")").partition(" (")
                 own = f"{ours.value:.3g} {unit}".strip()
                 yield f"{name} ({own}, against {theirs.value:.3g} for {rival.protocol})"
 
@@ -219,8 +218,8 @@ class Ranking:
 
 def usual_metrics(result: Result) -> list[str]:
     of_devices = ["mean_age_blocks"] * result.scenario.persistent
-    failures = tables.with_losses(["failure_probability", "worst_decile_failure"], result)
-    return [*failures, "mean_delay_ms", shown_energy(result)[0], *of_devices]
+    failures = [metric_named("columns", name, result.scenario) for name in ("failure", "worst_decile")]
+    return [*failures, "mean_delay_ms", shown_energy(result), *of_devices]
 
 
 def _listed(words: Sequence[str]) -> str:

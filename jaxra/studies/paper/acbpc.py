@@ -10,7 +10,7 @@ from jaxra.backend import draws
 from jaxra.backend.budget import CHUNK
 from jaxra.model.channel.ues import draw_now
 from jaxra.model.scenario import Scenario
-from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
+from jaxra.plots.charts import Chart, Curve, Panel, exact
 from jaxra.protocols import (
     ACBPC,
     SUCRGBPA,
@@ -23,7 +23,8 @@ from jaxra.protocols import (
     SUCRe,
 )
 from jaxra.results.estimates import Estimate, binomial, normal
-from jaxra.results.result import ByDistance
+from jaxra.results.metrics import ByDistance
+from jaxra.results.result import METRICS
 from jaxra.rules.protocol import Protocol
 from jaxra.run.collision import collisions
 from jaxra.studies.paper.claims import Claim, Effort, Runs, crossing, farthest
@@ -198,7 +199,7 @@ def _collisions(study: Study) -> Chart:
         "Figure 2: collisions inside the retry loop, K0 = 15000",
         [
             Panel("Contenders on the pilot, n", "Chance of resolving", curves, "(a)", options),
-            Panel(DISTANCE, metric_label("win_probability"), wins, "(b)"),
+            Panel(DISTANCE, METRICS["win_probability"].with_unit, wins, "(b)"),
         ],
     )
 
@@ -228,7 +229,7 @@ def _energy(study: Study) -> Chart:
         [
             Panel(
                 DISTANCE,
-                metric_label("mean_power"),
+                METRICS["mean_power"].with_unit,
                 _by_ring(study, _WITH_SOFT, "mean_power"),
                 "(a)",
                 {"yscale": "log"},
@@ -251,7 +252,7 @@ def overview(study: Study) -> Chart:
         curves = [
             Curve(loads, study.runs.along(p, at_loads(PAPER, loads), metric), p.name) for p in ALL_PROTOCOLS
         ]
-        return Panel(LOAD, metric_label(metric), curves, options=options)
+        return Panel(LOAD, METRICS[metric].with_unit, curves, options=options)
 
     panels = [panel("failure_probability"), panel("worst_ring_failure"), panel("energy", yscale="log")]
     return Chart("Nine protocols in the ACBPC paper's cell, at their default parameters", panels)

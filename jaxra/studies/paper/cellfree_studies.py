@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 from jaxra.model.scenario import Scenario
-from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
+from jaxra.plots.charts import Chart, Curve, Panel, exact
 from jaxra.plots.styles import axis_label
 from jaxra.protocols import BCF, CFSUCRe, SUCRe
+from jaxra.results.result import METRICS
 from jaxra.rules.protocol import Protocol
 from jaxra.studies.paper.claims import Claim, Effort, Runs
 
@@ -96,8 +97,8 @@ def studies(effort: Effort, runs: Runs) -> Iterator[tuple[str, Chart, list[Claim
     panels = [
         Panel(load, "Mean attempts", curves("mean_attempts") + theirs),
         Panel(load, "Mean attempts − 1", retries, options=log),
-        Panel(load, metric_label("failure_probability"), curves("failure_probability")),
-        Panel(load, metric_label("downlink_power_mw"), curves("downlink_power_mw"), options=log),
+        Panel(load, METRICS["failure_probability"].with_unit, curves("failure_probability")),
+        Panel(load, METRICS["downlink_power_mw"].with_unit, curves("downlink_power_mw"), options=log),
     ]
     claims = [
         Claim(

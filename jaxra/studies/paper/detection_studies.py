@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxra.model import detection
 from jaxra.model.scenario import Scenario
-from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
+from jaxra.plots.charts import Chart, Curve, Panel, exact
 from jaxra.plots.styles import axis_label
 from jaxra.protocols import ACBPC, NOMA, Baseline, Learned, SUCRe
 from jaxra.results.detection import LABELS
 from jaxra.results.estimates import Estimate, stack
-from jaxra.results.result import Result
+from jaxra.results.result import METRICS, Result
 from jaxra.rules.protocol import Protocol
 from jaxra.run.detecting import detect
 from jaxra.studies.paper.claims import Claim, Effort, Runs
@@ -121,9 +121,9 @@ def _against_load(effort: Effort, runs: Runs) -> Chart:
         if cases[name][1] == _GRANT_FREE
     }
     panels = [
-        panel(metric_label("failure_probability"), of("failure_probability")),
-        panel(metric_label("worst_decile_failure"), of("worst_decile_failure")),
-        panel(metric_label("energy_with_step3"), of("energy_with_step3"), "log"),
+        panel(METRICS["failure_probability"].with_unit, of("failure_probability")),
+        panel(METRICS["worst_decile_failure"].with_unit, of("worst_decile_failure")),
+        panel(METRICS["energy_with_step3"].with_unit, of("energy_with_step3"), "log"),
         panel(
             "Operations of the BS in a block",
             {name: list(map(_operations, own)) for name, own in results.items()},

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxra.model.scenario import Scenario
-from jaxra.plots.charts import Chart, Curve, Panel, metric_label
+from jaxra.plots.charts import Chart, Curve, Panel
 from jaxra.protocols import ACBPC, Baseline, Lottery, SUCRe
 from jaxra.results.estimates import Estimate, stack
-from jaxra.results.result import Result
+from jaxra.results.result import METRICS, Result
 from jaxra.rules.protocol import Protocol
 from jaxra.studies.paper.claims import Claim, Effort, Runs
 
@@ -142,7 +142,7 @@ def _all_protocols(runs: Runs, protocols: Sequence[Protocol]) -> Chart:
                 Curve(list(_BARRING), y, protocol.name, name=_RACH if protocol == Baseline() else None)
             )
         label, options = (
-            (metric_label("mean_delay_ms"), {"yscale": "log"})
+            (METRICS["mean_delay_ms"].with_unit, {"yscale": "log"})
             if delay
             else ("Share admitted", {"ylim": (0, 1.03)})
         )

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 from jaxra.model.scenario import Scenario
-from jaxra.plots.charts import Chart, Curve, Panel, metric_label
+from jaxra.plots.charts import Chart, Curve, Panel
 from jaxra.plots.styles import axis_label
 from jaxra.protocols import ACBPC, NOMA, Baseline, Learned, LearnedSIC, SUCRe
+from jaxra.results.result import METRICS
 from jaxra.studies.paper.claims import Claim, Effort, Runs
 
 SOURCE = (
@@ -61,7 +62,7 @@ def studies(effort: Effort, runs: Runs) -> Iterator[tuple[str, Chart, list[Claim
     panels = [
         Panel(
             axis_label("num_ues"),
-            metric_label("failure_probability"),
+            METRICS["failure_probability"].with_unit,
             [Curve(loads, runs.along(each, own, "failure_probability"), each.name) for each in protocols],
             title=f"Receiver: {name}",
             options={"ylim": (-0.02, 1.02)},

@@ -12,9 +12,10 @@ from jaxra.backend import compiling
 from jaxra.model.cell import Cell
 from jaxra.model.channel.ues import UEs
 from jaxra.model.scenario import Scenario
-from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
+from jaxra.plots.charts import Chart, Curve, Panel, exact
 from jaxra.protocols import Baseline, SUCRe
 from jaxra.results.estimates import Estimate, binomial, normal, stack
+from jaxra.results.result import METRICS
 from jaxra.run.collision import Collisions, collisions
 from jaxra.run.pure import build_cell, ra_block
 from jaxra.studies.paper.acbpc import LOAD, at_loads
@@ -212,7 +213,7 @@ def _load(effort: Effort, runs: Runs) -> _Part:
             Curve(loads, runs.along(p, at_loads(s, loads), metric), p.name, note, variant)
             for p, s, note, variant in cases
         ]
-        return Panel(LOAD, metric_label(metric), curves)
+        return Panel(LOAD, METRICS[metric].with_unit, curves)
 
     def failure(scenario: Scenario, load: int) -> Estimate:
         return runs(SUCRe(), scenario.replace(num_ues=load)).failure_probability

@@ -16,11 +16,11 @@ from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_kind
 from jaxra.plots import charts
-from jaxra.plots.charts import Chart, Curve, Panel, metric_label
+from jaxra.plots.charts import Chart, Curve, Panel
 from jaxra.plots.styles import axis_label, literal, setting_label
 from jaxra.results import provenance, summary, tables
 from jaxra.results.estimates import Estimate, stack
-from jaxra.results.result import METRICS, Result
+from jaxra.results.result import METRICS, Result, heading_of_runs
 from jaxra.rules.protocol import Protocol
 from jaxra.studies.planning.loads import Limit
 
@@ -166,7 +166,7 @@ class Sensitivity(Tabular):
 
     def table(self) -> TextTable:
         value = getattr(self.result, self.metric)
-        title = f"{summary.heading_of_runs([self.result])}\n{METRICS[self.metric][0]}: {value}"
+        title = f"{heading_of_runs([self.result])}\n{METRICS[self.metric].label}: {value}"
         note = "The change is for a rise by one step, and ± is one standard error."
         return TextTable(["Parameter", "Value", "Step", "Change"], self.effects, note, title)
 
@@ -235,7 +235,7 @@ def draw_sensitivity(figure: charts.PageFigure, found: Sensitivity) -> Figure:
         axes.barh(labels, changes.value, xerr=reach, color=colours, error_kw={"linewidth": 0.8})
         axes.axvline(0, color="black", linewidth=0.8)
         axes.invert_yaxis()
-        axes.set_xlabel(f"{metric_label(found.metric)}: change for one step up")
+        axes.set_xlabel(f"{METRICS[found.metric].with_unit}: change for one step up")
         axes.set_title(literal(found.result.protocol.name), loc="left")
         axes.grid(axis="x", alpha=0.3)
     return figure

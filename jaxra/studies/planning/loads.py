@@ -14,20 +14,13 @@ from jaxra.model.receivers.base import admits_one_per_pilot
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number
 from jaxra.results.estimates import Estimate, binomial
-from jaxra.results.result import (
-    BETTER_WHEN_HIGH,
-    DELAY_PERCENTILES,
-    Result,
-    counting_drops,
-    is_failure_or_loss,
-    shown_failure,
-)
+from jaxra.results.metrics import shown_failure
+from jaxra.results.result import FAILURES, METRICS, Result, metric_named, metric_of
 from jaxra.rules.protocol import Protocol
 from jaxra.run import many
 from jaxra.run.job import Settings, job_of
 from jaxra.run.point import Point, Run
 from jaxra.run.sizing import Plan
-from jaxra.studies.tuning.objectives import metric_named, metric_of
 
 MISSED = Estimate(math.inf, 0, math.inf, math.inf)
 """The use of a limit that is missed beyond any measuring."""
@@ -51,7 +44,7 @@ class Limit(NamedTuple):
 
     @property
     def is_floor(self) -> bool:
-        return self.metric in BETTER_WHEN_HIGH
+        return METRICS[self.metric].better_when_high
 
     def __str__(self) -> str:
         return f"{self.metric} {'≥' if self.is_floor else '≤'} {self.bound:g}"
@@ -63,11 +56,11 @@ class Limit(NamedTuple):
         """
         found = metric_of(result, self.metric)
         if math.isnan(found.value):
-            admits_nobody = metric_of(result, shown_failure(result)[0]).value == 1
+            admits_nobody = metric_of(result, shown_failure(result)).value == 1
             some_starve = result.starved_share is not None and result.starved_share.value > 0
             return MISSED if admits_nobody or some_starve else found
-        if self.metric in DELAY_PERCENTILES:
-            return _share_later_than(self.bound, result) / (1 - DELAY_PERCENTILES[self.metric])
+        if quantile := METRICS[self.metric].quantile:
+            return _share_later_than(self.bound, result) / (1 - quantile)
         with np.errstate(divide="ignore"):
             return self.bound / found if self.is_floor else found / self.bound
 
@@ -90,13 +83,13 @@ def limits_of(
         for name, x in (limits or {}).items()
     ]
     if max_failure is not None:
-        given.insert(0, (counting_drops("failure_probability", scenario), "max_failure", max_failure))
+        given.insert(0, (metric_named("max_failure", "failure", scenario), "max_failure", max_failure))
     if not given:
         raise InputError("capacity needs a limit: give max_failure, such as 0.01, or limits")
     found: dict[str, Limit] = {}
     for metric, label, value in given:
-        bound = check_number(label, value, 0, 1 if is_failure_or_loss(metric) else math.inf)
-        if not bound and metric not in DELAY_PERCENTILES:
+        bound = check_number(label, value, 0, 1 if metric in FAILURES else math.inf)
+        if not bound and not METRICS[metric].quantile:
             raise InputError(f"{label} must be above 0, since no run can show that something never happens")
         if metric in found:
             raise InputError(f"{label} is given twice")

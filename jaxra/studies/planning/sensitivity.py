@@ -11,13 +11,14 @@ from jaxra.engine.checks import check_arguments, keyword_homes, prepare
 from jaxra.errors import InputError, warn
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, check_names, check_number, listed_names, redirect_keywords, specs
+from jaxra.results.result import metric_named
 from jaxra.results.tables import difference
 from jaxra.rules.protocol import Protocol
 from jaxra.run import many, relevance
 from jaxra.run.job import Settings, job_of
 from jaxra.run.point import Point
 from jaxra.studies.planning.answers import Effect, Sensitivity
-from jaxra.studies.tuning.objectives import check_measured, metric_named
+from jaxra.studies.tuning.objectives import check_measured
 
 _DB_PER_STEP = 10
 """A parameter in dB has no size of its own, so a step of 5% stands for 0.5 dB."""

@@ -17,26 +17,12 @@ from numpy.typing import ArrayLike
 from jaxra.errors import InputError, warn
 from jaxra.io import display, writing
 from jaxra.io.writing import FilePath, JsonObject
+from jaxra.results.metrics import PER_UE
 from jaxra.results.migrations import FIRST_METRICS
-from jaxra.results.result import METRICS, metric_labels
+from jaxra.results.result import metrics_of
 from jaxra.studies.sweeping import folder
 from jaxra.studies.sweeping.folder import FORMAT_VERSION
 
-_BINNED = (
-    "failure_probability",
-    "mean_attempts",
-    "win_probability",
-    "mean_power",
-    "energy",
-    "mean_attempts_admitted",
-    "mean_delay_ms",
-    "energy_with_data",
-    "mean_age_blocks",
-    "peak_age_blocks",
-    "too_old_probability",
-    "drop_probability",
-    "loss_probability",
-)
 _BREAKDOWNS = {
     "ring": "by_distance",
     "decile": "by_gain",
@@ -162,7 +148,7 @@ def _stacked(values: Sequence[ArrayLike | None]) -> np.ndarray | None:
 
 
 def _add_scalars(builder: _Builder, points: list[JsonObject], *, in_burst: bool) -> None:
-    for metric, (label, unit) in metric_labels(in_burst=in_burst).items():
+    for metric, (_, label, unit, *_) in metrics_of(in_burst=in_burst).items():
         builder.add_estimate(metric, points, key=metric, label=label, unit=unit)
         groups = [point.get("deviations", {}).get(metric) for point in points]
         of_groups = f"{label}: each group's part of the error"
@@ -175,8 +161,7 @@ def _add_scalars(builder: _Builder, points: list[JsonObject], *, in_burst: bool)
 def _add_breakdowns(builder: _Builder, points: list[JsonObject]) -> None:
     for inner, breakdown in _BREAKDOWNS.items():
         sources = [point.get(breakdown) or {} for point in points]
-        for metric in _BINNED:
-            label, unit = METRICS[metric]
+        for metric, (_, label, unit, *_) in PER_UE.items():
             builder.add_estimate(
                 f"{metric}_by_{inner}", sources, key=metric, label=label, unit=unit, inner=(inner,)
             )

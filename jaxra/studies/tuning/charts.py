@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from jaxra.errors import InputError
 from jaxra.io.writing import FilePath
 from jaxra.parameters import check_kind, check_names, specs
-from jaxra.plots.charts import Chart, Curve, Panel, exact, metric_label
+from jaxra.plots.charts import Chart, Curve, Panel, exact
 from jaxra.plots.styles import axis_label
 from jaxra.results.estimates import Estimate, ratio, stack
+from jaxra.results.result import METRICS
 from jaxra.run import many
 from jaxra.run.job import Settings
 from jaxra.run.point import Point
@@ -62,7 +63,7 @@ def path_chart(tuned: Tuned) -> Chart:
         params.append(Curve(steps, exact(y), style, name=label))
     where = "the surrogate" if tuned.method == "gradient" else "the simulator"
     goal = " + ".join(
-        metric_label(name) if weight == 1 else f"{weight:g} × {metric_label(name)}"
+        METRICS[name].with_unit if weight == 1 else f"{weight:g} × {METRICS[name].with_unit}"
         for name, weight in tuned.objective.items()
     )
     panels = [
@@ -103,7 +104,10 @@ def surrogate_chart(tuned: Tuned, param: str | None = None, values: Sequence[flo
         Curve(values, ratio(soft, np.ones_like(soft)), "theory", name="Surrogate"),
     ]
     panel = Panel(
-        axis_label(param), metric_label("failure_probability"), curves, f"tuned: {tuned.params[param]:.4g}"
+        axis_label(param),
+        METRICS["failure_probability"].with_unit,
+        curves,
+        f"tuned: {tuned.params[param]:.4g}",
     )
     return Chart(f"Surrogate and simulator at K0 = {scenario.num_ues}", [panel])
 
@@ -120,8 +124,8 @@ def front_chart(tunings: Sequence[Tuned]) -> Chart:
         curves.append(Curve([score.energy.value for score in scores], failures, name, "tuned"))
         curves.append(Curve([start.energy.value], stack([start.undelivered]), name, "start", variant=1))
     panel = Panel(
-        metric_label("energy"),
-        metric_label(tunings[0].after.undelivered_metric),
+        METRICS["energy"].with_unit,
+        METRICS[tunings[0].after.undelivered_metric].with_unit,
         curves,
         options={"xscale": "log"},
     )

@@ -11,15 +11,8 @@ from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number
 from jaxra.results.estimates import Estimate, normal
-from jaxra.results.result import (
-    BETTER_WHEN_HIGH,
-    METRICS,
-    SHORT_NAMES,
-    Result,
-    counting_drops,
-    is_failure_or_loss,
-    shown_failure,
-)
+from jaxra.results.metrics import shown_failure
+from jaxra.results.result import FAILURES, METRICS, Result, metric_named, metric_of
 from jaxra.results.storing import estimate_in
 from jaxra.results.tables import difference
 from jaxra.rules.protocol import Protocol
@@ -85,7 +78,7 @@ def goal_of(
 ) -> Goal:
     if not isinstance(caps, Mapping | None):
         raise InputError(f'caps must map metrics to their limits, as in {{"energy": 10}}, got {caps!r}')
-    failure = counting_drops("failure_probability", scenario)
+    failure = metric_named("max_failure", "failure", scenario)
     given = [
         (metric_named("caps", name, scenario), f"the cap on {name}", value)
         for name, value in (caps or {}).items()
@@ -94,22 +87,13 @@ def goal_of(
         given.append((failure, "max_failure", max_failure))
     checked: dict[str, np.ndarray] = {}
     for metric, label, value in given:
-        highest = 1 if is_failure_or_loss(metric) else math.inf
+        highest = 1 if metric in FAILURES else math.inf
         limits = [check_number(label, each, 0, highest) for each in np.atleast_1d(value).tolist()]
         if len(limits) not in (1, num_loads) or metric in checked:
             raise InputError(f"{label} must be given once, as one number or one for each of the loads")
         checked[metric] = np.broadcast_to(limits, num_loads)
     default = "energy" if failure in checked else "failure"
     return Goal(weights_of(default if objective is None else objective, scenario), checked)
-
-
-def metric_named(argument: str, name: str, scenario: Scenario) -> str:
-    """The metric of a Result that a user's objective, cap or limit stands for."""
-    if not isinstance(name, str) or (metric := SHORT_NAMES.get(name, name)) not in METRICS:
-        raise InputError(
-            f"{argument} must name {', '.join(SHORT_NAMES)} or a metric of a Result, got {name!r}"
-        )
-    return counting_drops(metric, scenario)
 
 
 def check_measured(metrics: Iterable[str], scenario: Scenario, protocol: Protocol) -> None:
@@ -119,12 +103,6 @@ def check_measured(metrics: Iterable[str], scenario: Scenario, protocol: Protoco
     for name in metrics:
         if name in missing:
             raise InputError(f"{name} needs {missing[name]}")
-
-
-def metric_of(result: Result, name: str) -> Estimate:
-    """NaN where the result has no such metric."""
-    found = getattr(result, name)
-    return Estimate(*[math.nan] * 4) if found is None else found
 
 
 def weights_of(objective: str | Mapping[str, float], scenario: Scenario) -> dict[str, float]:
@@ -137,7 +115,8 @@ def weights_of(objective: str | Mapping[str, float], scenario: Scenario) -> dict
         pairs = [(name.strip(), weight or 1) for name, _, weight in parts]
     weights: dict[str, float] = {}
     for name, weight in pairs:
-        if (metric := metric_named("objective", name, scenario)) in BETTER_WHEN_HIGH:
+        metric = metric_named("objective", name, scenario)
+        if METRICS[metric].better_when_high:
             raise InputError(f"objective is minimised, but {name} is better when high")
         weights[metric] = weights.get(metric, 0) + check_number(
             f"the objective's weight of {name}", weight, 0
@@ -187,7 +166,7 @@ class Score:
     @property
     def undelivered_metric(self) -> str:
         """The metric that counts all that was not delivered: the failure, or among devices the loss."""
-        return shown_failure(self.results[0])[0] if self.results else "failure_probability"
+        return shown_failure(self.results[0]) if self.results else "failure_probability"
 
     @property
     def undelivered(self) -> Estimate:

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxra.io.writing import JsonObject
-from jaxra.results.result import METRICS, is_failure_or_loss
+from jaxra.results.metrics import Section
+from jaxra.results.result import FAILURES, METRICS, metric_of
 from jaxra.rules.protocol import overrides
 from jaxra.run import relevance, settled
 from jaxra.run.job import Settings
 from jaxra.run.point import Point, Run
 from jaxra.run.warnings import could_jam
-from jaxra.studies.tuning.objectives import Goal, Score, metric_of
+from jaxra.studies.tuning.objectives import Goal, Score
 from jaxra.studies.tuning.problem import Evaluator
 
 NO_BETTER = "the result measures no better than the start"
@@ -86,10 +87,10 @@ def warnings(
 
 def _unwatched_failure(goal: Goal, before: Score, after: Score) -> list[str]:
     """Giving up is the cheapest way to save energy, attempts or delay."""
-    watched = any(map(is_failure_or_loss, goal.metrics))
+    watched = not FAILURES.isdisjoint(goal.metrics)
     if watched or not after.undelivered.low > before.undelivered.high:
         return []
-    objective = METRICS[next(iter(goal.weights))][0].lower()
+    objective = METRICS[next(iter(goal.weights))].label.lower()
     return [
         f"{objective} leaves out the UEs that fail, and those rose from "
         f"{before.undelivered} to {after.undelivered}; set max_failure"
@@ -108,7 +109,7 @@ def _parking(goal: Goal, before: Score, after: Score) -> list[str]:
             ]
     scenario = after.results[0].scenario
     minds_waiting = scenario.deadline_ms is not None or any(
-        "delay" in name or "age" in name for name in goal.metrics
+        METRICS[name].section in (Section.DELAY, Section.AGE) for name in goal.metrics
     )
     earlier, later = (score.mean("mean_delay_ms") for score in (before, after))
     usual_ms = max(earlier.value, _USUAL_DELAY_BLOCKS * scenario.block_ms)

@@ -9,13 +9,12 @@ import numpy as np
 from jaxra.backend.tracing import TraceCache
 from jaxra.model.scenario import Scenario
 from jaxra.results.estimates import Estimate
-from jaxra.results.result import Result, is_failure_or_loss
+from jaxra.results.result import FAILURES, METRICS, Result, metric_of
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.run.demand import Demand
 from jaxra.run.job import Settings, job_of
 from jaxra.run.point import Point
 from jaxra.run.sizing import Plan
-from jaxra.studies.tuning.objectives import metric_of
 
 _UES = 30_000
 """Those measured at an effort of 1. A failure then has a standard error of 0.003 at most."""
@@ -37,12 +36,6 @@ _EXPECTED_RUNS = 1000
 """So many runs share a program that compiling its narrower forms pays."""
 _SLOW_RULES = ("initial_state", "choose_wait", "hold_back")
 """With one of these, nothing tells how long a protocol remembers."""
-_BINS_OF_THE_WORST = {
-    "worst_ring_failure": ("by_distance", "failure_probability"),
-    "worst_ring_loss": ("by_distance", "loss_probability"),
-    "worst_decile_failure": ("by_gain", "failure_probability"),
-    "worst_decile_loss": ("by_gain", "loss_probability"),
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,11 +117,11 @@ def read(result: Result, metric: str) -> np.ndarray:
     UEs that pile up in a queue count as failed, or a rule could hide its failures there.
     """
     found: Estimate = metric_of(result, metric)
-    if metric in _BINS_OF_THE_WORST:
-        bins, of_a_bin = _BINS_OF_THE_WORST[metric]
+    if worst_of := METRICS[metric].worst_of:
+        bins, of_a_bin = worst_of
         found = getattr(getattr(result, bins), of_a_bin, found)
     values = np.atleast_1d(found.value)
-    if is_failure_or_loss(metric):
+    if metric in FAILURES:
         values = values + (1 - values) * _parked_share(result)
     return np.stack([values, np.atleast_1d(found.stderr)])
 

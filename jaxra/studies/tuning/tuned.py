@@ -12,7 +12,8 @@ from jaxra.io.writing import FilePath, JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import specs
 from jaxra.results import provenance, storing, summary
-from jaxra.results.result import METRICS, shown_energy
+from jaxra.results.metrics import shown_energy
+from jaxra.results.result import METRICS
 from jaxra.rules.protocol import Protocol
 from jaxra.studies.tuning.objectives import USUAL_METRICS, Score
 from jaxra.studies.tuning.review import ModelGap
@@ -74,10 +75,10 @@ class Tuned(Tabular):
             [name, _brief(starts[name]), "no effect" if name in self.idle else _brief(value)]
             for name, value in self.params.items()
         ]
-        with_data = [shown_energy(run)[0] for run in self.after.results]
+        with_data = [shown_energy(run) for run in self.after.results]
         usual = [self.after.undelivered_metric, *USUAL_METRICS[:4], *with_data]
         for metric in dict.fromkeys([*usual, *self.objective, *self.caps]):
-            rows.append([METRICS[metric][0], self.before.mean(metric), self.after.mean(metric)])
+            rows.append([METRICS[metric].label, self.before.mean(metric), self.after.mean(metric)])
         return TextTable(
             [self.protocol.name, "Before", "After"],
             rows,
