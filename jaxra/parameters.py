@@ -23,7 +23,7 @@ _MOST_NAMES_LISTED = 8
 Value = TypeVar("Value")
 
 
-class Limits(TypedDict, total=False):
+class SpecFields(TypedDict, total=False):
     """The fields of a Spec that a declaration may set."""
 
     low: float
@@ -51,7 +51,7 @@ class Group:
     in_one_block: bool = False
     """Whether they act within a block. If not, they are idle in `collisions`."""
 
-    def add(self, default: Value, help: str, **limits: Unpack[Limits]) -> Value:
+    def add(self, default: Value, help: str, **limits: Unpack[SpecFields]) -> Value:
         """Declare a parameter of this group."""
         return _field(default, Spec(help, **limits, group=self))
 

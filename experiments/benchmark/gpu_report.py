@@ -26,8 +26,8 @@ from jaxra.model.detection import MAX_ROUNDS, ROUNDS_BETWEEN_CHECKS, count_error
 from jaxra.protocols import BUILT_IN
 from jaxra.run import settled, sizing
 from jaxra.run.batch import Batch
-from jaxra.run.detecting import Request
-from jaxra.run.job import Settings, job_of
+from jaxra.run.detecting import DetectionOptions
+from jaxra.run.job import RunOptions, job_of
 from jaxra.studies.tuning import perturbing
 
 EVERYTHING = flags.DEFINE_bool(
@@ -36,37 +36,37 @@ EVERYTHING = flags.DEFINE_bool(
 GPUS = flags.DEFINE_multi_enum("gpu", list(cuda.GPUS), list(cuda.GPUS), "Compile for this one. Repeatable.")
 
 
-class Limits(NamedTuple):
+class SpecFields(NamedTuple):
     launches_per_block: float
     waits_per_block: float
     launches_per_step: float
     """A step of the scan is one block in all trials of a batch."""
 
-    def times(self, factor: float) -> "Limits":
-        return Limits(*(factor * limit for limit in self))
+    def times(self, factor: float) -> "SpecFields":
+        return SpecFields(*(factor * limit for limit in self))
 
 
-USUAL = {"reduced": Limits(0.02, 0.001, 34), "antenna": Limits(0.02, 0.001, 80)}
+USUAL = {"reduced": SpecFields(0.02, 0.001, 34), "antenna": SpecFields(0.02, 0.001, 80)}
 SLACK: dict[str, float] = {"sucr_ipa": 2, "hybrid": 2, "sucr_gbpa": 3, "bcf": 2, "cf_sucre": 2}
 """These have more to do in a step than SUCRe's cell."""
 SLACK |= dict.fromkeys(("acbpc", "learned", "lottery", "shaped_lottery"), 1.15)
 """Under power control, five launches in each step let the neighbours' level follow the mean power."""
 OWN_LIMITS = {
     "sucre, zf": USUAL["reduced"].times(1.25),
-    "learned_sic, zf × 8": Limits(0.02, 0.001, 108),
+    "learned_sic, zf × 8": SpecFields(0.02, 0.001, 108),
     "cf_sucre, antenna": USUAL["antenna"].times(2),
     # A trial of these takes far more memory, so that fewer trials share each launch.
-    "sucre, mmse": Limits(0.045, 0.001, 210),
-    "sucre, seven cells": Limits(0.07, 0.001, 46),
-    "learned_sic, packets": Limits(0.24, 0.0025, 240),
-    "sucre, shared pilots": Limits(0.3, 0.0025, 300),
-    "15000 devices": Limits(0.15, 0.001, 52),
-    "1000 busy devices": Limits(0.03, 0.001, 56),
-    "irsa, one frame": Limits(0.11, 0.0025, 120),
-    "burst, static": Limits(0.2, 0.001, 34),
-    "burst, dynamic": Limits(0.5, 0.001, 68),
+    "sucre, mmse": SpecFields(0.045, 0.001, 210),
+    "sucre, seven cells": SpecFields(0.07, 0.001, 46),
+    "learned_sic, packets": SpecFields(0.24, 0.0025, 240),
+    "sucre, shared pilots": SpecFields(0.3, 0.0025, 300),
+    "15000 devices": SpecFields(0.15, 0.001, 52),
+    "1000 busy devices": SpecFields(0.03, 0.001, 56),
+    "irsa, one frame": SpecFields(0.11, 0.0025, 120),
+    "burst, static": SpecFields(0.2, 0.001, 34),
+    "burst, dynamic": SpecFields(0.5, 0.001, 68),
     # This counts all 100 rounds of the detector, which usually needs a fraction of them.
-    "grant-free": Limits(4.5, 0.03, 5500),
+    "grant-free": SpecFields(4.5, 0.03, 5500),
 }
 STEP_LAUNCHES = 600
 STEP_WAITS = 8
@@ -103,7 +103,7 @@ class Case(NamedTuple):
     x64: bool = False
 
     @property
-    def limits(self) -> Limits:
+    def limits(self) -> SpecFields:
         return OWN_LIMITS.get(self.label, USUAL[self.engine].times(SLACK.get(self.label, 1)))
 
 
@@ -158,7 +158,7 @@ class ScanPrograms(NamedTuple):
 
 def programs_of_a_scan(case: Case) -> ScanPrograms:
     """The programs of one scan of a default run on an accelerator."""
-    job = job_of(case.protocol, case.scenario, Settings(engine=case.engine))
+    job = job_of(case.protocol, case.scenario, RunOptions(engine=case.engine))
     recorder = Recorder()
     for_host = Batch(job, 0, job.plan.trials_per_batch).precompile(recorder)
     once = (*_ONCE_IN_A_BATCH, *["draw_chunk", "arrive", "seat"] * case.scenario.persistent)
@@ -178,7 +178,7 @@ def tuning_step() -> Program:
     """All candidates of one step of `neural`, in seven cells with packets, for one scan."""
     setting = settled.Setting(jaxra.Neural(), networks.WITH_PACKETS)
     plan = sizing.for_candidates(settled.job_for(setting).plan)
-    cells = settled.Settled.empty(setting, seed=0, plan=plan, same_ues=True)
+    cells = settled.SteadyTrials.empty(setting, seed=0, plan=plan, same_ues=True)
     one = cells.candidate(setting, past=cells.pasts[0], seed=draws.from_integers(0))
     candidates = jax.tree.map(lambda leaf: np.stack([leaf] * (1 + 2 * perturbing.NUM_PAIRS)), one)
     static = {"each": flows.try_candidate, "sizes": cells.job.sizes(cells.shape)}
@@ -220,7 +220,7 @@ def sweep_and_point() -> tuple[Calls, Calls]:
 
 def detection() -> tuple[Program, int]:
     """At N = 1000 and L = 64, and the trials of its batch."""
-    request = Request()
+    request = DetectionOptions()
     snr = np.ones((request.trials_per_batch, request.num_active))
     arguments = (draws.from_integers(0), snr, None, float(request.num_antennas), request.thresholds)
     return (count_errors, arguments, {"sizes": request.sizes, "detector": None}), len(snr)
@@ -246,7 +246,7 @@ def counting_rounds(rounds: dict[str, list[int]]) -> Iterator[None]:
 def real_rounds() -> dict[str, float]:
     """The mean rounds of each loop of unknown length, in a full scan of the accelerator's forms."""
     rounds = collections.defaultdict[str, list[int]](list)
-    job = job_of(jaxra.SUCRGBPA() if EVERYTHING.value else jaxra.SUCRe(), jaxra.Scenario(), Settings())
+    job = job_of(jaxra.SUCRGBPA() if EVERYTHING.value else jaxra.SUCRe(), jaxra.Scenario(), RunOptions())
     with counting_rounds(rounds):
         Batch(job, 0, job.plan.trials_per_batch).warm_up(job.plan.shape.length)
         of_full_scan = {name: list(counts) for name, counts in rounds.items()}

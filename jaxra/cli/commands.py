@@ -29,15 +29,15 @@ from jaxra.io.survey import Survey
 from jaxra.parameters import Spec, specs
 from jaxra.protocols import BUILT_IN
 from jaxra.run.collision import DEFAULT_TRIALS, collide_each
-from jaxra.run.detecting import Request
-from jaxra.run.job import Settings
+from jaxra.run.detecting import DetectionOptions
+from jaxra.run.job import RunOptions
 from jaxra.run.simulation import simulate_each
 
-_SETTINGS = flags_of(Settings)
+_SETTINGS = flags_of(RunOptions)
 
 
 def _simulate(options: Options) -> None:
-    settings = Settings(**{name: options.values[name] for name in _SETTINGS})
+    settings = RunOptions(**{name: options.values[name] for name in _SETTINGS})
     labels = list(labelled(options))
     columns = columns_in(options.values, own=["difference"])
     results = simulate_each(options.protocols, options.scenario, settings, sys.stderr.isatty())
@@ -45,7 +45,7 @@ def _simulate(options: Options) -> None:
 
 
 def _collisions(options: Options) -> None:
-    settings = Settings(**{name: options.values[name] for name in ("num_trials", "seed", "engine")})
+    settings = RunOptions(**{name: options.values[name] for name in ("num_trials", "seed", "engine")})
     contenders: Any = listed("contenders", options.values["contenders"])
     results = collide_each(options.protocols, options.scenario, contenders, settings)
     show(results, options.values["format"])
@@ -208,7 +208,7 @@ COMMANDS = {
             **FORMAT,
             "contenders": (Spec("UEs on the pilot: a list, or start:stop:step."), "1:10"),
             "num_trials": (Spec("Collisions for each number of contenders."), DEFAULT_TRIALS),
-            **flags_of(Settings, "seed", "engine"),
+            **flags_of(RunOptions, "seed", "engine"),
         },
         protocols="sucre,acbpc",
         examples=("--contenders=2,10", "--protocol=sucre --channel=los --contenders=1:20"),
@@ -218,7 +218,7 @@ COMMANDS = {
         _detect,
         {
             **FORMAT,
-            **flags_of(Request),
+            **flags_of(DetectionOptions),
             "snr_range_db": (Spec("Lowest and highest SNR, in dB, where no cell sets them."), "-15:0"),
             "pilots": (Spec("A file with your own pilots, as a matrix with a column for each."), None),
             "curve": (Spec("Print misses and false alarms at every threshold.", kind=bool), False),
@@ -317,7 +317,7 @@ COMMANDS = {
                 Spec("A folder for protocol.json, the result and its plots. A tuning resumes there."),
                 None,
             ),
-            **flags_of(Settings, "seed", "num_trials"),
+            **flags_of(RunOptions, "seed", "num_trials"),
         },
         protocols="sucre",
         examples=(
@@ -345,7 +345,7 @@ COMMANDS = {
                 "acbpc",
             ),
             "quick": (Spec("Fewer points and trials.", kind=bool), False),
-            **flags_of(Settings, "seed"),
+            **flags_of(RunOptions, "seed"),
         },
         examples=("--out=out", "--paper=receivers --quick --out=receivers"),
     ),
@@ -384,7 +384,7 @@ COMMANDS = {
             "format": (Spec("Output format.", choices=("table", "json"), kind=str), "table"),
             "quick": (Spec("Only the two engines, in one cell.", kind=bool), False),
             "families": (Spec("The kinds of run to test, with commas (default: all)."), None),
-            **flags_of(Settings, "seed"),
+            **flags_of(RunOptions, "seed"),
         },
         examples=("--quick", "--families=packets,devices --format=json"),
     ),

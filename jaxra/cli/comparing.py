@@ -7,7 +7,7 @@ from jaxra.cli.parsing import Command, Options, flags_of
 from jaxra.cli.printing import FORMAT, LOOKS, columns_in, labelled, show_table
 from jaxra.cli.values import BOUNDS, SCHEDULER, bounds_in, cluster, listed, named, names_in
 from jaxra.parameters import Spec
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 
 
 def _compare(options: Options) -> None:
@@ -58,7 +58,7 @@ COMMANDS = {
             "budget": (Spec("Blocks of one cell for each tuning."), None),
             "out": (Spec("A folder for the table and its picture. A comparison resumes there."), None),
             **SCHEDULER,
-            **flags_of(Settings, "seed", "num_trials"),
+            **flags_of(RunOptions, "seed", "num_trials"),
         },
         protocols="baseline,sucre,acbpc",
         examples=(

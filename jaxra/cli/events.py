@@ -9,7 +9,7 @@ from jaxra.errors import InputError
 from jaxra.io import array_files, writing
 from jaxra.io.display import printable
 from jaxra.parameters import Spec
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 
 FORMAT_VERSION = 1
 
@@ -47,7 +47,7 @@ COMMANDS = {
             "num_blocks": (Spec("Blocks to list (default: 100, or the whole of a load that ends)."), None),
             "num_trials": (Spec("Independent trials."), 1),
             "warmup_blocks": (Spec("Blocks before the listed ones.", kind=int), 0),
-            **flags_of(Settings, "seed", "engine"),
+            **flags_of(RunOptions, "seed", "engine"),
         },
         protocols="sucre",
         examples=("--out=events.csv", "--protocol=acbpc --num_blocks=12 --out=a.parquet --plot=a.png"),

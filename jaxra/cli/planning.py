@@ -13,7 +13,7 @@ from jaxra.io.display import TextTable
 from jaxra.parameters import Spec, check_number
 from jaxra.results.metrics import shown_energy
 from jaxra.results.result import METRICS
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 
 _PLOT = Spec("A picture to write, such as plot.png.")
 
@@ -111,7 +111,7 @@ COMMANDS = {
             "params": (Spec("Parameters to tune at each load, with commas."), None),
             "over": (Spec("NAME=1,2,5 or NAME=start:stop:step, for a curve. Repeat for more."), ()),
             "plot": (_PLOT, None),
-            **flags_of(Settings, "seed", "engine"),
+            **flags_of(RunOptions, "seed", "engine"),
         },
         protocols="baseline,sucre,acbpc",
         examples=(
@@ -129,7 +129,7 @@ COMMANDS = {
             "params": (_PARAMS, None),
             "step": (Spec("As a share of each value; ten times that in dB."), 0.05),
             "plot": (_PLOT, None),
-            **flags_of(Settings, "seed", "num_trials"),
+            **flags_of(RunOptions, "seed", "num_trials"),
         },
         protocols="sucre",
         examples=("--protocol=acbpc --plot=bars.png", "--metric=energy --params=num_ues,bias"),
@@ -142,7 +142,7 @@ COMMANDS = {
             "max_failures": (Spec("Caps on failure, with commas (default: five weights)."), None),
             "params": (_PARAMS, None),
             "num_steps": (Spec("Gradient steps or generations in each tuning."), None),
-            **flags_of(Settings, "seed", "num_trials"),
+            **flags_of(RunOptions, "seed", "num_trials"),
         },
         protocols="acbpc",
         examples=("--protocol=acbpc --min_sinr_db=0 --out=front",),

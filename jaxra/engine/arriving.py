@@ -10,7 +10,7 @@ from jaxra.backend import compiling, draws, loops, packing
 from jaxra.backend.indexing import ranks_in_bins, sum_by
 from jaxra.engine import barring
 from jaxra.engine.randomness import Label
-from jaxra.engine.scan import Cells
+from jaxra.engine.scan import CellStates
 from jaxra.engine.senders import Newcomers
 from jaxra.engine.table import UETable
 from jaxra.engine.traffic import next_visit
@@ -34,7 +34,7 @@ class OptionalColumns(NamedTuple):
 
 @compiling.consumes_first_argument
 def seat(
-    cells: Cells,
+    cells: CellStates,
     seed: draws.Seed,
     protocol: Protocol | None,
     cell: Cell,
@@ -42,7 +42,7 @@ def seat(
     chunks: tuple[UEs, ...],
     *,
     shortcut: Shortcut,
-) -> Cells:
+) -> CellStates:
     """The cells with a row for each UE of the blocks ahead.
 
     Args:

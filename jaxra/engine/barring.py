@@ -15,7 +15,7 @@ from jaxra.backend.agenda import Agenda
 from jaxra.backend.indexing import hand_out
 from jaxra.backend.urns import Urns
 from jaxra.engine.randomness import Label
-from jaxra.engine.scan import Scan, Settled, Visit
+from jaxra.engine.scan import AfterTurn, Scan, Visit
 from jaxra.engine.station import StationMemory
 from jaxra.engine.table import Fate, History, UETable
 from jaxra.engine.turn import Turn
@@ -67,7 +67,7 @@ class DrawEachTime:
         scan: Scan,
         visit: Visit,
         played: Turn,
-        settled: Settled,
+        settled: AfterTurn,
         *,
         agenda: Agenda,
         barred: BarredUEs | None,
@@ -100,7 +100,7 @@ class DrawAhead(DrawEachTime):
         scan: Scan,
         visit: Visit,
         played: Turn,
-        settled: Settled,
+        settled: AfterTurn,
         *,
         agenda: Agenda,
         barred: BarredUEs | None,
@@ -153,7 +153,7 @@ class DrawTogether(DrawEachTime):
         scan: Scan,
         visit: Visit,
         played: Turn,
-        settled: Settled,
+        settled: AfterTurn,
         *,
         agenda: Agenda,
         barred: BarredUEs | None,

@@ -8,7 +8,7 @@ from jaxra.backend import packing
 from jaxra.backend.indexing import sums_by
 from jaxra.engine.packets import PacketList
 from jaxra.engine.table import History, UETable
-from jaxra.model.traffic.devices import Device, Devices
+from jaxra.model.traffic.devices import Device, DeviceRules
 
 DEVICE_SUMS = (
     "attempts", "collisions", "energy", "step3_energy", "copies", "born", "dropped", "delivered", "peak_age",
@@ -20,7 +20,7 @@ def device_sums(
     table: UETable,
     packets: PacketList,
     *,
-    devices: Devices,
+    devices: DeviceRules,
     before: Device,
     first: Array,
     end: Array,

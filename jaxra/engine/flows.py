@@ -12,7 +12,7 @@ from jaxra.arrays import Count, Flag, Number, UserTree, Values
 from jaxra.backend import compiling, draws, loops, packing
 from jaxra.backend.indexing import sum_by
 from jaxra.engine import state
-from jaxra.engine.scan import Cells
+from jaxra.engine.scan import CellStates
 from jaxra.engine.summary import NO_FAULT
 from jaxra.engine.tally import Binning
 from jaxra.engine.turn import Turn
@@ -40,7 +40,7 @@ class Flows(NamedTuple):
 class Past(NamedTuple):
     """All that a candidate's cells remember."""
 
-    cells: Cells
+    cells: CellStates
     neighbours_scale: Number
 
 
@@ -86,7 +86,7 @@ class _NoRecorder(NamedTuple):
         return None, None
 
 
-def try_candidate(start: Start, candidate: Candidate, *, sizes: state.Sizes) -> tuple[Cells, Tried]:
+def try_candidate(start: Start, candidate: Candidate, *, sizes: state.Sizes) -> tuple[CellStates, Tried]:
     """Run a candidate's cells on: some scans to settle, and some that are measured."""
     past, protocol, own_cell, source, seed = candidate
     cell = start.cell if own_cell is None else own_cell
@@ -94,7 +94,7 @@ def try_candidate(start: Start, candidate: Candidate, *, sizes: state.Sizes) -> 
         cell = cell.with_layout(start.layout)
     binning = Binning.of(cell, block_ms=1.0)
 
-    def one_scan(index: Array, carry: tuple[Cells, Tried]) -> tuple[Cells, Tried]:
+    def one_scan(index: Array, carry: tuple[CellStates, Tried]) -> tuple[CellStates, Tried]:
         cells, so_far = carry
         levelled = cell.with_neighbours_at(so_far.neighbours_scale)
         blocks = state.Blocks(
@@ -141,7 +141,7 @@ def try_candidate(start: Start, candidate: Candidate, *, sizes: state.Sizes) -> 
     return loops.counted(one_scan, (past.cells, first), start.settling_scans + start.measured_scans)
 
 
-def _between(seated: Cells, ended: Cells, binning: Binning) -> Flows:
+def _between(seated: CellStates, ended: CellStates, binning: Binning) -> Flows:
     """The flows of a scan, from its table before and after. No row changes hands within a scan."""
     before = seated.table
     after = ended.table

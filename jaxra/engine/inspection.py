@@ -17,7 +17,7 @@ from jaxra.arrays import UserTree
 from jaxra.backend import compiling, devices, forms, tracing
 from jaxra.engine.station import for_each
 from jaxra.errors import InputError
-from jaxra.model.cell import Cell, Reading
+from jaxra.model.cell import Cell, RuleInspection
 from jaxra.model.receivers.sinr import SinrReceiver
 from jaxra.rules import fields
 from jaxra.rules.memory import first_memory
@@ -43,8 +43,10 @@ _ADVICE: dict[type[Exception], str] = {
 }
 
 
-def traceable(protocol: Protocol, cell: Cell, traces: tracing.TraceCache) -> tuple[Protocol, Reading | None]:
-    """The protocol in a form that runs under `jit`, and its Reading; None while `jit` is disabled."""
+def traceable(
+    protocol: Protocol, cell: Cell, traces: tracing.TraceCache
+) -> tuple[Protocol, RuleInspection | None]:
+    """The protocol in a form that runs under `jit`, and its dry run's findings; None with `jit` off."""
     if compiling.jit_disabled():
         return protocol, None
     try:
@@ -93,7 +95,7 @@ def admit_alike(first: Protocol, second: Protocol, num_pilots: int) -> bool:
     return devices.outside_any_trace(lambda: operations(first) == operations(second))
 
 
-def _read(protocol: Protocol, cell: Cell) -> Reading:
+def _read(protocol: Protocol, cell: Cell) -> RuleInspection:
     made_up = _made_up(cell.num_pilots)
     mixing: list[str] = []
     dry_run = functools.partial(_dry_run, mixing=None if _is_built_in(protocol) else mixing)
@@ -103,7 +105,7 @@ def _read(protocol: Protocol, cell: Cell) -> Reading:
     parameters, _, inputs = tracing.inputs_read_by(traced.jaxpr, protocol, cell, made_up)
     reads = {name: jax.tree.leaves(getattr(parameters, name)) for name in fields.leaf_names(protocol)}
     most_copies, hides_copies = _copies(protocol, made_up)
-    return Reading(
+    return RuleInspection(
         digest=hashlib.sha256(lowered.as_text().encode()).hexdigest()[:16],
         inputs=tuple(sorted(name for name, read in inputs.items() if any(jax.tree.leaves(read)))),
         idle_parameters=tuple(name for name, read in reads.items() if read and not any(read)),

@@ -22,7 +22,7 @@ from jaxra.backend.agenda import Agenda, Room
 from jaxra.backend.indexing import add, add_pair, hand_out, put, take
 from jaxra.engine import barring, traffic, turn
 from jaxra.engine.randomness import Ambient, Noise, draw_ambient
-from jaxra.engine.scan import Cells, Inputs, Scan, Settled, Visit
+from jaxra.engine.scan import AfterTurn, CellStates, Inputs, Scan, Visit
 from jaxra.engine.senders import Senders, highest_level, neighbour_level, power_follows_state
 from jaxra.engine.station import StationMemory
 from jaxra.engine.table import UETable
@@ -91,7 +91,7 @@ class _Carry(NamedTuple):
 
 
 def advance(
-    protocol: Protocol, cell: Cell, cells: Cells, inputs: Inputs, *, sizes: LoopSizes, recorder: Recorder
+    protocol: Protocol, cell: Cell, cells: CellStates, inputs: Inputs, *, sizes: LoopSizes, recorder: Recorder
 ) -> Advanced:
     """Run the blocks of one scan, whose new UEs are in the table already."""
     scan = Scan(
@@ -111,7 +111,7 @@ def advance(
     if not power_follows_state(protocol, cell, cells.stations.state):
         level = neighbour_level(protocol, cell, cells.stations.state)
     ambient = draw_ambient(inputs.seed, cell, scan.length * scan.num_cells)
-    step = _Step(
+    step = _BlockStep(
         scan=scan,
         protocol=protocol,
         table=table,
@@ -169,7 +169,7 @@ def advance(
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _Step:
+class _BlockStep:
     """The step, with all that it needs beyond what it carries."""
 
     scan: Scan
@@ -287,7 +287,7 @@ class _Step:
         return draws.Seed(rows.fading_tag, ((visit.now - rows.born) // coherence_blocks).astype(jnp.uint32))
 
 
-def _written(table: UETable, visit: Visit, played: turn.Turn, settled: Settled) -> UETable:
+def _written(table: UETable, visit: Visit, played: turn.Turn, settled: AfterTurn) -> UETable:
     """The table with a turn entered in the visited rows."""
     row = jnp.where(visit.filled, visit.row, table.size)  # a row past the end takes nothing
 

@@ -13,7 +13,7 @@ from jaxra.model.cell import Cell
 from jaxra.model.traffic.arrivals import Pool
 
 
-class Cells(NamedTuple):
+class CellStates(NamedTuple):
     """A batch of cells between two blocks."""
 
     table: UETable
@@ -86,7 +86,7 @@ class Visit(NamedTuple):
     rows: UETable
 
 
-class Settled(NamedTuple):
+class AfterTurn(NamedTuple):
     """What becomes of each visited row after its turn, [senders] each."""
 
     due: SenderInts

@@ -20,7 +20,7 @@ from jaxra.arrays import Count, Flag, UserTree
 from jaxra.backend import agenda, compiling, draws
 from jaxra.backend.packing import both_once
 from jaxra.engine import arriving, loop
-from jaxra.engine.scan import Cells, Inputs
+from jaxra.engine.scan import CellStates, Inputs
 from jaxra.engine.station import NO_STATIONS, StationMemory
 from jaxra.engine.table import UETable
 from jaxra.model.access.rules import Shortcut
@@ -37,7 +37,7 @@ class RunState(NamedTuple):
     protocol: Protocol
     cell: Cell
     source: ArrivalSource
-    cells: Cells
+    cells: CellStates
 
 
 class Sizes(NamedTuple):
@@ -97,7 +97,7 @@ class Ran(NamedTuple):
     """A scan's results."""
 
     state: RunState
-    seated: Cells
+    seated: CellStates
     """The cells as the scan began, with its new UEs."""
     books: UserTree
     """What the traffic has carried through the scan, from which the finished packets are read."""
@@ -134,7 +134,7 @@ def start(
     if StationMemory.is_kept(protocol, cell):
         stations = call.with_rules(StationMemory.empty, protocol, cell, num_trials=sizes.cells)
     zero = cast(Array, call.full((), 0, np.dtype(np.int32)))
-    cells = Cells(columns.emptied(sizes.rows, call.full), used=zero, stations=stations, now=zero)
+    cells = CellStates(columns.emptied(sizes.rows, call.full), used=zero, stations=stations, now=zero)
     state = RunState(protocol, cell, source, cells)
     if cell.devices is None:
         return state
@@ -182,7 +182,9 @@ def run(
     advanced = call.with_rules(
         loop.advance, state.protocol, state.cell, seated, inputs, sizes=loop_sizes, recorder=recorder
     )
-    cells = Cells(seated.table._replace(**advanced.columns), seated.used, advanced.stations, advanced.now)
+    cells = CellStates(
+        seated.table._replace(**advanced.columns), seated.used, advanced.stations, advanced.now
+    )
     return Ran(
         state=state._replace(cells=cells),
         seated=seated,
@@ -202,7 +204,7 @@ def _with_arrivals(
     sizes: Sizes,
     call: compiling.Caller,
     recall: Recall | None = None,
-) -> tuple[Cells, arrivals.Arrivals]:
+) -> tuple[CellStates, arrivals.Arrivals]:
     """The cells with a row for each new UE, and the counts of those."""
     protocol, cell, _, cells = state
 

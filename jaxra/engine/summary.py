@@ -13,12 +13,12 @@ from jaxra.engine import tally, traffic
 from jaxra.engine.device_sums import device_sums
 from jaxra.engine.loop import Log
 from jaxra.engine.packets import Ledger
-from jaxra.engine.scan import Cells
+from jaxra.engine.scan import CellStates
 from jaxra.engine.table import Fate
 from jaxra.engine.turn import Turn
 from jaxra.model.cell import Cell
 from jaxra.model.channel import sites
-from jaxra.model.traffic.devices import Device, Devices
+from jaxra.model.traffic.devices import Device, DeviceRules
 
 FLOWS = ("arrivals", "admissions", "failures", "backlog")
 NO_FAULT = len(Fate)
@@ -72,7 +72,7 @@ class Window(NamedTuple):
 class Recorded(NamedTuple):
     """What a summary reads of a scan. It holds nothing of the protocol, so all protocols share a program."""
 
-    cells: Cells
+    cells: CellStates
     books: UserTree
     log: Log
     on_pilots: Array
@@ -109,7 +109,7 @@ def summarise(
     first = end - window.num_blocks
     occupants = traffic.occupants_of(table)
     ledger = occupants.finished(table, recorded.books, first=first, end=end, used=used)
-    ends = _Endings.of(ledger, first=first, shape=arrived.shape)
+    ends = _FinishedByBlock.of(ledger, first=first, shape=arrived.shape)
 
     # The packets that wait are counted in the table, so that a lost one would show in the books.
     backlog = jnp.broadcast_to(occupants.backlog(table, now=end, num_cells=slots), arrived.shape)
@@ -166,7 +166,7 @@ def summarise(
 def add_device_sums(
     totals: dict[str, Array],
     recorded: Recorded,
-    devices: Devices,
+    devices: DeviceRules,
     before: Device,
     window: Window,
     age_limit: Count,
@@ -185,7 +185,7 @@ def add_device_sums(
     return {name: total + sums[name] for name, total in totals.items()}
 
 
-class _Endings(NamedTuple):
+class _FinishedByBlock(NamedTuple):
     """The packets that finished in each block, [blocks, cells]."""
 
     failures: Array
@@ -195,7 +195,7 @@ class _Endings(NamedTuple):
     fault: Array
 
     @classmethod
-    def of(cls, ledger: Ledger, *, first: Array, shape: tuple[int, ...]) -> "_Endings":
+    def of(cls, ledger: Ledger, *, first: Array, shape: tuple[int, ...]) -> "_FinishedByBlock":
         length, slots = shape
         origins = 1 if ledger.table.in_background is None else 2
 

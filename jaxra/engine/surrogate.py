@@ -53,7 +53,7 @@ _POOLED_NODES = 6
 _POOLED_WEIGHT = 0.5
 
 
-class Sample(NamedTuple):
+class ContenderSample(NamedTuple):
     """The contenders on the sample pilots, [contenders], and those pilots, [pilots]."""
 
     pilot: Array
@@ -76,7 +76,7 @@ class Judged(NamedTuple):
     """It is 1, with the slope of the chance of the others' decisions."""
 
 
-def judge(sample: Sample, sinr: MeanSinr, min_sinr: Number) -> Judged:
+def judge(sample: ContenderSample, sinr: MeanSinr, min_sinr: Number) -> Judged:
     pilot = sample.pilot
     num_pilots = sample.floor.size
     repeats = sample.decision_luck < sample.repeat_chance
@@ -374,7 +374,7 @@ def _sample(
     repeats = jnp.clip(heard.repeat_chance.astype(float), 0, 1)
     if isinstance(cell.receiver, SinrReceiver):
         by_size = _poisson(load, design.size_counts.size) / design.size_counts
-        sample = Sample(
+        sample = ContenderSample(
             pilot=pilot,
             power=heard.power * contenders.ues.gain,
             repeat_chance=repeats,

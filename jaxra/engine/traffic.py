@@ -14,11 +14,11 @@ from jaxra.arrays import SenderFlags, SenderInts, TrialInts, UserTree
 from jaxra.backend import draws
 from jaxra.backend.indexing import hand_out, places_between, stored, sum_by
 from jaxra.engine.packets import EndedRows, Ledger, ListedPackets, PacketList
-from jaxra.engine.scan import Scan, Settled, Visit
+from jaxra.engine.scan import AfterTurn, Scan, Visit
 from jaxra.engine.table import NEVER_USED, UETable
 from jaxra.engine.turn import Drops, Turn
 from jaxra.model.cell import Cell
-from jaxra.model.traffic.devices import Delivery, Device, Devices
+from jaxra.model.traffic.devices import Delivery, Device, DeviceRules
 
 _SUMMED_OVER_A_SCAN = ("packed_history", "energies", "copies")
 
@@ -49,10 +49,10 @@ class PassingUEs:
 
     def settle(
         self, scan: Scan, visit: Visit, books: UserTree, woken: Woken, played: Turn
-    ) -> tuple[Settled, UserTree]:
+    ) -> tuple[AfterTurn, UserTree]:
         stays = woken.active & ~played.history.finished
         due = scan.cell.access.due_in_time(visit.now + played.wait, born=visit.rows.born)
-        return Settled(jnp.where(stays, due, visit.now), stays, played.history), books
+        return AfterTurn(jnp.where(stays, due, visit.now), stays, played.history), books
 
     def close(self, scan: Scan, table: UETable) -> UETable:
         """The table as the scan ends."""
@@ -93,7 +93,7 @@ class FinitePool(PassingUEs):
 
     def settle(
         self, scan: Scan, visit: Visit, books: TrialInts, woken: Woken, played: Turn
-    ) -> tuple[Settled, TrialInts]:
+    ) -> tuple[AfterTurn, TrialInts]:
         settled, _ = super().settle(scan, visit, books, woken, played)
         assert woken.arrivals is not None
         backlog = books + woken.arrivals - played.by_cell(woken.active & ~settled.stays)
@@ -136,7 +136,7 @@ class StayingDevices(PassingUEs):
 
     def settle(
         self, scan: Scan, visit: Visit, books: PacketList | None, woken: Woken, played: Turn
-    ) -> tuple[Settled, PacketList | None]:
+    ) -> tuple[AfterTurn, PacketList | None]:
         history = played.history
         before = woken.rows.device
         assert before is not None
@@ -151,7 +151,7 @@ class StayingDevices(PassingUEs):
         device = _with_own_waits(scan.cell, device, played, previous=before.freshest, now=visit.now)
         due = next_visit(scan.cell, device, earliest=visit.now + 1)
         costs = history._replace(fate=0 * history.fate)  # each packet's fate is in the books
-        return Settled(due, visit.filled, costs, device), None if books is None else books.after(played)
+        return AfterTurn(due, visit.filled, costs, device), None if books is None else books.after(played)
 
     def close(self, scan: Scan, table: UETable) -> UETable:
         """The table with the packets that devices have made since their last visit."""
@@ -187,7 +187,7 @@ def next_visit(cell: Cell, device: Device, *, earliest: Array) -> Array:
     return jnp.maximum(cell.access.due_in_time(_devices(cell).next_send(device), born=oldest), earliest)
 
 
-def _devices(cell: Cell) -> Devices:
+def _devices(cell: Cell) -> DeviceRules:
     assert cell.devices is not None
     return cell.devices
 

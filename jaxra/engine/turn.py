@@ -30,7 +30,7 @@ from jaxra.engine.senders import Senders
 from jaxra.engine.station import StationMemory, for_each
 from jaxra.engine.table import Fate, History
 from jaxra.model.access.backoff import MAX_WAIT_BLOCKS
-from jaxra.model.access.barring import Candidates
+from jaxra.model.access.barring import WouldBeSenders
 from jaxra.model.cell import Cell
 from jaxra.parameters import unclaimed
 from jaxra.rules.memory import updated
@@ -189,7 +189,7 @@ def _hold(
         hold = _checked_wait(protocol.hold_back(due.view(cell, station.state, luck, second_luck)), least=0)
     if (barring := cell.access.barring) is None:
         return hold, {}
-    candidates = Candidates(
+    candidates = WouldBeSenders(
         trial=due.trial,
         wants_to_send=due.active & (hold.blocks == 0),
         attempt=jnp.asarray(due.attempt),

@@ -18,7 +18,7 @@ _MOST_TABLE_COLUMNS = 32
 _MISSING_TEXTS = ["-", "", "N/A"]
 
 
-class _Column(NamedTuple):
+class _NamedArray(NamedTuple):
     heading: str
     values: Any
     owner: str = ""
@@ -28,7 +28,7 @@ class _Column(NamedTuple):
 @dataclasses.dataclass
 class ArrayTable(Table):
     name: str
-    arrays: list[_Column]
+    arrays: list[_NamedArray]
 
     def __post_init__(self) -> None:
         self.headings = [column.heading for column in self.arrays]
@@ -161,13 +161,13 @@ def _is_struct_array(values: object) -> bool:
     return isinstance(values, list) and bool(values) and all(isinstance(each, Mapping) for each in values)
 
 
-def _columns(source: Any, owner: str = "") -> Iterator[_Column]:
+def _columns(source: Any, owner: str = "") -> Iterator[_NamedArray]:
     if hasattr(source, "column_names"):  # Arrow
-        yield from (_Column(name, source.column(index)) for index, name in enumerate(source.column_names))
+        yield from (_NamedArray(name, source.column(index)) for index, name in enumerate(source.column_names))
     elif hasattr(source, "get_columns"):  # Polars
-        yield from (_Column(column.name, column) for column in source.get_columns())
+        yield from (_NamedArray(column.name, column) for column in source.get_columns())
     elif _library_of(source) in ("pandas", "polars") and hasattr(source, "dtype"):
-        yield _Column("1" if getattr(source, "name", None) in (None, "") else str(source.name), source)
+        yield _NamedArray("1" if getattr(source, "name", None) in (None, "") else str(source.name), source)
     elif hasattr(source, "items"):
         for name, values in (source.variables if _library_of(source) == "xarray" else source).items():
             yield from _named_columns(str(name), values, owner)
@@ -180,21 +180,21 @@ def _columns(source: Any, owner: str = "") -> Iterator[_Column]:
     elif (array := np.asanyarray(source)).dtype.names:
         yield from _columns({name: array[name] for name in array.dtype.names or ()}, owner)
     elif _is_matrix(array):
-        yield from (_Column(str(number), column) for number, column in enumerate(array.T, start=1))
+        yield from (_NamedArray(str(number), column) for number, column in enumerate(array.T, start=1))
     elif array.ndim and array.squeeze().ndim <= 1:
-        yield _Column("1", array)
+        yield _NamedArray("1", array)
     else:
         raise InputError(
             f"a table must be a file, a data frame, a mapping or a list, got the shape {array.shape}"
         )
 
 
-def _named_columns(name: str, values: Any, owner: str) -> Iterator[_Column]:
+def _named_columns(name: str, values: Any, owner: str) -> Iterator[_NamedArray]:
     has_fields = getattr(getattr(values, "dtype", None), "names", None)
     if isinstance(values, Mapping) or _is_struct_array(values) or has_fields:
         yield from _columns(values, f"{owner}.{name}" if owner else name)
     elif plain(name) in MATRICES and np.ndim(values) == 2:
         columns = enumerate(np.asanyarray(values).T)
-        yield from (_Column(f"{plain(name)}_{number}", column, owner) for number, column in columns)
+        yield from (_NamedArray(f"{plain(name)}_{number}", column, owner) for number, column in columns)
     else:
-        yield _Column(name, values, owner)
+        yield _NamedArray(name, values, owner)

@@ -12,11 +12,11 @@ from jaxra.model.channel.radio import Radio
 from jaxra.model.channel.ues import Layout
 from jaxra.model.receivers.base import Receiver
 from jaxra.model.scenario import Scenario
-from jaxra.model.traffic.devices import Devices
+from jaxra.model.traffic.devices import DeviceRules
 from jaxra.rules.protocol import Protocol
 
 
-class Reading(NamedTuple):
+class RuleInspection(NamedTuple):
     """What a dry run of a protocol's rules found."""
 
     digest: str
@@ -47,13 +47,13 @@ class Cell(Radio):
     """Who hears what in step 2."""
     receiver: Receiver
     """Who is decoded in step 3."""
-    devices: Devices | None = None
+    devices: DeviceRules | None = None
     """If the UEs stay."""
     tables: UserTree = None
     """What the protocol's `prepare` returned."""
     tables_made_with: dict[str, UserTree] | None = None
     """From `build_cell`: the protocol's parameters that `tables` depends on."""
-    rules: Reading | None = dataclasses.field(default=None, metadata={"static": True})
+    rules: RuleInspection | None = dataclasses.field(default=None, metadata={"static": True})
     """Being static, it keeps stale programs from being reused. It is None while `jit` is disabled."""
 
     def may_read(self, *inputs: str) -> bool:
@@ -96,5 +96,5 @@ def cell_of(protocol: Protocol, scenario: Scenario, engine: str | None = None) -
         access=access,
         responder=network.responder(protocol, rate),
         receiver=network.receiver(protocol),
-        devices=Devices.of(scenario, handshake_takes_time=access.handshake.duration_ms is not None),
+        devices=DeviceRules.of(scenario, handshake_takes_time=access.handshake.duration_ms is not None),
     )

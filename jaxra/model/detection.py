@@ -136,7 +136,7 @@ class Solution(NamedTuple):
     rounds: Array
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     powers: Array
     cost: Array
     q: Array
@@ -150,8 +150,8 @@ class _Point(NamedTuple):
         return jnp.where(jnp.isfinite(self.cost), largest, jnp.inf)
 
 
-class _Search(NamedTuple):
-    best: _Point
+class _SolverState(NamedTuple):
+    best: _Iterate
     last_move: Array
     step: Array
     round: Array
@@ -167,14 +167,14 @@ def solve(covariance: Array, pilots: Array, num_antennas: Number) -> Solution:
     tolerance = jnp.minimum(_TOLERANCE_OVER_NOISE / jnp.sqrt(num_antennas), _MOST_TOLERANCE)
     within_rounding = tolerance + rounding / 4
 
-    def is_busy(search: _Search) -> Array:
+    def is_busy(search: _SolverState) -> Array:
         has_rounds_left = (search.round < MAX_ROUNDS) & (search.close_rounds < _CLOSE_ROUNDS)
         return has_rounds_left & ~(search.best.distance < tolerance)
 
-    def has_come_close(search: _Search) -> Array:
+    def has_come_close(search: _SolverState) -> Array:
         return (search.close_rounds > 0) | (search.best.distance < within_rounding)
 
-    def descend(search: _Search) -> _Search:
+    def descend(search: _SolverState) -> _SolverState:
         best = search.best
         is_first = search.round <= _FIRST_ROUNDS
         multiplied = best.powers * jnp.maximum(1 + best.surplus, 0) ** (
@@ -185,7 +185,7 @@ def solve(covariance: Array, pilots: Array, num_antennas: Number) -> Solution:
         # Next to the minimum, a step changes the cost by less than rounding does.
         slack = rounding + _COST_ROUNDING * jnp.finfo(best.cost.dtype).eps * jnp.abs(tried.cost)
         better = is_busy(search) & (tried.cost < best.cost + slack) & jnp.isfinite(tried.cost)
-        return _Search(
+        return _SolverState(
             best=jax.tree.map(lambda new, old: jnp.where(better, new, old), tried, best),
             last_move=jnp.where(better & ~is_first, tried.powers - best.powers, 0),
             step=jnp.minimum(search.step * jnp.where(better, _GROWTH, _SHRINKING), _LONGEST_STEP),
@@ -196,8 +196,8 @@ def solve(covariance: Array, pilots: Array, num_antennas: Number) -> Solution:
     # The first round only evaluates an even share of the energy above the noise.
     even = jnp.maximum(jnp.trace(covariance).real - length, _LEAST_START) / columns.squared_norms().sum()
     ones = jnp.ones(count)
-    unknown = _Point(even * ones, cost=jnp.array(jnp.inf), q=ones, surplus=0 * ones)
-    start = _Search(
+    unknown = _Iterate(even * ones, cost=jnp.array(jnp.inf), q=ones, surplus=0 * ones)
+    start = _SolverState(
         unknown,
         last_move=0 * ones,
         step=jnp.array(_LONGEST_STEP),
@@ -234,17 +234,17 @@ def operations(num_pilots: int, length: int) -> float:
     return 16 * num_pilots * length**2 + 32 * length**3
 
 
-def _evaluate(powers: Array, pilots: Columns, covariance: Array) -> _Point:
+def _evaluate(powers: Array, pilots: Columns, covariance: Array) -> _Iterate:
     root, whitener = covariance_root(pilots, powers)
     # Whitening the pilots first keeps a strong one's small q, which W itself would lose in rounding.
     white = pilots.times(whitener)
     white_covariance = product(product(whitener, covariance), adjoint(whitener))
     q = white.squared_norms()
     cost = 2 * jnp.log(jnp.diagonal(root).real).sum() + jnp.trace(white_covariance).real
-    return _Point(powers, cost=cost, q=q, surplus=white.forms(white_covariance) / q - 1)
+    return _Iterate(powers, cost=cost, q=q, surplus=white.forms(white_covariance) / q - 1)
 
 
-def _joint_step(point: _Point, step: Array, length: int) -> Array:
+def _joint_step(point: _Iterate, step: Array, length: int) -> Array:
     """The change of g. μ solves μ = Σ x(μ) / L, by Newton's method."""
     lowest = -point.powers * point.q
 

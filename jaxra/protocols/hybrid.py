@@ -21,7 +21,7 @@ _CONTENDERS = np.array([0.01, 0.1, 0.25, 0.5, 1, 1.5, 2.2, 3, 4, 5.5, 7, 9, 12, 
 _BEYOND = 1e6
 
 
-class _Curves(NamedTuple):
+class _SteadyStates(NamedTuple):
     """The steady state under SUCRe (row 0) and under ACBPC (row 1), [2, points]."""
 
     loads: np.ndarray
@@ -31,7 +31,7 @@ class _Curves(NamedTuple):
     ues_per_load: float
 
 
-class _State(NamedTuple):
+class _LoadBelief(NamedTuple):
     num_ues: Array
     acbpc: Array
 
@@ -60,7 +60,7 @@ class Hybrid(SUCRe, ACBPC):
     def admit(self, contest: Contest) -> Verdict:
         return super().admit(contest)._replace(downlink_bits=jnp.ones_like(contest.interference))
 
-    def prepare(self, scenario: Scenario, cell: Cell) -> _Curves:
+    def prepare(self, scenario: Scenario, cell: Cell) -> _SteadyStates:
         design = surrogate.design(scenario, cell, _CONTENDERS[-1], 2**16)
         cell = dataclasses.replace(surrogate.under_rayleigh(cell), estimator="gamma")
         if cell.simulates_neighbours:  # the steady state is that of one cell, with the paper's neighbours
@@ -69,7 +69,7 @@ class Hybrid(SUCRe, ACBPC):
         loads = []
         log_energies = []
         for acbpc in (False, True):
-            in_force = _State(num_ues=jnp.zeros(()), acbpc=jnp.array(acbpc))
+            in_force = _LoadBelief(num_ues=jnp.zeros(()), acbpc=jnp.array(acbpc))
             curves = compiling.call(
                 surrogate.load_curve, draws.from_integers(0), rules, cell, design, _CONTENDERS, in_force
             )
@@ -79,21 +79,21 @@ class Hybrid(SUCRe, ACBPC):
             loads.append(np.append(load, load[-1] * _BEYOND))
             log_energies.append(np.append(log_energy, log_energy[-1] + np.log(_BEYOND)))
         ues_per_load = scenario.num_pilots / max(scenario.traffic.packet_chance, 1e-12)
-        return _Curves(np.array(loads), np.array(log_energies), ues_per_load)
+        return _SteadyStates(np.array(loads), np.array(log_energies), ues_per_load)
 
-    def initial_state(self, tables: _Curves) -> _State:
-        return _State(tables.loads[0, 0] * tables.ues_per_load, jnp.array(False))
+    def initial_state(self, tables: _SteadyStates) -> _LoadBelief:
+        return _LoadBelief(tables.loads[0, 0] * tables.ues_per_load, jnp.array(False))
 
-    def observe(self, state: _State, energy: Array, tables: _Curves) -> _State:
+    def observe(self, state: _LoadBelief, energy: Array, tables: _SteadyStates) -> _LoadBelief:
         log_loads = jnp.log(jnp.where(state.acbpc, tables.loads[1], tables.loads[0]))
         moments = jnp.where(state.acbpc, tables.log_energies[1], tables.log_energies[0])
         expected = _interpolate(jnp.log(state.num_ues / tables.ues_per_load), log_loads, moments)
         smoothed = expected + (jnp.log(energy).mean() - expected) / self.memory_blocks
         load = jnp.exp(_interpolate(smoothed, moments, log_loads))
         threshold = self.switch_load * jnp.where(state.acbpc, 1 - self.hysteresis, 1 + self.hysteresis)
-        return _State(load * tables.ues_per_load, load > threshold)
+        return _LoadBelief(load * tables.ues_per_load, load > threshold)
 
-    def report(self, state: _State) -> dict[str, Array]:
+    def report(self, state: _LoadBelief) -> dict[str, Array]:
         return {"num_ues_estimate": state.num_ues, "acbpc_share": state.acbpc}
 
 

@@ -32,7 +32,7 @@ _OPTIONAL_RULES = (
 _Classes = tuple[type[Protocol], type[Protocol]]
 
 
-class _Tables(NamedTuple):
+class _MixTables(NamedTuple):
     sides: tuple[UserTree, UserTree]
     num_devices: int
     backoff: Backoff | None
@@ -75,14 +75,14 @@ class Mixed(Protocol):
     def _values(self, side: int) -> dict[str, UserTree]:
         return {name: getattr(self, in_mix) for name, in_mix in names_in_mix(self._classes)[side].items()}
 
-    def _is_other(self, tables: _Tables, luck: Array, number: Array | None) -> Array:
+    def _is_other(self, tables: _MixTables, luck: Array, number: Array | None) -> Array:
         if self.other_devices is None:
             return luck < self.other_share
         if number is None:
             return luck < self.other_devices / tables.num_devices
         return number < self.other_devices
 
-    def prepare(self, scenario: Scenario, cell: Cell) -> _Tables:
+    def prepare(self, scenario: Scenario, cell: Cell) -> _MixTables:
         if self.other_devices is not None and not (
             scenario.persistent and self.other_devices <= scenario.num_ues
         ):
@@ -94,7 +94,7 @@ class Mixed(Protocol):
                 "admit rule, with the same numbers in it"
             )
         needs_backoff = overrides(first, "choose_wait") != overrides(other, "choose_wait")
-        return _Tables(
+        return _MixTables(
             sides=(first.prepare(scenario, cell), other.prepare(scenario, cell)),
             num_devices=scenario.num_ues,
             backoff=cell.access.backoff if needs_backoff else None,
@@ -153,10 +153,10 @@ class Mixed(Protocol):
     def after_attempt(self, ue: UE, attempt: Attempt) -> UserTree:
         return tuple(protocol.after_attempt(ue, attempt) for protocol, ue in self._each(ue))
 
-    def initial_state(self, tables: _Tables) -> UserTree:
+    def initial_state(self, tables: _MixTables) -> UserTree:
         return tuple(each.initial_state(own) for each, own in zip(self._sides, tables.sides, strict=True))
 
-    def observe_block(self, state: UserTree, seen: Observation, tables: _Tables) -> UserTree:
+    def observe_block(self, state: UserTree, seen: Observation, tables: _MixTables) -> UserTree:
         sides = zip(self._sides, state, tables.sides, strict=True)
         return tuple(protocol.observe_block(own, seen, own_tables) for protocol, own, own_tables in sides)
 

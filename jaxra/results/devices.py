@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxra.arrays import Values
 from jaxra.backend import compiling
-from jaxra.engine.scan import Cells
+from jaxra.engine.scan import CellStates
 from jaxra.engine.tally import COLUMNS, NUM_GROUPS, Binning
 from jaxra.model.scenario import Scenario
 from jaxra.model.traffic.kinds import DEVICE_METRICS
@@ -100,7 +100,7 @@ def across_devices(sums: HostRunSums) -> dict[str, Estimate]:
 def with_device_sums(
     sums: dict[str, np.ndarray],
     totals: Mapping[str, Values],
-    cells: Cells,
+    cells: CellStates,
     *,
     binning: Binning,
     scenario: Scenario,
@@ -154,7 +154,7 @@ def with_device_sums(
     return sums | {f"devices/{name}": by_group(values) for name, values in of_trials.items()}
 
 
-def _as_they_are(cells: Cells, binning: Binning) -> tuple[dict[str, Array], dict[str, Array]]:
+def _as_they_are(cells: CellStates, binning: Binning) -> tuple[dict[str, Array], dict[str, Array]]:
     """Each device's counts and age, and its bin in each breakdown, [rows] each."""
     device = cells.table.device
     assert device is not None

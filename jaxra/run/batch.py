@@ -14,7 +14,7 @@ import numpy as np
 from jaxra.arrays import UserTree
 from jaxra.backend import compiling, draws
 from jaxra.engine import state, summary, tally
-from jaxra.engine.scan import Cells
+from jaxra.engine.scan import CellStates
 from jaxra.engine.table import NEVER_USED, Fate
 from jaxra.errors import InputError
 from jaxra.model.access.backoff import MAX_WAIT_BLOCKS
@@ -68,7 +68,7 @@ class Stretch(NamedTuple):
     """Whether the arrivals have been stopped."""
 
 
-class Schedule(NamedTuple):
+class BatchSchedule(NamedTuple):
     """The blocks of a new batch, stage by stage."""
 
     jam_blocks: int
@@ -102,7 +102,7 @@ class Batch:
         found = None if carried is None else carried.cells.stations.neighbours
         return float(self.job.cell.neighbours.scale if found is None else jax.device_get(found).scale)
 
-    def run(self, schedule: Schedule) -> None:
+    def run(self, schedule: BatchSchedule) -> None:
         self.warm_up(schedule.jam_blocks, jammed=True)
         self.warm_up(schedule.warmup_blocks)
         self.measure(schedule.num_blocks)
@@ -239,7 +239,7 @@ class Batch:
             counts[size] = 4 * getattr(self._shape, size) * bool(for_host.found.sums[histogram][:, -1].any())
         return counts
 
-    def _rewind(self, seated: Cells) -> None:
+    def _rewind(self, seated: CellStates) -> None:
         """Go back to the start of a scan, from the cells with its new UEs, which took their memory."""
         if (carried := self._left_on_device()) is not None:
             cells = jax.device_get(seated)

@@ -19,7 +19,7 @@ from jaxra.engine import state, summary
 from jaxra.engine.table import UETable
 from jaxra.errors import InputError
 from jaxra.run import levelling, scans
-from jaxra.run.batch import Batch, Schedule, Stretch
+from jaxra.run.batch import Batch, BatchSchedule, Stretch
 from jaxra.run.job import Job
 from jaxra.run.sizing import Shape
 
@@ -41,7 +41,7 @@ def most_members(job: Job, shape: Shape | None = None) -> int:
 class Member(Batch):
     """A run's only batch, which goes through its schedule in a cohort, and can then go on alone."""
 
-    def __init__(self, job: Job, schedule: Schedule, shape: Shape | None = None) -> None:
+    def __init__(self, job: Job, schedule: BatchSchedule, shape: Shape | None = None) -> None:
         super().__init__(job, 0, job.plan.num_trials)
         self._shape = shape or self._shape
         self.schedule = schedule

@@ -32,7 +32,7 @@ from jaxra.results.metrics import ByContenders
 from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance, warnings
 from jaxra.run.batch import unsound
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 
 DEFAULT_TRIALS = 100_000
 _SENDERS = 16_384
@@ -99,12 +99,12 @@ def collisions(
         [0.5, 0.4]
     """
     return collide_each(
-        [protocol], scenario, contenders, Settings(seed=seed, engine=engine, num_trials=num_trials)
+        [protocol], scenario, contenders, RunOptions(seed=seed, engine=engine, num_trials=num_trials)
     )[0]
 
 
 def collide_each(
-    protocols: Sequence[Protocol], scenario: Scenario | None, contenders: Iterable[int], settings: Settings
+    protocols: Sequence[Protocol], scenario: Scenario | None, contenders: Iterable[int], settings: RunOptions
 ) -> list[Collisions]:
     """Several protocols in one scenario. A setting that acts on any of them gets no warning."""
     given = contenders if isinstance(contenders, Iterable) else [contenders]
@@ -120,7 +120,7 @@ def collide_each(
 
 
 def _measure(
-    protocol: Protocol, scenario: Scenario, sizes: list[int], settings: Settings
+    protocol: Protocol, scenario: Scenario, sizes: list[int], settings: RunOptions
 ) -> tuple[Collisions, relevance.Relevance]:
     engine = scenario.network.choose_engine(settings.engine)
     total = settings.num_trials or DEFAULT_TRIALS

@@ -122,7 +122,7 @@ def _snr_in_cell(seed: draws.Seed, protocol: Protocol, cell: Cell, *, shape: tup
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Request:
+class DetectionOptions:
     """The numbers that `detect` takes."""
 
     num_pilots: int = parameter(1000, "Pilots N.", low=2, high=65_536)
@@ -168,13 +168,13 @@ def detect(
     *,
     num_pilots: int | None = None,
     pilot_length: int | None = None,
-    num_active: int = Request.num_active,
+    num_active: int = DetectionOptions.num_active,
     num_antennas: int | None = None,
     snr_range_db: Sequence[float] | str | None = None,
     threshold_db: float | None = None,
     pilots: ArrayLike | FilePath | None = None,
     detector: Detector | None = None,
-    num_trials: int = Request.num_trials,
+    num_trials: int = DetectionOptions.num_trials,
     seed: int = 0,
     progress: bool = False,
 ) -> Detection:
@@ -217,7 +217,7 @@ def detect(
             raise InputError(
                 "give snr_range_db, or a protocol and a scenario to take the powers from, not both"
             )
-    request = Request(
+    request = DetectionOptions(
         **_sizes(given, scenario, own_pilots),
         num_active=num_active,
         threshold_db=threshold_db,
@@ -301,7 +301,12 @@ def _checked(detector: Detector, sizes: DetectionSizes) -> Detector:
 
 
 def _run(
-    request: Request, powers: Powers, *, pilots: np.ndarray | None, detector: Detector | None, progress: bool
+    request: DetectionOptions,
+    powers: Powers,
+    *,
+    pilots: np.ndarray | None,
+    detector: Detector | None,
+    progress: bool,
 ) -> dict[str, np.ndarray]:
     """Sums over each group of trials, [groups, ...]."""
     size = request.trials_per_batch
@@ -353,7 +358,7 @@ def _columns(counted: Counted, *, by_threshold: bool) -> dict[str, np.ndarray]:
     return {name: np.asarray(values, float) for name, values in columns.items()}
 
 
-def _estimates(request: Request, sums: dict[str, np.ndarray]) -> dict:
+def _estimates(request: DetectionOptions, sums: dict[str, np.ndarray]) -> dict:
     active = sums["trials"] * request.num_active
     idle = sums["trials"] * (request.num_pilots - request.num_active)
     return {

@@ -19,7 +19,7 @@ from jaxra.parameters import check_number, redirect_keywords
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, relevance, warnings
 from jaxra.run.batch import Batch
-from jaxra.run.job import MAX_TRIALS, Job, Settings, job_of
+from jaxra.run.job import MAX_TRIALS, Job, RunOptions, job_of
 from jaxra.run.point import drain_blocks, neighbours_scale
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ def events(
     scenario = check_arguments(protocol, scenario)
     num_trials = check_number("num_trials", num_trials, 1, MAX_TRIALS, whole=True)
     follows_to_end = num_blocks is None and not scenario.traffic.is_steady
-    settings = Settings(
+    settings = RunOptions(
         seed=seed,
         engine=engine,
         num_trials=max(num_trials, 2),  # the least that a run can be sized for
@@ -93,7 +93,7 @@ def events(
     return _frame(parts, scenario)
 
 
-def _job_for_events(protocol: Protocol, scenario: Scenario, settings: Settings, *, num_trials: int) -> Job:
+def _job_for_events(protocol: Protocol, scenario: Scenario, settings: RunOptions, *, num_trials: int) -> Job:
     """A job that visits every UE that is barred, and every device that makes a packet."""
     job = job_of(protocol, scenario, settings, shortcut=Shortcut.NONE)
     demand = job.demand

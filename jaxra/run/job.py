@@ -73,7 +73,7 @@ _PLAIN_UES = UESizes()
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class RunOptions:
     """How to run. None leaves the choice to jaxra."""
 
     seed: int = parameter(0, "The same seed gives the same numbers.", low=0, high=2**53 - 1)
@@ -235,7 +235,7 @@ def _shared(
 def job_of(
     protocol: Protocol,
     scenario: Scenario,
-    settings: Settings,
+    settings: RunOptions,
     *,
     similar_plan: sizing.Plan | None = None,
     traces: TraceCache | None = None,

@@ -18,7 +18,7 @@ from jaxra.results import measuring
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, relevance, warnings
-from jaxra.run.job import CommonUEs, Job, Settings, job_of
+from jaxra.run.job import CommonUEs, Job, RunOptions, job_of
 from jaxra.run.sizing import Plan
 from jaxra.run.trials import Trials
 
@@ -33,7 +33,7 @@ class Point:
 
     protocol: Protocol
     scenario: Scenario
-    settings: Settings
+    settings: RunOptions
     x64: bool = dataclasses.field(default_factory=compiling.x64_enabled)
     plan: Plan | None = None
     """A similar point's sizes, and so its programs. Without them the point equals `simulate`."""
@@ -154,7 +154,7 @@ class Running:
 
 def neighbours_scale(protocol: Protocol, scenario: Scenario) -> float:
     """The scale of the neighbours' level that a short run comes to."""
-    running = Running(Point(protocol, scenario, Settings(target_stderr=1)))
+    running = Running(Point(protocol, scenario, RunOptions(target_stderr=1)))
     running.trials.run(running.trials.job.plan.num_trials, settle=False)
     return running.trials.neighbours_scale
 

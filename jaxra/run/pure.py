@@ -17,7 +17,7 @@ from jaxra.engine import arriving, block, preparation, station
 from jaxra.engine import state as engine
 from jaxra.engine.checks import check_arguments, check_whole_trials, prepare
 from jaxra.engine.randomness import Noise, draw_ambient
-from jaxra.engine.scan import Cells
+from jaxra.engine.scan import CellStates
 from jaxra.engine.senders import fresh_senders, neighbour_level
 from jaxra.engine.turn import Turn
 from jaxra.errors import InputError
@@ -186,11 +186,13 @@ def run_blocks(
         call=call,
     )
 
-    def scan(cells: Cells, index: Array) -> tuple[Cells, tuple[Array, ...]]:
+    def scan(cells: CellStates, index: Array) -> tuple[CellStates, tuple[Array, ...]]:
         blocks = engine.Blocks(
             engine.seeds_from(seed, index), number=sizes.length, in_load=cells.now, num_cells=num_trials
         )
-        ran = engine.run(empty._replace(cells=cells), blocks, sizes=sizes, recorder=_Counts(), call=call)
+        ran = engine.run(
+            empty._replace(cells=cells), blocks, sizes=sizes, recorder=_CountRecorder(), call=call
+        )
         *by_block, unsound = ran.notes
         assert ran.log.arrivals is not None
         return ran.state.cells, (ran.log.arrivals, *by_block, unsound | ~ran.fits(sizes))
@@ -210,7 +212,7 @@ def run_blocks(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Counts:
+class _CountRecorder:
     """A recorder of each block's admissions, failures and contenders, and of whether a rule was unsound."""
 
     def start(self, num_cells: int) -> None:

@@ -10,7 +10,7 @@ from jaxra.arrays import Count, Flag, Values
 from jaxra.backend import compiling
 from jaxra.engine import loop, state, summary, tally
 from jaxra.engine.device_sums import DEVICE_SUMS
-from jaxra.engine.scan import Cells
+from jaxra.engine.scan import CellStates
 from jaxra.engine.station import NO_STATIONS
 from jaxra.engine.table import UETable
 from jaxra.model.cell import Cell
@@ -42,7 +42,7 @@ class Carried(NamedTuple):
     """What one scan leaves on the device for the next."""
 
     source: ArrivalSource
-    cells: Cells
+    cells: CellStates
     to_clear: Values
     device_sums: Mapping[str, Values] | None
 
@@ -162,6 +162,6 @@ def no_device_sums(rows: int, call: compiling.Caller) -> dict[str, Values]:
     return dict.fromkeys(DEVICE_SUMS, call.full((rows,), 0, np.dtype(float)))
 
 
-def without_protocol(cells: Cells) -> Cells:
+def without_protocol(cells: CellStates) -> CellStates:
     """The cells without what a protocol keeps in them, so that all protocols share the programs on them."""
     return cells._replace(table=cells.table._replace(memory=None), stations=NO_STATIONS)

@@ -21,7 +21,7 @@ from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, sizing
 from jaxra.run.batch import unsound
 from jaxra.run.demand import Demand
-from jaxra.run.job import Job, Settings, job_of
+from jaxra.run.job import Job, RunOptions, job_of
 
 _WINDOW_STAYS = 2
 """A window that is shorter than a UE's stay would favour whatever pays at once."""
@@ -50,7 +50,7 @@ class Setting(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Settled:
+class SteadyTrials:
     """A few trials at one steady load. Each step gives a new one, and leaves this one as it is."""
 
     job: Job
@@ -63,7 +63,7 @@ class Settled:
     num_steps: int = 0
 
     @classmethod
-    def empty(cls, setting: Setting, *, seed: int, plan: sizing.Plan, same_ues: bool) -> "Settled":
+    def empty(cls, setting: Setting, *, seed: int, plan: sizing.Plan, same_ues: bool) -> "SteadyTrials":
         """Cells that have yet to warm up.
 
         Args:
@@ -96,7 +96,7 @@ class Settled:
         past = flows.Past(jax.device_get(empty.cells), float(job.cell.neighbours.scale))
         return cls(job=job, shape=plan.shape, start=start, pasts=[past])
 
-    def without_candidates(self) -> "Settled":
+    def without_candidates(self) -> "SteadyTrials":
         """The cells under the setting alone, from which the next step's candidates then all begin."""
         return dataclasses.replace(self, pasts=self.pasts[:1])
 
@@ -107,7 +107,7 @@ class Settled:
 
     def step(
         self, setting: Setting, pairs: Sequence[Sequence[Setting]], *, warmup_blocks: int, num_blocks: int
-    ) -> tuple["Settled", flows.Flows]:
+    ) -> tuple["SteadyTrials", flows.Flows]:
         """Run on under a setting, and under each candidate in the cells that it had, or else in a copy.
 
         The two of a pair share their random numbers. Both numbers of blocks are rounded up to whole scans.
@@ -145,7 +145,7 @@ class Settled:
             candidates = [each._replace(past=_with_rows(each.past, shape.rows)) for each in candidates]
         if (fault := int(tried.fault.min())) != NO_FAULT:
             raise unsound(job.protocol, fault)
-        after = Settled(
+        after = SteadyTrials(
             job=job,
             shape=shape,
             start=start,
@@ -172,7 +172,7 @@ class Settled:
 
 def job_for(setting: Setting, seed: int = 0) -> Job:
     """A job in which each barred UE is visited, so that no wait is drawn ahead under another setting."""
-    return job_of(*setting, Settings(seed=seed), shortcut=Shortcut.NONE)
+    return job_of(*setting, RunOptions(seed=seed), shortcut=Shortcut.NONE)
 
 
 def window(stay: float, shape: sizing.Shape) -> int:

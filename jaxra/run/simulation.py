@@ -18,7 +18,7 @@ from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance
 from jaxra.run.batch import Batch
 from jaxra.run.collision import Collisions, collisions
-from jaxra.run.job import Settings, job_of
+from jaxra.run.job import RunOptions, job_of
 from jaxra.run.point import Point, Run, Running
 
 
@@ -64,7 +64,7 @@ def simulate(
         >>> print(f"{result.failure_probability.value:.1f}")
         0.7
     """
-    settings = Settings(
+    settings = RunOptions(
         seed=seed,
         engine=engine,
         num_trials=num_trials,
@@ -78,7 +78,7 @@ def simulate(
 
 
 def simulate_each(
-    protocols: Sequence[Protocol], scenario: Scenario | None, settings: Settings, progress: bool
+    protocols: Sequence[Protocol], scenario: Scenario | None, settings: RunOptions, progress: bool
 ) -> list[Result]:
     """Several protocols in one scenario. A setting that acts on any of them gets no warning."""
     devices.warn_of_unused_gpu()
@@ -96,7 +96,7 @@ def simulate_each(
 
 
 def _compile_ahead(
-    protocols: Sequence[Protocol], scenario: Scenario, settings: Settings, over: threading.Event
+    protocols: Sequence[Protocol], scenario: Scenario, settings: RunOptions, over: threading.Event
 ) -> None:
     """Compile the later protocols while the first one runs. An error comes again in its own run."""
     for protocol in protocols:

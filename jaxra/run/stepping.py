@@ -17,7 +17,7 @@ from jaxra.docstrings import explained
 from jaxra.engine import arriving, preparation, traffic
 from jaxra.engine import state as engine
 from jaxra.engine.checks import check_arguments, check_whole_trials, prepare
-from jaxra.engine.scan import Cells
+from jaxra.engine.scan import CellStates
 from jaxra.engine.senders import first_attempt_power
 from jaxra.engine.turn import Turn
 from jaxra.errors import InputError, warn
@@ -184,7 +184,7 @@ def start(
         optional = arriving.OptionalColumns(rank=load.has_finite_pool)
         columns = arriving.table_shapes(protocol, cell, optional, with_gains=with_gains)
 
-        def empty_cells() -> Cells:
+        def empty_cells() -> CellStates:
             seeds = engine.seeds_from(draws.branch(seed, 0), jnp.int32(0))
             return engine.start(
                 protocol,
@@ -360,7 +360,7 @@ def _one_block(state: State, run: engine.RunState) -> tuple[dict[str, UserTree],
     return parts, happened
 
 
-def _of_devices(before: Cells, after: Cells, *, num_cells: int) -> tuple[Array, Array, Array]:
+def _of_devices(before: CellStates, after: CellStates, *, num_cells: int) -> tuple[Array, Array, Array]:
     """The packets that each cell's devices made and dropped in a block, and their mean age after it."""
     old, new = before.table.device, after.table.device
     assert old is not None and new is not None

@@ -12,8 +12,8 @@ from jaxra.backend import devices
 from jaxra.results import measuring
 from jaxra.results.sums import HostRunSums
 from jaxra.run import levelling, settling
-from jaxra.run.batch import Batch, Schedule
-from jaxra.run.job import MAX_TRIALS, Job, Settings
+from jaxra.run.batch import Batch, BatchSchedule
+from jaxra.run.job import MAX_TRIALS, Job, RunOptions
 
 RAREST_FAILURE = 1e-7
 """A run to a relative target stops once the failure is surely below this, for it may well be 0."""
@@ -71,9 +71,9 @@ class Trials:
         return float(np.mean([batch.neighbours_scale for batch in self._kept]))
 
     @property
-    def schedule(self) -> Schedule:
+    def schedule(self) -> BatchSchedule:
         """What each new batch runs."""
-        return Schedule(
+        return BatchSchedule(
             jam_blocks=self._jam_blocks if self._from_overload else 0,
             warmup_blocks=self.warmup_blocks,
             num_blocks=self.num_blocks,
@@ -154,7 +154,7 @@ class Trials:
         self._num_batches = 0
         self.sums = HostRunSums()
 
-    def reach(self, targets: Settings, *, lengthen: bool) -> None:
+    def reach(self, targets: RunOptions, *, lengthen: bool) -> None:
         """Add trials or blocks until the target is met. The error falls as 1 / √(trials × blocks).
 
         Args:

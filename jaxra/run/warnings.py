@@ -11,7 +11,7 @@ from jaxra.model.scenario import Scenario
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, settling
-from jaxra.run.job import MAX_TRIALS, Settings
+from jaxra.run.job import MAX_TRIALS, RunOptions
 from jaxra.run.trials import RAREST_FAILURE, Trials
 
 _POOL_SHARE = 0.2
@@ -200,7 +200,7 @@ def _hidden_regime(result: Result, trials: Trials) -> list[str]:
     return []
 
 
-def others(result: Result, trials: Trials, settings: Settings) -> list[str]:
+def others(result: Result, trials: Trials, settings: RunOptions) -> list[str]:
     failure = result.failure_probability
     notes = []
     if math.isnan(failure.value):

@@ -35,7 +35,7 @@ from jaxra.rules.views import UE, Heard
 from jaxra.run import many, stepping
 from jaxra.run.collision import collisions
 from jaxra.run.detecting import detect
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 from jaxra.run.point import Point
 from jaxra.studies.paper.claims import Claim
 from jaxra.studies.paper.reproduction import Report
@@ -109,7 +109,7 @@ def _simulated(
     expected: Reference | float,
     protocol: Protocol,
     scenario: Scenario,
-    settings: Settings,
+    settings: RunOptions,
     *,
     metric: str = "failure_probability",
 ) -> Finding:
@@ -123,9 +123,9 @@ def _on_cpu() -> bool:
 
 
 def _engine(seed: int, *, engine: str) -> Finding:
-    settings = Settings(seed, engine)
+    settings = RunOptions(seed, engine)
     if engine == "antenna":
-        settings = Settings(seed, engine, 32 if _on_cpu() else None, num_blocks=192, warmup_blocks=256)
+        settings = RunOptions(seed, engine, 32 if _on_cpu() else None, num_blocks=192, warmup_blocks=256)
     found = _simulated(f"{engine}: SUCRe fails", REFERENCES["paper"], SUCRe(), Scenario(), settings)
 
     # A lone UE at −10 dB on 8 antennas often mistakes the noise for a rival.
@@ -139,17 +139,17 @@ def _engine(seed: int, *, engine: str) -> Finding:
 def _collision_receiver(seed: int) -> Finding:
     slotted = Scenario(max_attempts=1)
     exact = 1 - (1 - slotted.activation_probability / slotted.num_pilots) ** (slotted.num_ues - 1)
-    return _simulated("collision: one attempt fails", exact, Baseline(), slotted, Settings(seed))
+    return _simulated("collision: one attempt fails", exact, Baseline(), slotted, RunOptions(seed))
 
 
 def _maximum_ratio(seed: int) -> Finding:
     scenario = Scenario(num_ues=8000, receiver="mr")
-    return _simulated("mr: SUCRe fails", REFERENCES["mr"], SUCRe(), scenario, Settings(seed))
+    return _simulated("mr: SUCRe fails", REFERENCES["mr"], SUCRe(), scenario, RunOptions(seed))
 
 
 def _zero_forcing(seed: int) -> Finding:
     scenario = Scenario(num_ues=8000, receiver="zf", decoding_rounds=8, residual_db=-20)
-    return _simulated("zf: SUCRe fails, with 8 rounds", REFERENCES["zf"], SUCRe(), scenario, Settings(seed))
+    return _simulated("zf: SUCRe fails, with 8 rounds", REFERENCES["zf"], SUCRe(), scenario, RunOptions(seed))
 
 
 def _mmse(seed: int) -> Finding:
@@ -161,7 +161,7 @@ def _mmse(seed: int) -> Finding:
         max_attempts=1,
         **MMSE_CELL,
     )
-    return _simulated("mmse: one attempt fails", REFERENCES["mmse"], Baseline(), scenario, Settings(seed))
+    return _simulated("mmse: one attempt fails", REFERENCES["mmse"], Baseline(), scenario, RunOptions(seed))
 
 
 def _detection(seed: int) -> Finding:
@@ -174,21 +174,23 @@ def _detection(seed: int) -> Finding:
 def _cell_free(seed: int) -> Finding:
     protocol = CFSUCRe(cf_estimator=2)
     scenario = Scenario.preset("cellfree")
-    return _simulated("cellfree: SUCRe fails", REFERENCES["cellfree"], protocol, scenario, Settings(seed))
+    return _simulated("cellfree: SUCRe fails", REFERENCES["cellfree"], protocol, scenario, RunOptions(seed))
 
 
 def _seven_cells(seed: int) -> Finding:
     scenario = Scenario(neighbours="cells")
-    return _simulated("cells: SUCRe fails", REFERENCES["cells"], SUCRe(), scenario, Settings(seed))
+    return _simulated("cells: SUCRe fails", REFERENCES["cells"], SUCRe(), scenario, RunOptions(seed))
 
 
 def _packets(seed: int) -> Finding:
-    return _simulated("packets: SUCRe fails", REFERENCES["packets"], SUCRe(), _with_packets(), Settings(seed))
+    return _simulated(
+        "packets: SUCRe fails", REFERENCES["packets"], SUCRe(), _with_packets(), RunOptions(seed)
+    )
 
 
 def _shared_pilots(seed: int) -> Finding:
     scenario = _with_packets().replace(pilot_reuse="shared")
-    return _simulated("shared: SUCRe fails", REFERENCES["shared"], SUCRe(), scenario, Settings(seed))
+    return _simulated("shared: SUCRe fails", REFERENCES["shared"], SUCRe(), scenario, RunOptions(seed))
 
 
 def _with_packets() -> Scenario:
@@ -203,13 +205,13 @@ def _devices(seed: int) -> Finding:
     chance = scenario.barring_factor
     exact = 1 / (chance * (1 - chance / scenario.num_pilots) ** (scenario.num_ues - 1))
     return _simulated(
-        "devices: mean age", exact, Baseline(), scenario, Settings(seed), metric="mean_age_blocks"
+        "devices: mean age", exact, Baseline(), scenario, RunOptions(seed), metric="mean_age_blocks"
     )
 
 
 def _barred_burst(seed: int) -> Finding:
     scenario = Scenario.preset("tr37868", barring_factor=0.5, barring_time_ms=4000)
-    return _simulated("burst: a barred UE fails", REFERENCES["burst"], Baseline(), scenario, Settings(seed))
+    return _simulated("burst: a barred UE fails", REFERENCES["burst"], Baseline(), scenario, RunOptions(seed))
 
 
 def _sweep(seed: int) -> Finding:

@@ -11,7 +11,7 @@ import jaxra
 from jaxra.backend import budget, compiling, devices, forms
 from jaxra.model.network import base
 from jaxra.run.batch import Batch
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 
 METRICS = (
     "failure_probability",
@@ -81,7 +81,7 @@ def test_a_users_own_jit_gets_the_form_of_its_platform():
 
 def test_default_runs_fill_every_core_and_device(monkeypatch):
     def batches():
-        plan = Settings().plan(jaxra.SUCRe(), jaxra.Scenario())[1]
+        plan = RunOptions().plan(jaxra.SUCRe(), jaxra.Scenario())[1]
         return plan.num_trials // plan.trials_per_batch, plan.trials_per_batch
 
     monkeypatch.setattr(devices, "num_cores", lambda: 24)

@@ -108,7 +108,7 @@ def test_a_log_of_dates_is_found_behind_notes(tmp_path):
     book.active.append(["Exported from the gateway"])
     sheet = book.create_sheet()
     moments = [[datetime.datetime(2025, 3, 4, 8, 0, second), "a"] for second in (0, 3)]
-    for row in [["Report"], ["Rows", 2], [], ["time", "device"], *moments]:
+    for row in [["Report"], ["PopulationRows", 2], [], ["time", "device"], *moments]:
         sheet.append(row)
     book.save(tmp_path / "log.xlsx")
     assert times_of(tmp_path / "log.xlsx") == [0, 3000]

@@ -13,10 +13,10 @@ from jaxra import Scenario
 from jaxra.backend import devices, forms
 from jaxra.run import cohort, many
 from jaxra.run.batch import Batch
-from jaxra.run.job import CommonUEs, Settings
+from jaxra.run.job import CommonUEs, RunOptions
 from jaxra.run.point import Point, Running
 
-SHORT = Settings(seed=3, num_trials=4, num_blocks=100, warmup_blocks=150)
+SHORT = RunOptions(seed=3, num_trials=4, num_blocks=100, warmup_blocks=150)
 LIGHT = Scenario(num_ues=4000)
 
 
@@ -85,7 +85,7 @@ def test_floats_attempts_loads_seeds_and_lengths_differ_within_one_cohort(cohort
 @pytest.mark.parametrize(
     ("scenario", "settings"),
     [
-        (Scenario(num_ues=300, burst_blocks=20), Settings(num_trials=2)),
+        (Scenario(num_ues=300, burst_blocks=20), RunOptions(num_trials=2)),
         (Scenario(num_ues=200, activation_probability=0.05, persistent=True), SHORT),
         (LIGHT.replace(neighbours="cells", receiver="zf"), dataclasses.replace(SHORT, num_trials=2)),
     ],

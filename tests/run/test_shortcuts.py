@@ -17,7 +17,7 @@ from jaxra.backend import agenda, compiling, draws, forms
 from jaxra.backend.indexing import places_between
 from jaxra.backend.urns import Urns
 from jaxra.model.access.rules import AccessRules, Shortcut
-from jaxra.run.job import Settings, job_of
+from jaxra.run.job import RunOptions, job_of
 from jaxra.run.sizing import Plan
 
 BURST = jaxra.Scenario(num_ues=1500, burst_blocks=100, num_pilots=12)
@@ -114,9 +114,9 @@ def test_narrow_blocks_skipped_blocks_and_chains_change_no_count(monkeypatch):
 
 def test_a_job_in_the_sizes_of_a_far_lighter_one_keeps_the_spread_of_its_arrivals():
     light = jaxra.Scenario(num_ues=40_000, max_attempts=1)
-    like = job_of(jaxra.Baseline(), light, Settings())
+    like = job_of(jaxra.Baseline(), light, RunOptions())
     heavy = job_of(
-        jaxra.Baseline(), light.replace(activation_probability=0.5), Settings(), similar_plan=like.plan
+        jaxra.Baseline(), light.replace(activation_probability=0.5), RunOptions(), similar_plan=like.plan
     )
     tails = np.array([0.001, 0.5, 0.999], np.float32)
     counts = draws.binomial(tails, np.array(40_000), 0.5, heavy.binomial_width)
@@ -125,7 +125,7 @@ def test_a_job_in_the_sizes_of_a_far_lighter_one_keeps_the_spread_of_its_arrival
 
 def test_the_runs_of_a_search_take_one_batch_each_and_pay_for_narrow_blocks_together():
     barred = jaxra.Scenario.preset("tr37868", barring_factor=0.5, barring_time_ms=4000)
-    settings = Settings(num_trials=4, target_stderr=1)
+    settings = RunOptions(num_trials=4, target_stderr=1)
     alone, shared = (settings.plan(jaxra.Baseline(), barred, num_runs=runs)[1] for runs in (1, 100))
     assert (alone.trials_per_batch, shared.trials_per_batch) == (2, 4)
     assert len(alone.widths(alone.shape)) == 1 < len(shared.widths(shared.shape))

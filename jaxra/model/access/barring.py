@@ -35,7 +35,7 @@ class Belief(NamedTuple):
     """By how many that number grows in a block, admissions aside."""
 
 
-class Candidates(NamedTuple):
+class WouldBeSenders(NamedTuple):
     """The UEs that would send now, but for barring."""
 
     trial: SenderInts
@@ -73,7 +73,7 @@ class Barring:
         )
 
     def bar(
-        self, ues: Candidates, belief: Belief | None, *, luck: SenderFloats, num_trials: int
+        self, ues: WouldBeSenders, belief: Belief | None, *, luck: SenderFloats, num_trials: int
     ) -> tuple[SenderFlags, PerTrialOrShared]:
         """Who is barred in this block, and each trial's common factor."""
         draws = ues.wants_to_send & self.applies_to(ues.attempt)

@@ -23,7 +23,7 @@ from jaxra.model.channel.ues import Layout, UEs
 from jaxra.model.declarations import HEXAGON, MAX_SITES, names_in
 from jaxra.model.network import hexagon, interference
 from jaxra.model.network.base import PATH_GAIN, Footprint, Network
-from jaxra.model.network.measured_cell import AreaGauges, MeasuredCell, Rows
+from jaxra.model.network.measured_cell import AreaGauges, MeasuredCell, PopulationRows
 from jaxra.model.network.model_cell import ModelCell
 from jaxra.parameters import Reasons
 from jaxra.rules.protocol import Protocol
@@ -31,7 +31,7 @@ from jaxra.rules.protocol import Protocol
 _BYTES_PER_GAIN = 16
 """Of a UE's gain to one BS, with the copies that a scan holds."""
 _TIE_LABEL = 3
-"""The first of a seed's labels that neither `Rows` nor the error in a UE's gain draws from."""
+"""The first of a seed's labels that neither `PopulationRows` nor the error in a UE's gain draws from."""
 
 
 class _AmongCells(Network):
@@ -149,7 +149,7 @@ class MeasuredCells(_AmongCells, MeasuredCell):
 class TiedRows(NamedTuple):
     """A table in which several BSs are the strongest at some places. Each UE there takes one at random."""
 
-    rows: Rows
+    rows: PopulationRows
     is_strongest: Array
     """[places, B]."""
 

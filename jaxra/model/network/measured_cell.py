@@ -69,14 +69,14 @@ def _tile_along(share: Array) -> Array:
     return jnp.clip(share * _TILES, 0, _TILES - 1).astype(jnp.int32)
 
 
-class Rows(NamedTuple):
+class PopulationRows(NamedTuple):
     """Each arrival is one of these UEs, drawn with replacement."""
 
     ues: UEs
     """A direction of 0 is unknown, and is drawn anew each time."""
     weight_edges: Array | None
 
-    def in_order(self) -> "Rows":
+    def in_order(self) -> "PopulationRows":
         return _RowsInOrder(*self)
 
     def row_numbers(self, seed: draws.Seed, size: int) -> Array:
@@ -94,7 +94,7 @@ class Rows(NamedTuple):
         return ues_like(self.ues, size)
 
 
-class _RowsInOrder(Rows):
+class _RowsInOrder(PopulationRows):
     def row_numbers(self, seed: draws.Seed, size: int) -> Array:
         return jnp.arange(size, dtype=jnp.int32) % self.ues.gain.size
 
@@ -188,6 +188,6 @@ class MeasuredCell(Network):
             direction=jax.device_put(np.sign(self._column("x_m") + 1j * self._column("y_m"))),
         )
 
-    def rows(self, ues: UEs) -> Rows:
+    def rows(self, ues: UEs) -> PopulationRows:
         weights = self.population.columns.get("weight")
-        return Rows(ues, None if weights is None else jax.device_put(draws.weight_edges(weights)))
+        return PopulationRows(ues, None if weights is None else jax.device_put(draws.weight_edges(weights)))

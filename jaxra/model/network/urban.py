@@ -17,7 +17,7 @@ _UE_HEIGHT_M = 1.5
 _STREET_HEIGHT_M = 1.0
 """The height of the surroundings, from which the breakpoint counts both antennas' heights."""
 _LIGHT_M_PER_NS = 0.3
-_SURELY_SEEN_M = 18
+_SURE_LOS_M = 18
 
 
 class UrbanLaw(NamedTuple):
@@ -27,15 +27,15 @@ class UrbanLaw(NamedTuple):
     """
 
     bs_height_m: float
-    seen_base_db: float
-    seen_slope_db: float
+    los_base_db: float
+    los_slope_db: float
     breakpoint_db: float
-    hidden_base_db: float
-    hidden_slope_db: float
-    hidden_carrier_db: float
-    seen_shadowing_db: float
-    hidden_shadowing_db: float
-    sight_range_m: float
+    nlos_base_db: float
+    nlos_slope_db: float
+    nlos_carrier_db: float
+    los_shadowing_db: float
+    nlos_shadowing_db: float
+    los_range_m: float
     carrier_ghz: float = math.nan
     budget_db: float = math.nan
     """A UE's full power over the noise."""
@@ -52,23 +52,21 @@ class UrbanLaw(NamedTuple):
         log_carrier = jnp.log10(self.carrier_ghz)
         heights = (self.bs_height_m - _STREET_HEIGHT_M) * (_UE_HEIGHT_M - _STREET_HEIGHT_M)
         breakpoint_m = 4 * heights * self.carrier_ghz / _LIGHT_M_PER_NS
-        near = self.seen_slope_db * log_distance
+        near = self.los_slope_db * log_distance
         far = 40 * log_distance - self.breakpoint_db * jnp.log10(breakpoint_m**2 + rise_m**2)
-        seen = self.seen_base_db + 20 * log_carrier + jnp.where(ground_m <= breakpoint_m, near, far)
-        hidden = (
-            self.hidden_base_db + self.hidden_slope_db * log_distance + self.hidden_carrier_db * log_carrier
-        )
-        return seen, jnp.maximum(seen, hidden)
+        los = self.los_base_db + 20 * log_carrier + jnp.where(ground_m <= breakpoint_m, near, far)
+        nlos = self.nlos_base_db + self.nlos_slope_db * log_distance + self.nlos_carrier_db * log_carrier
+        return los, jnp.maximum(los, nlos)
 
     def draw_gains(self, seed: draws.Seed, ground_m: Array) -> Array:
         """β for links of these lengths, each with its own line of sight and shadowing."""
-        near = jnp.minimum(_SURELY_SEEN_M / ground_m, 1)
+        near = jnp.minimum(_SURE_LOS_M / ground_m, 1)
         luck = draws.uniform(seed, 0, ground_m.size).reshape(ground_m.shape)
-        is_seen = luck < near + jnp.exp(-ground_m / self.sight_range_m) * (1 - near)
+        is_los = luck < near + jnp.exp(-ground_m / self.los_range_m) * (1 - near)
         shadow = draws.normal_rows(draws.sibling(seed), *ground_m.shape)
-        seen_db, hidden_db = self.losses_db(ground_m)
+        los_db, nlos_db = self.losses_db(ground_m)
         loss_db = jnp.where(
-            is_seen, seen_db + self.seen_shadowing_db * shadow, hidden_db + self.hidden_shadowing_db * shadow
+            is_los, los_db + self.los_shadowing_db * shadow, nlos_db + self.nlos_shadowing_db * shadow
         )
         return jnp.exp((self.budget_db - loss_db) * NEPER_PER_DB)
 
@@ -76,26 +74,26 @@ class UrbanLaw(NamedTuple):
 _LAWS = {
     "uma": UrbanLaw(
         bs_height_m=25.0,
-        seen_base_db=28.0,
-        seen_slope_db=22.0,
+        los_base_db=28.0,
+        los_slope_db=22.0,
         breakpoint_db=9.0,
-        hidden_base_db=13.54,
-        hidden_slope_db=39.08,
-        hidden_carrier_db=20.0,
-        seen_shadowing_db=4.0,
-        hidden_shadowing_db=6.0,
-        sight_range_m=63.0,
+        nlos_base_db=13.54,
+        nlos_slope_db=39.08,
+        nlos_carrier_db=20.0,
+        los_shadowing_db=4.0,
+        nlos_shadowing_db=6.0,
+        los_range_m=63.0,
     ),
     "umi": UrbanLaw(
         bs_height_m=10.0,
-        seen_base_db=32.4,
-        seen_slope_db=21.0,
+        los_base_db=32.4,
+        los_slope_db=21.0,
         breakpoint_db=9.5,
-        hidden_base_db=22.4,
-        hidden_slope_db=35.3,
-        hidden_carrier_db=21.3,
-        seen_shadowing_db=4.0,
-        hidden_shadowing_db=7.82,
-        sight_range_m=36.0,
+        nlos_base_db=22.4,
+        nlos_slope_db=35.3,
+        nlos_carrier_db=21.3,
+        los_shadowing_db=4.0,
+        nlos_shadowing_db=7.82,
+        los_range_m=36.0,
     ),
 }

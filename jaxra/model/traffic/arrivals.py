@@ -131,7 +131,7 @@ def draw_burst(
     return lax.fori_loop(0, -(-num_ues // chunk), add_chunk, counts).reshape(-1, num_trials)
 
 
-class Constant(NamedTuple):
+class SteadySource(NamedTuple):
     pool: Pool
 
     def load_of(self, first_block: Count, length: int) -> Pool:
@@ -169,7 +169,7 @@ class Drawn(NamedTuple):
 
 
 class Overlaid(NamedTuple):
-    background: Constant
+    background: SteadySource
     foreground: Listed | Drawn
 
     def load_of(self, first_block: Count, length: int) -> Overlay:
@@ -178,7 +178,7 @@ class Overlaid(NamedTuple):
         )
 
 
-ArrivalSource = Constant | ChangingPool | Listed | Drawn | Overlaid
+ArrivalSource = SteadySource | ChangingPool | Listed | Drawn | Overlaid
 
 
 def cut(values: Values, first_block: Count, length: int, *, holds_first: Flag = False) -> Values:
@@ -195,8 +195,8 @@ def cut(values: Values, first_block: Count, length: int, *, holds_first: Flag = 
 
 def with_chance(source: ArrivalSource, chance: Number) -> ArrivalSource:
     """The source with another Pa for its pool."""
-    if isinstance(source, Constant):
-        return Constant(source.pool._replace(chance=chance))
+    if isinstance(source, SteadySource):
+        return SteadySource(source.pool._replace(chance=chance))
     if isinstance(source, Overlaid):
-        return source._replace(background=Constant(source.background.pool._replace(chance=chance)))
+        return source._replace(background=SteadySource(source.background.pool._replace(chance=chance)))
     return source._replace(chance=chance) if isinstance(source, ChangingPool) else source

@@ -162,7 +162,7 @@ class Device(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Devices:
+class DeviceRules:
     """The rules that all devices of a scenario follow."""
 
     queue_length: int = dataclasses.field(metadata={"static": True})
@@ -178,7 +178,7 @@ class Devices:
     """A block's length in ms; None if a handshake takes no time."""
 
     @classmethod
-    def of(cls, given: Parameters, *, handshake_takes_time: bool) -> "Devices | None":
+    def of(cls, given: Parameters, *, handshake_takes_time: bool) -> "DeviceRules | None":
         if not given.persistent:
             return None
         period = given.period_blocks

@@ -137,9 +137,9 @@ class Steady(Traffic):
     def rates(self) -> np.ndarray:
         return np.array([self.given.num_ues * self.packet_chance])
 
-    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> arrivals.Constant:
+    def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> arrivals.SteadySource:
         num_ues = np.array([self.given.num_ues], float)
-        return arrivals.Constant(arrivals.Pool(num_ues, np.float64(self.given.activation_probability)))
+        return arrivals.SteadySource(arrivals.Pool(num_ues, np.float64(self.given.activation_probability)))
 
     @property
     def pool_size(self) -> int:

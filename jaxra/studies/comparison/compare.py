@@ -13,7 +13,7 @@ from jaxra.results import migrations, storing, tables
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 from jaxra.studies.comparison import entries, folder
 from jaxra.studies.comparison.answer import Comparison
 from jaxra.studies.comparison.entries import Entry
@@ -74,7 +74,7 @@ def compare(
         raise InputError(f"{min(both)} is both in params and in pin")
     check_kind("bounds", bounds, Mapping | None, "a mapping from names to (low, high)")
     execution.check_executor(executor)
-    settings = Settings(seed=seed, num_trials=num_trials)
+    settings = RunOptions(seed=seed, num_trials=num_trials)
     cases = cases_of(
         scenario, objectives=objective, max_failure=max_failure, caps=caps, loads=loads, models=models
     )
@@ -149,7 +149,7 @@ def _entry(
     params: Sequence[str],
     pin: Sequence[str],
     bounds: Mapping[str, tuple[float, float]],
-    settings: Settings,
+    settings: RunOptions,
 ) -> Entry:
     """A protocol in a case, checked. Cases that differ only in their start share it, and so their tuning."""
     scenario = case.scenario

@@ -15,7 +15,7 @@ from jaxra.protocols import naming
 from jaxra.results import provenance
 from jaxra.rules.protocol import Protocol
 from jaxra.run import many
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 from jaxra.run.point import Point, Run
 from jaxra.studies.sweeping import execution
 from jaxra.studies.sweeping.grid import key_of
@@ -58,7 +58,9 @@ class Entry:
         rules = portable_rules(self.protocol, self.scenario) if naming.is_users(self.protocol) else None
         how = [self.goal.weights, self.goal.caps, self.params, self.starts, self.budget]
         how += [sorted(self.bounds.items())] if self.bounds else []
-        point = Point(self.protocol, self.scenario, Settings(self.seed, num_trials=self.num_trials), self.x64)
+        point = Point(
+            self.protocol, self.scenario, RunOptions(self.seed, num_trials=self.num_trials), self.x64
+        )
         return key_of(point, journal.digest([naming.full_name(self.protocol), rules, how]))
 
     def cost(self) -> methods.Cost | None:
@@ -78,7 +80,7 @@ def record_of(entry: Entry, cancel: threading.Event | None = None) -> JsonObject
         # The tuning's own runs had seeds that were drawn from this one.
         runs: dict[str, list[Run]] = {}
         for start in entry.starts:
-            settings = Settings(seed=entry.seed, num_trials=entry.num_trials, start=start)
+            settings = RunOptions(seed=entry.seed, num_trials=entry.num_trials, start=start)
             distinct = subjects[:1] if subjects[0] == subjects[1] else subjects
             measured = run_all([Point(protocol, scenario, settings) for protocol, scenario in distinct])
             runs[start] = [measured[0], measured[-1]]

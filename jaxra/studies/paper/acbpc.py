@@ -27,7 +27,7 @@ from jaxra.results.metrics import ByDistance
 from jaxra.results.result import METRICS
 from jaxra.rules.protocol import Protocol
 from jaxra.run.collision import collisions
-from jaxra.studies.paper.claims import Claim, Effort, Runs, crossing, farthest
+from jaxra.studies.paper.claims import Claim, Effort, PaperRuns, crossing, farthest
 from jaxra.theory import resolution_bound
 
 PAPER = Scenario()
@@ -89,7 +89,7 @@ _METRES = 10.0
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    runs: Runs
+    runs: PaperRuns
     loads: list[int]
     """K0 in the paper's Figure 1."""
     overview_loads: list[int]
@@ -105,7 +105,7 @@ def at_loads(scenario: Scenario, loads: list[int]) -> list[Scenario]:
     return [scenario.replace(num_ues=load) for load in loads]
 
 
-def run(effort: Effort, runs: Runs) -> Study:
+def run(effort: Effort, runs: PaperRuns) -> Study:
     """All but the overview."""
     if effort.quick:
         loads = [2000, 5000, 8000, 10_000, 11_000, 12_000, 15_000, 20_000, 28_000]
@@ -412,7 +412,7 @@ def _of_burst(study: Study) -> Iterator[Claim]:
             yield Claim(f"burst_{protocol.name}{suffix}", text, share, first, 0.03)
 
 
-def studies(effort: Effort, runs: Runs) -> Iterator[tuple[str, Chart, list[Claim]]]:
+def studies(effort: Effort, runs: PaperRuns) -> Iterator[tuple[str, Chart, list[Claim]]]:
     study = run(effort, runs)
     for name, chart in charts(study).items():
         yield name, chart, []

@@ -8,7 +8,7 @@ from jaxra.plots.styles import axis_label
 from jaxra.protocols import BCF, CFSUCRe, SUCRe
 from jaxra.results.result import METRICS
 from jaxra.rules.protocol import Protocol
-from jaxra.studies.paper.claims import Claim, Effort, Runs
+from jaxra.studies.paper.claims import Claim, Effort, PaperRuns
 
 SOURCE = (
     'Croisfelt, Abrão and Marinello, "User-Centric Perspective in Random Access Cell-Free Aided by Spatial '
@@ -53,7 +53,7 @@ def _scenario(protocol: Protocol, load: int) -> Scenario:
     return Scenario.preset("cellfree_one_bs" if isinstance(protocol, SUCRe) else "cellfree", num_ues=load)
 
 
-def studies(effort: Effort, runs: Runs) -> Iterator[tuple[str, Chart, list[Claim]]]:
+def studies(effort: Effort, runs: PaperRuns) -> Iterator[tuple[str, Chart, list[Claim]]]:
     loads = (
         list(_STORED_LOADS) if effort.quick else [2000, 5000, 7500, 10_000, 12_500, 15_000, 17_500, 20_000]
     )

@@ -15,7 +15,7 @@ from jaxra.results.estimates import Estimate, normal, stack
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
 from jaxra.run import many
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 from jaxra.run.point import Point
 
 
@@ -75,7 +75,7 @@ class Effort:
     progress: bool
 
 
-class Runs:
+class PaperRuns:
     """Collects points with `ask`, runs them with `finish`, and then returns each one's result."""
 
     def __init__(self, effort: Effort) -> None:
@@ -97,12 +97,12 @@ class Runs:
         Args:
             sized_for: the heaviest of the scenarios, whose sizes all take, where compiling outlasts a run.
         """
-        plan = None if sized_for is None else Settings(**settings).plan(Baseline(), sized_for)[1]
+        plan = None if sized_for is None else RunOptions(**settings).plan(Baseline(), sized_for)[1]
         for protocol in protocols:
             for scenario in scenarios:
                 # Seeds differ between points, so that the errors of their differences add.
                 seed = (self._effort.seed * 100_003 + len(self._points)) % 2**53
-                point = Point(protocol, scenario, Settings(seed, **settings), plan=plan)
+                point = Point(protocol, scenario, RunOptions(seed, **settings), plan=plan)
                 self._points.setdefault((protocol, scenario), point)
 
     def finish(self) -> None:

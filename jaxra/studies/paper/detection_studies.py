@@ -14,7 +14,7 @@ from jaxra.results.estimates import Estimate, stack
 from jaxra.results.result import METRICS, Result
 from jaxra.rules.protocol import Protocol
 from jaxra.run.detecting import detect
-from jaxra.studies.paper.claims import Claim, Effort, Runs
+from jaxra.studies.paper.claims import Claim, Effort, PaperRuns
 
 SOURCE = (
     "Covariance maximum likelihood (Fengler, Haghighatshoar, Jung and Caire, arXiv:1910.11266), with "
@@ -45,7 +45,7 @@ _OPERATIONS_IN_A_PRODUCT = 8
 """A complex multiplication and addition."""
 
 
-def studies(effort: Effort, runs: Runs) -> Iterator[tuple[str, Chart, list[Claim]]]:
+def studies(effort: Effort, runs: PaperRuns) -> Iterator[tuple[str, Chart, list[Claim]]]:
     yield _one_block(effort)
     yield "grant_free", _against_load(effort, runs), []
 
@@ -85,7 +85,7 @@ def _one_block(effort: Effort) -> tuple[str, Chart, list[Claim]]:
     return "detection", Chart("1000 pilots of 64 symbols, with SNRs from −15 to 0 dB", [panel]), claims
 
 
-def _against_load(effort: Effort, runs: Runs) -> Chart:
+def _against_load(effort: Effort, runs: PaperRuns) -> Chart:
     loads = [15_000] if effort.quick else [5000, 8000, 15_000, 30_000, 45_000, 55_000, 65_000, 80_000]
     # Each name's protocol, scenario and style.
     cases: dict[str, tuple[Protocol, Scenario, str]] = {

@@ -10,7 +10,7 @@ from jaxra.protocols import ACBPC, Baseline, Lottery, SUCRe
 from jaxra.results.estimates import Estimate, stack
 from jaxra.results.result import METRICS, Result
 from jaxra.rules.protocol import Protocol
-from jaxra.studies.paper.claims import Claim, Effort, Runs
+from jaxra.studies.paper.claims import Claim, Effort, PaperRuns
 
 SOURCE = (
     "3GPP TR 37.868, traffic model 2, with the parameters and timing of Tello-Oquendo's simulator. The "
@@ -48,7 +48,7 @@ def _scenario(barring: str, **changes: object) -> Scenario:
     return _BURST.replace(**_BARRING[barring], **changes)
 
 
-def studies(effort: Effort, runs: Runs) -> Iterator[tuple[str, Chart, list[Claim]]]:
+def studies(effort: Effort, runs: PaperRuns) -> Iterator[tuple[str, Chart, list[Claim]]]:
     devices = [5000, 30_000] if effort.quick else [5000, 10_000, 15_000, 20_000, 25_000, 30_000]
     protocols = _PROTOCOLS[:2] if effort.quick else _PROTOCOLS
     few = 8 if effort.quick else 16
@@ -73,7 +73,7 @@ def _success(result: Result) -> Estimate:
     return 1 - result.failure_probability
 
 
-def _claims(standard: dict[str, Result], runs: Runs) -> list[Claim]:
+def _claims(standard: dict[str, Result], runs: PaperRuns) -> list[Claim]:
     claims = [
         Claim("success", "Success without barring (published)", 0.31305, _success(standard["none"]), 0.003),
         Claim(
@@ -116,7 +116,7 @@ def _over_time(standard: dict[str, Result]) -> Chart:
     return Chart("30000 devices in 10 s on the standard RACH", panels)
 
 
-def _against_devices(runs: Runs, devices: list[int], standard: dict[str, Result]) -> Chart:
+def _against_devices(runs: PaperRuns, devices: list[int], standard: dict[str, Result]) -> Chart:
     success = []
     delays = []
     for style, (barring, result) in enumerate(standard.items()):
@@ -126,13 +126,13 @@ def _against_devices(runs: Runs, devices: list[int], standard: dict[str, Result]
         success.append(Curve(devices, found, style, name=name))
         delays.append(Curve(law.delay_ms, law.cdf, style, name=name))
     panels = [
-        Panel("Devices", "Share admitted", success),
+        Panel("DeviceRules", "Share admitted", success),
         Panel("Delay (ms)", "Share of admitted devices", delays, "30000 devices", {"xscale": "log"}),
     ]
     return Chart("The standard RACH: success, and the delay's distribution", panels)
 
 
-def _all_protocols(runs: Runs, protocols: Sequence[Protocol]) -> Chart:
+def _all_protocols(runs: PaperRuns, protocols: Sequence[Protocol]) -> Chart:
     def panel(cap: int, delay: bool) -> Panel:
         curves = []
         for protocol in protocols:

@@ -7,7 +7,7 @@ from jaxra.plots.charts import Chart, Curve, Panel
 from jaxra.plots.styles import axis_label
 from jaxra.protocols import ACBPC, NOMA, Baseline, Learned, LearnedSIC, SUCRe
 from jaxra.results.result import METRICS
-from jaxra.studies.paper.claims import Claim, Effort, Runs
+from jaxra.studies.paper.claims import Claim, Effort, PaperRuns
 
 SOURCE = (
     "The ACBPC paper's cell with a decoding threshold of 0 dB, under five receivers. No paper has these "
@@ -43,7 +43,7 @@ _TOLERANCE = 0.01
 """Three standard errors of the least precise of those values."""
 
 
-def studies(effort: Effort, runs: Runs) -> Iterator[tuple[str, Chart, list[Claim]]]:
+def studies(effort: Effort, runs: PaperRuns) -> Iterator[tuple[str, Chart, list[Claim]]]:
     loads = (
         list(_REFERENCE_LOADS)
         if effort.quick

@@ -11,7 +11,7 @@ from jaxra.io.display import Tabular, TextTable
 from jaxra.io.writing import FilePath
 from jaxra.parameters import Spec
 from jaxra.results import provenance
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 from jaxra.studies.paper import (
     acbpc,
     cellfree_studies,
@@ -20,7 +20,7 @@ from jaxra.studies.paper import (
     receiver_studies,
     sucre_studies,
 )
-from jaxra.studies.paper.claims import Claim, Effort, Runs
+from jaxra.studies.paper.claims import Claim, Effort, PaperRuns
 
 _STUDIES = {
     "acbpc": acbpc,
@@ -76,9 +76,9 @@ def reproduce(
         quick: fewer points and trials.
     """
     paper = Spec(kind=str, choices=tuple(_STUDIES)).check("paper", paper)
-    effort = Effort(Settings(seed).seed, quick, progress)
+    effort = Effort(RunOptions(seed).seed, quick, progress)
     folder = writing.make_folder(out)
-    runs = Runs(effort)
+    runs = PaperRuns(effort)
     studies = _STUDIES[paper]
     claims: list[Claim] = []
     saved = {}

@@ -19,7 +19,7 @@ from jaxra.results.result import METRICS
 from jaxra.run.collision import Collisions, collisions
 from jaxra.run.pure import build_cell, ra_block
 from jaxra.studies.paper.acbpc import LOAD, at_loads
-from jaxra.studies.paper.claims import Claim, Effort, Runs, farthest
+from jaxra.studies.paper.claims import Claim, Effort, PaperRuns, farthest
 from jaxra.theory import sucre_repeat_probability
 
 SOURCE = (
@@ -62,7 +62,7 @@ _ANTENNAS = "BS antennas, M"
 _Part = tuple[Chart, list[Claim]]
 
 
-def studies(effort: Effort, runs: Runs) -> Iterator[tuple[str, Chart, list[Claim]]]:
+def studies(effort: Effort, runs: PaperRuns) -> Iterator[tuple[str, Chart, list[Claim]]]:
     yield "estimators", *_estimators(effort)
     yield "two_ues", *_two_ues(effort)
     yield "channels", *_channels(effort)
@@ -197,7 +197,7 @@ def _bias(effort: Effort) -> _Part:
     return Chart("Resolution against the bias: M = 100, 2.5 UEs per pilot", panels), []
 
 
-def _load(effort: Effort, runs: Runs) -> _Part:
+def _load(effort: Effort, runs: PaperRuns) -> _Part:
     loads = [2000, 5000, 8000, 10_000, 12_000, 15_000] if effort.quick else list(range(1000, 15_001, 1000))
     cases = [
         (Baseline(), _QUIET, "", 0),

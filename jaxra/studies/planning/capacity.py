@@ -16,10 +16,10 @@ from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_kind, check_names, check_number, listed_names, redirect_keywords, specs
 from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 from jaxra.studies.planning.answers import Capacities, Capacity
 from jaxra.studies.planning.loads import Limit, Loads, limits_of
-from jaxra.studies.planning.search import Found, Probe, Search
+from jaxra.studies.planning.search import FoundLoad, LoadSearch, Probe
 from jaxra.studies.sweeping import grid
 from jaxra.studies.tuning.objectives import check_measured
 
@@ -79,7 +79,7 @@ def capacity(
     check_kind("over", over, Mapping | None, "a mapping from names to their values")
     if "num_ues" in (*(over or {}), *params):
         raise InputError("num_ues is what capacity finds, so it can be neither swept nor tuned")
-    settings = Settings(seed=seed, engine=engine, target_stderr=1)
+    settings = RunOptions(seed=seed, engine=engine, target_stderr=1)
     points = grid.make_grid(protocols, scenario.replace(num_ues=1), settings, over or {})
     if "persistent" in points.scenario_axes:
         raise InputError("persistent changes what a limit on failure counts, so it cannot be swept here")
@@ -102,7 +102,7 @@ def capacity(
     stop = threading.Event()
     bar = tqdm(total=len(points.points), desc="capacity", unit=" searches", leave=False, disable=not progress)
     cases = [
-        _Case(question=question, point=point, label=label, place=place, bar=bar, stop=stop)
+        _Inquiry(question=question, point=point, label=label, place=place, bar=bar, stop=stop)
         for (label, place), point in zip(points.labels(), points.points, strict=True)
     ]
     found = []
@@ -127,7 +127,7 @@ class _Question(NamedTuple):
     max_ues: int | None
     guess: int | None
     params: list[str]
-    settings: Settings
+    settings: RunOptions
 
     def loads_to_try(self, scenario: Scenario) -> tuple[int, int]:
         """The first, and the largest."""
@@ -140,7 +140,7 @@ class _Question(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Case:
+class _Inquiry:
     """The question for one protocol at one point."""
 
     question: _Question
@@ -186,14 +186,14 @@ class _Case:
         return found_capacity, near.relevance
 
     def _search(
-        self, protocol: Protocol, scenario: Scenario, settings: Settings, *, guess: int, most: int
-    ) -> tuple[Loads, Found]:
+        self, protocol: Protocol, scenario: Scenario, settings: RunOptions, *, guess: int, most: int
+    ) -> tuple[Loads, FoundLoad]:
         question = self.question
         loads = self._loads(protocol, scenario, settings)
         has_floor = any(limit.is_floor for limit in question.limits)
-        return loads, Search(loads, question.precision, most, may_improve_with_load=has_floor).run(guess)
+        return loads, LoadSearch(loads, question.precision, most, may_improve_with_load=has_floor).run(guess)
 
-    def _loads(self, protocol: Protocol, scenario: Scenario, settings: Settings) -> Loads:
+    def _loads(self, protocol: Protocol, scenario: Scenario, settings: RunOptions) -> Loads:
         return Loads(
             protocol,
             scenario,
@@ -204,8 +204,8 @@ class _Case:
         )
 
     def _tuned(
-        self, loads: Loads, found: Found, names: list[str], *, guess: int, most: int
-    ) -> tuple[Loads, Found, list[str]]:
+        self, loads: Loads, found: FoundLoad, names: list[str], *, guess: int, most: int
+    ) -> tuple[Loads, FoundLoad, list[str]]:
         """Tune just past the answer and search again, until the answer no longer moves."""
         # The tuner is slow to import.
         from jaxra.studies.tuning.tuner import tune_quietly
@@ -243,7 +243,7 @@ class _Case:
             )
         return loads, found, notes
 
-    def _from_overload(self, loads: Loads, found: Found) -> Found | None:
+    def _from_overload(self, loads: Loads, found: FoundLoad) -> FoundLoad | None:
         """The load from which the cell recovers, if that is surely a smaller one."""
         load = int(found.load.low)
         if not (load and loads.scenario.traffic.has_pool):
@@ -256,10 +256,10 @@ class _Case:
             probe = Probe(load, jammed(load, _SECOND_LOOK))  # only some trials may have stayed in overload
         if not probe.misses_one:
             return None
-        recovering = Search(jammed, self.question.precision, load).run(load)
+        recovering = LoadSearch(jammed, self.question.precision, load).run(load)
         return recovering if recovering.load.high < found.load.low else None
 
-    def _warnings(self, found: Found, recovering: Found | None) -> list[str]:
+    def _warnings(self, found: FoundLoad, recovering: FoundLoad | None) -> list[str]:
         load = found.load
         if found.binding is None:
             return [f"every load up to {load.value:.0f} UEs meets the limits; raise max_ues to look further"]

@@ -18,7 +18,7 @@ from jaxra.results.metrics import shown_failure
 from jaxra.results.result import FAILURES, METRICS, Result, metric_named, metric_of
 from jaxra.rules.protocol import Protocol
 from jaxra.run import many
-from jaxra.run.job import Settings, job_of
+from jaxra.run.job import RunOptions, job_of
 from jaxra.run.point import Point, Run
 from jaxra.run.sizing import Plan
 
@@ -104,7 +104,7 @@ class Loads:
     protocol: Protocol
     scenario: Scenario
     limits: Sequence[Limit]
-    settings: Settings
+    settings: RunOptions
     on_run: Callable[[int], object]
     cancel: threading.Event
     runs: list[Run] = dataclasses.field(default_factory=list)

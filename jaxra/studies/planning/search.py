@@ -60,7 +60,7 @@ class Probe(NamedTuple):
         return int(np.argmax(np.nan_to_num([use.value for use in self.used])))
 
 
-class Found(NamedTuple):
+class FoundLoad(NamedTuple):
     load: Estimate
     """0 if no load meets the limits. If every load does, the largest that was tried, with no upper end."""
     binding: int | None
@@ -69,7 +69,7 @@ class Found(NamedTuple):
 
 
 @dataclasses.dataclass
-class Search:
+class LoadSearch:
     measure: Measure
     precision: float
     """The wanted half-width of the 95% interval, as a share of the answer."""
@@ -78,15 +78,15 @@ class Search:
     """Whether a light load can miss a limit that a heavier one meets, as with a floor on the admissions."""
     probes: list[Probe] = dataclasses.field(default_factory=list)
 
-    def run(self, guess: int) -> Found:
+    def run(self, guess: int) -> FoundLoad:
         self._bracket(min(guess, self.most))
         effort = 1
         while effort <= _MOST_EFFORT:
             low, high = self._ends()
             if high > self.most and low >= (1 - self.precision) * self.most:
-                return Found(Estimate(low, math.nan, low, math.inf), None)
+                return FoundLoad(Estimate(low, math.nan, low, math.inf), None)
             if high == 1:
-                return Found(Estimate(0, 0, 0, 0), self._at(1).tightest)
+                return FoundLoad(Estimate(0, 0, 0, 0), self._at(1).tightest)
             if (found := self._answer(low, high)) is not None:
                 return found
             for load in self._next_loads(low, high):
@@ -123,11 +123,11 @@ class Search:
         missed = [each.load for each in self.probes if each.load > low and each.misses_one]
         return low, min(missed, default=self.most + 1)
 
-    def _answer(self, low: int, high: int) -> Found | None:
+    def _answer(self, low: int, high: int) -> FoundLoad | None:
         if not low or high > self.most:
             return None
         if high - low == 1:
-            return Found(Estimate(low, 0, low, low), self._at(high).tightest)
+            return FoundLoad(Estimate(low, 0, low, low), self._at(high).tightest)
         if _width(low, high) <= 2 * self.precision:
             return self._between(low, high)
         line = self._crossing(low, high)
@@ -143,15 +143,17 @@ class Search:
         value, least, most = (
             np.clip(math.floor(math.exp(root + s * reach)), low, high - 1) for s in (0, -1, 1)
         )
-        return Found(Estimate(value, value * reach / Z_95, least, most), limit)
+        return FoundLoad(Estimate(value, value * reach / Z_95, least, most), limit)
 
-    def _between(self, low: int, high: int) -> Found:
+    def _between(self, low: int, high: int) -> FoundLoad:
         """With the bracket itself as the interval."""
         line = self._crossing(low, high)
         value = np.clip(math.floor(math.exp(line.log_load) if line else math.sqrt(low * high)), low, high - 1)
         if high > self.most:
-            return Found(Estimate(value, math.nan, low, math.inf), self._at(self.most).tightest)
-        return Found(Estimate(value, (high - 1 - low) / (2 * Z_95), low, high - 1), self._at(high).tightest)
+            return FoundLoad(Estimate(value, math.nan, low, math.inf), self._at(self.most).tightest)
+        return FoundLoad(
+            Estimate(value, (high - 1 - low) / (2 * Z_95), low, high - 1), self._at(high).tightest
+        )
 
     def _crossing(self, low: int, high: int) -> _Crossing | None:
         """That of the limit which is used up first; None if a limit in doubt has no line yet."""

@@ -15,7 +15,7 @@ from jaxra.results.result import metric_named
 from jaxra.results.tables import difference
 from jaxra.rules.protocol import Protocol
 from jaxra.run import many, relevance
-from jaxra.run.job import Settings, job_of
+from jaxra.run.job import RunOptions, job_of
 from jaxra.run.point import Point
 from jaxra.studies.planning.answers import Effect, Sensitivity
 from jaxra.studies.tuning.objectives import check_measured
@@ -60,9 +60,9 @@ def sensitivity(
     known = specs(scenario) | specs(protocol)
     names = listed_names("params", params or ())
     check_names(names, known, f"protocol {protocol.name}")
-    settings = Settings(seed=seed, num_trials=num_trials)
+    settings = RunOptions(seed=seed, num_trials=num_trials)
     if num_trials is None:
-        settings = Settings(
+        settings = RunOptions(
             seed=seed, num_trials=min(settings.plan(protocol, scenario)[1].num_trials, _FIRST_TRIALS)
         )
     traces = TraceCache()

@@ -11,7 +11,7 @@ from jaxra.model.scenario import Scenario
 from jaxra.parameters import specs
 from jaxra.results import migrations
 from jaxra.results.provenance import VERSION
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"
@@ -54,7 +54,7 @@ def _difference(old: JsonObject, new: JsonObject) -> str | None:
     # A parameter that is newer than the study stood at its former value.
     pairs = [
         (_newer_defaults(owner, new[part], old["axes"]) | old[part], new[part])
-        for part, owner in (("scenario", Scenario), ("settings", Settings))
+        for part, owner in (("scenario", Scenario), ("settings", RunOptions))
     ]
     for label, protocol in new["protocols"].items():
         if (before := old["all_protocols"].get(label)) is not None:

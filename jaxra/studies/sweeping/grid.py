@@ -35,7 +35,7 @@ from jaxra.results import migrations, tables
 from jaxra.results.provenance import FILES, to_json
 from jaxra.rules import fields, views
 from jaxra.rules.protocol import Protocol
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 from jaxra.run.point import Point
 
 MAX_POINTS = 100_000
@@ -58,7 +58,7 @@ class Grid:
 
     protocols: dict[str, Protocol]
     scenario: Scenario
-    settings: Settings
+    settings: RunOptions
     axes: dict[str, list[UserTree]]
     scenario_axes: frozenset[str]
     """The axes that set the scenario."""
@@ -137,7 +137,7 @@ def _stored_code(label: str, protocol: Protocol, stored: JsonObject) -> str | No
 
 
 def make_grid(
-    protocols: Protocols, scenario: Scenario | None, settings: Settings, axes: Mapping[str, object]
+    protocols: Protocols, scenario: Scenario | None, settings: RunOptions, axes: Mapping[str, object]
 ) -> Grid:
     """Check every point before any of them runs. A protocol that lacks an axis is constant along it."""
     by_label = labelled(protocols)
@@ -266,7 +266,7 @@ def _array_label(value: object) -> str:
     return text if len(text) <= 40 else f"sha256 {hashlib.sha256(text.encode()).hexdigest()[:10]}"
 
 
-def _changed(owner: Protocol | Scenario | Settings) -> JsonObject:
+def _changed(owner: Protocol | Scenario | RunOptions) -> JsonObject:
     values = to_json(owner.to_dict()) if hasattr(owner, "to_dict") else dataclasses.asdict(owner)
     if isinstance(owner, Protocol) and naming.is_users(owner):
         return values

@@ -12,7 +12,7 @@ from jaxra.parameters import check_kind
 from jaxra.plots.studies import study_chart
 from jaxra.results import migrations
 from jaxra.run import relevance
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 from jaxra.run.point import Point
 from jaxra.studies.sweeping import dataset, execution, folder
 from jaxra.studies.sweeping.grid import Protocols, make_grid
@@ -64,7 +64,7 @@ def sweep(
     check_kind("over", over, Mapping | None, "a mapping from names to their values")
     if twice := set(over or {}) & set(axes):
         raise InputError(f"the axis {twice.pop()} is given twice")
-    settings = Settings(
+    settings = RunOptions(
         seed=seed,
         engine=engine,
         num_trials=num_trials,

@@ -17,11 +17,11 @@ from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number, redirect_keywords, specs
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
-from jaxra.run.job import Settings
-from jaxra.run.settled import Settled
+from jaxra.run.job import RunOptions
+from jaxra.run.settled import SteadyTrials
 from jaxra.studies.tuning import perturbing, problem
 from jaxra.studies.tuning.objectives import Goal, check_measured, weights_of
-from jaxra.studies.tuning.perturbing import Perturber, Readings
+from jaxra.studies.tuning.perturbing import MetricHistory, Perturber
 from jaxra.studies.tuning.space import real_parameters, space_of
 
 _MOST_PAIRS = 1024
@@ -35,8 +35,8 @@ class SettledCells:
 
     _perturber: Perturber
     _goal: Goal
-    _loads: Sequence[Settled]
-    _readings: Readings = perturbing.NOTHING_READ
+    _loads: Sequence[SteadyTrials]
+    _readings: MetricHistory = perturbing.NO_HISTORY
 
     def gradient(self, protocol: OwnProtocol) -> tuple[OwnProtocol, "SettledCells"]:
         """Estimate the objective's gradient, and run the cells on under `protocol` meanwhile.
@@ -204,7 +204,7 @@ def settle(
         scenarios=scenarios,
         space=dataclasses.replace(space, low=low, high=high),
         metrics=goal.metrics,
-        seed=Settings(seed=seed).seed,
+        seed=RunOptions(seed=seed).seed,
         num_pairs=check_number("num_pairs", num_pairs, 1, _MOST_PAIRS, whole=True),
         spread=check_number("spread", spread, 1e-3, 10),
         num_blocks=blocks("num_blocks", num_blocks, 1),

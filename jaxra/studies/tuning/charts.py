@@ -15,7 +15,7 @@ from jaxra.plots.styles import axis_label
 from jaxra.results.estimates import Estimate, ratio, stack
 from jaxra.results.result import METRICS
 from jaxra.run import many
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 from jaxra.run.point import Point
 from jaxra.studies.tuning.space import space_of
 from jaxra.studies.tuning.surrogate import make_surrogate
@@ -96,7 +96,7 @@ def surrogate_chart(tuned: Tuned, param: str | None = None, values: Sequence[flo
     soft = np.array(
         [[surrogate(p, jax.random.key(i)).failure_probability for p in protocols] for i in range(_SAMPLES)]
     )
-    settings = Settings(seed=tuned.seed, target_stderr=0.003)
+    settings = RunOptions(seed=tuned.seed, target_stderr=0.003)
     runs = many.run_all([Point(protocol, scenario, settings) for protocol in protocols])
     hard = stack([run.result.failure_probability for run in runs])
     curves = [

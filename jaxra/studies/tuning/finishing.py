@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxra.studies.tuning.problem import Evaluator
 from jaxra.studies.tuning.search.judging import Rank, Reading, Standing
-from jaxra.studies.tuning.search.whole_range import Found
+from jaxra.studies.tuning.search.whole_range import FoundSetting
 
 _MARGIN = 4.2
 """Standard errors inside each cap, so that a fresh measurement meets it too."""
@@ -15,7 +15,7 @@ _ROUNDING = 1e-6
 """An accelerator adds up in any order, so the same run may differ by this share."""
 
 
-def meet_caps(evaluator: Evaluator, found: Found, seed: int) -> np.ndarray:
+def meet_caps(evaluator: Evaluator, found: FoundSetting, seed: int) -> np.ndarray:
     """The best setting just within the caps, near the search's winner or near one that lost by them."""
     settings = [each for each in (found.setting, found.over_the_caps) if each is not None]
     moved = (_along_a_line(evaluator, each, found.safer, seed) for each in settings)

@@ -15,11 +15,11 @@ from scipy import special
 from jaxra.backend import compiling
 from jaxra.errors import InputError
 from jaxra.rules.protocol import Protocol
-from jaxra.run.settled import Settled
+from jaxra.run.settled import SteadyTrials
 from jaxra.run.sizing import Plan
 from jaxra.studies.tuning import perturbing, surrogate
 from jaxra.studies.tuning.objectives import Goal
-from jaxra.studies.tuning.perturbing import Perturber, Readings
+from jaxra.studies.tuning.perturbing import MetricHistory, Perturber
 from jaxra.studies.tuning.problem import Evaluator
 from jaxra.studies.tuning.search.valleys import Slopes
 from jaxra.studies.tuning.surrogate import Surrogate
@@ -66,8 +66,8 @@ class HardGradient:
         self._evaluator = evaluator
         self._perturber = perturber_of(evaluator, values, seed=seed)
         self._plans = plans
-        self._readings = perturbing.NOTHING_READ
-        self._loads: list[Settled] = []
+        self._readings = perturbing.NO_HISTORY
+        self._loads: list[SteadyTrials] = []
         self._missed: list[tuple[np.ndarray, np.ndarray]] = []
         self._num_steps = 0
 
@@ -121,7 +121,7 @@ def _unit(gaps: np.ndarray) -> np.ndarray:
     return gaps / (np.linalg.norm(gaps) or 1)
 
 
-def _nearest_cap(goal: Goal, readings: Readings) -> tuple[float, np.ndarray]:
+def _nearest_cap(goal: Goal, readings: MetricHistory) -> tuple[float, np.ndarray]:
     """The largest excess over a cap, in deviations of a step's candidates; and that metric's unit gaps."""
     recent = readings.recent
     capped = [

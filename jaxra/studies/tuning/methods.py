@@ -18,7 +18,7 @@ from jaxra.studies.tuning.search import whole_range
 from jaxra.studies.tuning.search.box import MOST_SPREAD_FLOATS
 from jaxra.studies.tuning.search.judging import Judge, Rank, Reading
 from jaxra.studies.tuning.search.valleys import Descent, Evolution, Gradient, Slopes, Valley
-from jaxra.studies.tuning.search.whole_range import Found, Schedule
+from jaxra.studies.tuning.search.whole_range import FoundSetting, SearchSchedule
 
 METHODS = ("auto", "gradient", "perturbation", "evolution")
 WHOLES_ALONE = "coordinate search"
@@ -31,7 +31,7 @@ _SIZES = [2 ** (step / 16) for step in range(-12 * 16, 14 * 16)]
 _BAR = "{l_bar}{bar}| {elapsed} gone, {remaining} left{postfix}"
 
 
-class Request(NamedTuple):
+class SearchOptions(NamedTuple):
     """How to search, as the user asked."""
 
     method: str
@@ -47,7 +47,7 @@ class Choice(NamedTuple):
     reason: str
 
 
-def choose(evaluator: Evaluator, request: Request, *, surrogate_obstacle: str | None = None) -> Choice:
+def choose(evaluator: Evaluator, request: SearchOptions, *, surrogate_obstacle: str | None = None) -> Choice:
     """The method that suits the problem. It makes every check that needs no compiling.
 
     Args:
@@ -83,7 +83,7 @@ def choose(evaluator: Evaluator, request: Request, *, surrogate_obstacle: str | 
     return choice
 
 
-def schedule_for(evaluator: Evaluator, request: Request, method: str) -> Schedule:
+def schedule_for(evaluator: Evaluator, request: SearchOptions, method: str) -> SearchSchedule:
     """The usual schedule, or the one that the request's steps or its budget lead to."""
     if method == WHOLES_ALONE:
         return _sized(evaluator, method, 1)
@@ -91,7 +91,7 @@ def schedule_for(evaluator: Evaluator, request: Request, method: str) -> Schedul
         usual = _sized(evaluator, method, 1)
         steps = request.steps or usual.num_steps
         care = min(max(steps / usual.num_steps, _LEAST_CARE), 1)
-        return Schedule(box=usual.box, evolves=usual.evolves, num_steps=steps, care=care)
+        return SearchSchedule(box=usual.box, evolves=usual.evolves, num_steps=steps, care=care)
     blocks_of = blocks_counter(evaluator, method)
     num_affordable = bisect.bisect(
         _SIZES, request.budget, key=lambda size: blocks_of(_sized(evaluator, method, size))
@@ -129,13 +129,13 @@ def blocks_of_a_gradient(evaluator: Evaluator, method: str) -> int:
     return perturber.blocks_in_a_step(perturber.plans())
 
 
-def blocks_counter(evaluator: Evaluator, method: str) -> Callable[[Schedule], int]:
+def blocks_counter(evaluator: Evaluator, method: str) -> Callable[[SearchSchedule], int]:
     """A function that gives about how many blocks of one cell a schedule simulates."""
     of_gradient = blocks_of_a_gradient(evaluator, method)
     return lambda schedule: round(schedule.cost(of_measurement=evaluator.blocks_at, of_gradient=of_gradient))
 
 
-def _sized(evaluator: Evaluator, method: str, size: float) -> Schedule:
+def _sized(evaluator: Evaluator, method: str, size: float) -> SearchSchedule:
     """A schedule that costs about `size` times the usual.
 
     A descent averages its noise away over its steps. A generation cannot, so there the runs lengthen too.
@@ -149,7 +149,7 @@ def _sized(evaluator: Evaluator, method: str, size: float) -> Schedule:
     elif method == "perturbation":
         usual_steps = gradients.usual_hard_steps(box.num_floats, evaluator.goal)
     steps = round(usual_steps * (care if evolves else size))
-    return Schedule(
+    return SearchSchedule(
         box=box,
         evolves=evolves,
         num_steps=min(max(steps, _LEAST_STEPS), MAX_STEPS),
@@ -176,8 +176,8 @@ def _surrogate_obstacle(evaluator: Evaluator, *, strict: bool) -> str | None:
 
 
 def find(
-    evaluator: Evaluator, request: Request, choice: Choice, rng: np.random.Generator
-) -> tuple[Found, Choice]:
+    evaluator: Evaluator, request: SearchOptions, choice: Choice, rng: np.random.Generator
+) -> tuple[FoundSetting, Choice]:
     """What the search found, and the method that it took in the end."""
     on_surrogate = None
     if choice.method == "gradient":

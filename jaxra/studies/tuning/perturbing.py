@@ -23,7 +23,7 @@ from jaxra.model.scenario import Scenario
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.run import levelling, settled, sizing
 from jaxra.run.job import Job
-from jaxra.run.settled import Setting, Settled
+from jaxra.run.settled import Setting, SteadyTrials
 from jaxra.studies.tuning.search.box import MOST_SPREAD_FLOATS, crowding
 from jaxra.studies.tuning.space import Space
 
@@ -170,11 +170,11 @@ class Perturber:
             for each in self.scenarios
         ]
 
-    def empty_cells(self, plans: Sequence[sizing.Plan]) -> list[Settled]:
+    def empty_cells(self, plans: Sequence[sizing.Plan]) -> list[SteadyTrials]:
         """The cells at each load."""
         of_ues = names_in(*(group for group in GROUPS if group.shapes_the_ues))
         return [
-            Settled.empty(
+            SteadyTrials.empty(
                 self._setting(self.space.start, scenario),
                 seed=self.seed + index,
                 plan=plan,
@@ -183,7 +183,7 @@ class Perturber:
             for index, (scenario, plan) in enumerate(zip(self.scenarios, plans, strict=True))
         ]
 
-    def warmed_up(self, loads: Sequence[Settled]) -> list[Settled]:
+    def warmed_up(self, loads: Sequence[SteadyTrials]) -> list[SteadyTrials]:
         """The cells once they have settled under the start, and under any pairs that they keep."""
         start = self.space.start
         pairs = self.pairs(start, 0)[: self.num_pairs * self.keeps_pairs]
@@ -215,8 +215,8 @@ class Perturber:
         return (gaps[:, None] / moves).mean(axis=0)
 
     def step(
-        self, loads: Sequence[Settled], values: np.ndarray, pairs: np.ndarray
-    ) -> tuple[list[Settled], dict[str, np.ndarray]]:
+        self, loads: Sequence[SteadyTrials], values: np.ndarray, pairs: np.ndarray
+    ) -> tuple[list[SteadyTrials], dict[str, np.ndarray]]:
         """The cells after a window under `values`, and the metrics, [1 + 2 × pairs, loads, bins] each."""
         after = []
         found = []
@@ -268,7 +268,7 @@ class Perturber:
         return np.clip(values, self.space.low + margin, self.space.high - margin)
 
 
-class Readings(NamedTuple):
+class MetricHistory(NamedTuple):
     """What the steps so far have measured."""
 
     values: dict[str, np.ndarray]
@@ -276,7 +276,7 @@ class Readings(NamedTuple):
     weights: dict[str, list[BinWeights]]
     """For each metric and load."""
 
-    def after(self, found: dict[str, np.ndarray]) -> "Readings":
+    def after(self, found: dict[str, np.ndarray]) -> "MetricHistory":
         weights = {}
         values = {}
         for name, table in found.items():
@@ -284,7 +284,7 @@ class Readings(NamedTuple):
             earlier = self.weights.get(name) or map(BinWeights.start, means)
             weights[name] = [each.after(mean) for each, mean in zip(earlier, means, strict=True)]
             values[name] = (table * [each.shares for each in weights[name]]).sum(axis=2)
-        return Readings(values, weights)
+        return MetricHistory(values, weights)
 
     @property
     def recent(self) -> dict[str, np.ndarray]:
@@ -292,7 +292,7 @@ class Readings(NamedTuple):
         return {name: np.array([each.recent.max() for each in loads]) for name, loads in self.weights.items()}
 
 
-NOTHING_READ = Readings({}, {})
+NO_HISTORY = MetricHistory({}, {})
 
 
 def gaps(values: np.ndarray) -> np.ndarray:

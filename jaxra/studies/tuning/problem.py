@@ -19,7 +19,7 @@ from jaxra.results.result import metric_of
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.run import many, relevance
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 from jaxra.run.point import Point, Run
 from jaxra.studies.tuning import short_runs
 from jaxra.studies.tuning.journal import Journal
@@ -139,7 +139,7 @@ class Evaluator:
             Point(
                 protocol,
                 self.space.scenario_at(values, each),
-                Settings(seed + load, num_trials=self.num_trials),
+                RunOptions(seed + load, num_trials=self.num_trials),
             )
             for load, each in enumerate(self.scenarios)
         ]
@@ -164,7 +164,7 @@ class Evaluator:
         ]
 
 
-class Problem(NamedTuple):
+class PosedProblem(NamedTuple):
     evaluator: Evaluator
     scenario: Scenario
     """The scenario that the search starts from."""
@@ -180,7 +180,7 @@ def pose(
     loads: Sequence[int] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     num_trials: int | None = None,
-) -> Problem:
+) -> PosedProblem:
     """A tuning's problem, with every check that needs no compiling."""
     params = None if params is None else listed_names("params", params)
     check_kind("bounds", bounds, Mapping | None, "a mapping from names to (low, high)")
@@ -190,12 +190,12 @@ def pose(
     scenarios = at_loads(scenario, loads)
     check_measured(goal.metrics, scenario, protocol)
     for each in scenarios:
-        Settings(num_trials=num_trials).plan(protocol, each)
+        RunOptions(num_trials=num_trials).plan(protocol, each)
     space, notes = without_idle(space, protocol, scenarios[0], bounds or {}, named=params is not None)
     evaluator = Evaluator(
         protocol=protocol, scenarios=scenarios, space=space, goal=goal, num_trials=num_trials
     )
-    return Problem(evaluator, scenario, notes)
+    return PosedProblem(evaluator, scenario, notes)
 
 
 def acting(names: Sequence[str], protocol: Protocol, scenario: Scenario) -> list[str]:

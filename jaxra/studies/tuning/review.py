@@ -12,7 +12,7 @@ from jaxra.results.metrics import Section
 from jaxra.results.result import FAILURES, METRICS, metric_of
 from jaxra.rules.protocol import overrides
 from jaxra.run import relevance, settled
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 from jaxra.run.point import Point, Run
 from jaxra.run.warnings import could_jam
 from jaxra.studies.tuning.objectives import Goal, Score
@@ -129,7 +129,7 @@ def _no_recovery(evaluator: Evaluator, after: Score, seed: int) -> list[str]:
         failure = own.failure_probability
         if settled.obstacle(scenario) or not could_jam(scenario):
             continue
-        settings = Settings(seed, num_trials=own.run_settings["num_trials"], start="overload")
+        settings = RunOptions(seed, num_trials=own.run_settings["num_trials"], start="overload")
         plan = settings.plan(own.protocol, scenario)[1]
         plan = plan._replace(num_trials=max(plan.trials_per_batch // _PROBED_PART, 2))
         settings = dataclasses.replace(
@@ -181,7 +181,7 @@ def gaps_behind(
     gaps = []
     failure = after.undelivered
     gain = before.undelivered.value - failure.value
-    settings = Settings(seed, num_trials=min(after.results[0].num_trials, _BRIEF_TRIALS))
+    settings = RunOptions(seed, num_trials=min(after.results[0].num_trials, _BRIEF_TRIALS))
     for assumption in _other_assumptions(before, after):
         points = [
             Point(own.protocol, own.scenario.replace(**changes), settings)

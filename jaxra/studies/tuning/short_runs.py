@@ -12,7 +12,7 @@ from jaxra.results.estimates import Estimate
 from jaxra.results.result import FAILURES, METRICS, Result, metric_of
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.run.demand import Demand
-from jaxra.run.job import Settings, job_of
+from jaxra.run.job import RunOptions, job_of
 from jaxra.run.point import Point
 from jaxra.run.sizing import Plan
 
@@ -57,14 +57,14 @@ class ShortRuns:
         length = (settings.warmup_blocks or 0) + (settings.num_blocks or self._demand.window)
         return self._num_trials(effort) * self.scenario.network.cells_per_trial * length
 
-    def _settings(self, scenario: Scenario, effort: float, *, seed: int = 0) -> Settings:
+    def _settings(self, scenario: Scenario, effort: float, *, seed: int = 0) -> RunOptions:
         """More effort lengthens a steady run, which needs no further warm-up, and adds trials to others."""
         num_trials = self._num_trials(effort)
         if not scenario.traffic.is_steady:
-            return Settings(seed, num_trials=num_trials, warmup_blocks=self._demand.warmup_blocks)
+            return RunOptions(seed, num_trials=num_trials, warmup_blocks=self._demand.warmup_blocks)
         num_blocks = math.ceil(self._window * effort * self._usual_trials / num_trials)
         warmup_blocks = self._warmup_blocks(scenario, num_blocks)
-        return Settings(seed, num_trials=num_trials, num_blocks=num_blocks, warmup_blocks=warmup_blocks)
+        return RunOptions(seed, num_trials=num_trials, num_blocks=num_blocks, warmup_blocks=warmup_blocks)
 
     def _warmup_blocks(self, scenario: Scenario, num_blocks: int) -> int:
         """Ten stays, or half the window, up to the warm-up of a full run. Slow states get all of that."""

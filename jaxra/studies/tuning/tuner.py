@@ -16,10 +16,10 @@ from jaxra.io.writing import FilePath, sole_writer
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, check_kind, check_number, redirect_keywords
 from jaxra.rules.protocol import Protocol
-from jaxra.run.job import Settings
+from jaxra.run.job import RunOptions
 from jaxra.studies.tuning import folder, journal, problem, review
 from jaxra.studies.tuning.finishing import meet_caps, without_idle_moves
-from jaxra.studies.tuning.methods import MAX_STEPS, METHODS, Choice, Request, choose, find
+from jaxra.studies.tuning.methods import MAX_STEPS, METHODS, Choice, SearchOptions, choose, find
 from jaxra.studies.tuning.objectives import Score, goal_of
 from jaxra.studies.tuning.problem import Evaluator
 from jaxra.studies.tuning.tuned import Tuned
@@ -126,12 +126,12 @@ def tune_quietly(
     scenario = check_arguments(protocol, scenario)
     method = Spec(kind=str, choices=METHODS).check("method", method)
     protocol = protocol.replace()
-    settings = Settings(seed=seed, num_trials=num_trials)
+    settings = RunOptions(seed=seed, num_trials=num_trials)
     at_each = None if loads is None else [each.num_ues for each in problem.at_loads(scenario, loads)]
     goal = goal_of(objective, max_failure, caps, scenario=scenario, num_loads=len(at_each or [scenario]))
     if num_steps is not None and budget is not None:
         raise InputError("num_steps and budget both set the length of the search; give one of them")
-    request = Request(
+    request = SearchOptions(
         method=method,
         steps=None if num_steps is None else check_number("num_steps", num_steps, 2, MAX_STEPS, whole=True),
         budget=None if budget is None else check_number("budget", budget, 1, whole=True),
@@ -170,7 +170,7 @@ def tune_quietly(
 
 
 def _tuned(
-    evaluator: Evaluator, scenario: Scenario, request: Request, choice: Choice, notes: list[str]
+    evaluator: Evaluator, scenario: Scenario, request: SearchOptions, choice: Choice, notes: list[str]
 ) -> Tuned:
     space = evaluator.space
     goal = evaluator.goal
@@ -227,7 +227,7 @@ def _tuned(
 
 def _trials_to_check(evaluator: Evaluator) -> int:
     """Fewer trials than `simulate` takes, or two measurements would outlast a search that takes seconds."""
-    plans = [Settings().plan(evaluator.protocol, each)[1] for each in evaluator.scenarios]
+    plans = [RunOptions().plan(evaluator.protocol, each)[1] for each in evaluator.scenarios]
     return min(
         min(max(_CHECKED_BATCHES * plan.trials_per_batch, _LEAST_CHECKED_TRIALS), plan.num_trials)
         for plan in plans

@@ -14,7 +14,7 @@ from support import DATA, assert_agrees
 import jaxra
 from jaxra import InputError, JaxraWarning, Scenario, cli
 from jaxra.results.estimates import binomial, normal
-from jaxra.studies.planning.search import Search
+from jaxra.studies.planning.search import LoadSearch
 from jaxra.studies.tuning.problem import Evaluator
 
 ONE_ATTEMPT = Scenario(max_attempts=1)
@@ -46,7 +46,7 @@ def test_the_intervals_of_a_search_cover(name):
         found = binomial(np.array(rng.binomial(cases, curve(load)) / cases), cases)
         return [jaxra.Estimate(*(part / 0.01 for part in vars(found).values()))]
 
-    loads = [Search(measure, 0.02, 10**5).run(int(rng.integers(10, 20_000))).load for _ in range(200)]
+    loads = [LoadSearch(measure, 0.02, 10**5).run(int(rng.integers(10, 20_000))).load for _ in range(200)]
     assert np.mean([each.low <= truth <= each.high for each in loads]) > 0.95 - 3 * np.sqrt(0.05 / 200)
     assert max(each.high - each.low for each in loads) <= 0.042 * truth + 1
 
@@ -58,7 +58,7 @@ def test_a_search_ends_soon_if_its_largest_load_lies_on_the_limit():
         efforts.append(effort)
         return [normal(load / 1000, 0.02 / math.sqrt(effort))]
 
-    found = Search(measure, 0.02, 1000).run(1000).load
+    found = LoadSearch(measure, 0.02, 1000).run(1000).load
     assert found.low >= 980 and found.high == math.inf and max(efforts) <= 64
 
 

@@ -205,7 +205,7 @@ def test_windows_measure_what_a_long_run_does():
     setting = settled.Setting(jaxra.ACBPC(), scenario)
     plan = jaxra.run.sizing.for_candidates(settled.job_for(setting).plan)
     small = plan._replace(shape=plan.shape._replace(rows=plan.shape.arrivals))  # so that it must grow
-    cells = settled.Settled.empty(setting, seed=0, plan=small, same_ues=True)
+    cells = settled.SteadyTrials.empty(setting, seed=0, plan=small, same_ues=True)
     cells, _ = cells.step(setting, [], warmup_blocks=400, num_blocks=0)
     assert cells.shape.rows > small.shape.rows
     found = []
@@ -235,7 +235,7 @@ def test_a_descent_resumes_after_a_kill_to_the_same_result(tmp_path, monkeypatch
     assert (whole.method, whole.params["chance"]) == ("perturbation", pytest.approx(0.2, abs=0.05))
     assert whole.learning_curve[1:16] == pytest.approx(failure_of(whole.path.values[:15, 0]), abs=0.006)
 
-    step, steps = settled.Settled.step, []
+    step, steps = settled.SteadyTrials.step, []
 
     def dying(self, *arguments, **blocks):
         steps.append(None)
@@ -243,7 +243,7 @@ def test_a_descent_resumes_after_a_kill_to_the_same_result(tmp_path, monkeypatch
             raise KeyboardInterrupt
         return step(self, *arguments, **blocks)
 
-    monkeypatch.setattr(settled.Settled, "step", dying)
+    monkeypatch.setattr(settled.SteadyTrials, "step", dying)
     with pytest.raises(KeyboardInterrupt):
         jaxra.tune(Coin(), CROWD, **options, out=tmp_path)
     assert jaxra.tune(Coin(), CROWD, **options, out=tmp_path).params == whole.params
@@ -277,7 +277,7 @@ def test_a_budget_buys_the_same_search_on_any_device(protocol, scenario):
             goal = goal_of(None, None, None, scenario=scenario, num_loads=1)
             names = [*real_parameters(protocol), "max_attempts"]
             evaluator = problem.pose(protocol, scenario, params=names, goal=goal).evaluator
-            request = methods.Request("auto", steps=None, budget=10**7, seed=0, progress=False)
+            request = methods.SearchOptions("auto", steps=None, budget=10**7, seed=0, progress=False)
             schedule = methods.schedule_for(evaluator, request, methods.choose(evaluator, request).method)
             return schedule.stages, schedule.spread_size, methods.cost(evaluator)
 

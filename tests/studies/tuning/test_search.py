@@ -9,7 +9,7 @@ import pytest
 from jaxra.studies.tuning.search.box import Box
 from jaxra.studies.tuning.search.judging import Judge, Rank, Reading
 from jaxra.studies.tuning.search.valleys import Descent, Evolution, Slopes
-from jaxra.studies.tuning.search.whole_range import Schedule, search
+from jaxra.studies.tuning.search.whole_range import SearchSchedule, search
 
 pytestmark = pytest.mark.quick
 NOISE = 0.003
@@ -53,7 +53,7 @@ def box_of(start, *, low=-10, high=10, num_wholes=0, top_rung=10):
 
 
 def schedule_of(box, **changes):
-    return Schedule(**{"box": box, "evolves": True, "num_steps": 5 + 5 * box.num_floats} | changes)
+    return SearchSchedule(**{"box": box, "evolves": True, "num_steps": 5 + 5 * box.num_floats} | changes)
 
 
 def evolved(problem, box, seed=0, **changes):

@@ -12,7 +12,7 @@ from jaxra.backend import draws, loops
 from jaxra.backend.indexing import take
 from jaxra.model.channel.ues import NEPER_PER_DB, Source, UEs
 from jaxra.model.declarations import Parameters
-from jaxra.model.network.measured_cell import Rows
+from jaxra.model.network.measured_cell import PopulationRows
 
 
 class NaturalSums(NamedTuple):
@@ -61,7 +61,7 @@ def _harmless(size: int) -> UEs:
 class RowsAmongAPs(NamedTuple):
     """A population's layout."""
 
-    rows: Rows
+    rows: PopulationRows
     ap_gains: Array
     """[rows, APs]."""
 

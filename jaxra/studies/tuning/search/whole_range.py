@@ -53,7 +53,7 @@ class Stage(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Schedule:
+class SearchSchedule:
     """A spread, four stages with ever fewer valleys, and a race."""
 
     box: Box
@@ -146,7 +146,7 @@ class Schedule:
         return of_runs + num_gradients * of_gradient
 
 
-class Found(NamedTuple):
+class FoundSetting(NamedTuple):
     setting: np.ndarray
     """The winner of the race, which may be the start."""
     doubt: float
@@ -158,7 +158,9 @@ class Found(NamedTuple):
     """The floor of the best valley, if only the caps kept it from winning. A small move may mend that."""
 
 
-def search(judge: Judge, schedule: Schedule, open_valley: Callable[[np.ndarray], Valley]) -> Found:
+def search(
+    judge: Judge, schedule: SearchSchedule, open_valley: Callable[[np.ndarray], Valley]
+) -> FoundSetting:
     """Find the best setting in the judge's box."""
     box = judge.box
     spread = box.spread(schedule.spread_size, judge.rng) if schedule.spread_size else []
@@ -169,7 +171,7 @@ def search(judge: Judge, schedule: Schedule, open_valley: Callable[[np.ndarray],
         finalists = [box.start, *climbed[:_WHOLES_IN_THE_RACE], *ranked[:2]]
         winner, rank, stderr = judge.race(finalists, schedule.race_efforts)[-1][0]
         path = SearchPath(winner[None], np.array([rank.objective]))
-        return Found(winner, doubt=_known(stderr), path=path, safer=np.zeros(winner.size))
+        return FoundSetting(winner, doubt=_known(stderr), path=path, safer=np.zeros(winner.size))
 
     valleys = [open_valley(setting) for setting in _openings(box, ranked, early_stages[0].num_valleys)]
     branched: set[tuple[float, ...]] = set()
@@ -190,7 +192,7 @@ def search(judge: Judge, schedule: Schedule, open_valley: Callable[[np.ndarray],
     at_floor, at_winner = _last_meeting(rounds, leader.setting, winner)
     is_over_the_caps = at_floor.excess > 0 and at_floor.objective < at_winner.objective
     at_floor, at_earlier = _last_meeting(rounds, leader.setting, earlier)
-    return Found(
+    return FoundSetting(
         setting=winner,
         doubt=_known(abs(at_earlier.objective - at_floor.objective)) + _known(stderr),
         path=leader.path.ending_at(winner, rank.objective),
