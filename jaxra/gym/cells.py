@@ -21,7 +21,7 @@ from jax import Array, lax
 from jaxra.backend import compiling, loops
 from jaxra.engine.checks import check_arguments
 from jaxra.errors import InputError
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import Spec, check_names, check_number, specs
 from jaxra.protocols import Baseline
 from jaxra.rules.protocol import Protocol
@@ -72,10 +72,8 @@ class Task:
         scenario = check_arguments(self._protocol, scenario or Scenario().replace(**_BURST))
         usual = {"barring_factor": (_LEAST_CENTRED_FACTOR if self._centred else 0.0, 1.0)}
         self._controls = _checked_controls(controls or usual, self._protocol)
-        self._of_scenario = [name for name in self._controls if name not in specs(self._protocol)]
-        self.scenario = _with_controls_on(
-            scenario, self._protocol, {n: self._controls[n] for n in self._of_scenario}
-        )
+        self._of_scenario = Setting(self._protocol, scenario).of_scenario(self._controls)
+        self.scenario = _with_controls_on(scenario, self._protocol, self._of_scenario)
         self._capacity = self._usual_capacity() if capacity is None else capacity
         self._blocks = check_number("blocks_per_step", blocks_per_step, 1, 10**6, whole=True)
         steps = self._steps_to_clear() if max_steps is None else max_steps

@@ -3,8 +3,9 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+from jaxra.arrays import UserTree
 from jaxra.docstrings import explained
 from jaxra.errors import InputError
 from jaxra.io.population import Population
@@ -19,7 +20,8 @@ from jaxra.model.network.cells import HexagonalCells, MeasuredCells
 from jaxra.model.network.measured_cell import MeasuredCell
 from jaxra.model.network.model_cell import ModelCell
 from jaxra.model.traffic.kinds import KINDS, Traffic, traffic_of
-from jaxra.parameters import check_fields, check_names, explain_keywords, specs
+from jaxra.parameters import Spec, check_fields, check_names, explain_keywords, specs
+from jaxra.rules.protocol import Protocol
 
 PRESETS: dict[str, dict[str, Any]] = {
     "acbpc": {},
@@ -192,3 +194,28 @@ def _plain(value: object) -> object:
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
     return float(value) if isinstance(value, _ChannelDefault) else value
+
+
+class Setting(NamedTuple):
+    """A protocol in a scenario. A name that both have for a parameter is always the protocol's."""
+
+    protocol: Protocol
+    scenario: Scenario
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return specs(self.scenario) | specs(self.protocol)
+
+    def of_scenario(self, values: Mapping[str, UserTree]) -> dict[str, UserTree]:
+        """Those of these named values that belong to the scenario."""
+        return {name: value for name, value in values.items() if name not in specs(self.protocol)}
+
+    def values(self, names: Iterable[str]) -> dict[str, UserTree]:
+        own = specs(self.protocol)
+        return {name: getattr(self.protocol if name in own else self.scenario, name) for name in names}
+
+    def replace(self, **changes: UserTree) -> "Setting":
+        """A copy with some parameters changed. The scenario stays the same object unless it has one."""
+        of_scenario = self.of_scenario(changes)
+        protocol = self.protocol.replace(**{name: changes[name] for name in changes.keys() - of_scenario})
+        return Setting(protocol, self.scenario.replace(**of_scenario) if of_scenario else self.scenario)

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,9 +14,8 @@ from jaxra.engine.summary import NO_FAULT
 from jaxra.model.access.rules import Shortcut
 from jaxra.model.channel.ues import Sample
 from jaxra.model.network.model_cell import ModelCell
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.model.traffic.arrivals import ArrivalSource
-from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, sizing
 from jaxra.run.batch import unsound
 from jaxra.run.demand import Demand
@@ -40,13 +38,6 @@ def obstacle(scenario: Scenario) -> str | None:
     if Demand.of(scenario).stay > _LONGEST_STAY:
         return f"UEs that may stay for more than {_LONGEST_STAY} blocks"
     return None
-
-
-class Setting(NamedTuple):
-    """A protocol in a scenario. From one setting to the next, only their floats and arrays differ."""
-
-    protocol: Protocol
-    scenario: Scenario
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

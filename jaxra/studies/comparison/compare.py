@@ -7,7 +7,7 @@ from pathlib import Path
 from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import InputError, warn
 from jaxra.io.writing import FilePath, JsonObject, sole_writer
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_kind, check_names, check_number, listed_names, redirect_keywords, specs
 from jaxra.results import migrations, storing, tables
 from jaxra.rules import fields
@@ -159,7 +159,7 @@ def _entry(
     for start in starts:
         dataclasses.replace(settings, start=start).plan(protocol, scenario)
     usual = [name for name in (*real_parameters(protocol), "max_attempts") if name not in pin]
-    added = [name for name in params if name in specs(protocol) or name in specs(scenario)]
+    added = [name for name in params if name in Setting(protocol, scenario).specs]
     names = tuple(dict.fromkeys([*problem.acting(usual, protocol, scenario), *added]))
     return Entry(
         protocol=protocol,
@@ -216,24 +216,13 @@ def _records(
 
 
 def _rows(label: str, entry: Entry, record: JsonObject, *, start: str) -> list[Row]:
-    protocol = entry.protocol
-    of_protocol = {
-        name: fields.restored(name, value, getattr(protocol, name))
-        for name, value in record["params"].items()
-        if name in specs(protocol)
-    }
-    params = record["params"] | of_protocol
-    scenario = entry.scenario.replace(**{name: params[name] for name in params.keys() - of_protocol.keys()})
-    as_given = {name: getattr(protocol if name in of_protocol else entry.scenario, name) for name in params}
+    """An entry's two rows, as given and as tuned, from the runs that began in the state `start`."""
+    setting = Setting(entry.protocol, entry.scenario)
+    as_given = setting.values(record["params"])
+    params = {name: fields.restored(name, record["params"][name], like) for name, like in as_given.items()}
     given, tuned = record["runs"][start]
+    doubts = {"doubt": record.get("doubt", 0.0), "model_gaps": review.gaps_in(record)}
     return [
-        Row(label, False, as_given, storing.result_in(given, protocol, entry.scenario)),
-        Row(
-            label,
-            True,
-            params,
-            storing.result_in(tuned, protocol.replace(**of_protocol), scenario),
-            doubt=record.get("doubt", 0.0),
-            model_gaps=review.gaps_in(record),
-        ),
+        Row(label, False, as_given, storing.result_in(given, *setting)),
+        Row(label, True, params, storing.result_in(tuned, *setting.replace(**params)), **doubts),
     ]

@@ -6,7 +6,7 @@ from pathlib import Path
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.writing import JsonObject
-from jaxra.parameters import specs
+from jaxra.model.scenario import Setting
 from jaxra.results import migrations, storing
 from jaxra.results.provenance import VERSION
 from jaxra.studies.comparison.answer import Comparison, comparison_chart
@@ -57,9 +57,9 @@ def store(folder: Path, comparison: Comparison) -> None:
     comparison_chart(comparison).save(folder / "leads")
     tuned = (row for ranking in comparison.rankings for row in ranking.rows if row.tuned)
     for number, row in enumerate(tuned, start=1):
-        protocol = row.result.protocol
-        of_scenario = {name: value for name, value in row.params.items() if name not in specs(protocol)}
-        storing.write(protocol, folder / "protocols" / f"{number}.json", of_scenario)
+        setting = Setting(row.result.protocol, row.result.scenario)
+        path = folder / "protocols" / f"{number}.json"
+        storing.write(setting.protocol, path, setting.of_scenario(row.params))
 
 
 def _entry_of(folder: Path, key: str) -> Path:

@@ -12,7 +12,7 @@ from jaxra.backend import compiling, devices
 from jaxra.engine.checks import check_arguments, keyword_homes
 from jaxra.errors import InputError, warn
 from jaxra.model.declarations import MAX_UES
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_kind, check_names, check_number, listed_names, redirect_keywords, specs
 from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance
@@ -157,7 +157,7 @@ class _Inquiry:
         scenario = self.point.scenario
         guess, most = question.loads_to_try(scenario)
         loads, found = self._search(protocol, scenario, question.settings, guess=guess, most=most)
-        names = [name for name in question.params if name in specs(protocol) or name in specs(scenario)]
+        names = [name for name in question.params if name in Setting(protocol, scenario).specs]
         notes: list[str] = []
         if names:
             loads, found, notes = self._tuned(loads, found, names, guess=guess, most=most)
@@ -175,7 +175,7 @@ class _Inquiry:
             scenario=loads.scenario.replace(num_ues=max(int(found.load.value), 1)),
             label=self.label,
             point=self.place,
-            params={n: getattr(loads.protocol if n in specs(protocol) else loads.scenario, n) for n in names},
+            params=Setting(loads.protocol, loads.scenario).values(names),
             result=near.result,
             seed=question.settings.seed,
             warnings=(

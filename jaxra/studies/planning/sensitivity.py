@@ -9,8 +9,8 @@ from jaxra.backend import devices
 from jaxra.backend.tracing import TraceCache
 from jaxra.engine.checks import check_arguments, keyword_homes, prepare
 from jaxra.errors import InputError, warn
-from jaxra.model.scenario import Scenario
-from jaxra.parameters import Spec, check_names, check_number, listed_names, redirect_keywords, specs
+from jaxra.model.scenario import Scenario, Setting
+from jaxra.parameters import Spec, check_names, check_number, listed_names, redirect_keywords
 from jaxra.results.result import metric_named
 from jaxra.results.tables import difference
 from jaxra.rules.protocol import Protocol
@@ -57,7 +57,7 @@ def sensitivity(
     metric = metric_named("metric", metric, scenario)
     check_measured([metric], scenario, protocol)
     step = check_number("step", step, 1e-4, 0.5)
-    known = specs(scenario) | specs(protocol)
+    known = Setting(protocol, scenario).specs
     names = listed_names("params", params or ())
     check_names(names, known, f"protocol {protocol.name}")
     settings = RunOptions(seed=seed, num_trials=num_trials)
@@ -116,8 +116,8 @@ class _Move(NamedTuple):
 
 def _move(centre: Point, name: str, spec: Spec, *, share: float, traces: TraceCache) -> _Move | str | None:
     """The two runs for a parameter, or why it cannot act; None if it is not a number."""
-    is_own = name in specs(centre.protocol)
-    value = getattr(centre.protocol if is_own else centre.scenario, name)
+    setting = Setting(centre.protocol, centre.scenario)
+    (value,) = setting.values([name]).values()
     if spec.kind not in (int, float) or not isinstance(value, int | float) or name == "num_rings":
         return None
     step = share * (_DB_PER_STEP if name.endswith(("_db", "_dbm")) else abs(value) or 1)
@@ -126,8 +126,7 @@ def _move(centre: Point, name: str, spec: Spec, *, share: float, traces: TraceCa
     sides = []
     for moved in (max(value - step, spec.low), min(value + step, spec.high)):
         try:
-            protocol = centre.protocol.replace(**{name: moved}) if is_own else centre.protocol
-            scenario = centre.scenario if is_own else centre.scenario.replace(**{name: moved})
+            protocol, scenario = setting.replace(**{name: moved})
             centre.settings.plan(protocol, scenario)
         except InputError:  # it conflicts with another setting, so only the other side moves
             moved, protocol, scenario = value, centre.protocol, centre.scenario

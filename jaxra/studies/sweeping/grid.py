@@ -28,7 +28,7 @@ from jaxra.errors import InputError
 from jaxra.io.population import Population
 from jaxra.io.traces import Listing, LogFormat
 from jaxra.io.writing import JsonObject
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import Spec, check_names, specs
 from jaxra.protocols import BUILT_IN, naming
 from jaxra.results import migrations, tables
@@ -167,11 +167,11 @@ def make_grid(
         names, itertools.product(by_label.values(), *checked.values()), strict=True
     ):
         changes = dict(zip(checked, values, strict=True))
-        here = scenario.replace(**{name: value for name, value in changes.items() if name in scenario_specs})
-        own = {name: value for name, value in changes.items() if name in specs(protocol)}
-        points.append(Point(protocol.replace(**own), here, settings))
+        acting = {name: x for name, x in changes.items() if name in scenario_specs or name in specs(protocol)}
+        setting = Setting(protocol, scenario).replace(**acting)
+        points.append(Point(*setting, settings))
         try:
-            settings.plan(points[-1].protocol, here)
+            settings.plan(*setting)
         except InputError as error:
             raise InputError(f"{point_name}: {error}") from None
     for point in {type(p.protocol): p for p in points if p.scenario.network.decoding.is_grant_free}.values():

@@ -12,8 +12,7 @@ from jaxra.engine.preparation import digest_of
 from jaxra.errors import InputError
 from jaxra.io import writing
 from jaxra.io.writing import FilePath, JsonObject
-from jaxra.model.scenario import Scenario
-from jaxra.parameters import specs
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.protocols import naming
 from jaxra.results import migrations, provenance, storing
 from jaxra.rules.protocol import Protocol
@@ -88,11 +87,11 @@ def _tuned_in(folder: Path, start: Protocol, scenario: Scenario) -> Tuned:
     runs = storing.read_json(folder / _RUNS)[0] if (folder / _RUNS).exists() else {}
     restored = storing.protocol_in(stored, type(start))
     names = list(stored["params"])
-    own = {name: getattr(restored, name) for name in names if name in specs(start)}
-    protocol = start.replace(**own)
     level = stored["parameters"]["scenario"].get("neighbour_power", migrations.FORMER_NEIGHBOUR_POWER)
     scenario = scenario.replace(neighbour_power=level)
-    tuned_scenario = scenario.replace(**{name: stored["params"][name] for name in names if name not in own})
+    given = Setting(start, scenario)
+    params = Setting(restored, scenario).values(names) | given.of_scenario(stored["params"])
+    protocol, tuned_scenario = given.replace(**params)
 
     def score(side: str, protocol: Protocol, scenario: Scenario) -> Score:
         results = [
@@ -106,14 +105,14 @@ def _tuned_in(folder: Path, start: Protocol, scenario: Scenario) -> Tuned:
     path = runs.get("path", {"values": np.empty((0, 0)), "objective": []})
     return Tuned(
         protocol=protocol,
-        params={name: own.get(name, stored["params"][name]) for name in names},
+        params=params,
         before=score("before", start, scenario),
         after=score("after", protocol, tuned_scenario),
         warnings=tuple(stored["warnings"]),
         start=start,
         scenario=tuned_scenario,
         path=SearchPath(**{name: np.array(values, float) for name, values in path.items()}),
-        start_params={name: getattr(start if name in own else scenario, name) for name in names},
+        start_params=given.values(names),
         doubt=stored.get("doubt", 0.0),
         idle=tuple(stored.get("idle", ())),
         model_gaps=gaps_in(stored),

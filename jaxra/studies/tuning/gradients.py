@@ -183,7 +183,7 @@ class SurrogateGradient:
         """The metrics, [loads, metrics], and the loss's gradient."""
 
         def compute() -> np.ndarray:
-            protocol = self._space.protocol_at(values, self._evaluator.protocol)
+            protocol = self._evaluator.protocol.replace(**self._space.named(values))
             arguments = (protocol, self._surrogates, weights, caps, np.uint32(sample))
             found = np.append(*self._differentiate(*arguments))
             if not np.isfinite(found).all():

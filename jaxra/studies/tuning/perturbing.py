@@ -19,11 +19,11 @@ import scipy.linalg
 from jaxra.arrays import Values
 from jaxra.engine.flows import Flows
 from jaxra.model.declarations import GROUPS, names_in
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.run import levelling, settled, sizing
 from jaxra.run.job import Job
-from jaxra.run.settled import Setting, SteadyTrials
+from jaxra.run.settled import SteadyTrials
 from jaxra.studies.tuning.search.box import MOST_SPREAD_FLOATS, crowding
 from jaxra.studies.tuning.space import Space
 
@@ -258,10 +258,7 @@ class Perturber:
         return [[self._setting(each, scenario) for each in pair] for pair in pairs]
 
     def _setting(self, values: np.ndarray, scenario: Scenario) -> Setting:
-        values = self._inside(values)
-        return Setting(
-            self.space.protocol_at(values, self.protocol), self.space.scenario_at(values, scenario)
-        )
+        return self.space.setting_at(self._inside(values), self.protocol, scenario)
 
     def _inside(self, values: np.ndarray) -> np.ndarray:
         margin = _INSIDE * self.space.scale

@@ -13,7 +13,7 @@ import numpy as np
 from jaxra.backend.tracing import TraceCache
 from jaxra.engine.checks import prepare
 from jaxra.errors import InputError
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_kind, listed_names, specs
 from jaxra.results.result import metric_of
 from jaxra.rules import fields
@@ -106,9 +106,8 @@ class Evaluator:
         for load, (scenario, runs) in enumerate(zip(self.scenarios, self._short_runs, strict=True)):
             for index, values in enumerate(settings):
                 with contextlib.suppress(ValueError):  # a protocol may refuse a combination of its values
-                    protocol = self.space.protocol_at(values, self.protocol)
-                    moved = self.space.scenario_at(values, scenario)
-                    points[index, load] = runs.point(protocol, moved, effort=effort, seed=seed + load)
+                    setting = self.space.setting_at(values, self.protocol, scenario)
+                    points[index, load] = runs.point(*setting, effort=effort, seed=seed + load)
         done: dict[tuple[int, int], Run] = {}
 
         def keep(key: tuple[int, int], outcome: Run | InputError) -> None:
@@ -133,35 +132,29 @@ class Evaluator:
         padded = [np.pad(part, [(0, 0), (0, num_bins - part.shape[1])], mode="edge") for part in parts]
         return np.stack(padded, axis=1).reshape(shape)
 
+    def _settings_at(self, values: np.ndarray) -> list[Setting]:
+        """The setting with these values, at each load."""
+        return [self.space.setting_at(values, self.protocol, each) for each in self.scenarios]
+
     def _full_points(self, values: np.ndarray, seed: int) -> list[Point]:
-        protocol = self.space.protocol_at(values, self.protocol)
         return [
-            Point(
-                protocol,
-                self.space.scenario_at(values, each),
-                RunOptions(seed + load, num_trials=self.num_trials),
-            )
-            for load, each in enumerate(self.scenarios)
+            Point(*setting, RunOptions(seed + load, num_trials=self.num_trials))
+            for load, setting in enumerate(self._settings_at(values))
         ]
 
     def of_reals(self, values: np.ndarray) -> "Evaluator":
         """The problem of the floats and arrays alone, from these values, with the whole numbers held."""
-        space = self.space
-        if not space.wholes:
+        if not self.space.wholes:
             return self
+        (protocol, *_), scenarios = zip(*self._settings_at(values), strict=True)
         return dataclasses.replace(
-            self,
-            protocol=space.protocol_at(values, self.protocol),
-            scenarios=[space.scenario_at(values, each) for each in self.scenarios],
-            space=space.of_reals(values),
+            self, protocol=protocol, scenarios=scenarios, space=self.space.of_reals(values)
         )
 
     @functools.cached_property
     def _short_runs(self) -> list[ShortRuns]:
-        return [
-            ShortRuns(self.protocol, self.space.scenario_at(self.space.typical, each), self.traces)
-            for each in self.scenarios
-        ]
+        typical = self._settings_at(self.space.typical)
+        return [ShortRuns(self.protocol, each.scenario, self.traces) for each in typical]
 
 
 class PosedProblem(NamedTuple):
@@ -248,7 +241,8 @@ def _idle(space: Space, protocol: Protocol, scenario: Scenario) -> dict[str, str
     """The parameters that have no effect, each with the reason."""
     nudge = np.where(space.is_real, 0.01 * space.scale, 1)
     moved = space.inside(space.start + nudge * np.where(space.start < space.high, 1, -1))
-    protocol, cell = prepare(space.protocol_at(moved, protocol), here := space.scenario_at(moved, scenario))
+    protocol, here = space.setting_at(moved, protocol, scenario)
+    protocol, cell = prepare(protocol, here)
     idle = {
         name: why for name, why in relevance.assess(protocol, here, cell).idle.items() if name in space.starts
     }

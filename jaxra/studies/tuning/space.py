@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxra.arrays import UserTree
 from jaxra.errors import InputError
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import Spec, check_names, check_number, listed_names, specs
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
@@ -107,13 +107,8 @@ class Space:
         ]
         return dict(zip(self.starts, jax.tree.unflatten(structure, shaped), strict=True))
 
-    def protocol_at(self, values: np.ndarray, protocol: Protocol) -> Protocol:
-        return protocol.replace(**{n: v for n, v in self.named(values).items() if n not in self.of_scenario})
-
-    def scenario_at(self, values: np.ndarray, scenario: Scenario) -> Scenario:
-        if not self.of_scenario:
-            return scenario
-        return scenario.replace(**{n: v for n, v in self.named(values).items() if n in self.of_scenario})
+    def setting_at(self, values: np.ndarray, protocol: Protocol, scenario: Scenario) -> Setting:
+        return Setting(protocol, scenario).replace(**self.named(values))
 
 
 def _flat(tree: UserTree) -> np.ndarray:
@@ -126,20 +121,16 @@ def space_of(
     names: Sequence[str] | None,
     bounds: Mapping[str, tuple[float, float]],
 ) -> Space:
-    """The named parameters, or all of the protocol's floats and arrays, with `bounds` as their ranges.
-
-    A name that both have is the protocol's.
-    """
-    own = specs(protocol)
-    known = specs(scenario) | own
-    values = {name: getattr(protocol if name in own else scenario, name) for name in known}
-    if names is None:
-        names = real_parameters(protocol)
-    names = listed_names("params", names)
+    """The named parameters, or all of the protocol's floats and arrays, with `bounds` as their ranges."""
+    setting = Setting(protocol, scenario)
+    known = setting.specs
+    names = listed_names("params", real_parameters(protocol) if names is None else names)
     check_names(names, known, f"protocol {protocol.name}")
+    values = setting.values(names)
+    of_scenario = frozenset(setting.of_scenario(values))
     for name in names:
         spec = known[name]
-        is_whole = spec.kind is int and spec.tunable and (name in own or spec.search is not None)
+        is_whole = spec.kind is int and spec.tunable and (name not in of_scenario or spec.search is not None)
         if not (_is_real(spec, values[name]) or (is_whole and values[name] is not None)):
             unset = values[name] is None and (is_whole or (spec.tunable and spec.kind is float))
             hint = " until it has a value to start from" if unset else "; sweep it"
@@ -157,8 +148,8 @@ def space_of(
         declared[name] if _are_numbers(declared.get(name), values[name]) else values[name] for name in names
     ]
     return Space(
-        starts={name: values[name] for name in names},
-        of_scenario=frozenset(names).difference(own),
+        starts=values,
+        of_scenario=of_scenario,
         low=low,
         high=high,
         scale=scale,

@@ -9,8 +9,7 @@ from jaxra.arrays import UserTree
 from jaxra.docstrings import explained
 from jaxra.io.display import Tabular, TextTable
 from jaxra.io.writing import FilePath, JsonObject
-from jaxra.model.scenario import Scenario
-from jaxra.parameters import specs
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.results import provenance, storing, summary
 from jaxra.results.metrics import shown_energy
 from jaxra.results.result import METRICS
@@ -95,33 +94,18 @@ class Tuned(Tabular):
 
     def to_dict(self) -> JsonObject:
         """Everything but the path's values, as strict JSON values. `parameters` holds the start."""
-        names = (
-            "params",
-            "improved",
-            "warnings",
-            "objective",
-            "max_failure",
-            "seed",
-            "method",
-            "reason",
-            "caps",
-            "doubt",
-            "idle",
-        )
-        fields = {name: getattr(self, name) for name in (*names, "learning_curve")}
+        stored_apart = ("protocol", "start", "scenario", "start_params", "path", "before", "after")
+        fields = {name: value for name, value in vars(self).items() if name not in stored_apart}
+        fields["learning_curve"] = self.learning_curve
         fields["model_gaps"] = [gap._asdict() for gap in self.model_gaps]
         used = [self.after.undelivered_metric, *self.objective, *self.caps]
         scores = {"before": self.before.summary(used), "after": self.after.summary(used)}
-        scenario = self.scenario.replace(**{name: self.start_params[name] for name in self._of_scenario})
-        return provenance.to_json(provenance.origin(self.start, scenario) | fields | scores)
+        start = Setting(self.start, self.scenario).replace(**self.start_params)
+        return provenance.to_json(provenance.origin(*start) | fields | scores)
 
     def save(self, path: FilePath) -> None:
         """Write the tuned protocol as JSON, for `load_protocol` and `--protocol=FILE.json`."""
-        storing.write(self.protocol, path, self._of_scenario)
-
-    @property
-    def _of_scenario(self) -> dict[str, float]:
-        return {name: value for name, value in self.params.items() if name not in specs(self.protocol)}
+        storing.write(self.protocol, path, Setting(self.protocol, self.scenario).of_scenario(self.params))
 
 
 def _brief(value: UserTree) -> str | float:

@@ -202,15 +202,16 @@ def _tuned(
         gaps = review.gaps_behind(before, after, goal, seed=end_seed, run_all=evaluator.run_all)
 
     failure_caps = goal.caps.get(after.undelivered_metric)
+    best = space.setting_at(values, evaluator.protocol, scenario)
     return Tuned(
-        protocol=space.protocol_at(values, evaluator.protocol),
+        protocol=best.protocol,
         params=space.named(values),
         before=before,
         after=after,
         improved=review.is_improvement(goal, before, after),
         warnings=(*notes, *(gap.warning for gap in gaps)),
         start=evaluator.protocol,
-        scenario=space.scenario_at(values, scenario),
+        scenario=best.scenario,
         objective=goal.weights,
         max_failure=None if failure_caps is None else float(failure_caps.max()),
         seed=request.seed,
