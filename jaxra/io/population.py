@@ -97,8 +97,7 @@ class Population:
                 raise InputError(f"{name} has {len(values)} rows, but gain_db has {len(self)}")
         if not self.columns.get("weight", np.ones(1)).any():
             raise InputError("weight must be above 0 in some row")
-        for doubt in (*_warnings(self.columns, has_bs=not self._matrices), *_fill_values(self._matrices)):
-            warn(doubt)
+        warn(*_warnings(self.columns, has_bs=not self._matrices), *_fill_values(self._matrices))
 
     @classmethod
     def from_csv(cls, path: FilePath) -> "Population":
@@ -196,8 +195,7 @@ def plain_numbers(table: Table) -> Numbers:
         advice = "" if by_station else f"; to drop such rows: {naming.command(table, '--skip_missing')}"
         raise InputError(missing + advice)
     found.columns = {(names | by_station)[column]: values for column, values in found.columns.items()}
-    for note in found.notes:
-        warn(note)
+    warn(*found.notes)
     return found
 
 

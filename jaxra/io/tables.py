@@ -118,8 +118,7 @@ class Table(abc.ABC):
         found = self.read(wanted, max_rows)
         if found.first_missing:
             raise InputError(found.first_missing)
-        for note in found.notes:
-            warn(note)
+        warn(*found.notes)
         return found
 
     @abc.abstractmethod

@@ -102,8 +102,7 @@ class TimeLog(Listing):
         column = _time_column(table, self.form.time_column)
         read = _dated_times_ms if table.holds_moments(column) else _numeric_times_ms
         times_ms, notes = read(table, column, self.form)
-        for note in notes:
-            warn(note)
+        warn(*notes)
         self._keep(np.sort(times_ms), source)
 
     def counts(self, block_ms: float) -> np.ndarray:

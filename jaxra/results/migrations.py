@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxra.errors import Concern, Note
 from jaxra.io.writing import JsonObject
 from jaxra.model.access.handshake import Handshake
 from jaxra.model.network.cells import MeasuredCells
@@ -54,6 +55,16 @@ def corrections(protocol: Protocol, scenario: Scenario, stored: JsonObject) -> I
 def release_of(stored: JsonObject) -> str:
     """The version of jaxra that made a stored result."""
     return str(stored.get("versions", {}).get("jaxra"))
+
+
+def notes_in(stored: JsonObject) -> tuple[Note, ...]:
+    """A stored tuning's warnings. Before 0.6 their kinds were not stored, and only their words tell."""
+    by_words = {"no effect": Concern.IDLE, "no better than the start": Concern.NO_GAIN}
+    kinds = stored.get("warning_kinds") or [
+        next((kind for words, kind in by_words.items() if words in text), Concern.GENERAL)
+        for text in stored["warnings"]
+    ]
+    return tuple(Note(text, Concern(kind)) for text, kind in zip(stored["warnings"], kinds, strict=True))
 
 
 def former_value(owner: Any, name: str) -> object:

@@ -114,8 +114,7 @@ def collide_each(
     for each in protocols:
         check_arguments(each, scenario).network.check_single("collisions")
     runs = [_measure(each, check_arguments(each, scenario), sizes, settings) for each in protocols]
-    for note in relevance.messages(assessed for _, assessed in runs):
-        warn(note)
+    warn(*relevance.messages(assessed for _, assessed in runs))
     return [result for result, _ in runs]
 
 
@@ -133,8 +132,7 @@ def _measure(
         raise InputError("num_pilots × num_antennas is too large to fit in memory with this receiver")
     protocol, cell = prepare(protocol, scenario, engine)
 
-    for note in warnings.of_network(protocol, scenario, cell):
-        warn(f"{protocol.name}: {note}")
+    warn(*warnings.of_network(protocol, scenario, cell), subject=protocol.name)
     if protocol.initial_state(cell.tables) is not None:
         warn(
             f"{protocol.name}: in single collisions the BS keeps the state of an empty cell, whatever the "

@@ -91,10 +91,7 @@ class InCell:
             scenario = scenario.reset(name)
         self._scenario = scenario
         self._protocol, self._cell = prepare(protocol, scenario)
-        for note in relevance.messages(
-            [relevance.assess(self._protocol, scenario, self._cell, retries=False)]
-        ):
-            warn(note)
+        warn(*relevance.messages([relevance.assess(self._protocol, scenario, self._cell, retries=False)]))
 
     def draw(self, seed: draws.Seed, shape: tuple[int, int]) -> np.ndarray:
         found = np.asarray(compiling.call_rules(_snr_in_cell, seed, self._protocol, self._cell, shape=shape))
@@ -233,8 +230,7 @@ def detect(
     devices.warn_of_unused_gpu()
     sums = _run(request, powers, pilots=own_pilots, detector=traceable, progress=progress)
     shares = {name: float(sums[name].sum() / request.num_trials) for name in ("unconverged", "imprecise")}
-    for note in detection.warnings(**shares):
-        warn(note)
+    warn(*detection.warnings(**shares))
     origin = {
         "pilots": None if pilots is None else path_of(pilots) or "an array",
         "detector": "likelihood"

@@ -86,10 +86,8 @@ def events(
         batch.warm_up(warmup_blocks)
         batch.measure(job.window)
         batch.finish(drain_blocks(job) if follows_to_end else 0)
-    for note in relevance.messages([relevance.assess(job.protocol, scenario, job.cell)]):
-        warn(note)
-    for note in warnings.of_network(protocol, scenario, job.cell):
-        warn(f"{protocol.name}: {note}")
+    warn(*relevance.messages([relevance.assess(job.protocol, scenario, job.cell)]))
+    warn(*warnings.of_network(protocol, scenario, job.cell), subject=protocol.name)
     return _frame(parts, scenario)
 
 

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from jaxra.backend import compiling
 from jaxra.backend.tracing import TraceCache
+from jaxra.errors import Concern, Note, concern_of
 from jaxra.model.scenario import Scenario
 from jaxra.results import measuring
 from jaxra.results.result import Result
@@ -46,9 +47,12 @@ class Run(NamedTuple):
 
     result: Result
     warnings: list[str]
-    unsettled: list[str]
-    """The warnings that say that the run has not settled."""
     relevance: relevance.Relevance
+
+    @property
+    def unsettled(self) -> list[str]:
+        """The warnings that say that the run has not settled."""
+        return [note for note in self.warnings if concern_of(note) is Concern.UNSETTLED]
 
 
 class Running:
@@ -92,7 +96,7 @@ class Running:
         with self.timed(), jax.enable_x64(self.point.x64):
             self._run_trials()
             result = self._result()
-            run = Run(result, [], [], relevance.Relevance({}, []))
+            run = Run(result, [], relevance.Relevance({}, []))
             if not self.point.is_rough:
                 run = self._checked(result)
         result = dataclasses.replace(
@@ -117,13 +121,13 @@ class Running:
         settings = self.point.settings
         traffic = result.scenario.traffic
         name = result.protocol.name
-        unsettled = [f"{name}: {note}" for note in warnings.unsettled(result, trials)]
-        others = [f"{name}: {note}" for note in warnings.others(result, trials, settings)]
+        unsettled = [Note(x, Concern.UNSETTLED, subject=name) for x in warnings.unsettled(result, trials)]
+        others = [Note(x, subject=name) for x in warnings.others(result, trials, settings)]
         assessed = relevance.assess(result.protocol, result.scenario, trials.job.cell)
         if settings.warmup_blocks and not (traffic.has_pool or traffic.needs_warmup):
             idle = {"warmup_blocks": "on the UEs of a burst or a trace, which has no arrivals before it"}
             assessed = dataclasses.replace(assessed, idle={**assessed.idle, **idle})
-        return Run(result=result, warnings=unsettled + others, unsettled=unsettled, relevance=assessed)
+        return Run(result=result, warnings=[*unsettled, *others], relevance=assessed)
 
     def _result(self) -> Result:
         trials = self.trials

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxra.engine.checks import cell_with_tables
+from jaxra.errors import Concern, Note
 from jaxra.io.traces import LogFormat
 from jaxra.model.access.backoff import WAITS
 from jaxra.model.cell import Cell
@@ -63,7 +64,7 @@ def messages(runs: Iterable[Relevance]) -> list[str]:
         if name not in acting:
             by_reason.setdefault(reason, []).append(name)
     return [
-        f"{', '.join(names)} {'has' if len(names) == 1 else 'have'} no effect {reason}"
+        Note(f"{', '.join(names)} {'has' if len(names) == 1 else 'have'} no effect {reason}", Concern.IDLE)
         for reason, names in by_reason.items()
     ]
 

@@ -88,10 +88,8 @@ def simulate_each(
         if not compiling.debugging():
             submit(_compile_ahead, protocols[1:], scenario or Scenario(), settings, over)
         runs = [_run(point, progress=progress) for point in points]
-    for note in relevance.messages(each.relevance for each in runs):
-        warn(note)
-    for note in (note for each in runs for note in each.warnings):
-        warn(note)
+    warn(*relevance.messages(each.relevance for each in runs))
+    warn(*(note for each in runs for note in each.warnings))
     return [each.result for each in runs]
 
 

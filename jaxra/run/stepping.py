@@ -132,8 +132,7 @@ def init(
     """
     state = start(key, protocol, scenario, num_cells=num_cells, capacity=capacity, reads_energy=True)
     if not tracing.holds_tracers(protocol):
-        for note in devices.outside_any_trace(notes_on, protocol, scenario or Scenario()):
-            warn(note)
+        warn(*devices.outside_any_trace(notes_on, protocol, scenario or Scenario()))
     return state
 
 

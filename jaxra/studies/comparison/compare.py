@@ -1,11 +1,11 @@
 """`compare`: tune each protocol alike, and measure them all with new, shared seeds."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from jaxra.engine.checks import check_arguments, keyword_homes
-from jaxra.errors import InputError, warn
+from jaxra.errors import Concern, InputError, warn
 from jaxra.io.writing import FilePath, JsonObject, sole_writer
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_kind, check_names, check_number, listed_names, redirect_keywords, specs
@@ -101,15 +101,8 @@ def compare(
             rows = []
             for label, key in zip(by_label, of_case, strict=True):
                 rows += _rows(label, by_key[key], records[key], start=case.start)
-                runs = records[key]["runs"][case.start]
-                own = dict.fromkeys(
-                    records[key]["warnings"] + [note for run in runs for note in run["warnings"]]
-                )
-                entry = by_key[key]
-                corrections = migrations.corrections(entry.protocol, entry.scenario, runs[0])
-                own |= dict.fromkeys(f"it is from before a correction: {each}" for each in corrections)
                 where = f", {case.model}, K0 = {case.scenario.num_ues}" if len(cases) > 1 else ""
-                notes += [f"{label}{where}: {note}" for note in own if "no effect" not in note]
+                notes += [f"{label}{where}: {note}" for note in _notes(by_key[key], records[key], case.start)]
             rankings.append(Ranking(case, rows))
         runs = [
             run for record in records.values() for of_start in record["runs"].values() for run in of_start
@@ -124,8 +117,7 @@ def compare(
         )
         if place is not None:
             folder.store(place, comparison)
-    for note in comparison.warnings:
-        warn(note)
+    warn(*comparison.warnings)
     return comparison
 
 
@@ -213,6 +205,16 @@ def _records(
 
     execution.run_tasks(missing, entries.record_of, keep, executor=executor, progress=progress)
     return records
+
+
+def _notes(entry: Entry, record: JsonObject, start: str) -> Iterator[str]:
+    """An entry's warnings, less those on idle settings and a lack of gain, which the table shows."""
+    shown_in_table = (Concern.IDLE, Concern.NO_GAIN)
+    yield from (note for note in migrations.notes_in(record) if note.concern not in shown_in_table)
+    runs = record["runs"][start]
+    yield from (note for run in runs for note in run["warnings"])
+    for correction in migrations.corrections(entry.protocol, entry.scenario, runs[0]):
+        yield f"it is from before a correction: {correction}"
 
 
 def _rows(label: str, entry: Entry, record: JsonObject, *, start: str) -> list[Row]:

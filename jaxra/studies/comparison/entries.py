@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 
 from jaxra.backend import compiling, devices
+from jaxra.errors import concern_of
 from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.protocols import naming
@@ -92,7 +93,8 @@ def record_of(entry: Entry, cancel: threading.Event | None = None) -> JsonObject
         else:
             gaps = list(tuned.model_gaps)
             record["params"] = {name: x for name, x in tuned.params.items() if name not in tuned.idle}
-            record["warnings"] = [note for note in tuned.warnings if not note.startswith(review.NO_BETTER)]
+            record["warnings"] = tuned.warnings
+            record["warning_kinds"] = list(map(concern_of, tuned.warnings))
             record["doubt"] = tuned.doubt
         record["model_gaps"] = [gap._asdict() for gap in gaps]
         stored_runs = {start: list(map(execution.record_of, pair)) for start, pair in runs.items()}

@@ -97,8 +97,7 @@ def reproduce(
     writing.write_text(
         folder / "report.md", _markdown(report, studies.SOURCE, studies.NOTES, effort, runs.notes)
     )
-    for note in runs.notes:
-        warn(note)
+    warn(*runs.notes)
     return report
 
 

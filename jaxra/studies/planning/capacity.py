@@ -116,8 +116,7 @@ def capacity(
             found.append(answer)
             assessed.append(relevant)
             bar.update()
-    for note in relevance.messages(assessed) + [note for each in found for note in each.warnings]:
-        warn(note)
+    warn(*relevance.messages(assessed) + [note for each in found for note in each.warnings])
     return found[0] if isinstance(protocols, Protocol) and not over else Capacities(found)
 
 

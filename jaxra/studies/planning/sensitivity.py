@@ -99,8 +99,7 @@ def sensitivity(
         else:
             effects.append(Effect(name, move.value, move.step, change))
     effects.sort(key=lambda effect: -abs(effect.change.value) if math.isfinite(effect.change.value) else 0)
-    for note in (*relevance.messages([base.relevance]), *base.warnings):
-        warn(note)
+    warn(*relevance.messages([base.relevance]), *base.warnings)
     if not base.unsettled and (shaky := sorted({name for (name, _), run in runs.items() if run.unsettled})):
         warn(f"a step in {', '.join(shaky)} leaves the cell unsettled, so the run's length matters")
     return Sensitivity(metric=metric, result=base.result, effects=effects, idle=sorted(idle))

@@ -123,8 +123,7 @@ def sweep(
     if failure:  # an error would lose the finished points
         warn(f"{failure}. The results are NaN there")
     assessed = (record["settings"] for record in records.values() if "settings" in record)
-    for note in relevance.messages(relevance.Relevance(**each) for each in assessed):
-        warn(note)
+    warn(*relevance.messages(relevance.Relevance(**each) for each in assessed))
     if doubtful := [notes[0] for record in records.values() if (notes := record["warnings"])]:
         warn(f"{len(doubtful)} of {len(records)} points have a note in `warnings`, such as: {min(doubtful)}")
     return study

@@ -210,6 +210,5 @@ def settle(
         num_blocks=blocks("num_blocks", num_blocks, 1),
         warmup_blocks=blocks("warmup_blocks", warmup_blocks, 0),
     )
-    for note in notes:
-        warn(note)
+    warn(*notes)
     return SettledCells(perturber, goal, perturber.warmed_up(perturber.empty_cells(perturber.plans())))

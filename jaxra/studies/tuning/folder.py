@@ -108,7 +108,7 @@ def _tuned_in(folder: Path, start: Protocol, scenario: Scenario) -> Tuned:
         params=params,
         before=score("before", start, scenario),
         after=score("after", protocol, tuned_scenario),
-        warnings=tuple(stored["warnings"]),
+        warnings=migrations.notes_in(stored),
         start=start,
         scenario=tuned_scenario,
         path=SearchPath(**{name: np.array(values, float) for name, values in path.items()}),

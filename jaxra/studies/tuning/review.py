@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxra.errors import Concern, Note
 from jaxra.io.writing import JsonObject
 from jaxra.results.metrics import Section
 from jaxra.results.result import FAILURES, METRICS, metric_of
@@ -18,7 +19,6 @@ from jaxra.run.warnings import could_jam
 from jaxra.studies.tuning.objectives import Goal, Score
 from jaxra.studies.tuning.problem import Evaluator
 
-NO_BETTER = "the result measures no better than the start"
 _PARKED_SHARE = 0.05
 """A run lasts for sixty stays, so a settled cell ends with under 2% of its arrivals in it."""
 _USUAL_DELAY_BLOCKS = 5
@@ -59,7 +59,7 @@ def warnings(
     if not is_improvement(goal, before, after):
         meets_caps = not goal.rank_of(after.results).excess
         ends = f": objective {after.objective} against {before.objective}" if meets_caps else ""
-        notes.append(f"{NO_BETTER}{ends}")
+        notes.append(Note(f"the result measures no better than the start{ends}", Concern.NO_GAIN))
     for name, caps in goal.caps.items():
         label = "max_failure" if name == after.undelivered_metric else f"the cap on {name}"
         for result, cap in zip(after.results, caps, strict=True):
@@ -70,7 +70,9 @@ def warnings(
     on_bound = np.minimum(values - space.box.low, space.box.high - values) < 5e-3 * space.scale
     on_bound &= space.is_real | (values > 1)  # no count lies below 1
     on_bound &= ~np.isin(space.owners, idle)
-    notes += [f"{name} has no effect at the tuned setting, and keeps its start" for name in idle]
+    notes += [
+        Note(f"{x} has no effect at the tuned setting, and keeps its start", Concern.IDLE) for x in idle
+    ]
     for name, value in dict(zip(space.owners[on_bound], values[on_bound], strict=True)).items():
         notes.append(f"{name} ended on its bound, at {value:.4g}; the optimum may lie beyond it")
     if "energy" in goal.metrics and after.results[0].energy_with_data is not None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxra.arrays import UserTree
 from jaxra.docstrings import explained
+from jaxra.errors import concern_of
 from jaxra.io.display import Tabular, TextTable
 from jaxra.io.writing import FilePath, JsonObject
 from jaxra.model.scenario import Scenario, Setting
@@ -96,6 +97,7 @@ class Tuned(Tabular):
         """Everything but the path's values, as strict JSON values. `parameters` holds the start."""
         stored_apart = ("protocol", "start", "scenario", "start_params", "path", "before", "after")
         fields = {name: value for name, value in vars(self).items() if name not in stored_apart}
+        fields["warning_kinds"] = list(map(concern_of, self.warnings))
         fields["learning_curve"] = self.learning_curve
         fields["model_gaps"] = [gap._asdict() for gap in self.model_gaps]
         used = [self.after.undelivered_metric, *self.objective, *self.caps]

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from jaxra.backend import devices
 from jaxra.engine.checks import check_arguments, keyword_homes
-from jaxra.errors import InputError, warn
+from jaxra.errors import Concern, InputError, Note, warn
 from jaxra.io import writing
 from jaxra.io.writing import FilePath, sole_writer
 from jaxra.model.scenario import Scenario
@@ -98,8 +98,7 @@ def tune(
         progress=progress,
         budget=budget,
     )
-    for note in tuned.warnings:
-        warn(note)
+    warn(*tuned.warnings)
     return tuned
 
 
@@ -150,7 +149,8 @@ def tune_quietly(
     evaluator = dataclasses.replace(evaluator, cancel=cancel or evaluator.cancel)
     choice = choose(evaluator, request)
     if not evaluator.space.is_real.any() and (request.steps or request.budget):
-        notes.append(f"{'num_steps' if request.steps else 'budget'} has no effect on whole numbers alone")
+        length = "num_steps" if request.steps else "budget"
+        notes.append(Note(f"{length} has no effect on whole numbers alone", Concern.IDLE))
 
     with sole_writer(out, "tuning") as place:
         if place is None:
@@ -281,8 +281,7 @@ def front(
             progress=progress,
         )
         tunings.append(tuned)
-        for note in tuned.warnings:
-            warn(f"{name}: {note}")
+        warn(*tuned.warnings, subject=name)
     return tunings
 
 
