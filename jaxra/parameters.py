@@ -6,7 +6,7 @@ import functools
 import inspect
 import math
 import re
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from types import UnionType
 from typing import Any, TypedDict, TypeVar, Unpack, cast
 
@@ -15,7 +15,6 @@ import numpy as np
 
 from jaxra.errors import InputError
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 _KINDS = {"bool": bool, "int": int, "float": float, "str": str}
 _TRUTH = {"true": True, "1": True, "on": True, "false": False, "0": False, "off": False}
 _MOST_NAMES_LISTED = 8
@@ -221,27 +220,6 @@ def explain_keywords(cls: Any, owner: str) -> None:
     cls.__init__ = checked
 
 
-def redirect_keywords(homes: Callable[..., dict[str, object]]) -> Callable[[Function], Function]:
-    """Make a function say where an unknown keyword belongs.
-
-    Args:
-        homes: from the call's positional arguments, the dataclasses that may own it, by the name to write.
-    """
-
-    def decorate(function: Function) -> Function:
-        known = list(inspect.signature(function).parameters)
-
-        @functools.wraps(function)
-        def checked(*positional: object, **keywords: object) -> Any:
-            for name in (name for name in keywords if name not in known):
-                for written, owner in homes(*positional).items():
-                    if name in specs(owner):
-                        raise InputError(
-                            f"{function.__name__} has no argument {name}; pass it {written}({name}=…)"
-                        )
-            check_names(keywords, known, function.__name__)
-            return function(*positional, **keywords)
-
-        return cast(Function, checked)
-
-    return decorate
+def options_among(arguments: Mapping[str, object], kind: Callable[..., Value]) -> Value:
+    """A function's options as the dataclass that carries them on, from its `locals()` on entry."""
+    return kind(**{name: arguments[name] for name in specs(kind)})

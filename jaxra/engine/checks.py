@@ -1,6 +1,11 @@
 """The two arguments that every entry point starts with, checked and made ready for `jit`."""
 
 import dataclasses
+import functools
+import inspect
+import itertools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 from jaxra.backend import compiling
 from jaxra.backend.tracing import TraceCache
@@ -8,7 +13,27 @@ from jaxra.engine import inspection
 from jaxra.errors import InputError
 from jaxra.model.cell import Cell, cell_of
 from jaxra.model.scenario import Scenario
+from jaxra.parameters import check_names, specs
 from jaxra.rules.protocol import Protocol
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def entry_point(function: Function) -> Function:
+    """Make a public function answer an unknown keyword with the place where it belongs."""
+    known = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*positional: object, **keywords: object) -> Any:
+        homes = {type(each).__name__: specs(each) for each in positional[:1] if isinstance(each, Protocol)}
+        homes["scenario=jaxra.Scenario"] = specs(Scenario)
+        for name, home in itertools.product(keywords, homes):
+            if name not in known and name in homes[home]:
+                raise InputError(f"{function.__name__} has no argument {name}; pass it {home}({name}=…)")
+        check_names(keywords, known, function.__name__)
+        return function(*positional, **keywords)
+
+    return cast(Function, checked)
 
 
 def check_arguments(protocol: Protocol, scenario: Scenario | None) -> Scenario:
@@ -48,12 +73,6 @@ def cell_with_tables(protocol: Protocol, scenario: Scenario, engine: str | None 
     with compiling.host_settings():
         cell = cell_of(protocol, scenario, engine)
         return dataclasses.replace(cell, tables=protocol.prepare(scenario, cell))
-
-
-def keyword_homes(protocol: object = None, *_: object) -> dict[str, object]:
-    """Where a keyword that an entry point lacks may belong."""
-    own = {type(protocol).__name__: protocol} if isinstance(protocol, Protocol) else {}
-    return own | {"scenario=jaxra.Scenario": Scenario}
 
 
 def check_whole_trials(name: str, num_cells: int, cells_per_trial: int) -> None:

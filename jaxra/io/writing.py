@@ -15,7 +15,7 @@ import filelock
 from jaxra.errors import InputError, warn
 from jaxra.parameters import check_kind
 
-FilePath = str | os.PathLike[str]
+FilePath = os.PathLike[str] | str
 JsonObject = dict[str, Any]
 """As JSON holds it. Its values have no type until a reader has checked them."""
 

@@ -15,7 +15,7 @@ from jaxra.backend.budget import MAX_BATCH_BYTES
 from jaxra.backend.indexing import sum_by
 from jaxra.docstrings import explained
 from jaxra.engine import block, station
-from jaxra.engine.checks import check_arguments, keyword_homes, prepare
+from jaxra.engine.checks import check_arguments, entry_point, prepare
 from jaxra.engine.randomness import Noise, draw_ambient
 from jaxra.engine.senders import fresh_senders, neighbour_level
 from jaxra.engine.table import Fate
@@ -25,7 +25,7 @@ from jaxra.io.writing import JsonObject
 from jaxra.model.cell import Cell
 from jaxra.model.channel.ues import UEs, draw_now
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import check_number, redirect_keywords
+from jaxra.parameters import check_number
 from jaxra.results import provenance, summary
 from jaxra.results.estimates import Estimate, binomial, normal
 from jaxra.results.metrics import ByContenders
@@ -75,7 +75,7 @@ class Collisions(ByContenders):
         return provenance.to_json(provenance.origin(self.protocol, self.scenario) | measured)
 
 
-@redirect_keywords(keyword_homes)
+@entry_point
 def collisions(
     protocol: Protocol,
     scenario: Scenario | None = None,

@@ -17,7 +17,7 @@ from tqdm import tqdm
 from jaxra.backend import budget, compiling, devices, draws
 from jaxra.backend.indexing import hand_out
 from jaxra.engine import block, station
-from jaxra.engine.checks import check_arguments, keyword_homes, prepare
+from jaxra.engine.checks import check_arguments, entry_point, prepare
 from jaxra.engine.randomness import Label, Noise
 from jaxra.engine.senders import fresh_senders, neighbour_level
 from jaxra.engine.table import Fate
@@ -31,7 +31,7 @@ from jaxra.model.channel import ues
 from jaxra.model.declarations import RADIO, RECEIVER, names_in
 from jaxra.model.detection import CURVE_THRESHOLDS_DB, Counted, DetectionSizes, Detector, count_errors
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import check_fields, check_number, parameter, redirect_keywords
+from jaxra.parameters import check_fields, check_number, parameter
 from jaxra.protocols import Baseline
 from jaxra.results import provenance
 from jaxra.results.detection import Detection, DetectionCurve
@@ -39,7 +39,7 @@ from jaxra.results.estimates import binomial, proportion
 from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance
 from jaxra.run.batch import unsound
-from jaxra.run.job import MAX_TRIALS
+from jaxra.run.job import MAX_SEED, MAX_TRIALS
 
 _MOST_DB = 100
 _NOT_OF_POWERS = ({*names_in(RADIO, RECEIVER), "detection_threshold_db", "pilot_length"}) - {
@@ -133,7 +133,7 @@ class DetectionOptions:
         high=100,
     )
     num_trials: int = parameter(500, "Independent blocks.", low=2, high=MAX_TRIALS)
-    seed: int = parameter(0, "The same seed gives the same numbers.", low=0, high=2**53 - 1)
+    seed: int = parameter(0, "The same seed gives the same numbers.", low=0, high=MAX_SEED)
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -158,7 +158,7 @@ class DetectionOptions:
         return min(max(fit, 1), _MOST_IN_A_BATCH)
 
 
-@redirect_keywords(keyword_homes)
+@entry_point
 def detect(
     protocol: Protocol | None = None,
     scenario: Scenario | None = None,

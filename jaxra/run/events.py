@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from jaxra.arrays import UserTree
-from jaxra.engine.checks import check_arguments, keyword_homes
+from jaxra.engine.checks import check_arguments, entry_point
 from jaxra.engine.events import NO_EVENT, Ending, EventRecorder
 from jaxra.errors import InputError, warn
 from jaxra.model.access.rules import Shortcut
 from jaxra.model.channel.ues import NO_PATH
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import check_number, redirect_keywords
+from jaxra.parameters import check_number
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, relevance, warnings
 from jaxra.run.batch import Batch
@@ -39,7 +39,7 @@ _OF_AN_ATTEMPT = ("pilot", "power", "total_estimate", "collided", "repeated", "s
 _Columns = dict[str, np.ndarray]
 
 
-@redirect_keywords(keyword_homes)
+@entry_point
 def events(
     protocol: Protocol,
     scenario: Scenario | None = None,

@@ -31,6 +31,8 @@ from jaxra.run.demand import Demand
 _MOST_BYTES = 160 * 2**20
 """Room for all the UEs of a default run in the paper's cell. Any beyond it are drawn by each run."""
 MAX_TRIALS = 10_000_000
+MAX_SEED = 2**53 - 1
+"""JSON and MATLAB hold whole numbers exactly up to this."""
 _SHORT_RUN_STDERR = 0.00025
 """A run to a coarser target than this takes less time than its compiling."""
 _MEMORY_STAYS = 5
@@ -76,7 +78,7 @@ _PLAIN_UES = UESizes()
 class RunOptions:
     """How to run. None leaves the choice to jaxra."""
 
-    seed: int = parameter(0, "The same seed gives the same numbers.", low=0, high=2**53 - 1)
+    seed: int = parameter(0, "The same seed gives the same numbers.", low=0, high=MAX_SEED)
     engine: str | None = parameter(
         None, "Fading engine (default: reduced wherever it is exact).", choices=("reduced", "antenna")
     )

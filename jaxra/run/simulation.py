@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 from tqdm import tqdm
 
 from jaxra.backend import compiling, devices
-from jaxra.engine.checks import check_arguments, keyword_homes
+from jaxra.engine.checks import check_arguments, entry_point
 from jaxra.errors import InputError, warn
 from jaxra.io.writing import FilePath, JsonObject
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import redirect_keywords
+from jaxra.parameters import options_among
 from jaxra.results import migrations, provenance, storing
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
@@ -22,7 +22,7 @@ from jaxra.run.job import RunOptions, job_of
 from jaxra.run.point import Point, Run, Running
 
 
-@redirect_keywords(keyword_homes)
+@entry_point
 def simulate(
     protocol: Protocol,
     scenario: Scenario | None = None,
@@ -64,17 +64,7 @@ def simulate(
         >>> print(f"{result.failure_probability.value:.1f}")
         0.7
     """
-    settings = RunOptions(
-        seed=seed,
-        engine=engine,
-        num_trials=num_trials,
-        num_blocks=num_blocks,
-        warmup_blocks=warmup_blocks,
-        target_stderr=target_stderr,
-        start=start,
-        target_relative_stderr=target_relative_stderr,
-    )
-    return simulate_each([protocol], scenario, settings, progress)[0]
+    return simulate_each([protocol], scenario, options_among(locals(), RunOptions), progress)[0]
 
 
 def simulate_each(

@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from jaxra.engine.checks import check_arguments, keyword_homes
+from jaxra.engine.checks import check_arguments, entry_point
 from jaxra.errors import Concern, InputError, warn
 from jaxra.io.writing import FilePath, JsonObject, sole_writer
 from jaxra.model.scenario import Scenario, Setting
-from jaxra.parameters import check_kind, check_names, check_number, listed_names, redirect_keywords, specs
+from jaxra.parameters import check_kind, check_names, check_number, listed_names, specs
 from jaxra.results import migrations, storing, tables
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
@@ -17,14 +17,14 @@ from jaxra.run.job import RunOptions
 from jaxra.studies.comparison import entries, folder
 from jaxra.studies.comparison.answer import Comparison
 from jaxra.studies.comparison.entries import Entry
-from jaxra.studies.comparison.ranking import Case, Objective, Ranking, Row, cases_of
+from jaxra.studies.comparison.ranking import Case, Ranking, Row, cases_of
 from jaxra.studies.sweeping import execution, grid
 from jaxra.studies.tuning import problem, review
-from jaxra.studies.tuning.objectives import check_measured
+from jaxra.studies.tuning.objectives import Objective, check_measured
 from jaxra.studies.tuning.space import real_parameters
 
 
-@redirect_keywords(keyword_homes)
+@entry_point
 def compare(
     protocols: grid.Protocols,
     scenario: Scenario | None = None,

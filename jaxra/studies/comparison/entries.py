@@ -102,9 +102,7 @@ def record_of(entry: Entry, cancel: threading.Event | None = None) -> JsonObject
 
 
 def _tuning(entry: Entry, cancel: threading.Event | None) -> Tuned:
-    return tuner.tune_quietly(
-        entry.protocol,
-        entry.scenario,
+    options = methods.TuningOptions(
         params=entry.params,
         objective=entry.goal.weights,
         caps={name: float(limits[0]) for name, limits in entry.goal.caps.items()},
@@ -114,5 +112,5 @@ def _tuning(entry: Entry, cancel: threading.Event | None) -> Tuned:
         seed=entry.seed,
         out=entry.folder,
         progress=entry.progress,
-        cancel=devices.EventWithin(cancel),
     )
+    return tuner.tune_quietly(entry.protocol, entry.scenario, options, devices.EventWithin(cancel))

@@ -18,11 +18,10 @@ from jaxra.results.estimates import Estimate
 from jaxra.results.metrics import shown_energy
 from jaxra.results.result import METRICS, Result, metric_named, metric_of
 from jaxra.studies.tuning import problem
-from jaxra.studies.tuning.objectives import Goal, Score, goal_of
+from jaxra.studies.tuning.objectives import Goal, Objective, Score, goal_of
 from jaxra.studies.tuning.review import ModelGap
 from jaxra.studies.tuning.search.judging import Rank
 
-Objective = str | Mapping[str, float]
 MODELS: dict[str, dict[str, object]] = {
     "given": {},
     "paper": {"neighbours": "paper", "pilot_reuse": "scrambled", "num_sites": Scenario.num_sites},

@@ -9,11 +9,11 @@ from typing import NamedTuple
 from tqdm import tqdm
 
 from jaxra.backend import compiling, devices
-from jaxra.engine.checks import check_arguments, keyword_homes
+from jaxra.engine.checks import check_arguments, entry_point
 from jaxra.errors import InputError, warn
 from jaxra.model.declarations import MAX_UES
 from jaxra.model.scenario import Scenario, Setting
-from jaxra.parameters import check_kind, check_names, check_number, listed_names, redirect_keywords, specs
+from jaxra.parameters import check_kind, check_names, check_number, listed_names, specs
 from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance
 from jaxra.run.job import RunOptions
@@ -35,7 +35,7 @@ _SECOND_LOOK = 8
 """A run from overload that is this far past a limit, though not surely, gets so many times the trials."""
 
 
-@redirect_keywords(keyword_homes)
+@entry_point
 def capacity(
     protocols: grid.Protocols,
     scenario: Scenario | None = None,
@@ -207,6 +207,7 @@ class _Inquiry:
     ) -> tuple[Loads, FoundLoad, list[str]]:
         """Tune just past the answer and search again, until the answer no longer moves."""
         # The tuner is slow to import.
+        from jaxra.studies.tuning.methods import TuningOptions
         from jaxra.studies.tuning.tuner import tune_quietly
 
         question = self.question
@@ -217,15 +218,14 @@ class _Inquiry:
             binding = question.limits[found.binding]
             load = math.ceil(found.load.high * (1 + question.precision)) or guess
             self.bar.set_postfix_str(f"tuning {self.label} at {load} UEs")
-            tuned = tune_quietly(
-                loads.protocol,
-                loads.scenario.replace(num_ues=load),
+            options = TuningOptions(
                 params=names,
                 objective="failure" if binding.is_floor else binding.metric,
                 caps={x.metric: x.bound for x in question.limits if x != binding and not x.is_floor},
                 seed=question.settings.seed,
-                cancel=devices.EventWithin(self.stop),
             )
+            at_load = loads.scenario.replace(num_ues=load)
+            tuned = tune_quietly(loads.protocol, at_load, options, cancel=devices.EventWithin(self.stop))
             fresh = dataclasses.replace(question.settings, seed=question.settings.seed + number)
             again, better = self._search(tuned.protocol, tuned.scenario, fresh, guess=load, most=most)
             if better.load.value <= found.load.value:

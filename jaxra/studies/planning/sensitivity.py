@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from jaxra.backend import devices
 from jaxra.backend.tracing import TraceCache
-from jaxra.engine.checks import check_arguments, keyword_homes, prepare
+from jaxra.engine.checks import check_arguments, entry_point, prepare
 from jaxra.errors import InputError, warn
 from jaxra.model.scenario import Scenario, Setting
-from jaxra.parameters import Spec, check_names, check_number, listed_names, redirect_keywords
+from jaxra.parameters import Spec, check_names, check_number, listed_names
 from jaxra.results.result import metric_named
 from jaxra.results.tables import difference
 from jaxra.rules.protocol import Protocol
@@ -26,7 +26,7 @@ _FIRST_TRIALS = 128
 """By default at most, since each parameter takes two runs."""
 
 
-@redirect_keywords(keyword_homes)
+@entry_point
 def sensitivity(
     protocol: Protocol,
     scenario: Scenario | None = None,

@@ -8,7 +8,7 @@ import xarray as xr
 from jaxra.errors import InputError, warn
 from jaxra.io.writing import FilePath, JsonObject, sole_writer
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import check_kind
+from jaxra.parameters import check_kind, options_among
 from jaxra.plots.studies import study_chart
 from jaxra.results import migrations
 from jaxra.run import relevance
@@ -64,16 +64,7 @@ def sweep(
     check_kind("over", over, Mapping | None, "a mapping from names to their values")
     if twice := set(over or {}) & set(axes):
         raise InputError(f"the axis {twice.pop()} is given twice")
-    settings = RunOptions(
-        seed=seed,
-        engine=engine,
-        num_trials=num_trials,
-        num_blocks=num_blocks,
-        warmup_blocks=warmup_blocks,
-        target_stderr=target_stderr,
-        start=start,
-        target_relative_stderr=target_relative_stderr,
-    )
+    settings = options_among(locals(), RunOptions)
     grid = make_grid(protocols, scenario, settings, {**(over or {}), **axes})
     dataset.check_axes(grid.axes)
     execution.check_executor(executor)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import jax
@@ -11,16 +11,16 @@ import numpy as np
 
 from jaxra.arrays import UserTree
 from jaxra.backend import tracing
-from jaxra.engine.checks import check_arguments, keyword_homes
+from jaxra.engine.checks import check_arguments, entry_point
 from jaxra.errors import InputError, warn
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import check_number, redirect_keywords, specs
+from jaxra.parameters import check_number, specs
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.run.job import RunOptions
 from jaxra.run.settled import SteadyTrials
 from jaxra.studies.tuning import perturbing, problem
-from jaxra.studies.tuning.objectives import Goal, check_measured, weights_of
+from jaxra.studies.tuning.objectives import Goal, Objective, check_measured, weights_of
 from jaxra.studies.tuning.perturbing import MetricHistory, Perturber
 from jaxra.studies.tuning.space import real_parameters, space_of
 
@@ -138,13 +138,13 @@ def _form(protocol: Protocol) -> tuple[object, ...]:
     return type(protocol), structure, *map(np.shape, leaves)
 
 
-@redirect_keywords(keyword_homes)
+@entry_point
 def settle(
     protocol: Protocol,
     scenario: Scenario | None = None,
     *,
     params: Sequence[str] | None = None,
-    objective: str | Mapping[str, float] = "failure",
+    objective: Objective = "failure",
     loads: Iterable[int] | None = None,
     num_pairs: int | None = None,
     spread: float = perturbing.SPREAD,

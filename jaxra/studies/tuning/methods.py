@@ -5,14 +5,18 @@ import concurrent.futures
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
 from jaxra.errors import InputError
+from jaxra.io.writing import FilePath
+from jaxra.parameters import check_fields, parameter
+from jaxra.run.job import MAX_SEED, MAX_TRIALS
 from jaxra.studies.tuning import gradients, perturbing, surrogate
+from jaxra.studies.tuning.objectives import Objective
 from jaxra.studies.tuning.problem import Evaluator
 from jaxra.studies.tuning.search import whole_range
 from jaxra.studies.tuning.search.box import MOST_SPREAD_FLOATS
@@ -31,15 +35,28 @@ _SIZES = [2 ** (step / 16) for step in range(-12 * 16, 14 * 16)]
 _BAR = "{l_bar}{bar}| {elapsed} gone, {remaining} left{postfix}"
 
 
-class SearchOptions(NamedTuple):
-    """How to search, as the user asked."""
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TuningOptions:
+    """The keyword arguments of `tune`, whose docstring explains them."""
 
-    method: str
-    steps: int | None
-    budget: int | None
-    """Blocks of one cell."""
-    seed: int
-    progress: bool
+    params: Sequence[str] | None = None
+    objective: Objective | None = None
+    max_failure: float | None = parameter(None, low=0, high=1)
+    caps: Mapping[str, float | Sequence[float]] | None = None
+    loads: Iterable[int] | None = None
+    bounds: Mapping[str, tuple[float, float]] | None = None
+    method: str = parameter("auto", choices=METHODS)
+    num_steps: int | None = parameter(None, low=_LEAST_STEPS, high=MAX_STEPS)
+    budget: int | None = parameter(None, low=1)
+    num_trials: int | None = parameter(None, low=2, high=MAX_TRIALS)
+    seed: int = parameter(0, low=0, high=MAX_SEED)
+    out: FilePath | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        if self.num_steps is not None and self.budget is not None:
+            raise InputError("num_steps and budget both set the length of the search; give one of them")
 
 
 class Choice(NamedTuple):
@@ -47,16 +64,16 @@ class Choice(NamedTuple):
     reason: str
 
 
-def choose(evaluator: Evaluator, request: SearchOptions, *, surrogate_obstacle: str | None = None) -> Choice:
+def choose(evaluator: Evaluator, options: TuningOptions, *, surrogate_obstacle: str | None = None) -> Choice:
     """The method that suits the problem. It makes every check that needs no compiling.
 
     Args:
         surrogate_obstacle: one that only running the surrogate has shown.
     """
-    asked = request.method
+    asked = options.method
     box = evaluator.space.box
     if asked in ("auto", "gradient"):
-        if request.budget is not None:
+        if options.budget is not None:
             surrogate_obstacle = "a budget of simulated blocks"
         surrogate_obstacle = surrogate_obstacle or _surrogate_obstacle(evaluator, strict=asked == "auto")
     if asked == "gradient" and surrogate_obstacle:
@@ -79,26 +96,26 @@ def choose(evaluator: Evaluator, request: SearchOptions, *, surrogate_obstacle: 
         choice = Choice("evolution", f"as neither the surrogate nor short windows cover {window_obstacle}")
     else:
         choice = Choice("perturbation", f"as the surrogate does not cover {surrogate_obstacle}")
-    schedule_for(evaluator, request, choice.method)
+    schedule_for(evaluator, options, choice.method)
     return choice
 
 
-def schedule_for(evaluator: Evaluator, request: SearchOptions, method: str) -> SearchSchedule:
-    """The usual schedule, or the one that the request's steps or its budget lead to."""
+def schedule_for(evaluator: Evaluator, options: TuningOptions, method: str) -> SearchSchedule:
+    """The usual schedule, or the one that the user's steps or budget lead to."""
     if method == WHOLES_ALONE:
         return _sized(evaluator, method, 1)
-    if request.budget is None:
+    if options.budget is None:
         usual = _sized(evaluator, method, 1)
-        steps = request.steps or usual.num_steps
+        steps = options.num_steps or usual.num_steps
         care = min(max(steps / usual.num_steps, _LEAST_CARE), 1)
         return SearchSchedule(box=usual.box, evolves=usual.evolves, num_steps=steps, care=care)
     blocks_of = blocks_counter(evaluator, method)
     num_affordable = bisect.bisect(
-        _SIZES, request.budget, key=lambda size: blocks_of(_sized(evaluator, method, size))
+        _SIZES, options.budget, key=lambda size: blocks_of(_sized(evaluator, method, size))
     )
     if not num_affordable:
         raise InputError(
-            f"budget={request.budget} is too small to tune {evaluator.protocol.name} with; "
+            f"budget={options.budget} is too small to tune {evaluator.protocol.name} with; "
             f"give at least {cost(evaluator, method).least}"
         )
     return _sized(evaluator, method, _SIZES[num_affordable - 1])
@@ -176,7 +193,7 @@ def _surrogate_obstacle(evaluator: Evaluator, *, strict: bool) -> str | None:
 
 
 def find(
-    evaluator: Evaluator, request: SearchOptions, choice: Choice, rng: np.random.Generator
+    evaluator: Evaluator, options: TuningOptions, choice: Choice, rng: np.random.Generator
 ) -> tuple[FoundSetting, Choice]:
     """What the search found, and the method that it took in the end."""
     on_surrogate = None
@@ -184,17 +201,17 @@ def find(
         on_surrogate = gradients.SurrogateGradient(evaluator, rng)
         if flat := on_surrogate.flat_parameters():
             obstacle = f"{', '.join(flat)}, whose gradient is 0"
-            if request.method == "gradient":
+            if options.method == "gradient":
                 raise InputError(f"method=gradient cannot tune {obstacle}; compare with heard.above")
-            choice = choose(evaluator, request, surrogate_obstacle=obstacle)
+            choice = choose(evaluator, options, surrogate_obstacle=obstacle)
             on_surrogate = None
-    schedule = schedule_for(evaluator, request, choice.method)
+    schedule = schedule_for(evaluator, options, choice.method)
     with tqdm(
         total=blocks_counter(evaluator, choice.method)(schedule),
         desc=f"tuning {evaluator.protocol.name}",
         bar_format=_BAR,
         leave=False,
-        disable=not request.progress,
+        disable=not options.progress,
     ) as bar:
         watched = _Watched(evaluator, bar, blocks_of_a_gradient(evaluator, choice.method))
         judge = Judge(watched, evaluator.space.box, rng)

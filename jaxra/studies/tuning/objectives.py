@@ -18,6 +18,8 @@ from jaxra.results.tables import difference
 from jaxra.rules.protocol import Protocol
 from jaxra.studies.tuning.search.judging import Rank
 
+Objective = Mapping[str, float] | str
+"""A metric's name, or several with their weights."""
 USUAL_METRICS = ("failure_probability", "mean_attempts", "worst_ring_failure", "energy", "mean_power")
 
 
@@ -69,7 +71,7 @@ class Goal:
 
 
 def goal_of(
-    objective: str | Mapping[str, float] | None,
+    objective: Objective | None,
     max_failure: float | None,
     caps: Mapping[str, float | Sequence[float]] | None,
     *,
@@ -105,7 +107,7 @@ def check_measured(metrics: Iterable[str], scenario: Scenario, protocol: Protoco
             raise InputError(f"{name} needs {missing[name]}")
 
 
-def weights_of(objective: str | Mapping[str, float], scenario: Scenario) -> dict[str, float]:
+def weights_of(objective: Objective, scenario: Scenario) -> dict[str, float]:
     """Metric name to weight, from "failure", {"failure": 1, "energy": 0.01} or "failure:1,energy:0.01"."""
     pairs: list[tuple[str, object]]
     if isinstance(objective, Mapping):

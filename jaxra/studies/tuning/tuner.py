@@ -9,18 +9,18 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxra.backend import devices
-from jaxra.engine.checks import check_arguments, keyword_homes
+from jaxra.engine.checks import check_arguments, entry_point
 from jaxra.errors import Concern, InputError, Note, warn
 from jaxra.io import writing
 from jaxra.io.writing import FilePath, sole_writer
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import Spec, check_kind, check_number, redirect_keywords
+from jaxra.parameters import check_kind, check_number, options_among
 from jaxra.rules.protocol import Protocol
 from jaxra.run.job import RunOptions
 from jaxra.studies.tuning import folder, journal, problem, review
 from jaxra.studies.tuning.finishing import meet_caps, without_idle_moves
-from jaxra.studies.tuning.methods import MAX_STEPS, METHODS, Choice, SearchOptions, choose, find
-from jaxra.studies.tuning.objectives import Score, goal_of
+from jaxra.studies.tuning.methods import Choice, TuningOptions, choose, find
+from jaxra.studies.tuning.objectives import Objective, Score, goal_of
 from jaxra.studies.tuning.problem import Evaluator
 from jaxra.studies.tuning.tuned import Tuned
 
@@ -31,13 +31,13 @@ ENERGY_WEIGHTS = (0.0, 0.03, 0.1, 0.3, 1.0)
 """How much failure the start's whole energy is worth. Unlike a cap, a weight can always be met."""
 
 
-@redirect_keywords(keyword_homes)
+@entry_point
 def tune(
     protocol: Protocol,
     scenario: Scenario | None = None,
     *,
     params: Sequence[str] | None = None,
-    objective: str | Mapping[str, float] | None = None,
+    objective: Objective | None = None,
     max_failure: float | None = None,
     caps: Mapping[str, float | Sequence[float]] | None = None,
     loads: Iterable[int] | None = None,
@@ -81,23 +81,7 @@ def tune(
         >>> tuned.improved, tuned.protocol.bias < -50
         (True, True)
     """
-    tuned = tune_quietly(
-        protocol,
-        scenario,
-        params=params,
-        objective=objective,
-        max_failure=max_failure,
-        caps=caps,
-        loads=loads,
-        bounds=bounds,
-        method=method,
-        num_steps=num_steps,
-        num_trials=num_trials,
-        seed=seed,
-        out=out,
-        progress=progress,
-        budget=budget,
-    )
+    tuned = tune_quietly(protocol, scenario, options_among(locals(), TuningOptions))
     warn(*tuned.warnings)
     return tuned
 
@@ -105,57 +89,35 @@ def tune(
 def tune_quietly(
     protocol: Protocol,
     scenario: Scenario | None,
-    *,
-    params: Sequence[str] | None,
-    objective: str | Mapping[str, float] | None,
-    max_failure: float | None = None,
-    caps: Mapping[str, float | Sequence[float]] | None = None,
-    loads: Iterable[int] | None = None,
-    bounds: Mapping[str, tuple[float, float]] | None = None,
-    method: str = "auto",
-    num_steps: int | None = None,
-    num_trials: int | None = None,
-    seed: int = 0,
-    out: FilePath | None = None,
-    progress: bool = False,
-    budget: int | None = None,
+    options: TuningOptions,
     cancel: threading.Event | None = None,
 ) -> Tuned:
     """`tune`, without issuing its warnings. Setting `cancel` stops it, and it sets that itself as it ends."""
     scenario = check_arguments(protocol, scenario)
-    method = Spec(kind=str, choices=METHODS).check("method", method)
     protocol = protocol.replace()
-    settings = RunOptions(seed=seed, num_trials=num_trials)
-    at_each = None if loads is None else [each.num_ues for each in problem.at_loads(scenario, loads)]
-    goal = goal_of(objective, max_failure, caps, scenario=scenario, num_loads=len(at_each or [scenario]))
-    if num_steps is not None and budget is not None:
-        raise InputError("num_steps and budget both set the length of the search; give one of them")
-    request = SearchOptions(
-        method=method,
-        steps=None if num_steps is None else check_number("num_steps", num_steps, 2, MAX_STEPS, whole=True),
-        budget=None if budget is None else check_number("budget", budget, 1, whole=True),
-        seed=settings.seed,
-        progress=progress,
+    loads = [each.num_ues for each in problem.at_loads(scenario, options.loads)]
+    goal = goal_of(
+        options.objective, options.max_failure, options.caps, scenario=scenario, num_loads=len(loads)
     )
     evaluator, scenario, notes = problem.pose(
         protocol,
         scenario,
-        params=params,
+        params=options.params,
         goal=goal,
-        loads=at_each,
-        bounds=bounds,
-        num_trials=settings.num_trials,
+        loads=None if options.loads is None else loads,
+        bounds=options.bounds,
+        num_trials=options.num_trials,
     )
     evaluator = dataclasses.replace(evaluator, cancel=cancel or evaluator.cancel)
-    choice = choose(evaluator, request)
-    if not evaluator.space.is_real.any() and (request.steps or request.budget):
-        length = "num_steps" if request.steps else "budget"
+    choice = choose(evaluator, options)
+    if not evaluator.space.is_real.any() and (options.num_steps or options.budget):
+        length = "num_steps" if options.num_steps else "budget"
         notes.append(Note(f"{length} has no effect on whole numbers alone", Concern.IDLE))
 
-    with sole_writer(out, "tuning") as place:
+    with sole_writer(options.out, "tuning") as place:
         if place is None:
-            return _tuned(evaluator, scenario, request, choice, notes)
-        how = [request.method, request.steps, request.seed, *filter(None, [request.budget])]
+            return _tuned(evaluator, scenario, options, choice, notes)
+        how = [options.method, options.num_steps, options.seed, *filter(None, [options.budget])]
         call = journal.digest([folder.lasting_identity(evaluator), goal.weights, goal.caps, how])
         if (tuned := folder.finished(place, call, protocol, scenario)) is not None:
             return tuned
@@ -163,18 +125,18 @@ def tune_quietly(
         notes += folder.clear_the_way(own_journal)
         with journal.kept_in(own_journal) as kept:
             evaluator = dataclasses.replace(evaluator, journal=kept)
-            tuned = _tuned(evaluator, scenario, request, choice, notes)
+            tuned = _tuned(evaluator, scenario, options, choice, notes)
             if earlier := folder.store(place, call, tuned):
                 warn(f"{place} held another tuning, which is now in {earlier}")
     return tuned
 
 
 def _tuned(
-    evaluator: Evaluator, scenario: Scenario, request: SearchOptions, choice: Choice, notes: list[str]
+    evaluator: Evaluator, scenario: Scenario, options: TuningOptions, choice: Choice, notes: list[str]
 ) -> Tuned:
     space = evaluator.space
     goal = evaluator.goal
-    rng = np.random.default_rng(request.seed)
+    rng = np.random.default_rng(options.seed)
     caps_seed, idle_seed, end_seed = rng.integers(2**48, size=3).tolist()
     # A cap is kept with a margin of standard errors, which fewer trials would widen.
     if choice.method != "gradient" and not goal.caps and evaluator.num_trials is None:
@@ -182,7 +144,7 @@ def _tuned(
     with devices.beside(evaluator.cancel) as aside:
         # The start is measured while the search gets going.
         measuring_start = aside(evaluator.runs, space.start, end_seed)
-        found, choice = find(evaluator, request, choice, rng)
+        found, choice = find(evaluator, options, choice, rng)
         values = found.setting
         if goal.caps and found.safer.any():
             values = meet_caps(evaluator, found, caps_seed)
@@ -214,7 +176,7 @@ def _tuned(
         scenario=best.scenario,
         objective=goal.weights,
         max_failure=None if failure_caps is None else float(failure_caps.max()),
-        seed=request.seed,
+        seed=options.seed,
         path=found.path.ending_at(values, after.objective.value),
         method=choice.method,
         reason=choice.reason,
@@ -268,9 +230,7 @@ def front(
         weights = {"failure": 1.0}
         if tunings and not caps:
             weights["energy"] = value / tunings[0].before.energy.value
-        tuned = tune_quietly(
-            protocol,
-            scenario,
+        options = TuningOptions(
             params=params,
             objective=None if caps else weights,
             max_failure=value if caps else None,
@@ -280,8 +240,8 @@ def front(
             out=None if out is None else writing.make_folder(out) / name,
             progress=progress,
         )
-        tunings.append(tuned)
-        warn(*tuned.warnings, subject=name)
+        tunings.append(tune_quietly(protocol, scenario, options))
+        warn(*tunings[-1].warnings, subject=name)
     return tunings
 
 

@@ -277,7 +277,7 @@ def test_a_budget_buys_the_same_search_on_any_device(protocol, scenario):
             goal = goal_of(None, None, None, scenario=scenario, num_loads=1)
             names = [*real_parameters(protocol), "max_attempts"]
             evaluator = problem.pose(protocol, scenario, params=names, goal=goal).evaluator
-            request = methods.SearchOptions("auto", steps=None, budget=10**7, seed=0, progress=False)
+            request = methods.TuningOptions(budget=10**7)
             schedule = methods.schedule_for(evaluator, request, methods.choose(evaluator, request).method)
             return schedule.stages, schedule.spread_size, methods.cost(evaluator)
 
