@@ -154,12 +154,14 @@ def _specs(owner: Any, *declared: dataclasses.Field) -> dict[str, Spec]:
     found = {}
     for field in dataclasses.fields(owner):
         if field.init and not field.metadata.get("internal"):
-            words = re.findall(
-                r"\w+", field.type.__name__ if isinstance(field.type, type) else str(field.type)
-            )
-            spec = field.metadata.get("spec", Spec())
-            found[field.name] = dataclasses.replace(spec, kind=_KINDS.get(words[0]), optional="None" in words)
+            found[field.name] = typed(field.metadata.get("spec", Spec()), field.type)
     return found
+
+
+def typed(spec: Spec, annotation: object) -> Spec:
+    """The Spec with the kind that an annotation begins with, as in `int | None`."""
+    words = re.findall(r"\w+", annotation.__name__ if isinstance(annotation, type) else str(annotation))
+    return dataclasses.replace(spec, kind=_KINDS.get(words[0]), optional="None" in words)
 
 
 def unclaimed(name: str, taken: Container[str], *, prefix: str = "") -> str:

@@ -34,12 +34,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             with interrupts.as_keyboard_interrupt(), warnings.catch_warnings():
                 warnings.showwarning = _show_warning
-                if (options := parse(name, COMMANDS[name], arguments)) is not None:
+                if (call := parse(name, COMMANDS[name], arguments)) is not None:
                     if argv is None:
                         cache.turn_on()
                         gc.freeze()  # collections then skip the imported modules, which saves half a second
-                    resumes = COMMANDS[name].resumes and options.values["out"] is not None
-                    status = COMMANDS[name].run(options) or 0
+                    resumes = COMMANDS[name].resumes and "out" in call.given
+                    status = COMMANDS[name].run(call) or 0
         sys.stdout.flush()
     except InputError as error:
         return _fail(f"error: {error}", 2)

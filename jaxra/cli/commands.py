@@ -8,183 +8,196 @@ from typing import Any
 
 import jaxra
 from jaxra.backend import devices
-from jaxra.cli import comparing, events, planning
-from jaxra.cli.parsing import Command, Options, flags_of
-from jaxra.cli.printing import FORMAT, LOOKS, columns_in, labelled, show
-from jaxra.cli.values import (
-    BOUNDS,
-    SCHEDULER,
-    axes_in,
-    bounds_in,
-    cluster,
-    listed,
-    named,
-    names_in,
-    picture_path,
-)
+from jaxra.cli.options import Flags, cluster, flags_of, picture_path
+from jaxra.cli.parsing import Command, ParsedCall
+from jaxra.cli.printing import FORMAT, LOOKS, columns_in, labelled, show, show_runs
 from jaxra.errors import InputError
-from jaxra.io import writing
+from jaxra.io import array_files, writing
 from jaxra.io.display import TextTable, printable
 from jaxra.io.survey import Survey
 from jaxra.parameters import Spec, specs
 from jaxra.protocols import BUILT_IN
-from jaxra.run.collision import DEFAULT_TRIALS, collide_each
-from jaxra.run.detecting import DetectionOptions
+from jaxra.results import summary
+from jaxra.results.metrics import shown_energy
+from jaxra.results.result import METRICS
+from jaxra.run.collision import USUAL_CONTENDERS, collide_each
 from jaxra.run.job import RunOptions
 from jaxra.run.simulation import simulate_each
 
-_SETTINGS = flags_of(RunOptions)
+EVENTS_FORMAT_VERSION = 1
+_SCHEDULER = {"scheduler": (Spec("Address of a Dask scheduler to run on."), None)}
 
 
-def _simulate(options: Options) -> None:
-    settings = RunOptions(**{name: options.values[name] for name in _SETTINGS})
-    labels = list(labelled(options))
-    columns = columns_in(options.values, own=["difference"])
-    results = simulate_each(options.protocols, options.scenario, settings, sys.stderr.isatty())
-    show(results, options.values["format"], labels=labels, columns=columns)
+def _with_progress(call: ParsedCall) -> dict[str, Any]:
+    return call.keywords | {"progress": sys.stderr.isatty()}
 
 
-def _collisions(options: Options) -> None:
-    settings = RunOptions(**{name: options.values[name] for name in ("num_trials", "seed", "engine")})
-    contenders: Any = listed("contenders", options.values["contenders"])
-    results = collide_each(options.protocols, options.scenario, contenders, settings)
-    show(results, options.values["format"])
+def _optional(name: str, help: str) -> Flags:
+    return {name: (Spec(help), None)}
 
 
-def _detect(options: Options) -> None:
-    values = options.values
-    protocol = options.only_protocol("detect")
-    picture = values["plot"] and picture_path("plot", Path(values["plot"]))
-    has_cell = "protocol" in options.given or bool(options.given - values.keys())
-    found = jaxra.detect(
-        *((protocol, options.scenario) if has_cell else ()),
-        **{name: values[name] for name in options.given & values.keys() - {"format", "plot", "curve"}},
-        progress=sys.stderr.isatty(),
-    )
-    show([found.curve if values["curve"] and values["format"] != "json" else found], values["format"])
-    if picture:
+def _simulate(call: ParsedCall) -> None:
+    labels = list(labelled(call))
+    columns = columns_in(call, own=["difference"])
+    results = simulate_each(call.protocols, call.scenario, RunOptions(**call.keywords), sys.stderr.isatty())
+    show_runs(call, results, labels=labels, columns=columns)
+
+
+def _events(call: ParsedCall) -> None:
+    out = Path(call.required("out")).expanduser()
+    is_parquet = out.suffix.lower() == ".parquet"
+    if not is_parquet and out.suffix.lower() != ".csv":
+        raise InputError(f"out must name a CSV or a Parquet file, such as events.csv, got {out}")
+    if is_parquet:
+        array_files.library("pyarrow", "out")
+    writing.make_folder(out.parent)
+
+    table = jaxra.events(call.protocol, call.scenario, **call.keywords)
+    stored = table.assign(format_version=EVENTS_FORMAT_VERSION)
+    with writing.atomic(out) as partial:
+        (stored.to_parquet if is_parquet else stored.to_csv)(partial, index=False)
+    print(f"Wrote {len(table)} events to {printable(out)}.")
+    if picture := call.own["plot"]:
+        from jaxra.plots import charts, pictures
+
+        charts.save(pictures.draw_events(charts.PageFigure(), table, trial=0, cell=0), picture)
+
+
+def _collisions(call: ParsedCall) -> None:
+    contenders = call.keywords.pop("contenders", USUAL_CONTENDERS)
+    show_runs(call, collide_each(call.protocols, call.scenario, contenders, RunOptions(**call.keywords)))
+
+
+def _detect(call: ParsedCall) -> None:
+    has_cell = bool(call.given - call.keywords.keys() - call.own.keys())
+    found = jaxra.detect(*((call.protocol, call.scenario) if has_cell else ()), **_with_progress(call))
+    show(call, found.curve if call.own["curve"] and call.own["format"] != "json" else found)
+    if picture := call.own["plot"]:
         from jaxra.plots.detections import detection_chart
 
         detection_chart(found).save_picture(picture)
 
 
-def _repeat(options: Options) -> None:
-    files = {name: options.values[name] for name in ("population", "arrivals_per_block")}
-    results = jaxra.repeat(options.required("result"), **files)
-    show(results if isinstance(results, list) else [results], options.values["format"])
-
-
-def _population(options: Options) -> None:
-    values = options.values
-    source = options.required("file")
-    picture = values["plot"] and picture_path("plot", Path(values["plot"]))
-    if (out := values["out"]) is not None and Path(out).suffix.lower() != ".csv":
-        raise InputError(f"out must name a CSV file, such as ues.csv, got {out}")
-    population = jaxra.read_population(source, **{name: values[name] for name in specs(Survey)})
-    if out is not None:
-        population.save(out)
-        print(f"Wrote {printable(out)}, for --population.")
-    if picture:
-        from jaxra.plots import pictures
-        from jaxra.plots.charts import PageFigure, save
-
-        save(pictures.draw_population(PageFigure(), population), picture)
-
-
-def _protocols(_: Options) -> None:
-    rows = [[name, inspect.getmodule(cls).__doc__] for name, cls in BUILT_IN.items()]  # type: ignore[union-attr]
-    print(TextTable(["Protocol", "What it is"], rows, "jaxra simulate --help lists their parameters."))
-
-
-def _sweep(options: Options) -> None:
-    values = options.values
-    out = options.required("out")
-    axes = axes_in(values["over"], options.given, "num_ues=1000:9000:1000")
-    settings = {name: values[name] for name in _SETTINGS}
-    with cluster(values["scheduler"]) as client:
-        progress = sys.stderr.isatty()
-        study = jaxra.sweep(
-            options.protocols,
-            options.scenario,
-            over=axes,
-            out=out,
-            executor=client,
-            progress=progress,
-            **settings,
-        )
+def _sweep(call: ParsedCall) -> None:
+    out = call.required("out")
+    with cluster(call.own["scheduler"]) as client:
+        study = jaxra.sweep(call.protocols, call.scenario, executor=client, **_with_progress(call))
     print(f"{study['warnings'].size} points in {out}: results.csv, results.nc, results.mat and results.png")
 
 
-def _plot(options: Options) -> None:
-    from jaxra.plots.studies import DEFAULT_METRICS, study_chart
+def _plot(call: ParsedCall) -> None:
+    from jaxra.plots.studies import study_chart
 
-    study = Path(options.required("study"))
-    values = options.values
-    out = picture_path("out", Path(values["out"] or (study if study.is_dir() else study.parent) / "plot.png"))
-    looks = {name: values[name] for name in ("log", "style", "math")}
-    study_chart(
-        jaxra.load(study), names_in(values["metrics"]) or DEFAULT_METRICS, values["x"], **looks
-    ).save_picture(out)
+    study = Path(call.required("study"))
+    out = picture_path(
+        "out", call.own["out"] or str((study if study.is_dir() else study.parent) / "plot.png")
+    )
+    study_chart(jaxra.load(study), **call.keywords).save_picture(out)
     print(out)
 
 
-def _tune(options: Options) -> None:
-    values = options.values
-    caps: Any = {name: text.split(",") for name, text in named("caps", values["caps"], "energy=10").items()}
-    loads: Any = None if values["loads"] is None else listed("loads", values["loads"])
-    tuned = jaxra.tune(
-        options.only_protocol("tune"),
-        options.scenario,
-        params=names_in(values["params"]),
-        loads=loads,
-        bounds=bounds_in(values["bounds"]),
-        caps=caps,
-        progress=sys.stderr.isatty(),
-        **{
-            name: values[name]
-            for name in (
-                "objective",
-                "max_failure",
-                "method",
-                "num_steps",
-                "budget",
-                "num_trials",
-                "seed",
-                "out",
-            )
-        },
-    )
-    show([tuned], values["format"])
-    if values["out"] is not None:
+def _tune(call: ParsedCall) -> None:
+    tuned = jaxra.tune(call.protocol, call.scenario, **_with_progress(call))
+    show(call, tuned, labels=[tuned.protocol.name])
+    if "out" in call.keywords:
         from jaxra.studies.tuning import charts
 
-        out = writing.make_folder(values["out"])
+        out = writing.make_folder(call.keywords["out"])
         charts.path_chart(tuned).save(out / "path")
         if charts.surrogate_parameters(tuned):
             charts.surrogate_chart(tuned).save(out / "surrogate")
 
 
-def _reproduce(options: Options) -> None:
-    out = options.required("out")
-    values = options.values
-    progress = sys.stderr.isatty()
-    report = jaxra.reproduce(
-        out, paper=values["paper"], quick=values["quick"], seed=values["seed"], progress=progress
-    )
+def _compare(call: ParsedCall) -> None:
+    columns = columns_in(call, own=("params", "difference"))
+    with cluster(call.own["scheduler"]) as client:
+        found = jaxra.compare(
+            labelled(call),
+            call.scenario,
+            objective=call.own["objective"],
+            executor=client,
+            **_with_progress(call),
+        )
+    show(call, found, for_people=[found.table(columns)])
+
+
+def _capacity(call: ParsedCall) -> None:
+    from jaxra.studies.planning.answers import CAPACITY_COLUMNS, Capacities, capacity_chart
+
+    over = call.keywords.get("over", {})
+    if (picture := call.own["plot"]) and not over:
+        raise InputError("plot needs a parameter to run along; give --over")
+    columns = columns_in(call, own=[*CAPACITY_COLUMNS, *over])
+    found = jaxra.capacity(labelled(call), call.scenario, **_with_progress(call))
+    assert isinstance(found, Capacities)
+    show(call, found, for_people=[found.table(columns)])
+    if picture:
+        capacity_chart(found).save_picture(picture)
+
+
+def _sensitivity(call: ParsedCall) -> None:
+    from jaxra.plots import charts
+    from jaxra.studies.planning.answers import draw_sensitivity
+
+    found = jaxra.sensitivity(call.protocol, call.scenario, **_with_progress(call))
+    show(call, found)
+    if picture := call.own["plot"]:
+        charts.save(draw_sensitivity(charts.PageFigure(), found), picture)
+
+
+def _front(call: ParsedCall) -> None:
+    from jaxra.studies.tuning.charts import front_chart
+
+    out = call.required("out")
+    tunings = jaxra.front(call.protocol, call.scenario, **_with_progress(call))
+    front_chart(tunings).save(writing.make_folder(out) / "front")
+    first = tunings[0].after
+    names = list(dict.fromkeys([first.undelivered_metric, "energy", *map(shown_energy, first.results)]))
+    rows = [[*map(each.after.mean, names), summary.listed(each.params)] for each in tunings]
+    note = f"front.png, front.pdf and front.csv are in {out}."
+    print(TextTable([*(METRICS[name].column for name in names), "Tuned"], rows, note))
+
+
+def _reproduce(call: ParsedCall) -> None:
+    out = call.required("out")
+    report = jaxra.reproduce(out, **_with_progress(call))
     print(report, f"\nFigures, their data, report.md and claims.json are in {out}", sep="\n")
 
 
-def _check(options: Options) -> int:
+def _repeat(call: ParsedCall) -> None:
+    results = jaxra.repeat(call.required("result"), **call.keywords)
+    show_runs(call, results if isinstance(results, list) else [results])
+
+
+def _population(call: ParsedCall) -> None:
+    source = call.required("file")
+    if (out := call.own["out"]) is not None and Path(out).suffix.lower() != ".csv":
+        raise InputError(f"out must name a CSV file, such as ues.csv, got {out}")
+    population = jaxra.read_population(source, **{name: call.own[name] for name in specs(Survey)})
+    if out is not None:
+        population.save(out)
+        print(f"Wrote {printable(out)}, for --population.")
+    if picture := call.own["plot"]:
+        from jaxra.plots import charts, pictures
+
+        charts.save(pictures.draw_population(charts.PageFigure(), population), picture)
+
+
+def _protocols(_: ParsedCall) -> None:
+    rows = [[name, inspect.getmodule(cls).__doc__] for name, cls in BUILT_IN.items()]  # type: ignore[union-attr]
+    print(TextTable(["Protocol", "What it is"], rows, "jaxra simulate --helpfull lists their parameters."))
+
+
+def _check(call: ParsedCall) -> int:
     from jaxra.studies import checking
 
-    values = options.values
-    usual = checking.QUICK if values["quick"] else list(checking.FAMILIES)
-    chosen = names_in(values["families"]) or usual
+    quick = call.own["quick"]
+    chosen = call.own["families"] or (checking.QUICK if quick else list(checking.FAMILIES))
     for name in chosen:
         Spec(kind=str, choices=tuple(checking.FAMILIES)).check("families", name)
-    checked = checking.check(chosen, seed=values["seed"], quick=values["quick"], progress=sys.stderr.isatty())
+    checked = checking.check(chosen, seed=call.own["seed"], quick=quick, progress=sys.stderr.isatty())
     devices.warn_of_unused_gpu()  # only now, as JAX takes most of a GPU's memory when it starts
-    print(json.dumps(checked.to_dict(), allow_nan=False) if values["format"] == "json" else checked)
+    print(json.dumps(checked.to_dict(), allow_nan=False) if call.own["format"] == "json" else checked)
     return 0 if checked.passed else 1
 
 
@@ -192,7 +205,8 @@ COMMANDS = {
     "simulate": Command(
         "Simulate random access with retries, and compare protocols.",
         _simulate,
-        {**FORMAT, **LOOKS, **_SETTINGS},
+        calls="simulate",
+        flags={**FORMAT, **LOOKS},
         protocols="baseline,sucre,acbpc",
         examples=(
             "--protocols=sucre,acbpc --num_ues=8000",
@@ -200,48 +214,45 @@ COMMANDS = {
             "--preset=tr37868 --barring=dynamic",
         ),
     ),
-    **events.COMMANDS,
+    "events": Command(
+        "List each UE's attempts, bars and drops, to follow a rule.",
+        _events,
+        calls="events",
+        flags={
+            **_optional("out", "The CSV or Parquet file to write (required)."),
+            **_optional("plot", "A picture of the first cell's pilots against blocks, such as events.png."),
+        },
+        protocols="sucre",
+        examples=("--out=events.csv", "--protocol=acbpc --num_blocks=12 --out=a.parquet --plot=a.png"),
+    ),
     "collisions": Command(
         "The chance of resolving a collision of n freshly drawn UEs.",
         _collisions,
-        {
-            **FORMAT,
-            "contenders": (Spec("UEs on the pilot: a list, or start:stop:step."), "1:10"),
-            "num_trials": (Spec("Collisions for each number of contenders."), DEFAULT_TRIALS),
-            **flags_of(RunOptions, "seed", "engine"),
-        },
+        calls="collisions",
+        flags=FORMAT,
         protocols="sucre,acbpc",
         examples=("--contenders=2,10", "--protocol=sucre --channel=los --contenders=1:20"),
     ),
     "detect": Command(
         "Find which of many pilots were sent in one block. A protocol or a scenario sets their powers.",
         _detect,
-        {
+        calls="detect",
+        flags={
             **FORMAT,
-            **flags_of(DetectionOptions),
-            "snr_range_db": (Spec("Lowest and highest SNR, in dB, where no cell sets them."), "-15:0"),
-            "pilots": (Spec("A file with your own pilots, as a matrix with a column for each."), None),
             "curve": (Spec("Print misses and false alarms at every threshold.", kind=bool), False),
-            "plot": (Spec("A picture of that curve, such as curve.png."), None),
+            **_optional("plot", "A picture of that curve, such as curve.png."),
         },
         protocols="baseline",
         examples=(
-            "--num_pilots=1000 --pilot_length=64 --num_active=50 --num_antennas=40",
+            "--num_pilots=1000 --pilot_length=64 --num_active=50 --num_antennas=40 --snr_range_db=-15:0",
             "--preset=grant_free --protocol=acbpc --threshold_db=-20 --plot=curve.png",
         ),
     ),
     "sweep": Command(
         "Simulate over a grid. The same command resumes it.",
         _sweep,
-        {
-            "over": (
-                Spec("An axis: NAME=1,2,5 or NAME=start:stop:step, ends included. Repeat for more."),
-                (),
-            ),
-            "out": (Spec("The study's folder (required)."), None),
-            **SCHEDULER,
-            **_SETTINGS,
-        },
+        calls="sweep",
+        flags=_SCHEDULER,
         protocols="sucre,acbpc",
         examples=(
             "--over=num_ues=1000:28000:1000 --out=study",
@@ -253,137 +264,114 @@ COMMANDS = {
     "plot": Command(
         "Plot a stored study.",
         _plot,
-        {
-            "study": (Spec("The study's folder or netCDF file. It may stand alone, without the flag."), None),
-            "metrics": (
-                Spec("Variables or delay_cdf, with commas (default: any loss, failure and attempts)."),
-                None,
-            ),
-            "x": (Spec("The axis to draw against (default: the longest)."), None),
-            "out": (Spec("The picture (default: plot.png beside the study's results)."), None),
-            "log": (Spec("A logarithmic y axis, on which ▽ marks an upper bound.", kind=bool), False),
-            "style": (
-                Spec("For a page, or for one column of an IEEE paper.", choices=("page", "ieee"), kind=str),
-                "page",
-            ),
-            "math": (Spec("Read $…$ in the protocols' labels as mathematics.", kind=bool), False),
+        calls="plot",
+        flags={
+            **_optional("study", "The study's folder or netCDF file. It may stand alone, without the flag."),
+            **_optional("out", "The picture (default: plot.png beside the study's results)."),
         },
         positional="study",
         examples=("study --metrics=energy", "study --log --style=ieee --out=figure.pdf"),
     ),
     "tune": Command(
-        "Tune parameters, and confirm the result with new seeds.",
+        "Tune parameters, and confirm the result with new seeds. Their own flags set the start.",
         _tune,
-        {
-            **FORMAT,
-            "params": (
-                Spec("Names, with commas (default: the protocol's floats and arrays). Flags set the start."),
-                None,
-            ),
-            "objective": (
-                Spec(
-                    "failure, attempts, worst_ring, worst_decile, energy, delay, age, a metric, or a mix: "
-                    "failure:1,energy:0.01."
-                ),
-                None,
-            ),
-            "max_failure": (
-                Spec("Cap on the failure probability. The objective then defaults to energy."),
-                None,
-            ),
-            "caps": (
-                Spec("METRIC=limit, or one for each load with commas. Repeat for more."),
-                (),
-            ),
-            "method": (
-                Spec(
-                    "How to search.",
-                    choices=("auto", "gradient", "perturbation", "evolution"),
-                    kind=str,
-                ),
-                "auto",
-            ),
-            "loads": (Spec("Values of num_ues to average over: a list, or start:stop:step."), None),
-            **BOUNDS,
-            "num_steps": (
-                Spec("Steps in the best valley (default: from the number of parameters)."),
-                None,
-            ),
-            "budget": (
-                Spec("Blocks of one cell that the steps may simulate, in place of num_steps."),
-                None,
-            ),
-            "out": (
-                Spec("A folder for protocol.json, the result and its plots. A tuning resumes there."),
-                None,
-            ),
-            **flags_of(RunOptions, "seed", "num_trials"),
-        },
+        calls="tune",
+        flags=FORMAT,
         protocols="sucre",
         examples=(
-            "--protocol=sucre --params=bias",
-            "--protocol=acbpc --max_failure=0.76 --min_sinr_db=0 --out=tuned",
             "--protocol=sucre --params=bias,max_attempts",
+            "--protocol=acbpc --max_failure=0.76 --min_sinr_db=0 --out=tuned",
+            "--protocol=acbpc --objective=failure:1,energy:0.01",
             "--protocol=neural --min_sinr_db=0 --out=trained",
         ),
         resumes=True,
         in_folder=("path.*", "surrogate.*"),
     ),
-    **comparing.COMMANDS,
-    **planning.COMMANDS,
+    "compare": Command(
+        "Tune several protocols alike, and say which is better.",
+        _compare,
+        calls="compare",
+        flags={
+            "objective": (Spec("As for tune (default: failure). Repeat for a ranking by each."), ()),
+            **FORMAT,
+            **LOOKS,
+            **_SCHEDULER,
+        },
+        protocols="baseline,sucre,acbpc",
+        examples=(
+            "--protocols=mine.py:Mine,baseline,sucre,acbpc",
+            "--objective=worst_decile --models=all --min_sinr_db=0 --out=rivals",
+            "--pin=max_attempts --loads=8000,15000 --columns=params,failure --format=latex",
+        ),
+        resumes=True,
+        in_folder=("comparison.*", "leads.*"),
+    ),
+    "capacity": Command(
+        "The largest number of UEs that meets some limits.",
+        _capacity,
+        calls="capacity",
+        flags={**FORMAT, **LOOKS, **_optional("plot", "A picture of the curve, such as capacity.png.")},
+        protocols="baseline,sucre,acbpc",
+        examples=(
+            "--max_failure=0.01",
+            "--protocol=sucre --max_failure=0.1 --limits=delay_p99_ms=100 --params=bias",
+            "--max_failure=0.01 --over=num_pilots=5,10,20 --plot=capacity.png",
+        ),
+    ),
+    "sensitivity": Command(
+        "The change in a metric for a small change in each parameter.",
+        _sensitivity,
+        calls="sensitivity",
+        flags={**FORMAT, **_optional("plot", "A picture of the changes, such as bars.png.")},
+        protocols="sucre",
+        examples=("--protocol=acbpc --plot=bars.png", "--metric=energy --params=num_ues,bias"),
+    ),
+    "front": Command(
+        "Trace failure against energy by several tunings. The same command resumes.",
+        _front,
+        calls="front",
+        protocols="acbpc",
+        examples=("--protocol=acbpc --min_sinr_db=0 --out=front",),
+        resumes=True,
+        in_folder=("front.*",),
+    ),
     "reproduce": Command(
         "Make a paper's figures, and check each number that it states.",
         _reproduce,
-        {
-            "out": (Spec("The folder to write to."), "out"),
-            "paper": (
-                Spec(
-                    "The paper, or the subject.",
-                    choices=("acbpc", "sucre", "tr37868", "cellfree", "receivers", "detection"),
-                    kind=str,
-                ),
-                "acbpc",
-            ),
-            "quick": (Spec("Fewer points and trials.", kind=bool), False),
-            **flags_of(RunOptions, "seed"),
-        },
+        calls="reproduce",
+        flags={"out": (Spec("The folder to write to."), "out")},
         examples=("--out=out", "--paper=receivers --quick --out=receivers"),
     ),
     "repeat": Command(
         "Run again what a result's JSON describes.",
         _repeat,
-        {
-            "result": (Spec("The JSON file. It may stand alone, without the flag."), None),
-            "population": (Spec("The run's population, if it has moved."), None),
-            "arrivals_per_block": (Spec("The run's trace, if it has moved."), None),
-            **FORMAT,
-        },
+        calls="repeat",
+        flags={**_optional("result", "The JSON file. It may stand alone, without the flag."), **FORMAT},
         positional="result",
         examples=("run.json", "run.json --format=latex"),
     ),
     "population": Command(
         "Turn a measurement file or a ray tracer's output into a population.",
         _population,
-        {
-            "file": (
-                Spec("Text, JSON, Parquet, netCDF, .mat, .npy, .npz or .xlsx. The flag may be left out."),
-                None,
+        flags={
+            **_optional(
+                "file", "Text, JSON, Parquet, netCDF, .mat, .npy, .npz or .xlsx. It may stand alone."
             ),
-            "out": (Spec("The CSV file to write."), None),
-            "plot": (Spec("A picture of the map and the gains, beside the paper's cell."), None),
+            **_optional("out", "The CSV file to write."),
+            **_optional("plot", "A picture of the map and the gains, beside the paper's cell."),
             **flags_of(Survey),
         },
         positional="file",
         examples=("drive_test.csv --out=ues.csv", "drive_test.csv --plot=ues.png"),
     ),
-    "protocols": Command("List the built-in protocols.", _protocols, {}),
+    "protocols": Command("List the built-in protocols.", _protocols),
     "check": Command(
         "Test every kind of run on this machine's device, and time it.",
         _check,
-        {
+        flags={
             "format": (Spec("Output format.", choices=("table", "json"), kind=str), "table"),
             "quick": (Spec("Only the two engines, in one cell.", kind=bool), False),
-            "families": (Spec("The kinds of run to test, with commas (default: all)."), None),
+            **_optional("families", "The kinds of run to test, with commas (default: all)."),
             **flags_of(RunOptions, "seed"),
         },
         examples=("--quick", "--families=packets,devices --format=json"),

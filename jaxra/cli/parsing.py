@@ -10,9 +10,11 @@ from typing import Any
 
 from absl import flags
 
+import jaxra
 from jaxra.cli import overwriting
 from jaxra.cli.flagfiles import Argument, expand
-from jaxra.errors import InputError
+from jaxra.cli.options import FORMS, Flags, FlagSpec, flags_of, flags_of_function
+from jaxra.errors import InputError, warn
 from jaxra.model.declarations import GROUPS
 from jaxra.model.scenario import PRESETS, Scenario, preset_parameters
 from jaxra.parameters import Spec, specs
@@ -23,45 +25,54 @@ from jaxra.results import storing
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 
-Flag = tuple[Spec, object]
-"""With its default."""
-Flags = Mapping[str, Flag]
 _PRESET_PROTOCOLS = {
     "tr37868": "baseline",
     "cellfree": "bcf,cf_sucre",
     "irsa_frame": "irsa",
     "grant_free": "baseline",
 }
+_COMMON_IN_SCENARIO = (
+    "preset", "num_ues", "num_pilots", "num_antennas", "max_attempts", "receiver", "min_sinr_db",
+    "neighbours", "population",
+)  # fmt: skip
+_RARE = ("engine", "num_blocks", "warmup_blocks", "start", "target_relative_stderr", "scheduler", "method")
+"""`--help` lists the common flags of the scenario, and a command's own unless they are rare."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class ParsedCall:
     """A parsed command line."""
 
-    values: dict[str, Any]
-    """The command's own flags, defaults included."""
+    command: str
+    keywords: dict[str, Any]
+    """The arguments for the command's function, as far as they were given."""
+    own: dict[str, Any]
+    """The command's further flags, defaults included."""
     protocols: list[Protocol]
     scenario: Scenario
     given: frozenset[str]
 
-    def required(self, name: str) -> str:
-        if not self.values[name]:
-            raise InputError(f"--{name} is required")
-        return str(self.values[name])
-
-    def only_protocol(self, command: str) -> Protocol:
+    @property
+    def protocol(self) -> Protocol:
         if len(self.protocols) != 1:
-            raise InputError(f"protocol: {command} takes one protocol at a time")
+            raise InputError(f"protocol: {self.command} takes one protocol at a time")
         return self.protocols[0]
+
+    def required(self, name: str) -> str:
+        if not (value := (self.keywords | self.own).get(name)):
+            raise InputError(f"--{name} is required")
+        return str(value)
 
 
 @dataclasses.dataclass(frozen=True)
 class Command:
     summary: str
-    run: Callable[[Options], int | None]
+    run: Callable[[ParsedCall], int | None]
     """It may return an exit status."""
-    flags: Flags
-    """A default of () makes a flag that may be repeated."""
+    calls: str | None = None
+    """The public function whose keyword arguments are its flags."""
+    flags: Flags = dataclasses.field(default_factory=dict)
+    """Those that it has beyond them, or in the place of one."""
     protocols: str | None = None
     """The default of --protocol. None is for a command that takes neither protocols nor a scenario."""
     positional: str | None = None
@@ -74,14 +85,6 @@ class Command:
     """Patterns of the files that it replaces, if its `out` is a folder."""
 
 
-def flags_of(owner: Any, *names: str) -> Flags:
-    """The flags for a dataclass's fields, or for some of them."""
-    defaults = {name: None if fields.holds_arrays(x) else x for name, x in fields.defaults(owner).items()}
-    return {
-        name: (spec, defaults.get(name)) for name, spec in specs(owner).items() if not names or name in names
-    }
-
-
 def usage(commands: Mapping[str, Command]) -> str:
     lines = ["Usage: jaxra COMMAND [--flag=value ...]", "", "Examples:"]
     lines += [f"  jaxra {name} {commands[name].examples[0]}" for name in ("simulate", "sweep", "reproduce")]
@@ -89,14 +92,18 @@ def usage(commands: Mapping[str, Command]) -> str:
     return "\n".join([*lines, "", "jaxra COMMAND --help lists its flags."])
 
 
-def parse(name: str, command: Command, argv: Sequence[str]) -> Options | None:
-    """The options, or None if the help was asked for and printed."""
+def parse(name: str, command: Command, argv: Sequence[str]) -> ParsedCall | None:
+    """The call, or None if the help was asked for and printed."""
     arguments = list(expand([Argument(text) for text in argv]))
     chosen = _chosen_protocols(command, arguments)
     classes = [each.cls for each in chosen]
-    own_flags, scenario_flags = _flags_beside(classes, command)
-    if any(argument.text in ("--help", "-h", "--helpshort", "--helpfull") for argument in arguments):
-        print(_help(name, command, _sections(own_flags, scenario_flags, classes)))
+    of_function = flags_of_function(getattr(jaxra, command.calls)) if command.calls else {}
+    own_flags, scenario_flags = _flags_beside(classes, command, of_function)
+    if asked := {each.text for each in arguments} & {"--help", "-h", "--helpshort", "--helpfull"}:
+        sections = _all_sections if "--helpfull" in asked else _common_sections
+        print(_help(name, command, sections(own_flags, scenario_flags, classes)))
+        if "--helpfull" not in asked and classes:
+            print(f"\njaxra {name} --helpfull lists the other flags, and those of every protocol.")
         return None
 
     # A user's protocol comes last, so that its meaning of a name is the one that counts.
@@ -108,22 +115,26 @@ def parse(name: str, command: Command, argv: Sequence[str]) -> Options | None:
             raise InputError(
                 f"protocol {', '.join(cls.name for cls in classes)} has no parameter {parameter}"
             )
-    values: dict[str, Any] = {
-        name: given.get(name, default) if name in own_flags else default
-        for name, (_, default) in command.flags.items()
-    }
+        if parameter in (*specs(Scenario), *of_function, *command.flags):
+            warn(f"--{parameter} sets the protocol's parameter of that name, and not jaxra's own")
+    values = {flag: given[flag] for flag in given.keys() & own_flags.keys()}
     overwriting.check_inputs_are_kept(
         given,
-        outputs=given.keys() & own_flags.keys() & {"out", "plot"},
+        outputs=values.keys() & {"out", "plot"},
         flagfiles={argument.file for argument in arguments},
         in_folder=command.in_folder,
     )
+    values |= {flag: FORMS[flag].argument(flag, values[flag]) for flag in values.keys() & FORMS.keys()}
+    swept = values.get("over", {})
+    if twice := given.keys() & swept.keys():
+        raise InputError(f"{min(twice)} is both set by its flag and swept by --over")
     changes = {name: given[name] for name in scenario_flags if name in given}
-    swept = dict(axis.partition("=")[::2] for axis in values.get("over", ()))
     if changes.get("each_row_once") and "population" in swept:  # the scenario needs one to be whole
-        changes.setdefault("population", swept["population"].partition(",")[0])
-    return Options(
-        values=values,
+        changes.setdefault("population", swept["population"][0])
+    return ParsedCall(
+        command=name,
+        keywords={flag: values[flag] for flag in values.keys() & of_function.keys() - command.flags.keys()},
+        own={flag: values.get(flag, default) for flag, (_, default) in command.flags.items()},
         protocols=[each.build(given) for each in chosen],
         scenario=_scenario(changes, chosen, swept),
         given=frozenset(given),
@@ -141,22 +152,21 @@ def _chosen_protocols(command: Command, arguments: Sequence[Argument]) -> "list[
 
 
 def _flags_beside(
-    classes: Sequence[type[Protocol]], command: Command
-) -> tuple[dict[str, Flag], dict[str, Flag]]:
-    """The command's flags and the scenario's, less those whose names a user's protocol had first."""
+    classes: Sequence[type[Protocol]], command: Command, of_function: Flags
+) -> tuple[dict[str, FlagSpec], dict[str, FlagSpec]]:
+    """The command's flags and the scenario's, less those whose names a protocol's parameter has."""
+    own_flags = {**of_function, **command.flags}
     if command.protocols is None:
-        return dict(command.flags), {}
-    help = f"Any of {', '.join(BUILT_IN)}, module:Class and FILE.json, with commas, or two mixed as A+B. "
-    help += "Also --protocols."
+        return own_flags, {}
+    help = "Names from jaxra protocols, FILE.py:Class or FILE.json, with commas, or two mixed as A+B. "
+    own_flags = {"protocol": (Spec(help + "Also --protocols."), command.protocols)} | own_flags
     preset = Spec("A named scenario, which other flags change.", choices=tuple(PRESETS), kind=str)
-    taken = {name for cls in classes for name in specs(cls)}
-
-    def kept(flags: Flags) -> dict[str, Flag]:
-        return {name: flag for name, flag in flags.items() if name not in taken}
-
-    own_flags = {"protocol": (Spec(help), command.protocols), **command.flags}
-    of_scenario = {name: flag for name, flag in flags_of(Scenario).items() if name not in own_flags}
-    return kept(own_flags), kept({"preset": (preset, "acbpc"), **of_scenario})
+    scenario_flags = {"preset": (preset, "acbpc"), **flags_of(Scenario)}
+    taken = {name for cls in classes for name in specs(cls)} - {"protocol"}
+    return (
+        {name: flag for name, flag in own_flags.items() if name not in taken},
+        {name: flag for name, flag in scenario_flags.items() if name not in (*taken, *own_flags)},
+    )
 
 
 def _scenario(changes: dict[str, object], chosen: "Sequence[_Chosen]", swept: Iterable[str]) -> Scenario:
@@ -171,8 +181,21 @@ def _scenario(changes: dict[str, object], chosen: "Sequence[_Chosen]", swept: It
     return Scenario(**preset_parameters(str(changes.pop("preset", "acbpc")), changes, swept))
 
 
-def _sections(own_flags: Flags, scenario_flags: Flags, classes: Sequence[type[Protocol]]) -> dict[str, Flags]:
-    """For the help. The scenario's flags stand under their groups, and a shared parameter stands once."""
+def _common_sections(
+    own_flags: Flags, scenario_flags: Flags, classes: Sequence[type[Protocol]]
+) -> dict[str, Flags]:
+    """The flags of `--help`: those that most people use, and the parameters of the chosen protocols."""
+    return {
+        "Flags": {name: flag for name, flag in own_flags.items() if name not in _RARE},
+        "Scenario": {name: scenario_flags[name] for name in _COMMON_IN_SCENARIO if name in scenario_flags},
+        **{f"Protocol {cls.name}": flags_of(cls) for cls in classes},
+    }
+
+
+def _all_sections(
+    own_flags: Flags, scenario_flags: Flags, classes: Sequence[type[Protocol]]
+) -> dict[str, Flags]:
+    """The flags of `--helpfull`. The scenario's stand in their groups, and a shared parameter stands once."""
     sections: dict[str, Flags] = {"Flags": own_flags}
     for group in (None, *GROUPS):
         title = "Scenario" if group is None else f"Scenario: {group.title[0].lower()}{group.title[1:]}"

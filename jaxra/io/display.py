@@ -8,7 +8,7 @@ import re
 import sys
 import textwrap
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -146,6 +146,15 @@ class TextTable:
     title: str = ""
     """Lines above it."""
 
+    @classmethod
+    def of_records(cls, records: Sequence[Mapping[str, object]]) -> "TextTable":
+        """A column for each name in any of the records, with NaN where one lacks it."""
+        header = list(dict.fromkeys(name for record in records for name in record))
+        return cls(header, [[record.get(name, math.nan) for name in header] for record in records])
+
+    def records(self) -> list[dict[str, object]]:
+        return [dict(zip(map(str, self.header), row, strict=True)) for row in self.rows]
+
     def _cells(self) -> list[list[str]]:
         rows = (self.header, *self.rows)
         return [
@@ -236,6 +245,10 @@ class Tabular:
 
     def table(self) -> TextTable:
         raise NotImplementedError
+
+    def to_dicts(self) -> list[dict[str, Any]]:
+        """As strict JSON values: its `to_dict()`, or an object for each of its rows or parts."""
+        return [self.to_dict()]  # type: ignore[attr-defined]
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Its table, with each estimate as its value, `_stderr`, `_low` and `_high`."""

@@ -133,11 +133,9 @@ class Population:
 
     def save(self, path: FilePath) -> None:
         """Write a CSV file that reads back as the same population."""
-        path = Path(path).expanduser()
-        rows = zip(*(map(float, each) for each in self._all_columns().values()), strict=True)
-        header = [*self._all_columns(), "format_version"]
+        columns = {name: map(float, values) for name, values in self._all_columns().items()}
         writing.write_csv(
-            writing.make_folder(path.parent) / path.name, header, ((*row, FORMAT_VERSION) for row in rows)
+            Path(path).expanduser(), {**columns, "format_version": [FORMAT_VERSION] * len(self)}
         )
 
     @property

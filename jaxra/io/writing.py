@@ -6,7 +6,7 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -51,6 +51,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
     Windows cannot replace a file that Excel has open. The new one then gets a name beside it.
     """
+    make_folder(path.parent)
     partial = path.with_name(f".partial-{path.name}")
     try:
         yield partial
@@ -75,18 +76,16 @@ def write_json(path: Path, value: Any) -> None:
     write_text(path, json.dumps(value, indent=1, allow_nan=False) + "\n")
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """UTF-8. An undefined number is an empty cell."""
+def write_csv(path: Path, columns: Mapping[str, Iterable[object]]) -> None:
+    """Write named columns as UTF-8. An undefined number is an empty cell."""
     with atomic(path) as partial, open(partial, "w", newline="", encoding="utf-8") as file:
-        print_csv(file, header, rows)
+        print_csv(file, columns)
 
 
-def print_csv(
-    file: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]], line_end: str = "\r\n"
-) -> None:
+def print_csv(file: TextIO, columns: Mapping[str, Iterable[object]], *, line_end: str = "\r\n") -> None:
     writer = csv.writer(file, lineterminator=line_end)
-    writer.writerow(map(_cell, header))
-    writer.writerows(map(_cell, row) for row in rows)
+    writer.writerow(map(_cell, columns))
+    writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
 
 
 def _cell(value: Any) -> Any:

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from jaxra.io import writing
+from jaxra.io.display import TextTable
 from jaxra.plots.styles import literal, plot_curve, style_of
 from jaxra.results.estimates import Estimate
 
@@ -59,7 +60,7 @@ def shown(style: str = "page") -> Any:
 
 def save(figure: Figure, *paths: Path) -> None:
     for path in paths:
-        with writing.atomic(writing.make_folder(path.parent) / path.name) as partial:
+        with writing.atomic(path) as partial:
             figure.savefig(partial)
         figure.set_layout_engine("none")  # the layout is half the cost, and holds for the other formats
 
@@ -157,28 +158,17 @@ class Chart:
     def save(self, stem: Path) -> None:
         """Write the picture as PNG and PDF, and its numbers as CSV."""
         self.save_picture(stem.with_suffix(".png"), stem.with_suffix(".pdf"))
-        header = (
-            "panel",
-            "x_label",
-            "y_label",
-            "curve",
-            "x",
-            "y",
-            "stderr",
-            "low",
-            "high",
-            "format_version",
-            "panel_name",
-        )
-        rows = (
-            (number, panel.x_label, panel.y_label, curve.label, *point, CSV_FORMAT_VERSION, panel.name)
+        records = [
+            {"panel": number, "x_label": panel.x_label, "y_label": panel.y_label, "curve": curve.label}
+            | dict(zip(("x", "y", "stderr", "low", "high"), point, strict=True))
+            | {"format_version": CSV_FORMAT_VERSION, "panel_name": panel.name}
             for number, panel in enumerate(self.panels, start=1)
             for curve in panel.curves
             for point in zip(
                 *(np.asarray(c).tolist() for c in (curve.x, *vars(curve.y).values())), strict=True
             )
-        )
-        writing.write_csv(stem.with_suffix(".csv"), header, rows)
+        ]
+        writing.write_csv(stem.with_suffix(".csv"), TextTable.of_records(records).columns())
 
 
 def exact(values: ArrayLike) -> Estimate:

@@ -59,8 +59,7 @@ def write(protocol: Protocol, path: FilePath, scenario_changes: Mapping[str, flo
         lost = [str(error)]
     if lost:
         raise InputError(f"protocol {protocol.name} has a parameter that JSON cannot hold: {lost[0]}")
-    path = Path(path).expanduser()
-    writing.write_json(writing.make_folder(path.parent) / path.name, stored)
+    writing.write_json(Path(path).expanduser(), stored)
 
 
 def _same(first: object, second: object) -> bool:

@@ -35,6 +35,7 @@ from jaxra.run.batch import unsound
 from jaxra.run.job import RunOptions
 
 DEFAULT_TRIALS = 100_000
+USUAL_CONTENDERS = range(1, 11)
 _SENDERS = 16_384
 _PILOT_ANTENNAS = 2**22
 _MATRIX_BYTES = 2**28
@@ -80,7 +81,7 @@ def collisions(
     protocol: Protocol,
     scenario: Scenario | None = None,
     *,
-    contenders: Iterable[int] = range(1, 11),
+    contenders: Iterable[int] = USUAL_CONTENDERS,
     num_trials: int = DEFAULT_TRIALS,
     seed: int = 0,
     engine: str | None = None,
@@ -90,7 +91,7 @@ def collisions(
     Inside the retry loop the contenders are weaker than fresh UEs: `Result.by_contenders` has that view.
 
     Args:
-        contenders: the values of n, each at most 16384.
+        contenders: the values of n, each at most 16384; by default 1 to 10.
         num_trials: independent collisions for each n.
 
     Examples:

@@ -120,20 +120,15 @@ def _snr_in_cell(seed: draws.Seed, protocol: Protocol, cell: Cell, *, shape: tup
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DetectionOptions:
-    """The numbers that `detect` takes."""
+    """The numbers that `detect` takes, whose docstring explains them."""
 
-    num_pilots: int = parameter(1000, "Pilots N.", low=2, high=65_536)
-    pilot_length: int = parameter(64, "Symbols L in a pilot.", low=1)
-    num_antennas: int = parameter(20, "Antennas M.", low=1, high=65_536)
-    num_active: int = parameter(50, "Pilots K that are sent.", low=1)
-    threshold_db: float | None = parameter(
-        None,
-        "Declare the pilots whose estimated SNR is above this (default: the K largest).",
-        low=-100,
-        high=100,
-    )
-    num_trials: int = parameter(500, "Independent blocks.", low=2, high=MAX_TRIALS)
-    seed: int = parameter(0, "The same seed gives the same numbers.", low=0, high=MAX_SEED)
+    num_pilots: int = parameter(1000, low=2, high=65_536)
+    pilot_length: int = parameter(64, low=1)
+    num_antennas: int = parameter(20, low=1, high=65_536)
+    num_active: int = parameter(50, low=1)
+    threshold_db: float | None = parameter(None, low=-100, high=100)
+    num_trials: int = parameter(500, low=2, high=MAX_TRIALS)
+    seed: int = parameter(0, low=0, high=MAX_SEED)
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -182,7 +177,7 @@ def detect(
         scenario: the cell or the population that the UEs come from. With neither, `snr_range_db` holds.
         num_pilots: N; by default that of `pilots`, or else the scenario's if it sets one, or else 1000.
         pilot_length: L, in symbols; by default found in the same way, or else 64.
-        num_active: K.
+        num_active: K, the pilots that are sent.
         num_antennas: M; by default the scenario's, and without one 20.
         snr_range_db: the lowest and the highest SNR per symbol and antenna; by default −15 to 0 dB.
         threshold_db: declare the pilots whose estimated SNR is above this, and not the K largest.

@@ -55,7 +55,7 @@ def events(
     Args:
         num_blocks: the blocks to list. The default is 100, or for a load that ends, all until its last UE.
         num_trials: independent cells, or networks of cells.
-        warmup_blocks: blocks before those, which are not listed.
+        warmup_blocks: blocks before the listed ones.
 
     Returns:
         A table in the order of trials and blocks, whose columns the manual lists among the results' fields.

@@ -112,8 +112,8 @@ def repeat(
     Args:
         source: a result's JSON file, or its `to_dict()`. A point of a study is such a file too.
         cls: the protocol's class, if that can no longer be found by its name.
-        population: the one that the run used, if it is no longer at the path that the JSON names.
-        arrivals_per_block: the same for its arrivals, whether they were counts, means or times.
+        population: the population that the run used, if it is no longer at the path that the JSON names.
+        arrivals_per_block: the same for the run's arrivals, whether they were counts, means or times.
 
     Returns:
         The result, or a list of them if the file holds several.

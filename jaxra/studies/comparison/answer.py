@@ -137,12 +137,8 @@ class Comparison(Tabular):
         return f"{summary.setting(self.scenario)}{model}\n{how}"
 
     def numbers(self) -> TextTable:
-        records = self._records()
-        header = list(dict.fromkeys(name for record in records for name in record))
-        described = [record | {"params": summary.listed(_numbers(record["params"]))} for record in records]
-        return TextTable(
-            header, [[record.get(name, float("nan")) for name in header] for record in described]
-        )
+        records = [each | {"params": summary.listed(_numbers(each["params"]))} for each in self._records()]
+        return TextTable.of_records(records)
 
     def to_dicts(self) -> list[JsonObject]:
         """One object for each row, as strict JSON values. A bound's row has `bound` true."""

@@ -51,18 +51,19 @@ def compare(
     Args:
         protocols: two or more, as a list or a mapping from labels to protocols.
         objective: as for `tune`, or a list of objectives, each of which gets its own ranking.
+        max_failure: a cap on the failure probability. The objective then defaults to energy.
+        caps: the most that each of these metrics may be.
         params: further parameters to tune. Each protocol takes those that it or the scenario has.
         pin: parameters to leave as they are given.
         loads: values of `num_ues`, each of which gets its own ranking.
         models: any of "paper", "scrambled", "shared", "overload" and "given", or "all" for the first four.
             They are the paper's neighbours, cells with either kind of pilots, and the scenario from overload.
-        budget: blocks of one cell for each tuning; by default what `tune` would give the hungriest of them.
+        budget: blocks of one cell for each tuning; by default the largest of the protocols' default budgets.
         out: a folder for the table, its picture and the tunings. The same call resumes there, and another
             one moves the earlier table into `earlier-1`.
         executor: a Dask client, or a `concurrent.futures` executor, as for `sweep`.
         bounds: (low, high) for some tuned parameters, in each protocol that has them.
-
-    The other arguments are those of `tune`.
+        num_trials: trials for each measurement that the table shows.
     """
     by_label = _labelled(protocols)
     scenario = check_arguments(next(iter(by_label.values())), scenario)

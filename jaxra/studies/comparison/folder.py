@@ -21,7 +21,6 @@ def tuning_of(folder: Path, key: str) -> Path:
 
 
 def write_entry(folder: Path, key: str, record: JsonObject) -> None:
-    writing.make_folder(_entry_of(folder, key).parent)
     writing.write_json(_entry_of(folder, key), record)
 
 
@@ -52,8 +51,7 @@ def store(folder: Path, comparison: Comparison) -> None:
         warn(f"{folder} held another comparison, which is now in {earlier}")
     writing.write_json(folder / _TABLE, rows)
     writing.write_text(folder / "comparison.tex", comparison.table().latex() + "\n")
-    columns = comparison.numbers().columns()
-    writing.write_csv(folder / "comparison.csv", list(columns), zip(*columns.values(), strict=True))
+    writing.write_csv(folder / "comparison.csv", comparison.numbers().columns())
     comparison_chart(comparison).save(folder / "leads")
     tuned = (row for ranking in comparison.rankings for row in ranking.rows if row.tuned)
     for number, row in enumerate(tuned, start=1):

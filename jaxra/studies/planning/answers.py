@@ -88,6 +88,9 @@ class Capacities(Tabular):
     def __iter__(self) -> Iterator[Capacity]:
         return iter(self.each)
 
+    def to_dicts(self) -> list[JsonObject]:
+        return [each.to_dict() for each in self]
+
     def table(self, columns: tables.Columns | None = None) -> TextTable:
         """It may have CAPACITY_COLUMNS, swept parameters, and metrics of the run nearest each answer."""
         first = self[0]

@@ -59,7 +59,7 @@ def capacity(
         precision: the half-width of the 95% interval to reach, as a share of the answer.
         max_ues: the largest load to try; by default one that brings 20 UEs to each pilot in a block.
         params: parameters to tune at each load that the search comes to. A protocol takes those that it has.
-        over: values of other parameters, as in `{"num_antennas": [32, 100]}`. Each gets an answer.
+        over: the values of other parameters, by their names. Each combination gets an answer.
 
     Returns:
         A `Capacity` for one protocol without `over`, and else a list of them that prints as one table.

@@ -208,7 +208,9 @@ def _coordinate(name: str, values: list[Any]) -> tuple[str, np.ndarray, dict[str
 
 
 def write_all(study: xr.Dataset, out: Path) -> None:
-    _write_csv(study, out / "results.csv")
+    count = study["warnings"].size
+    origin = {"seed": [study.attrs["seed"]] * count, "format_version": [FORMAT_VERSION] * count}
+    writing.write_csv(out / "results.csv", _by_point(study) | origin)
     plain = _with_plain_names(study)
     with writing.atomic(out / "results.nc") as partial:
         # As text, the seed keeps all its digits in a format without 64-bit integers.
@@ -232,13 +234,6 @@ def _with_plain_names(study: xr.Dataset) -> xr.Dataset:
     return study.rename({name: plain for plain, name in renamed.items()}).assign_attrs(
         renamed=json.dumps(renamed)
     )
-
-
-def _write_csv(study: xr.Dataset, path: Path) -> None:
-    """One row for each point, with the scalar metrics."""
-    columns = _by_point(study)
-    rows = ((*row, study.attrs["seed"], folder.FORMAT_VERSION) for row in zip(*columns.values(), strict=True))
-    writing.write_csv(path, [*columns, "seed", "format_version"], rows)
 
 
 def _by_point(study: xr.Dataset) -> dict[str, list[Any]]:

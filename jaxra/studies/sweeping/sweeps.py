@@ -43,7 +43,7 @@ def sweep(
     Args:
         protocols: one protocol, a list, or a mapping from labels to protocols.
         **axes: the values of scenario or protocol parameters, as in `num_ues=range(1000, 28001, 1000)`.
-        over: the same as a mapping, for a parameter that shares its name with an argument.
+        over: axes by their names, which also serves a parameter that shares its name with an argument.
         out: a folder in which points are saved as they finish. The same call resumes there.
         executor: a Dask client, or a `concurrent.futures` executor. By default the points run here.
 

@@ -214,9 +214,9 @@ def front(
     Args:
         max_failures: minimise the energy under each of these caps. By default five weights of energy against
             failure take their place.
+        params: the parameters to tune; by default all the protocol's floats and arrays.
+        num_steps: gradient steps or generations in each tuning's best valley.
         out: a folder that gets one folder for each tuning. The same call resumes there.
-
-    The other arguments are those of `tune`.
     """
     check_kind("max_failures", max_failures, Iterable | None, "a list of caps")
     caps = None if max_failures is None else [check_number("max_failures", x, 0, 1) for x in max_failures]
