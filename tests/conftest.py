@@ -41,6 +41,7 @@ LONGEST = (
     "test_relevance.py",
     "test_simulation.py",
     "test_anything.py",
+    "test_hard_problems.py",
 )
 
 

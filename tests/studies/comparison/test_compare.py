@@ -51,7 +51,7 @@ def test_the_tuned_rival_wins_and_the_folder_resumes(tmp_path, monkeypatch):
     next(path for path in (tmp_path / "entries").iterdir() if "chance" in path.read_text()).unlink()
     record_of, calls = entries.record_of, []
     monkeypatch.setattr(entries, "record_of", lambda *given: (calls.append(0), record_of(*given))[1])
-    monkeypatch.setattr(jaxra.studies.tuning.tuner, "find", None)
+    monkeypatch.setattr("jaxra.studies.tuning.tuner.find", None)
     assert jaxra.compare(rivals, CROWD, **options).to_dicts() == rows
     assert len(calls) == 1
     assert not list(tmp_path.glob("earlier-*"))

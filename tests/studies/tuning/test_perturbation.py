@@ -14,7 +14,7 @@ from support import ROOT, assert_agrees, mean_of, measured, repeats_exactly
 import jaxra
 from jaxra import Baseline, Scenario, SUCRe
 from jaxra.backend import forms
-from jaxra.run import settled
+from jaxra.run import settled, sizing
 from jaxra.run.point import Running
 from jaxra.studies.tuning import methods, perturbing, problem
 from jaxra.studies.tuning.objectives import goal_of
@@ -203,7 +203,7 @@ def test_the_gradient_is_that_of_long_runs_and_of_the_surrogate(protocol, name, 
 def test_windows_measure_what_a_long_run_does():
     scenario = Scenario(num_ues=8000, packet_bits=100, data_symbols=100, handshake_ms=7, finite_pool=True)
     setting = settled.Setting(jaxra.ACBPC(), scenario)
-    plan = jaxra.run.sizing.for_candidates(settled.job_for(setting).plan)
+    plan = sizing.for_candidates(settled.job_for(setting).plan)
     small = plan._replace(shape=plan.shape._replace(rows=plan.shape.arrivals))  # so that it must grow
     cells = settled.SteadyTrials.empty(setting, seed=0, plan=small, same_ues=True)
     cells, _ = cells.step(setting, [], warmup_blocks=400, num_blocks=0)
