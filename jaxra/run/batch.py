@@ -59,7 +59,7 @@ class Stretch(NamedTuple):
     """The blocks of one scan, and how they count."""
 
     start: int
-    """Measured blocks count from 0, and those of a warm-up up to it."""
+    """The number of its first block. Measured blocks count from 0, and a warm-up's count up to 0."""
     number: int
     measured: bool = True
     measures_background: bool = True
@@ -80,7 +80,7 @@ class BatchSchedule(NamedTuple):
 
 
 class Batch:
-    """Some trials, which can be advanced again and again. All that they hold stays on one device."""
+    """Trials that run together on one device, and can be advanced again and again."""
 
     def __init__(self, job: Job, index: int, count: int) -> None:
         self.job = job
@@ -146,7 +146,7 @@ class Batch:
         return self._queue(call, Stretch(0, self._shape.length)).for_host
 
     def take_notes(self, notes: UserTree, *, start: int, number: int) -> None:
-        """For a subclass whose job has another recorder: the notes of `number` measured blocks."""
+        """Receive what a subclass's own recorder noted in `number` measured blocks."""
 
     def _warming_up(self, num_blocks: int, *, jammed: bool = False) -> Iterator[Stretch]:
         for start in range(-num_blocks, 0, self._shape.length):
@@ -158,12 +158,12 @@ class Batch:
             yield Stretch(start, min(self._shape.length, end - start))
 
     def _finishing(self, most_blocks: int) -> Iterator[Stretch]:
-        """Each of these scans follows from the sums of the one before."""
+        """The scans after the measured ones. Each follows from the sums of the scan before it."""
         never_ends = self.job.scenario.traffic.never_ends
         return self._outlasting_burst(most_blocks) if never_ends else self._draining(most_blocks)
 
     def _outlasting_burst(self, most_blocks: int) -> Iterator[Stretch]:
-        """The background runs on, and only the burst's UEs count. Its own window must not depend on luck."""
+        """The scans until a burst has cleared. The background runs on, and only the burst's UEs count."""
         first = self.sums.num_blocks
         for start in range(first, first + most_blocks, self._shape.length):
             if not self.sums.to_clear:
@@ -171,7 +171,7 @@ class Batch:
             yield Stretch(start, self._shape.length, measures_background=False)
 
     def _draining(self, most_blocks: int) -> Iterator[Stretch]:
-        """Measured blocks with no more arrivals, until the last UE has finished."""
+        """The scans with no more arrivals, until the last UE has finished. They are measured."""
         demand = self.job.demand
         access = self.job.scenario.access
         end = self.sums.num_blocks + most_blocks

@@ -25,7 +25,7 @@ from jaxra.run.sizing import Shape
 
 Tree = TypeVar("Tree")
 LEAST_MEMBERS = 4
-"""Fewer runs would not repay the compiling of a cohort's own program."""
+"""The fewest runs that form a cohort. Fewer would not repay the compiling of its own program."""
 
 
 def most_members(job: Job, shape: Shape | None = None) -> int:
@@ -59,7 +59,7 @@ class Member(Batch):
 
     @property
     def kind(self) -> Hashable:
-        """Members of one kind can be in one cohort."""
+        """All that decides the batch's program. Members of one kind can be in one cohort."""
         arguments = self.constants, self.opening, self.job.table_shapes
         return (
             compiling.signature(arguments),

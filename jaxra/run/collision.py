@@ -44,7 +44,7 @@ _MATRIX_BYTES = 2**28
 @explained
 @dataclasses.dataclass(frozen=True, repr=False)
 class Collisions(ByContenders):
-    """What `collisions` returns."""
+    """The outcomes of single collisions, for each number of contenders."""
 
     protocol: Protocol
     """The protocol that was run."""
@@ -71,7 +71,7 @@ class Collisions(ByContenders):
         return TextTable([*table.header, "admitted"], rows)
 
     def to_dict(self) -> JsonObject:
-        """Everything, as strict JSON values."""
+        """The whole result, as strict JSON values."""
         measured = {name: value for name, value in vars(self).items() if name not in ("protocol", "scenario")}
         return provenance.to_json(provenance.origin(self.protocol, self.scenario) | measured)
 
@@ -107,7 +107,7 @@ def collisions(
 def collide_each(
     protocols: Sequence[Protocol], scenario: Scenario | None, contenders: Iterable[int], settings: RunOptions
 ) -> list[Collisions]:
-    """Several protocols in one scenario. A setting that acts on any of them gets no warning."""
+    """`collisions` for several protocols. A parameter that acts on any of them gets no warning."""
     given = contenders if isinstance(contenders, Iterable) else [contenders]
     sizes = [check_number("contenders", size, 1, _SENDERS, whole=True) for size in given]
     if not sizes:

@@ -13,7 +13,7 @@ from jaxra.rules.protocol import Protocol, overrides
 USUAL_ATTEMPTS = 10
 """The papers' limit on attempts. Lower limits are sized as this one is, and so share its programs."""
 _MANY_ATTEMPTS = 40
-"""Unless the cell is sure to be overloaded, hardly a UE makes more attempts than this."""
+"""The most attempts that buffers are sized for, unless the cell is sure to be overloaded."""
 _USUAL_STAY = 1 + 2 * (USUAL_ATTEMPTS - 1)
 _SHORT_WAIT = 4
 _OWN_WAIT_BLOCKS = 5
@@ -28,7 +28,7 @@ _PILE_MARGIN = 1.3
 """The margin on a queue's length. Losses slow the service, and the fullest cell sets the room for all."""
 _USUAL_WARMUP = 4096
 _WARMUP_STAYS = 20
-"""Near a protocol's capacity, the backlog takes about this many stays to settle."""
+"""The warm-up, in stays of a failing UE. Near capacity, the backlog takes that long to settle."""
 _WARMUP_MEMORIES = 3.8
 """The warm-up of simulated neighbours, in memories of a BS's mean of ω. That memory is full after three."""
 _LEAST_WARMUP = 256

@@ -48,11 +48,13 @@ _NOT_OF_POWERS = ({*names_in(RADIO, RECEIVER), "detection_threshold_db", "pilot_
 USUAL_SIZES = {"num_pilots": 1000, "pilot_length": 64, "num_antennas": 20}
 USUAL_SNR_RANGE_DB = (-15.0, 0.0)
 _GROUPS = 500
-"""Trials add up in at most this many groups, so that memory does not grow with them."""
+"""The most groups in which trials are summed, so that memory does not grow with the trials."""
 _MOST_IN_A_BATCH = 1024
 
 
 class Powers(typing.Protocol):
+    """A source of the active pilots' SNRs."""
+
     def draw(self, seed: draws.Seed, shape: tuple[int, int]) -> np.ndarray:
         """The SNR g of each active pilot, [trials, active pilots]."""
 
@@ -77,7 +79,7 @@ class InRange:
 
 
 class InCell:
-    """ρ β / (1 + ω) of UEs at their first attempt, beside neighbour cells with ten active UEs each."""
+    """The SNRs ρ β / (1 + ω) of a cell's first attempts, beside neighbour cells with ten active UEs each."""
 
     def __init__(self, protocol: Protocol, scenario: Scenario) -> None:
         if scenario.network.ap_count > 1:

@@ -149,7 +149,7 @@ class _ListingBatch(Batch):
 
 
 def _listed(noted: Mapping[str, UserTree], *, first_block: int) -> Iterator[_Columns]:
-    """From a scan's notes, [blocks, senders], to its drops, which come first in a block, and its turns."""
+    """A scan's events, from its notes [blocks, senders]: the drops, which come first, and the turns."""
 
     def at(places: tuple[np.ndarray, ...]) -> _Columns:
         found = jax.tree.map(lambda values: values[places], {**noted, "drops": None})

@@ -29,12 +29,12 @@ from jaxra.run import scans, sizing
 from jaxra.run.demand import Demand
 
 _MOST_BYTES = 160 * 2**20
-"""Room for all the UEs of a default run in the paper's cell. Any beyond it are drawn by each run."""
+"""The memory for shared UEs. It holds those of a default run in the paper's cell."""
 MAX_TRIALS = 10_000_000
 MAX_SEED = 2**53 - 1
-"""JSON and MATLAB hold whole numbers exactly up to this."""
+"""The largest seed. JSON and MATLAB hold whole numbers exactly up to it."""
 _SHORT_RUN_STDERR = 0.00025
-"""A run to a coarser target than this takes less time than its compiling."""
+"""The target above which a run counts as short, since it then takes less time than its compiling."""
 _MEMORY_STAYS = 5
 _COPIES_OF_A_COLUMN = 4
 
@@ -76,7 +76,7 @@ _PLAIN_UES = UESizes()
 
 @dataclasses.dataclass(frozen=True)
 class RunOptions:
-    """How to run. None leaves the choice to jaxra."""
+    """The seed, the engine and the length of a run. None leaves the choice to jaxra."""
 
     seed: int = parameter(0, "The same seed gives the same numbers.", low=0, high=MAX_SEED)
     engine: str | None = parameter(
@@ -153,7 +153,7 @@ class RunOptions:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Job:
-    """What all batches of a run share."""
+    """One run, checked and sized: all that its batches share."""
 
     protocol: Protocol
     scenario: Scenario
@@ -173,13 +173,13 @@ class Job:
     callers: dict[Hashable, Caller]
     """The compiled programs for each device and shape, so that they are looked up only once."""
     common_ues: CommonUEs | None = None
-    """Those that it shares with other runs of the same scenario and seed."""
+    """The UEs that this run shares with others of the same scenario and seed."""
     on_blocks: Callable[[int], None] = lambda blocks: None
     """A function that is told of the trials × blocks of each scan. It may raise to stop the run."""
     on_device: dict[Hashable, scans.Constants] = dataclasses.field(default_factory=dict, init=False)
-    """What the batches on one device set up only once, because that holds the interpreter's lock."""
+    """The constants on each device. They are sent once, because sending holds the interpreter's lock."""
     recorder: Callable[[int], loop.Recorder] = PilotCounter
-    """It makes the recorder of a scan, given the number of bins for a pilot's contenders."""
+    """A function that makes a scan's recorder, given the number of bins for a pilot's contenders."""
 
     def sizes(self, shape: sizing.Shape) -> Sizes:
         return Sizes(
@@ -213,7 +213,7 @@ class Job:
 
     @property
     def memory_blocks(self) -> float:
-        """How far back a trial's recent state reaches."""
+        """The blocks over which a trial's recent attempts are averaged, to tell its regime."""
         return _MEMORY_STAYS * self.demand.stay
 
 

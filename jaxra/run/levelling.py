@@ -18,12 +18,12 @@ from jaxra.rules.protocol import Protocol, overrides
 from jaxra.run.job import Job
 
 PROMISED_MISMATCH = 0.03
-"""A result whose neighbours are further than this from its mean power gets a warning."""
+"""The relative gap between the neighbours' level and the mean power, above which a result warns."""
 MAX_GUESSES = 8
 LEAST_WARMUP_IN_LOOP = 16
 """The loop's level starts at that of first attempts. After a shorter warm-up, it would still be far off."""
 _TOLERANCE_IF_POWER_VARIES = 0.005
-"""A rule that raises its power on a retry is the kind whose failure follows the level closely."""
+"""The mismatch allowed where retries change their power, since the failure then follows the level closely."""
 _TOLERANCE_OTHERWISE = 0.015
 _CHANGING_INPUTS = ("luck", "attempt", "waited", "age", "queued", "block")
 _FEEDBACK_RANGE = (-1.0, 0.8)

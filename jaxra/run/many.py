@@ -21,9 +21,9 @@ from jaxra.run.point import Point, Run, Running
 
 Key = TypeVar("Key")
 _LEAST_AT_ONCE = 3
-"""However large the points are, one can then run while the others compile or add up."""
+"""The fewest points in progress, so that one can run while the others compile or add up."""
 _MOST_OPEN_GROUPS = 16
-"""Past this many programs, the oldest group stops waiting for companions, so that memory stays bounded."""
+"""The most cohorts that wait for more members at once, so that memory stays bounded."""
 
 
 def run_each(
@@ -132,10 +132,12 @@ def _with_common_ues(points: Mapping[Key, Point]) -> Iterator[tuple[Key, Point, 
 
 
 class _Waiting(NamedTuple, Generic[Key]):
+    """A point that has been checked, and waits for its turn."""
+
     key: Key
     running: Running
     member: cohort.Member | None
-    """Its batch, if that can be one of a cohort."""
+    """The point's batch, if that can be one of a cohort."""
 
 
 def _grouped(checked: Iterable[tuple[Key, Running]]) -> Iterator[list[_Waiting[Key]]]:

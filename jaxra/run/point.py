@@ -25,19 +25,19 @@ from jaxra.run.trials import Trials
 
 _DRAIN_STAYS = 100
 _DRAIN_BLOCKS = (100_000, 10_000_000)
-"""A load that ends runs on for its last UEs for at most a hundred stays, and within these limits."""
+"""The bounds on how long a load that ends runs on for its last UEs, which is else a hundred stays."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Point:
-    """A protocol in a scenario, and how to run it."""
+    """A protocol in a scenario, with the options of its run."""
 
     protocol: Protocol
     scenario: Scenario
     settings: RunOptions
     x64: bool = dataclasses.field(default_factory=compiling.x64_enabled)
     plan: Plan | None = None
-    """A similar point's sizes, and so its programs. Without them the point equals `simulate`."""
+    """A similar point's sizes, whose programs it then shares. Without them the point equals `simulate`."""
     is_rough: bool = False
     """Whether only its rank in a search matters, so that it needs none of the checks behind warnings."""
 

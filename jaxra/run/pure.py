@@ -136,7 +136,7 @@ def _given_memory(memory: UserTree, *, like: UserTree, shape: tuple[int, ...]) -
 
 @explained
 class Trajectory(NamedTuple):
-    """What `run_blocks` returns. Counts are [blocks, trials]."""
+    """The counts of each block that `run_blocks` ran, [blocks, trials]."""
 
     admissions: Array
     """UEs that each block admitted."""

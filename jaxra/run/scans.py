@@ -29,7 +29,7 @@ class Constants(NamedTuple):
 
 
 class Opening(NamedTuple):
-    """What a batch starts from."""
+    """The arrivals and the seeds that a batch starts from."""
 
     source: ArrivalSource
     seeds: state.Seeds
@@ -39,7 +39,7 @@ class Opening(NamedTuple):
 
 
 class Carried(NamedTuple):
-    """What one scan leaves on the device for the next."""
+    """The state that one scan leaves on the device for the next."""
 
     source: ArrivalSource
     cells: CellStates
@@ -68,7 +68,7 @@ class Form(NamedTuple):
 
 
 class ForHost(NamedTuple):
-    """All that leaves the device after a scan."""
+    """The summary of a scan, which is all that leaves the device."""
 
     found: summary.Summary
     needed: dict[str, jax.Array]
@@ -76,6 +76,8 @@ class ForHost(NamedTuple):
 
 
 class Scanned(NamedTuple):
+    """A scan that has been started: its outputs, its summary, and the state after it."""
+
     ran: state.Ran
     for_host: ForHost
     carried: Carried

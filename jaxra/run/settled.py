@@ -22,9 +22,9 @@ from jaxra.run.demand import Demand
 from jaxra.run.job import Job, RunOptions, job_of
 
 _WINDOW_STAYS = 2
-"""A window that is shorter than a UE's stay would favour whatever pays at once."""
+"""A candidate's measured blocks, in stays of a UE. Under one stay would favour whatever pays at once."""
 _LONGEST_STAY = 640
-"""Past this many blocks, a step would cost as much as a generation of whole runs."""
+"""The longest stay that a gradient allows, in blocks. Beyond it, a step costs as much as whole runs."""
 
 
 def obstacle(scenario: Scenario) -> str | None:
@@ -48,7 +48,7 @@ class SteadyTrials:
     shape: sizing.Shape
     start: flows.Start
     pasts: Sequence[flows.Past]
-    """Under the last step's setting, and then under each of its candidates."""
+    """The cells as they stand under the last step's setting, and then under each of its candidates."""
     backlog: float = 0.0
     """The UEs that wait in one cell."""
     num_steps: int = 0

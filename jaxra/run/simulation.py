@@ -70,7 +70,7 @@ def simulate(
 def simulate_each(
     protocols: Sequence[Protocol], scenario: Scenario | None, settings: RunOptions, progress: bool
 ) -> list[Result]:
-    """Several protocols in one scenario. A setting that acts on any of them gets no warning."""
+    """`simulate` for several protocols. A parameter that acts on any of them gets no warning."""
     devices.warn_of_unused_gpu()
     points = [Point(protocol, check_arguments(protocol, scenario), settings) for protocol in protocols]
     over = threading.Event()

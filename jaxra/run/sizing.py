@@ -32,7 +32,7 @@ _SHORTEST_SCAN = 4
 _LINKED_SCAN = 64
 """The longest scan with many links, where a block holds a Gamma draw for every pilot at every array."""
 _LEAST_TRIALS = 16
-"""Fewer trials leave the standard error itself uncertain by more than a fifth."""
+"""The fewest trials by default. Fewer leave the standard error itself uncertain by more than a fifth."""
 _LEAST_LONG_TRIALS = 8
 _PILOTS_WORTH_SHARING = 160
 """Up to this many pilots in a batch, idle cells cost less than a program for each number of cells.
@@ -43,9 +43,9 @@ _SHARE_STEP = 0.1
 _NARROWING = 3
 """The ratio of one width to the next."""
 _SLOTS_WORTH_WIDTHS = {"steady": 2**27, "varying": 2**23}
-"""A width takes a second or two to compile. A load that varies is sure to gain, and a steady one is not."""
+"""The size of a run, in senders' slots, from which narrower forms of the block repay their compiling."""
 _SLOTS_WORTH_SPLITTING = 2**20
-"""A smaller run ends within a twentieth of a second, so a second batch would only double its set-up."""
+"""The size of a run, in senders' slots, from which a second batch repays its set-up."""
 _SMALL_BATCHES = 2
 """A batch counts as small if this many of it would fit in one."""
 _MATRIX_SLOT_COST = 32
@@ -54,17 +54,17 @@ _FIRST_ATTEMPT_BINS = 16
 _DELAY_BINS = (256, 2048)
 """The bins of a histogram of delays: for stays of up to a tenth of the first number, and for longer ones."""
 _ROUNDING_ALLOWANCE = 1.5
-"""A batch that was planned within the limit on memory may pass it by this factor through its rounding."""
+"""The factor by which the rounding of its sizes may take a batch past the limit on memory."""
 MOST_STEP_SLOTS = 2**22
 _MOST_GIVEN_SENDERS = 2**20
 _GIVEN_SCAN = 128
 """The table of `run_blocks` holds the UEs of this many blocks, so that it does not grow with the run."""
 _ROWS_PER_CAPACITY = 2
-"""`capacity` UEs may be due at once, and as many again may wait."""
+"""The table's rows for each unit of `capacity`: one for a UE that is due, and one for a UE that waits."""
 _WELL_BARRED = 2
 """The most senders on each pilot that a good controller lets through."""
 _CANDIDATE_SCAN = 40
-"""Twice the stay of a UE that fails under the papers' retries."""
+"""The blocks in a scan of a gradient's candidate: twice the stay of a UE that fails in the papers."""
 _CANDIDATE_SENDERS = 2400
 """The UEs due in a block of a gradient's candidate. It is the same on any device, and so is the gradient."""
 _MOST_CANDIDATE_CELLS = 64
@@ -95,12 +95,14 @@ class Shape(NamedTuple):
     depth: int
     """The places in a bucket of the agenda."""
     crowd: int
-    """This and the next two are the bins of the histograms of a pilot's contenders, attempts and delays."""
+    """The bins in the histogram of a pilot's contenders. The next two count those of attempts and delays."""
     attempts: int
     delays: int
 
 
 class Plan(NamedTuple):
+    """How a run's trials are split into batches, and the sizes of each batch."""
+
     num_trials: int
     trials_per_batch: int
     shape: Shape
@@ -186,7 +188,7 @@ def plan(
     short: bool = False,
     num_runs: int = 1,
 ) -> Plan:
-    """A run's batches. Given the number of trials, they ignore the cores, so results do too.
+    """Plan a run's batches. Given the number of trials, they ignore the cores, so results do too.
 
     Args:
         num_blocks: about how many each trial will run.
@@ -262,7 +264,7 @@ def _trials_that_fit(
 
 
 def _default_trials(demand: Demand, footprint: Footprint, budget: Budget, *, fit: int, short: bool) -> int:
-    """Enough batches for all cores, or the fewest where a trial is slow."""
+    """The default number of trials: enough batches for all cores, or the fewest where a trial is slow."""
     loops_over_antennas = footprint.antennas and not budget.bytes_per_antenna
     if demand.blocks_are_costly and not budget.bytes_per_antenna:
         return _LEAST_TRIALS
@@ -315,7 +317,7 @@ def _shape(
 
 
 def for_candidates(usual: Plan) -> Plan:
-    """From the plan of a whole run to that of a tuning's candidates: a few trials, and short scans."""
+    """The plan for a gradient's candidates, from that of a whole run: a few trials, and short scans."""
     demand = usual.demand
     budget = dataclasses.replace(usual.budget, chunk=None)
     cells_per_trial = usual.footprint.cells
@@ -396,7 +398,7 @@ def round_up(value: float, *, first: float, ratio: float) -> float:
 
 
 def with_margin(mean: float) -> float:
-    """A Poisson count exceeds this about once in 10⁹ draws."""
+    """The room for a Poisson count with this mean, which exceeds it about once in 10⁹ draws."""
     return mean + 6 * math.sqrt(mean) + 8
 
 

@@ -121,7 +121,7 @@ def init(
     num_cells: int | None = None,
     capacity: int | None = None,
 ) -> State:
-    """Empty cells. It is pure in `key`, so it works under `jit` and `vmap`.
+    """Make empty cells for `step`. It is pure in `key`, so it works under `jit` and `vmap`.
 
     Args:
         num_cells: they are independent, except that with `neighbours=cells` they form networks. The
@@ -155,7 +155,10 @@ def start(
     capacity: int | None,
     reads_energy: bool,
 ) -> State:
-    """`init`. Unless the caller `reads_energy`, that of a Step is void, and UEs may need no gains."""
+    """The state of `init`.
+
+    Unless the caller `reads_energy`, a Step's energy is void, which saves drawing gains.
+    """
     scenario = check_arguments(protocol, scenario)
     one_trial = scenario.network.cells_per_trial
     num_cells = one_trial if num_cells is None else num_cells
@@ -236,7 +239,7 @@ def _scale_of_load(protocol: Protocol, scenario: Scenario) -> Number:
 def step(
     state: State, *, barring_factor: ArrayLike | None = None, protocol: Protocol | None = None
 ) -> tuple[State, Step]:
-    """One block in every cell. Check `State.valid` at the end: a pure function cannot raise.
+    """Run one block in every cell. Check `State.valid` at the end: a pure function cannot raise.
 
     Args:
         barring_factor: in this block, in place of the scenario's; a scalar, or [cells].
@@ -297,6 +300,8 @@ class _Noted(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _StepRecorder:
+    """The recorder of `step`, which keeps the counts of its one block."""
+
     counts_costs: bool
 
     def start(self, num_cells: int) -> None:

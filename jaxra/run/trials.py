@@ -16,7 +16,7 @@ from jaxra.run.batch import Batch, BatchSchedule
 from jaxra.run.job import MAX_TRIALS, Job, RunOptions
 
 RAREST_FAILURE = 1e-7
-"""A run to a relative target stops once the failure is surely below this, for it may well be 0."""
+"""The failure below which a run to a relative target stops, since the failure may well be 0."""
 _KEPT_BATCHES = 8
 _WARMUP_RETRIES = 2
 _LONGEST_WINDOWS = 8
@@ -133,7 +133,7 @@ class Trials:
             self._run_on(self.warmup_blocks - done, self.num_blocks)
 
     def _level_on_one_batch(self, count: int, tolerance: float) -> None:
-        """Come near the fixed point at little cost."""
+        """Bring the neighbours' level near its fixed point, by runs of one batch alone."""
         for _ in range(levelling.MAX_GUESSES):
             self._add(min(count, max(self.job.plan.trials_per_batch, 2)), keep=True)
             mismatch = levelling.Mismatch.of(self.sums)
@@ -179,7 +179,7 @@ class Trials:
                 return
 
     def probe_from_overload(self) -> settling.Regimes:
-        """What becomes of a few further trials that start from overload."""
+        """The regimes of a few further trials that start from overload."""
         batch = Batch(self.job, _PROBE_INDEX, min(self.job.plan.trials_per_batch, _PROBED_TRIALS))
         sums = HostRunSums()
         batch.warm_up(self._jam_blocks, jammed=True)

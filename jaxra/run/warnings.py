@@ -17,10 +17,10 @@ from jaxra.run.trials import RAREST_FAILURE, Trials
 _POOL_SHARE = 0.2
 _UNFINISHED_SHARE = 0.002
 _TELLING_FALSE_ALARMS = 0.1
-"""By chance alone, a UE that the detector cannot find is then admitted within about ten attempts."""
+"""The false-alarm rate that warns. By chance alone, it admits a UE within about ten attempts."""
 _AGES_TO_SETTLE = 3
 _AGES_TO_OUTWEIGH = 200
-"""In so long a window, a start from fresh devices moves the mean age by half a per cent at most."""
+"""The window, in mean ages, in which a start from fresh devices moves the mean age by 0.5% at most."""
 _SWING_MEMORIES = 3.5
 """The backlog's period in memories of a BS's mean of ω, under SUCRe with packets at K0 = 11000."""
 _SWINGS_TO_OUTWEIGH = 50
@@ -29,7 +29,7 @@ _SWINGING_VARIANCE = 25
 _TELLING_SPREAD = 0.02
 """A variance of the devices' deliveries, over their mean squared, that would show in Jain's index."""
 _SPREADS_OF_CHANCE = 2
-"""Below this many times the variance that chance gives, chance explains over half of it."""
+"""The multiple of the variance that chance gives, below which chance explains over half of it."""
 _COLLAPSED_RATE = 0.5
 _ADMISSIONS_FOR_A_RATE = 200
 """The least admissions that give a rate. Poisson noise cannot halve so many."""
@@ -44,7 +44,7 @@ _BOTH_STARTS = "compare start=empty with start=overload"
 
 
 def unsettled(result: Result, trials: Trials) -> list[str]:
-    """Why the result may not stand for the long run."""
+    """The warnings that say why a result may not stand for the long run."""
     if not result.scenario.traffic.is_steady:
         return _unfinished(result, trials)
     if result.scenario.persistent:
@@ -201,6 +201,7 @@ def _hidden_regime(result: Result, trials: Trials) -> list[str]:
 
 
 def others(result: Result, trials: Trials, settings: RunOptions) -> list[str]:
+    """The warnings about a result, other than that it has not settled."""
     failure = result.failure_probability
     notes = []
     if math.isnan(failure.value):
@@ -229,6 +230,7 @@ def others(result: Result, trials: Trials, settings: RunOptions) -> list[str]:
 
 
 def of_network(protocol: Protocol, scenario: Scenario, cell: Cell) -> list[str]:
+    """The warnings about a protocol in a network, which need no run."""
     is_noticed = cell.may_read("total", "interference", "energy", "mean_uplink") or cell.receiver.heeds_powers
     network = scenario.network
     hidden = cell.rules is not None and cell.rules.hides_copies

@@ -76,7 +76,7 @@ def complex_noise(seed: draws.Seed, owners: draws.Owners, width: int) -> Array:
 def channel_vectors(
     radio: Radio, seed: draws.Seed, *, owners: Array, direction: Array | None, width: int
 ) -> Array:
-    """h of unit variance, by the recursions of `antenna.receive`, [owners, width].
+    """h of unit variance, by the recursions of `receive`, [owners, width].
 
     Args:
         direction: e^{jθ} for each owner. Rayleigh fading reads none.
@@ -114,7 +114,7 @@ def activity(radio: Radio, sent: Sending, gains: Array, *, pilot: Array) -> tupl
 def projections(
     radio: Radio, sent: Sending, gains: Array, *, pilot: Array, strength: Array, energy: Array
 ) -> Complex:
-    """hᴴ y / ‖y‖ by the law of `reduced.receive`, [senders, arrays], given what `activity` returned."""
+    """hᴴ y / ‖y‖ by the law of `station.receive`, [senders, arrays], given what `activity` returned."""
     a = jnp.sqrt(sent_energy(radio, sent) * gains)
 
     def part(first_seed: int, norm: Array | float) -> Array:
@@ -131,7 +131,7 @@ def projections(
 def by_antenna(
     radio: Radio, sent: Sending, gains: Array, *, pilot: Array, directions: Array | None = None
 ) -> Reception:
-    """`antenna.receive` at each array. Only Rayleigh fading needs no `directions`, [senders, arrays]."""
+    """`receive` at each array. Only Rayleigh fading needs no `directions`, [senders, arrays]."""
     num_arrays = gains.shape[1]
 
     def at_array(index: Array, amplitude: Array, direction: Array | None) -> Reception:

@@ -31,7 +31,7 @@ SCATTERED = {"path_loss_exponent": 3.8, "shadowing_db": 8.0, "edge_snr_db": 0.0}
 PATH_GAIN = tuple(SCATTERED)
 """The parameters whose defaults follow the network and its channel."""
 SHADOWING_REACH = 5
-"""Standard deviations that a gain must have room for."""
+"""The standard deviations of shadowing that a gain must have room for."""
 _GAIN_QUANTILES = 512
 
 
@@ -40,20 +40,22 @@ class Footprint(NamedTuple):
 
     pilots: int
     antennas: int
-    """Of all arrays together; 0 under the reduced engine."""
+    """The antennas of all arrays together; 0 under the reduced engine."""
     links: int = 1
     """The gains that each sender has."""
     bytes_per_sender: int = 0
     bytes_per_trial: int = 0
-    """This and the last are those of a receiver that works on whole matrices, and is slow."""
+    """The memory of a receiver that works on whole matrices. So is `bytes_per_sender`."""
     bytes_per_row: int = 0
-    """Of a UE's memory, and of what else it has beyond the usual."""
+    """The size of a UE's memory, and of what else it has beyond the usual."""
     cells: int = 1
-    """In one trial."""
+    """The cells in one trial."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Network(abc.ABC):
+    """The owner of the parameters on places, gains and fading."""
+
     given: Parameters
 
     @property
@@ -76,7 +78,7 @@ class Network(abc.ABC):
     # The parameters.
 
     def read_inputs(self) -> dict[str, object]:
-        """Its parameters that come as text or as a file, checked and in their own types."""
+        """The network's parameters that come as text or as a file, checked and in their own types."""
         rates = self.given.error_rates
         return {} if rates is None else {"error_rates": check_error_rates(rates)}
 
@@ -84,7 +86,7 @@ class Network(abc.ABC):
         return SCATTERED
 
     def check(self) -> None:
-        """Of the hexagons, in which at least the neighbours lie."""
+        """Refuse hexagons that cannot be drawn. At least the neighbours lie in those."""
         given = self.given
         if given.num_sites not in hexagon.SIZES:
             raise InputError(
@@ -104,7 +106,7 @@ class Network(abc.ABC):
             )
 
     def check_single(self, function: str) -> None:
-        """For a function that plays one block of fresh UEs."""
+        """Refuse a network of cells, for a function that plays one block of fresh UEs."""
         if self.cells_per_trial > 1:
             raise InputError(
                 f"{function} cannot take neighbours=cells, whose interference comes from whole runs"
@@ -165,7 +167,7 @@ class Network(abc.ABC):
         return missing
 
     def warnings(self, *, interference_matters: bool) -> Iterator[str]:
-        """Where the other settings do not suit this network."""
+        """The warnings where the other parameters do not suit this network."""
         yield from ()
 
     # The places.
@@ -175,7 +177,7 @@ class Network(abc.ABC):
 
     @abc.abstractmethod
     def ring_edges_m(self) -> np.ndarray | None:
-        """From the nearest UE to the farthest, [rings + 1]; None if the distances are unknown."""
+        """The rings' edges from the nearest UE to the farthest, [rings + 1]; None without distances."""
 
     @property
     def ap_count(self) -> int:
@@ -192,14 +194,14 @@ class Network(abc.ABC):
 
     @property
     def station_power(self) -> float:
-        """q, over a UE's full power."""
+        """The downlink power q of a BS or an AP, over a UE's full power."""
         return 10 ** (self.given.bs_power_db / 10)
 
     def ap_positions_m(self) -> np.ndarray | None:
         return None
 
     def smallest_ring_share(self) -> float:
-        """Of the UEs, in a ring whose UEs may be unlike those of the next; 1 where gains change smoothly."""
+        """The share of the UEs in the smallest ring; 1 where the gains change smoothly."""
         return 1.0
 
     def reference_ues(self) -> ues.UEs:
@@ -242,7 +244,7 @@ class Network(abc.ABC):
         return NoGauges()
 
     def responder(self, protocol: Protocol, rate: float) -> Responder:
-        """Args: rate: the usual arrivals in a block, for a network that sizes its answer by the load."""
+        """The model of step 2. Some networks size it by the `rate`, the usual arrivals in a block."""
         return BaseStation()
 
     def receiver(self, protocol: Protocol) -> Receiver:

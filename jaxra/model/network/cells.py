@@ -29,13 +29,13 @@ from jaxra.parameters import Reasons
 from jaxra.rules.protocol import Protocol
 
 _BYTES_PER_GAIN = 16
-"""Of a UE's gain to one BS, with the copies that a scan holds."""
+"""The memory for a UE's gain to one BS, with the copies that a scan holds."""
 _TIE_LABEL = 3
 """The first of a seed's labels that neither `PopulationRows` nor the error in a UE's gain draws from."""
 
 
 class _AmongCells(Network):
-    """A trial is a whole network, whose other cells' UEs really send."""
+    """A network of cells, all of which are simulated in each trial."""
 
     @property
     def shares_pilots(self) -> bool:
@@ -69,6 +69,8 @@ class _AmongCells(Network):
 
 
 class HexagonalCells(_AmongCells, ModelCell):
+    """7 or 19 hexagonal cells on a torus."""
+
     @property
     def num_sites(self) -> int:
         return self.given.num_sites
@@ -81,18 +83,18 @@ class HexagonalCells(_AmongCells, ModelCell):
         return self._torus(keeps_cross_gains=True)
 
     def reference_ues(self) -> UEs:
-        """A lone hexagon has one ring of neighbours too, so with that the two share their deciles."""
+        """The sample of UEs. Seven cells take that of a lone hexagon, so that the two share their deciles."""
         if self.num_sites > min(hexagon.SIZES):
             return super().reference_ues()
         return ModelCell(dataclasses.replace(self.as_cache_key().given, neighbours="paper")).reference_ues()
 
     def uplink_law(self) -> interference.Law:
-        """That of the paper's neighbours, which a protocol's `prepare` may take as a guess."""
+        """The law of ω under the paper's neighbours, which a protocol's `prepare` may take as a guess."""
         return ModelCell(self.given).uplink_law()
 
 
 class MeasuredCells(_AmongCells, MeasuredCell):
-    """UEs are the rows of a population, which holds each one's gain to every BS. The strongest serves it."""
+    """Cells whose UEs are the rows of a population, with a gain to every BS. The strongest serves each."""
 
     @property
     def cells_per_trial(self) -> int:
@@ -151,7 +153,7 @@ class TiedRows(NamedTuple):
 
     rows: PopulationRows
     is_strongest: Array
-    """[places, B]."""
+    """Whether no other BS is stronger, [places, B]."""
 
     def draw(self, seed: draws.Seed, count: Count, size: int) -> UEs:
         ues = cast(SiteUEs, self.rows.draw(seed, count, size))

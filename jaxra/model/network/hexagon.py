@@ -101,7 +101,7 @@ def draw_among(
 
 
 def draw_positions(seed: draws.Seed, hexagon: Hexagon, count: Count, size: int) -> Complex:
-    """Places alone, in cell radii."""
+    """The places of new UEs, without their gains, in cell radii."""
 
     def any_will_do(seed_label: Array, position: Complex) -> tuple[Array, list[Array]]:
         ones = jnp.ones_like(position.real)
@@ -181,7 +181,7 @@ def stations(num_sites: int) -> np.ndarray:
 
 
 def longest_link(num_sites: int) -> float:
-    """From a corner of site 0's hexagon to the farthest BS, in cell radii."""
+    """The distance from a corner of site 0's hexagon to the farthest BS, in cell radii."""
     return float(np.abs(stations(num_sites) - 1j).max())
 
 
@@ -192,10 +192,10 @@ class Torus:
 
     hexagon: Hexagon
     law: UrbanLaw | None
-    """None for the hexagon's own power law."""
+    """3GPP's path loss; None for the hexagon's own power law."""
     num_sites: int = dataclasses.field(metadata={"static": True})
     keeps_cross_gains: bool = dataclasses.field(default=True, metadata={"static": True})
-    """False for one cell, whose UEs need only the sum of their gains from the other BSs."""
+    """Whether UEs keep their gain to each BS. In one cell they need only the sum."""
 
     def draw(self, seed: draws.Seed, count: Count, size: int) -> UEs:
         if self.law is None:

@@ -20,17 +20,19 @@ from jaxra.parameters import Reasons, specs
 from jaxra.rules.protocol import Protocol
 
 _TILES = 32
-"""Along each side of the map."""
+"""The tiles along each side of the map."""
 _LEAST_SIDE_M = 1e-3
 _DEAD_DB = -40
-"""A finite gain below this more likely marks a missing path than a real one."""
+"""The gain below which a finite number more likely marks a missing path than a real one."""
 _LIKE_THE_HEXAGON = (0.1, 2)
 """The reach of a population over the hexagon's radius, within which the hexagon's neighbours may suit it."""
 
 
 class AreaGauges(NamedTuple):
+    """What a network with an area measures: the tile of each UE, and among APs the downlink power."""
+
     ue_power_mw: Number | None
-    """None unless the downlink power is wanted."""
+    """A UE's full power, if the downlink power is to be reported; else None."""
     area_m: Values | None
     """The corner and the sides of the map: x, y, width and height. None if the UEs' places are unknown."""
 
@@ -70,10 +72,10 @@ def _tile_along(share: Array) -> Array:
 
 
 class PopulationRows(NamedTuple):
-    """Each arrival is one of these UEs, drawn with replacement."""
+    """The layout in which each arrival is one of a population's rows, drawn with replacement."""
 
     ues: UEs
-    """A direction of 0 is unknown, and is drawn anew each time."""
+    """The rows as UEs. A direction of 0 is unknown, and is drawn anew each time."""
     weight_edges: Array | None
 
     def in_order(self) -> "PopulationRows":
@@ -100,7 +102,7 @@ class _RowsInOrder(PopulationRows):
 
 
 class MeasuredCell(Network):
-    """Its gains do not follow the channel, so the defaults for its neighbours' gains must not either."""
+    """A cell whose UEs come from a population. The defaults of its neighbours' gains ignore the channel."""
 
     @property
     def population(self) -> Population:

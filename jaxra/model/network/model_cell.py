@@ -21,6 +21,8 @@ _LINE_OF_SIGHT = {"path_loss_exponent": 2.6, "shadowing_db": 4.0, "edge_snr_db":
 
 
 class ModelCell(Network):
+    """One hexagonal cell, with its six neighbours."""
+
     @property
     def num_sites(self) -> int:
         """The BSs that a UE has gains to."""
@@ -65,7 +67,7 @@ class ModelCell(Network):
         return _sampled_interferer(self._torus(keeps_cross_gains=True), compiling.mode())
 
     def ring_edges_m(self) -> np.ndarray:
-        """Under 3GPP's laws a BS also serves UEs beyond its hexagon, and those get one more ring."""
+        """The rings' edges. Under 3GPP's laws, the UEs beyond the hexagon get one more ring."""
         given = self.given
         edges_m = np.linspace(given.min_distance_m, given.cell_radius_m, given.num_rings + 1)
         if not self.reads_link_budget:
@@ -79,7 +81,7 @@ class ModelCell(Network):
 
 @functools.lru_cache(maxsize=64)
 def _sampled_interferer(layout: Torus, mode: compiling.Mode) -> interference.Interferer:
-    """All cells are alike, so a neighbour's UE reaches this BS as this cell's UEs reach the neighbour."""
+    """The law of one neighbour's gain to this BS. By symmetry it is that of this cell's UEs to theirs."""
     source = ues.Source(layout, gain_error_std=0.0, neighbours_active=1.0)
     sample = ues.draw_now(draws.from_integers(0), source, CHUNK)
     return interference.Interferer.of_sample(np.asarray(sites.cross_gains(sample), float)[:, 1:])

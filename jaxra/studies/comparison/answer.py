@@ -71,7 +71,7 @@ class Comparison(Tabular):
         return found
 
     def lasting_leads(self, objective: str) -> str:
-        """The same as a sentence."""
+        """The leads that hold in every case of an objective, as a sentence."""
         pairs = self.leads()[objective]
         by_winner = itertools.groupby(pairs, lambda pair: pair[0])
         leads = "; ".join(
@@ -80,14 +80,14 @@ class Comparison(Tabular):
         return f"In every case, for {objective}: {leads or 'no lead holds'}."
 
     def place_of(self, case: Case) -> str:
-        """What tells a case from the others of its objective."""
+        """The model and the load of a case in words, as far as they tell it from the others."""
         has_loads = len({each.case.scenario.num_ues for each in self.rankings}) > 1
         return ", ".join(
             filter(None, (_MODEL_NAMES[case.model], f"K0 = {case.scenario.num_ues}" * has_loads))
         )
 
     def table(self, columns: tables.Columns | None = None) -> TextTable:
-        """Print it, or its `latex()` or its `markdown()`.
+        """The table of all rows. Print it, or its `latex()` or its `markdown()`.
 
         Args:
             columns: names of metrics, "params" and "difference", or a mapping from those to headings.

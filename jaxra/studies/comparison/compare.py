@@ -144,7 +144,7 @@ def _entry(
     bounds: Mapping[str, tuple[float, float]],
     settings: RunOptions,
 ) -> Entry:
-    """A protocol in a case, checked. Cases that differ only in their start share it, and so their tuning."""
+    """The entry of a protocol in a case, checked. Cases that differ only in their start share one."""
     scenario = case.scenario
     check_measured(case.goal.metrics, scenario, protocol)
     twins = [each for each in cases if (each.objective, each.scenario) == (case.objective, scenario)]

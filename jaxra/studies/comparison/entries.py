@@ -31,13 +31,15 @@ FORMAT_VERSION = 1
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Entry:
+    """One protocol in one case of a comparison: what to tune, and how to measure it."""
+
     protocol: Protocol
     scenario: Scenario
     goal: Goal
     params: tuple[str, ...]
-    """What to tune, if anything."""
+    """The parameters to tune, if any."""
     bounds: Mapping[str, tuple[float, float]]
-    """Of those parameters, in place of their own ranges."""
+    """The ranges of some of those parameters, in place of their own."""
     starts: tuple[str, ...]
     """The states from which to measure."""
     budget: int | None
@@ -65,7 +67,7 @@ class Entry:
         return key_of(point, journal.digest([naming.full_name(self.protocol), rules, how]))
 
     def cost(self) -> methods.Cost | None:
-        """What its tuning costs; None if it has only whole numbers, which take no budget."""
+        """The cost of its tuning; None if it has only whole numbers, which take no budget."""
         if not self.params or not (evaluator := self.evaluator()).space.is_real.any():
             return None
         return methods.cost(evaluator)

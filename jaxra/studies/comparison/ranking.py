@@ -29,17 +29,17 @@ MODELS: dict[str, dict[str, object]] = {
     "shared": {"neighbours": "cells", "pilot_reuse": "shared"},
     "overload": {},
 }
-"""What each changes in the scenario. `overload` changes how the measurements start, and not the tuning."""
+"""Each model's changes to the scenario. `overload` changes how the measurements start, and not the tuning."""
 TIE = 0.01
-"""A lead below this share of the objective is a tie, however sure of itself the rival's search was."""
+"""The share of the objective below which a lead is a tie, however sure the rival's search was."""
 _NOTABLE_PRICE = 0.05
 
 
 class Case(NamedTuple):
-    """One ranking of the protocols."""
+    """An objective, at one load and in one model, for which the protocols are ranked."""
 
     objective: str
-    """Its name for people."""
+    """The objective's name for people."""
     goal: Goal
     model: str
     scenario: Scenario
@@ -90,7 +90,7 @@ class Row(NamedTuple):
     """One protocol in one case, as given or as tuned."""
 
     protocol: str
-    """Its label."""
+    """The protocol's label."""
     tuned: bool
     params: dict[str, UserTree]
     """The values of the parameters that were tuned."""
@@ -138,7 +138,7 @@ class Ranking:
         return bool(gap.high + rival.doubt < 0 and -gap.value > TIE * theirs)
 
     def least_failure(self) -> float | None:
-        """1 − τp / (K0 Pa), where a pilot admits one UE at most and that leaves some out."""
+        """The bound 1 − τp / (K0 Pa) on failure, where a pilot admits one UE at most; else None."""
         scenario = self.case.scenario
         rate = scenario.traffic.known_rate
         protocols = [row.result.protocol for row in self.rows]

@@ -34,7 +34,7 @@ class Capacity(Tabular):
     """The largest load at which one protocol meets the limits."""
 
     num_ues: Estimate
-    """That load, with its 95% interval. It is 0 if no load meets them, and has no upper end if all do."""
+    """The largest load, with its 95% interval. It is 0 if no load will do, and has no upper end if all do."""
     binding_limit: str | None
     """The metric whose limit is missed first; None if every load up to `max_ues` meets them."""
     num_ues_from_overload: Estimate | None
@@ -44,7 +44,7 @@ class Capacity(Tabular):
     protocol: Protocol
     """The protocol, with its tuned parameters if there are any."""
     scenario: Scenario
-    """The scenario, likewise."""
+    """The scenario at that load, with its tuned parameters if there are any."""
     label: str
     """The protocol's name in tables."""
     point: dict[str, UserTree]
@@ -65,7 +65,7 @@ class Capacity(Tabular):
         return Capacities([self]).numbers()
 
     def to_dict(self) -> JsonObject:
-        """Everything but the run, as strict JSON values. A missing upper end is null."""
+        """The answer without its run, as strict JSON values. A missing upper end is null."""
         left_out = ("protocol", "scenario", "result")
         own = {name: value for name, value in vars(self).items() if name not in left_out}
         found: JsonObject = provenance.to_json(provenance.origin(self.protocol, self.scenario) | own)
@@ -92,7 +92,7 @@ class Capacities(Tabular):
         return [each.to_dict() for each in self]
 
     def table(self, columns: tables.Columns | None = None) -> TextTable:
-        """It may have CAPACITY_COLUMNS, swept parameters, and metrics of the run nearest each answer."""
+        """The table, whose columns may be CAPACITY_COLUMNS, swept parameters and metrics."""
         first = self[0]
         recovering = [each.num_ues_from_overload for each in self]
         own: dict[str, tables.Column] = {
@@ -150,7 +150,7 @@ class Effect(NamedTuple):
     value: float
     step: float
     change: Estimate
-    """Of the metric, as the parameter rises by `step`."""
+    """The change in the metric as the parameter rises by `step`."""
 
 
 @explained
@@ -159,7 +159,7 @@ class Sensitivity(Tabular):
     """How one metric follows each numeric parameter."""
 
     metric: str
-    """Its name."""
+    """The metric's name."""
     result: Result
     """The run with no parameter changed."""
     effects: Sequence[Effect]
@@ -177,7 +177,7 @@ class Sensitivity(Tabular):
         return TextTable(Effect._fields, self.effects)
 
     def to_dict(self) -> JsonObject:
-        """As strict JSON values."""
+        """The changes, as strict JSON values."""
         own = {"metric": self.metric, "value": getattr(self.result, self.metric), "seed": self.result.seed}
         lists = {"effects": [effect._asdict() for effect in self.effects], "idle": self.idle}
         return provenance.to_json(provenance.origin(self.result.protocol, self.result.scenario) | own | lists)
@@ -220,7 +220,7 @@ def capacity_chart(capacities: Capacities) -> Chart:
 
 
 def _bounded(load: Estimate) -> Estimate:
-    """A capacity with no upper end is left out, since it only tells where the search stopped."""
+    """The capacity to draw: NaN if it has no upper end, which only tells where the search stopped."""
     return load if math.isfinite(load.high) else Estimate(*[math.nan] * 4)
 
 

@@ -25,14 +25,14 @@ from jaxra.studies.tuning.objectives import check_measured
 
 _FIRST_LOAD = 0.5
 _HEAVIEST_LOAD = 20
-"""Both in arrivals per pilot and block."""
+"""The heaviest load to try, in arrivals per pilot and block. The first guess is in that unit too."""
 _ROOM_ABOVE_GUESS = 10
 _LEAST_BARRING_FACTOR = 1e-3
-"""Keeps the loads to try finite where barring lets nobody through."""
+"""The floor on the barring factor, which keeps the loads to try finite where nobody gets through."""
 _MOST_TUNINGS = 4
 _SUSPECT_USE = 1.3
 _SECOND_LOOK = 8
-"""A run from overload that is this far past a limit, though not surely, gets so many times the trials."""
+"""The factor on the trials of a run from overload that uses `_SUSPECT_USE` of a limit, but not surely."""
 
 
 @entry_point
@@ -121,6 +121,8 @@ def capacity(
 
 
 class _Question(NamedTuple):
+    """The arguments of `capacity` that hold for every protocol and point."""
+
     limits: list[Limit]
     precision: float
     max_ues: int | None
@@ -129,7 +131,7 @@ class _Question(NamedTuple):
     settings: RunOptions
 
     def loads_to_try(self, scenario: Scenario) -> tuple[int, int]:
-        """The first, and the largest."""
+        """The first load to try, and the largest."""
         of_one_ue = scenario.replace(num_ues=1, background_ues=None).traffic.rates().max()
         past_barring = of_one_ue * max(scenario.access.lowest_barring_factor, _LEAST_BARRING_FACTOR)
         one_for_each_pilot = scenario.num_pilots / past_barring

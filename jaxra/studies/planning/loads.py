@@ -25,15 +25,15 @@ from jaxra.run.sizing import Plan
 MISSED = Estimate(math.inf, 0, math.inf, math.inf)
 """The use of a limit that is missed beyond any measuring."""
 _SEEDS_APART = 10_007
-"""Each run needs random numbers of its own, and a search makes far fewer runs than this."""
+"""The stride between the seeds of two searches. Each run needs its own, and a search makes far fewer."""
 _SHARED_RANGE = 16
-"""A plan serves loads down to this fraction of its own. Below it, most of its slots would idle."""
+"""The ratio of loads that one plan serves. Beyond it, most of its slots would idle."""
 _COSTLY_SHARED_RANGE = 2
-"""The same where an idle slot is dear."""
+"""The ratio of loads that one plan serves where an idle slot is dear."""
 _FIRST_TRIALS = 32
-"""For the least effort, at most."""
+"""The most trials of a run at the least effort."""
 _HEADROOM = 1.5
-"""A plan is made for a load this much heavier, so that it serves a search's next step up too."""
+"""The factor on the load that a plan is made for, so that it serves a search's next step up too."""
 
 
 class Limit(NamedTuple):
@@ -99,7 +99,7 @@ def limits_of(
 
 @dataclasses.dataclass
 class Loads:
-    """A `search.Measure` on the simulator."""
+    """Runs of one protocol at any load, as the `Measure` that the search calls."""
 
     protocol: Protocol
     scenario: Scenario

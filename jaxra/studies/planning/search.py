@@ -16,18 +16,18 @@ import numpy as np
 from jaxra.results.estimates import Z_95, Estimate
 
 Measure = Callable[[int, int], Sequence[Estimate]]
-"""From a load and an effort, which multiplies the trials, to the share of each limit that is used."""
+"""A function from a load and an effort, which multiplies the trials, to the used share of each limit."""
 
 _SURE = 1.6
-"""Times the reach of a 95% interval: about three errors, since many runs get a look."""
+"""The margin that counts as sure, in reaches of a 95% interval: three errors, since many runs get a look."""
 _STRAIGHT = 0.25
-"""A curve counts as a line across a bracket this wide, in ln(load)."""
+"""The widest bracket across which a curve counts as a line, in ln(load)."""
 _USABLE_ERROR = 0.35
 """The logarithm of a value with a larger relative error is far from normal."""
 _MOST_EFFORT = 2**11
-"""A metric that lies flat on its limit would otherwise keep the search going for ever."""
+"""The effort at which the search gives up, as it must if a metric lies flat on its limit."""
 _GOOD_NARROWING = 0.75
-"""A round that leaves more than this share of the bracket is followed by one with twice the trials."""
+"""The share of the bracket that a round may leave. After a worse one, the trials double."""
 _LONGEST_STEP_DOWN = 8
 
 
@@ -40,6 +40,8 @@ class _Crossing(NamedTuple):
 
 
 class Probe(NamedTuple):
+    """One run: its load, and the share of each limit that it used."""
+
     load: int
     used: Sequence[Estimate]
 
@@ -61,8 +63,10 @@ class Probe(NamedTuple):
 
 
 class FoundLoad(NamedTuple):
+    """The outcome of a search for the largest load."""
+
     load: Estimate
-    """0 if no load meets the limits. If every load does, the largest that was tried, with no upper end."""
+    """The load: 0 if none meets the limits, and the largest tried, with no upper end, if all do."""
     binding: int | None
     """The index of the limit that is missed first."""
     is_precise: bool = True
@@ -70,6 +74,8 @@ class FoundLoad(NamedTuple):
 
 @dataclasses.dataclass
 class LoadSearch:
+    """The search for the largest load, with the runs that it has made so far."""
+
     measure: Measure
     precision: float
     """The wanted half-width of the 95% interval, as a share of the answer."""
@@ -146,7 +152,7 @@ class LoadSearch:
         return FoundLoad(Estimate(value, value * reach / Z_95, least, most), limit)
 
     def _between(self, low: int, high: int) -> FoundLoad:
-        """With the bracket itself as the interval."""
+        """The answer with the bracket itself as its interval."""
         line = self._crossing(low, high)
         value = np.clip(math.floor(math.exp(line.log_load) if line else math.sqrt(low * high)), low, high - 1)
         if high > self.most:
@@ -156,7 +162,7 @@ class LoadSearch:
         )
 
     def _crossing(self, low: int, high: int) -> _Crossing | None:
-        """That of the limit which is used up first; None if a limit in doubt has no line yet."""
+        """The crossing of the limit that is used up first; None if a limit in doubt has no line yet."""
         inside = [each for each in self.probes if low <= each.load <= high]
         heaviest = max(inside, key=lambda probe: probe.load)
         crossings = []

@@ -21,9 +21,9 @@ from jaxra.studies.planning.answers import Effect, Sensitivity
 from jaxra.studies.tuning.objectives import check_measured
 
 _DB_PER_STEP = 10
-"""A parameter in dB has no size of its own, so a step of 5% stands for 0.5 dB."""
+"""The dB for a step of 100%. A parameter in dB has no size of its own, so 5% stands for 0.5 dB."""
 _FIRST_TRIALS = 128
-"""By default at most, since each parameter takes two runs."""
+"""The most trials by default, since each parameter takes two runs."""
 
 
 @entry_point
@@ -106,10 +106,12 @@ def sensitivity(
 
 
 class _Move(NamedTuple):
+    """A parameter's step, with the points below and above its value."""
+
     value: float
     step: float
     span: float
-    """Between the two points: two steps, or less at the end of the parameter's range."""
+    """The distance between the two points: two steps, or less at the end of the parameter's range."""
     points: tuple[Point, Point]
 
 

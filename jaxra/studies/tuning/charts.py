@@ -74,7 +74,7 @@ def path_chart(tuned: Tuned) -> Chart:
 
 
 def surrogate_parameters(tuned: Tuned) -> list[str]:
-    """Those that `plot_surrogate` can draw."""
+    """The tuned parameters that `plot_surrogate` can draw."""
     return [n for n in tuned.params if tuned.method == "gradient" and specs(tuned.protocol)[n].kind is float]
 
 

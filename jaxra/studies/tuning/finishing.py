@@ -7,12 +7,12 @@ from jaxra.studies.tuning.search.judging import Rank, Reading, Standing
 from jaxra.studies.tuning.search.whole_range import FoundSetting
 
 _MARGIN = 4.2
-"""Standard errors inside each cap, so that a fresh measurement meets it too."""
+"""The standard errors by which a result stays inside each cap, so that a fresh measurement meets it too."""
 _FIRST_STEP = 0.02
 _GROWTH = 2.5
 _ROUNDS = 6
 _ROUNDING = 1e-6
-"""An accelerator adds up in any order, so the same run may differ by this share."""
+"""The relative difference up to which two runs count as the same. An accelerator adds up in any order."""
 
 
 def meet_caps(evaluator: Evaluator, found: FoundSetting, seed: int) -> np.ndarray:

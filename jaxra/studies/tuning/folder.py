@@ -30,7 +30,7 @@ _PROTOCOL = "protocol.json"
 _PLOTS = tuple(f"{stem}.{kind}" for stem in ("path", "surrogate") for kind in ("png", "pdf", "csv"))
 _Rules = tuple[str | list[float] | None, ...]
 _CHECKSUM_DIGITS = 5
-"""Processors differ in a checksum's last bits, and a tuning may go on at another node of a cluster."""
+"""The digits kept of a checksum. Processors differ in the last, and a tuning may resume on another."""
 
 
 def load_tuning(
@@ -129,7 +129,7 @@ def _score_in(summary: JsonObject) -> Score:
 
 
 def lasting_identity(evaluator: Evaluator) -> tuple[object, ...]:
-    """What a finished tuning answers. For a built-in protocol, an upgrade leaves it alone."""
+    """The problem that a finished tuning answers. For a built-in protocol, an upgrade leaves it alone."""
     protocol = {
         "protocol": provenance.to_json(evaluator.protocol.to_dict()),
         "class": naming.full_name(evaluator.protocol),

@@ -26,9 +26,9 @@ from jaxra.studies.tuning.surrogate import Surrogate
 
 HARD_ADAM = optax.scale_by_adam(b1=0.8, b2=0.99, eps=1e-12)
 _STEPS_FOR_THE_WORST = 2
-"""The worst of ten bins has a tenth of the UEs, and so needs this many times the steps."""
+"""The factor on the steps if the objective is a worst bin, which holds only a tenth of the UEs."""
 _CAP_SHARPNESS = 2
-"""A cap weighs as much as the objective where it is met exactly, and 7 times that one deviation beyond."""
+"""The steepness of a cap's weight: 1 at the cap, and 7 at one deviation beyond, over the objective's."""
 # A short memory of the gradient's size lets the steps recover after a steep stretch.
 SURROGATE_ADAM = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-12)
 _CAP_WIDTH = 0.005
@@ -117,7 +117,7 @@ class HardGradient:
 
 
 def _unit(gaps: np.ndarray) -> np.ndarray:
-    """Gaps of one size in all steps, so that a steep stretch does not slow Adam down for long."""
+    """The pairs' differences at unit length, so that one steep step does not inflate Adam's second moment."""
     return gaps / (np.linalg.norm(gaps) or 1)
 
 
@@ -172,7 +172,7 @@ class SurrogateGradient:
         return Slopes(of_loss * scale, of_excess * scale, (metrics * self._weights).sum(axis=1).mean())
 
     def flat_parameters(self) -> list[str]:
-        """Those whose gradient is 0 at the start."""
+        """The parameters whose gradient is 0 at the start."""
         space = self._space
         slopes = self(space.start).of_loss
         return [name for name in space.starts if not slopes[space.owners == name].any()]
@@ -196,7 +196,10 @@ class SurrogateGradient:
         return found[: caps.size].reshape(caps.shape), found[caps.size :]
 
     def _differentiate(self, *arguments: object) -> tuple[np.ndarray, np.ndarray]:
-        """For one number, forward mode compiles and runs in about half the time."""
+        """The metrics and the loss's gradient.
+
+        For one number it uses forward mode, which takes half the time.
+        """
         if self._lone:
             try:
                 return jax.device_get(compiling.call(_slope, *arguments, name=self._lone))

@@ -13,11 +13,11 @@ import numpy as np
 from jaxra.io.writing import JsonObject
 
 FORMAT_VERSION = 2
-"""The journals of version 1 answer the questions of other searches."""
+"""The version of a journal's lines. Those of version 1 answer the questions of other searches."""
 
 
 class Journal:
-    """One line of JSON for each evaluation. Without a file it only saves repeated work."""
+    """The answers to a tuning's measurements, one line of JSON each. Without a file it is only a cache."""
 
     def __init__(self, file: TextIO | None = None) -> None:
         self._file = file

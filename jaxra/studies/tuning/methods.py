@@ -60,6 +60,8 @@ class TuningOptions:
 
 
 class Choice(NamedTuple):
+    """The method that refines the valleys, and the reason for it."""
+
     method: str
     reason: str
 
@@ -122,7 +124,7 @@ def schedule_for(evaluator: Evaluator, options: TuningOptions, method: str) -> S
 
 
 class Cost(NamedTuple):
-    """Of a search on the hard simulator, in blocks of one cell."""
+    """The cost of a search on the hard simulator, in blocks of one cell."""
 
     least: int
     usual: int
@@ -139,7 +141,7 @@ def cost(evaluator: Evaluator, method: str | None = None) -> Cost:
 
 
 def blocks_of_a_gradient(evaluator: Evaluator, method: str) -> int:
-    """One on the surrogate simulates none, and takes about as long as the shortest run."""
+    """The cost of one gradient, in blocks. One on the surrogate counts as the shortest run."""
     if method != "perturbation":
         return evaluator.blocks_at(1)
     perturber = gradients.perturber_of(evaluator, evaluator.space.typical, seed=0)

@@ -25,8 +25,10 @@ USUAL_METRICS = ("failure_probability", "mean_attempts", "worst_ring_failure", "
 
 @dataclasses.dataclass(frozen=True)
 class Goal:
+    """The objective that a tuning minimises, and the caps that it keeps to."""
+
     weights: dict[str, float]
-    """Of the metrics, whose weighted sum is averaged over the loads."""
+    """The weight of each metric in the objective. The weighted sum is averaged over the loads."""
     caps: dict[str, np.ndarray]
     """The most that each metric may be, [loads]."""
 
@@ -35,12 +37,12 @@ class Goal:
         return list(self.weights | self.caps)
 
     def objective(self, values: Mapping[str, np.ndarray]) -> float:
-        """From each metric's values, [loads]. One that is undefined makes it infinite."""
+        """The objective, from each metric's values [loads]. An undefined value makes it infinite."""
         total = sum(weight * np.mean(values[name]) for name, weight in self.weights.items() if weight)
         return math.inf if math.isnan(total) else float(total)
 
     def objectives(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The same for several candidates, from values [candidates, loads]."""
+        """The objective of each of several candidates, from values [candidates, loads]."""
         return np.sum([weight * values[name].mean(axis=1) for name, weight in self.weights.items()], axis=0)
 
     def excess(self, values: Mapping[str, np.ndarray]) -> float:
@@ -133,7 +135,7 @@ class Score:
     """A setting's metrics on the hard simulator, as means over the loads."""
 
     objective: Estimate
-    """Its error is the weighted sum of the metrics' errors, which holds whatever their correlation."""
+    """The objective. Its error is the weighted sum of the metrics' errors, which always holds."""
     failure_probability: Estimate
     mean_attempts: Estimate
     worst_ring_failure: Estimate
@@ -142,7 +144,7 @@ class Score:
     results: tuple[Result, ...] = dataclasses.field(repr=False)
     """The full result at each load."""
     stored: JsonObject | None = dataclasses.field(default=None, repr=False)
-    """In their place, the summary from a folder that kept no runs."""
+    """The stored summary, in place of `results`, if the tuning's folder kept no runs."""
 
     @classmethod
     def of(cls, results: Sequence[Result], weights: Mapping[str, float]) -> "Score":
@@ -160,7 +162,7 @@ class Score:
         )
 
     def mean(self, metric: str) -> Estimate:
-        """Of any scalar metric of a Result."""
+        """The mean over the loads of any scalar metric of a Result."""
         if self.stored is not None:
             return estimate_in(self.stored, metric)
         return _mean([metric_of(result, metric) for result in self.results])

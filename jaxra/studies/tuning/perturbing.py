@@ -41,16 +41,16 @@ WINDOW_METRICS = (
 )
 _MEMORY_STEPS = 5
 _SOFTNESS = 0.25
-"""A bin that fails less than the worst by this share of it starts with 1 / e of its weight."""
+"""The gap to the worst bin's failure, as a share of it, at which a bin starts with 1 / e of its weight."""
 _PACE = 0.05
-"""In each step, a bin's weight grows by this share if it is the worst, and by less if it fails less."""
+"""The share by which the worst bin's weight grows in each step. The others' weights grow by less."""
 _LEAST_WEIGHT = 0.002
-"""Of the mean weight, so that a bin that does well can still regain its own."""
+"""The floor on a bin's weight, over the mean weight, so that a bin that does well can regain its own."""
 NUM_PAIRS = 4
 SPREAD = 0.12
-"""σ, in units of each parameter's scale."""
+"""The size σ of a perturbation, in units of each parameter's scale."""
 _INSIDE = 1e-4
-"""Candidates keep this many scales from a bound, where a feature such as barring may be traced no more."""
+"""The margin from a bound, in scales. On the bound, a feature such as barring may be traced no more."""
 
 
 def window_metrics(
@@ -126,7 +126,7 @@ class BinWeights(NamedTuple):
 
 
 def usual_pairs(size: int) -> int:
-    """Enough to span so many numbers, unless they are weights."""
+    """The default number of pairs: enough to span so many numbers, unless they are weights."""
     return NUM_PAIRS if size > MOST_SPREAD_FLOATS else max(NUM_PAIRS, _spanning_pairs(size))
 
 
@@ -142,7 +142,7 @@ def obstacle(scenario: Scenario, metrics: Iterable[str]) -> str | None:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Perturber:
-    """What stays the same over the steps of an estimate: the problem, and how it is probed."""
+    """The problem of a gradient and the way to perturb it, which stay the same from step to step."""
 
     protocol: Protocol
     scenarios: Sequence[Scenario]
@@ -154,7 +154,7 @@ class Perturber:
     num_blocks: int | None = None
     """The blocks that a candidate is measured for; None to follow the UEs' stay."""
     warmup_blocks: int | None = None
-    """The blocks that it runs before those; None for as many as it needs to settle."""
+    """The blocks that a candidate runs before it is measured; None for as many as it needs to settle."""
     is_hasty: bool = False
     """Whether new signs get next to no warm-up. That buys ten times the steps, which miss slow effects."""
 
@@ -266,12 +266,12 @@ class Perturber:
 
 
 class MetricHistory(NamedTuple):
-    """What the steps so far have measured."""
+    """The metrics that a descent's steps have measured so far."""
 
     values: dict[str, np.ndarray]
     """Each metric of the last step's candidates, with its bins weighted, [1 + 2 × pairs, loads]."""
     weights: dict[str, list[BinWeights]]
-    """For each metric and load."""
+    """The weights of the bins, for each metric and load."""
 
     def after(self, found: dict[str, np.ndarray]) -> "MetricHistory":
         weights = {}
@@ -293,5 +293,5 @@ NO_HISTORY = MetricHistory({}, {})
 
 
 def gaps(values: np.ndarray) -> np.ndarray:
-    """From a value for each candidate of a step to J₊ − J₋, [pairs]."""
+    """The difference J₊ − J₋ of each pair, from a value for each candidate of a step, [pairs]."""
     return values[1::2] - values[2::2]

@@ -29,7 +29,7 @@ from jaxra.studies.tuning.short_runs import ShortRuns
 from jaxra.studies.tuning.space import Space, space_of
 
 MAX_LOADS = 100
-"""Each costs a tuning of every protocol, or a run of every candidate, so more would take days."""
+"""The most loads. Each costs a tuning of every protocol, so more would take days."""
 
 
 class Measured(NamedTuple):
@@ -41,7 +41,7 @@ class Measured(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Evaluator:
-    """A tuning's problem: the start, the scenario at each load, what may move, and what is wanted."""
+    """A tuning's problem, which measures candidates: the start, the loads, the space and the goal."""
 
     protocol: Protocol
     scenarios: Sequence[Scenario]
@@ -158,6 +158,8 @@ class Evaluator:
 
 
 class PosedProblem(NamedTuple):
+    """A tuning's problem after its checks, with the warnings that they gave."""
+
     evaluator: Evaluator
     scenario: Scenario
     """The scenario that the search starts from."""
@@ -192,7 +194,7 @@ def pose(
 
 
 def acting(names: Sequence[str], protocol: Protocol, scenario: Scenario) -> list[str]:
-    """Those of these parameters that have an effect."""
+    """The names of those of these parameters that have an effect."""
     idle = _idle(space_of(protocol, scenario, names, {}), protocol, scenario) if names else {}
     return [name for name in names if name not in idle]
 
@@ -226,7 +228,7 @@ def without_idle(
     *,
     named: bool,
 ) -> tuple[Space, list[str]]:
-    """Parameters that have no effect are refused if they were named, and else left alone, with a note."""
+    """The space less its parameters with no effect, and a note on each. If they were `named`, it refuses."""
     idle = _idle(space, protocol, scenario)
     notes = [f"{name} cannot be tuned: it has no effect {why}" for name, why in sorted(idle.items())]
     if idle and (named or len(idle) == len(space.starts)):

@@ -20,16 +20,16 @@ from jaxra.studies.tuning.objectives import Goal, Score
 from jaxra.studies.tuning.problem import Evaluator
 
 _PARKED_SHARE = 0.05
-"""A run lasts for sixty stays, so a settled cell ends with under 2% of its arrivals in it."""
+"""The share of all arrivals still waiting that warns. A settled cell ends with under 2% of them."""
 _USUAL_DELAY_BLOCKS = 5
 _NOTABLE_DELAY_RATIO = 10
 _NOTABLE_COLLAPSE = 0.05
 """The failure that a start from overload must add. Two regimes lie far further apart."""
 _PROBED_PART = 2
-"""The run from overload has one in this many of a batch's trials, and of the measured blocks."""
+"""The divisor of a batch's trials and of the measured blocks, for the run from overload."""
 _NOTABLE_LOSS = 0.01
 _NOTABLE_SHARE_OF_GAIN = 0.1
-"""Another model must add more failure than both of these to deserve a warning."""
+"""The failure that another model must add to warn, as a share of the gain. It must pass the last too."""
 _BRIEF_TRIALS = 128
 
 
@@ -50,7 +50,7 @@ def warnings(
     idle: Sequence[str],
     seed: int,
 ) -> list[str]:
-    """Args: runs, scores: of the start, and of the tuned setting."""
+    """The warnings about a tuning, from the `runs` and the `scores` of its start and of its result."""
     goal = evaluator.goal
     space = evaluator.space
     (before, after) = scores
@@ -88,7 +88,7 @@ def warnings(
 
 
 def _unwatched_failure(goal: Goal, before: Score, after: Score) -> list[str]:
-    """Giving up is the cheapest way to save energy, attempts or delay."""
+    """A warning if failure rose unwatched. Giving up is the cheapest way to save energy or delay."""
     watched = not FAILURES.isdisjoint(goal.metrics)
     if watched or not after.undelivered.low > before.undelivered.high:
         return []
@@ -100,7 +100,7 @@ def _unwatched_failure(goal: Goal, before: Score, after: Score) -> list[str]:
 
 
 def _parking(goal: Goal, before: Score, after: Score) -> list[str]:
-    """A UE that waits has not failed yet, so a long enough queue hides any failure."""
+    """A warning if UEs pile up in a queue. A UE that waits has not failed, so a queue hides any failure."""
     for result in after.results:
         counts = result.counts
         is_open = result.scenario.traffic.is_steady and not result.scenario.persistent
@@ -124,7 +124,7 @@ def _parking(goal: Goal, before: Score, after: Score) -> list[str]:
 
 
 def _no_recovery(evaluator: Evaluator, after: Score, seed: int) -> list[str]:
-    """A search among cells that flow never sees whether a rule gets out of an overload."""
+    """A warning if the tuned rule stays in overload, which a search among flowing cells never sees."""
     notes = []
     for own in after.results:
         scenario = own.scenario
@@ -151,26 +151,28 @@ def _no_recovery(evaluator: Evaluator, after: Score, seed: int) -> list[str]:
 
 
 class ModelGap(NamedTuple):
-    """What a setting leans on, and how it fares without that."""
+    """An assumption of the model that a setting leans on, and how the setting fares without it."""
 
     leans_on: str
     otherwise: str
     """The other assumption, such as "with min_sinr_db=0"."""
     objective: float
-    """Under that assumption, as is the next."""
+    """The objective under the other assumption."""
     meets_caps: bool
     warning: str
 
 
 def gaps_in(stored: JsonObject) -> tuple[ModelGap, ...]:
-    """Those of a stored tuning, or of a comparison's entry. JSON has no NaN, and holds null in its place."""
+    """The gaps of a stored tuning or entry. JSON has no NaN, and holds null in its place."""
     gaps = (ModelGap(**each) for each in stored.get("model_gaps", ()))
     return tuple(gap._replace(objective=math.nan) if gap.objective is None else gap for gap in gaps)
 
 
 class _Assumption(NamedTuple):
+    """Another plausible assumption, under which to run a tuned setting again."""
+
     changes: list[dict[str, float | str]]
-    """To the scenario at each load."""
+    """The changes to the scenario, at each load."""
     leans_on: str
     otherwise: str
     advice: str

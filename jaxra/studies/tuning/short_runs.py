@@ -17,25 +17,25 @@ from jaxra.run.point import Point
 from jaxra.run.sizing import Plan
 
 _UES = 30_000
-"""Those measured at an effort of 1. A failure then has a standard error of 0.003 at most."""
+"""The UEs that a run measures at an effort of 1. A failure then has a standard error of 0.003 at most."""
 _COSTLY_ENGINE_SHARE = 1 / 8
-"""Of those UEs, where the engine follows each antenna."""
+"""The share of `_UES` that is measured where the engine follows each antenna."""
 _LEAST_TRIALS = 2
-"""Fewer give no standard error."""
+"""The fewest trials of a short run. One would give no standard error."""
 _MOST_TRIALS = 64
-"""At a very light load, more would spend their time on empty blocks."""
+"""The most trials of a short run. At a very light load, more would spend their time on empty blocks."""
 _WINDOW_SHARE = 1 / 6
-"""Of the measured blocks of a full run."""
+"""The measured blocks of a short run, as a share of a full run's."""
 _WARMUP_STAYS = 10
 _WARMUP_STEP = 32
 _MOST_WARMUPS = 4
-"""A candidate warms up for at most this many times the usual, however long it makes UEs wait."""
+"""The longest warm-up of a candidate over the usual one, however long it makes UEs wait."""
 _SOJOURNS_IN_A_WARMUP = 5
-"""The UEs of a settled run stay for less than one in this many of its warm-up's blocks, on average."""
+"""The least number of a UE's mean stays that fit in the warm-up of a settled run."""
 _EXPECTED_RUNS = 1000
-"""So many runs share a program that compiling its narrower forms pays."""
+"""The number of short runs that a search is expected to make, so that compiling more widths pays."""
 _SLOW_RULES = ("initial_state", "choose_wait", "hold_back")
-"""With one of these, nothing tells how long a protocol remembers."""
+"""The rules with which a protocol may remember for any length of time."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +58,7 @@ class ShortRuns:
         return self._num_trials(effort) * self.scenario.network.cells_per_trial * length
 
     def _settings(self, scenario: Scenario, effort: float, *, seed: int = 0) -> RunOptions:
-        """More effort lengthens a steady run, which needs no further warm-up, and adds trials to others."""
+        """The options of a run. More effort lengthens a steady run, and adds trials to any other."""
         num_trials = self._num_trials(effort)
         if not scenario.traffic.is_steady:
             return RunOptions(seed, num_trials=num_trials, warmup_blocks=self._demand.warmup_blocks)
@@ -67,7 +67,7 @@ class ShortRuns:
         return RunOptions(seed, num_trials=num_trials, num_blocks=num_blocks, warmup_blocks=warmup_blocks)
 
     def _warmup_blocks(self, scenario: Scenario, num_blocks: int) -> int:
-        """Ten stays, or half the window, up to the warm-up of a full run. Slow states get all of that."""
+        """The warm-up: ten stays or half the window, up to a full run's. Slow states get all of that."""
         demand = Demand.of(scenario, self.protocol)
         full = min(demand.warmup_blocks, _MOST_WARMUPS * self._demand.warmup_blocks)
         has_slow_rules = any(overrides(self.protocol, rule) for rule in _SLOW_RULES)
@@ -91,12 +91,12 @@ class ShortRuns:
 
     @property
     def _usual_trials(self) -> int:
-        """A power of 2, so that near loads share their programs."""
+        """The trials at an effort of 1, rounded to a power of 2 so that near loads share their programs."""
         return max(2 ** round(math.log2(self._wanted_trials)), _LEAST_TRIALS)
 
     @functools.cached_property
     def _wanted_trials(self) -> float:
-        """Those that hold the UEs of an effort of 1."""
+        """The number of trials that hold the UEs of an effort of 1."""
         network = self.scenario.network
         demand = self._demand
         in_a_cell = demand.arriving(self._window if self.scenario.traffic.is_steady else demand.window)
@@ -127,7 +127,7 @@ def read(result: Result, metric: str) -> np.ndarray:
 
 
 def _parked_share(result: Result) -> float:
-    """Of all arrivals, those that still wait beyond the backlog of a settled cell."""
+    """The share of all arrivals that still wait, beyond the backlog of a settled cell."""
     if not result.scenario.traffic.is_steady or result.scenario.persistent:
         return 0.0
     settled_share = result.warmup_blocks / _SOJOURNS_IN_A_WARMUP / (result.warmup_blocks + result.num_blocks)

@@ -17,14 +17,14 @@ from jaxra.rules.protocol import Protocol
 from jaxra.studies.tuning.search.box import Box
 
 _REACH_OF_A_COUNT = 8
-"""A whole number with no range for the search may grow to this many times its start."""
+"""The high end of a whole number with no declared range, as a multiple of its start."""
 REACH_OF_A_FLOAT = 100
-"""A float with no bound is searched for this many scales beyond its default and its start."""
+"""The range of a float with no bound, in scales beyond its default and its start."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """The arrays are [numbers]: each parameter's in turn, and an array's in row-major order."""
+    """The tuned parameters as one vector. Its arrays are [numbers], with an array's in row-major order."""
 
     starts: dict[str, UserTree]
     of_scenario: frozenset[str]
@@ -59,7 +59,7 @@ class Space:
 
     @property
     def _counts_attempts(self) -> np.ndarray:
-        """Marks `max_attempts`. A run's cost grows with it, so more than the usual must earn their trial."""
+        """Whether each number is `max_attempts`, whose values above the usual are dear to try."""
         return (self.owners == "max_attempts") & ("max_attempts" in self.of_scenario)
 
     @functools.cached_property

@@ -23,7 +23,7 @@ MAX_ATTEMPT_NUMBERS = 32
 DEFAULT_SAMPLES = 2**16
 DEFAULT_SOFTNESS = 0.02
 METRICS = (*surrogate.SteadyState._fields[:-1], "worst_decile_failure")
-"""Its scalar metrics."""
+"""The scalar metrics that the surrogate gives."""
 _RULES_LEFT_OUT = ("initial_state", "admit", "hold_back", "choose_pilot", "choose_wait", "initial_memory")
 
 
@@ -45,7 +45,7 @@ class Surrogate:
         )
 
     def __call__(self, protocol: Protocol, key: Array | None = None) -> surrogate.SteadyState:
-        """The key picks the sample of pilots. With a fixed key the metrics are smooth in the parameters.
+        """The smooth metrics of a protocol. The key picks the sample of pilots.
 
         If the rules read `ue.attempt`, they also have small steps, and the gradient is right on average.
         """
@@ -54,7 +54,7 @@ class Surrogate:
 
     @compiling.usual_promotion()
     def metrics(self, protocol: Protocol, key: Array | None = None) -> dict[str, Array]:
-        """The same by name, and with `failure_by_decile`, `worst_decile_failure` and `neighbour_level`."""
+        """The metrics by name, with `failure_by_decile`, `worst_decile_failure` and `neighbour_level` too."""
         seed = draws.from_integers(0) if key is None else draws.from_key(key)
         cell = self.cell if self.origin is None else self.origin.cell_for(protocol, self.cell)
         return forms.for_each_platform(
@@ -134,7 +134,7 @@ def _in_setting(protocol: Protocol, scenario: Scenario) -> str | None:
 
 
 def _in_rules(protocol: Protocol, scenario: Scenario, cell: Cell, *, strict: bool = False) -> str | None:
-    """Args: strict: also count a comparison whose result is only part of a rule, and may well be smooth."""
+    """What the surrogate cannot follow in the rules. If `strict`, any plain comparison counts."""
     reads = set(cell.rules.inputs if cell.rules else ())
     for name in sorted(reads & {"waited", "access_class", "age", "queued", "block"}):
         return f"rules that read ue.{name}"

@@ -32,7 +32,7 @@ class Tuned(Tabular):
     before: Score
     """The objective and the `results` at each load, at the start."""
     after: Score
-    """The same with the tuned values."""
+    """The objective and the `results` at each load, with the tuned values."""
     improved: bool
     """Whether `after` is significantly better than `before`. Under caps, meeting them comes first."""
     warnings: tuple[str, ...]
@@ -94,7 +94,7 @@ class Tuned(Tabular):
         return f"{subjects}\nK0 = {loads} UEs; measured on {runs[0].num_trials} trials; seed {self.seed}"
 
     def to_dict(self) -> JsonObject:
-        """Everything but the path's values, as strict JSON values. `parameters` holds the start."""
+        """The tuning without its path's values, as strict JSON values. `parameters` holds the start."""
         stored_apart = ("protocol", "start", "scenario", "start_params", "path", "before", "after")
         fields = {name: value for name, value in vars(self).items() if name not in stored_apart}
         fields["warning_kinds"] = list(map(concern_of, self.warnings))

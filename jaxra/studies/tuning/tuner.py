@@ -26,9 +26,9 @@ from jaxra.studies.tuning.tuned import Tuned
 
 _CHECKED_BATCHES = 2
 _LEAST_CHECKED_TRIALS = 16
-"""Fewer would leave the standard error itself uncertain by more than a fifth."""
+"""The fewest trials that confirm a result. Fewer leave the standard error uncertain by over a fifth."""
 ENERGY_WEIGHTS = (0.0, 0.03, 0.1, 0.3, 1.0)
-"""How much failure the start's whole energy is worth. Unlike a cap, a weight can always be met."""
+"""The failure that the start's whole energy is worth, in each tuning of a front."""
 
 
 @entry_point
@@ -189,7 +189,7 @@ def _tuned(
 
 
 def _trials_to_check(evaluator: Evaluator) -> int:
-    """Fewer trials than `simulate` takes, or two measurements would outlast a search that takes seconds."""
+    """The trials that confirm a result: fewer than `simulate` takes, which would outlast the search."""
     plans = [RunOptions().plan(evaluator.protocol, each)[1] for each in evaluator.scenarios]
     return min(
         min(max(_CHECKED_BATCHES * plan.trials_per_batch, _LEAST_CHECKED_TRIALS), plan.num_trials)

@@ -25,7 +25,7 @@ from jaxra.rules.views import Contest, Verdict
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class AllAPs:
-    """Every AP serves every pilot, and no UE estimates anything."""
+    """Step 2 where every AP serves every pilot, and no UE estimates anything."""
 
     num_arrays: int = dataclasses.field(metadata={"static": True})
     always_reads_fading: ClassVar[bool] = False
@@ -54,9 +54,9 @@ class _Served(NamedTuple):
     activity: Array
     """A_l = ‖y_l‖² / N of all APs, [pilots, APs]."""
     best: Array
-    """Theirs, [pilots, slots]."""
+    """The activities of the serving APs, [pilots, slots]."""
     gains: Array
-    """Each sender's to them, [senders, slots]."""
+    """Each sender's gains to the serving APs, [senders, slots]."""
     projection: Array
     """Re(h_lᴴ y_l) / ‖y_l‖, [senders, slots]."""
 
@@ -64,16 +64,16 @@ class _Served(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ServingAPs(AllAPs):
-    """The most active APs on a pilot answer it, and each UE estimates the strength that they receive."""
+    """Step 2 where the most active APs answer a pilot, and each UE estimates the strength at them."""
 
     slots: int = dataclasses.field(metadata={"static": True})
     """Room for the serving APs. Near counts share it, and so their program."""
     estimator: int = dataclasses.field(metadata={"static": True})
     flexible: bool = dataclasses.field(metadata={"static": True})
     count: Count
-    """Lmax."""
+    """The number Lmax of serving APs."""
     compensation: Number
-    """δ."""
+    """The compensation δ of estimator 3."""
     always_reads_fading: ClassVar[bool] = True
     protocol_parameters: ClassVar[tuple[str, ...]] = ("compensation",)
 
@@ -102,7 +102,7 @@ class ServingAPs(AllAPs):
         )
 
     def _reduced(self, radio: Radio, sent: Sending, gains: SenderApFloats) -> _Served:
-        """`reduced.receive` at each AP. Who serves depends on the Gamma draws alone, so only they need w."""
+        """Step 1 at each AP with no antenna axis. Only the APs that serve need their projections."""
         strength, activity = arrays.activity(radio, sent, gains, pilot=sent.pilot)
         best, aps = lax.top_k(activity, self.slots)
         gains = pick(gains, hand_out(aps, sent.pilot))
@@ -118,7 +118,7 @@ class ServingAPs(AllAPs):
         return _Served(activity, best, pick(gains, own), pick(projection.real, own))
 
     def _estimate(self, radio: Radio, sent: Sending, x: Array, gains: SenderApFloats) -> Array:
-        """With u_l = √(q ρ) τp β_l, and sums over the natural set C, never below γ = ρ τp Σ β_l:
+        """The estimate α̂ ≥ γ = ρ τp Σ β_l. With u_l = √(q ρ) τp β_l, and sums over the natural set C:
 
             α̂₁ = N (Σ u_l)² / x² − 1
             α̂₂ = N (Σ u_l^(2/3))³ / x² − |C|
@@ -155,7 +155,7 @@ def _placed(sent: Sending) -> SquareUEs:
 
 
 class SpatialProtocol(Protocol):
-    """Every AP serves every pilot."""
+    """A protocol for APs that all serve every pilot."""
 
     _needs_aps: ClassVar[bool] = True
 

@@ -31,7 +31,7 @@ from jaxra.rules.protocol import Protocol, overrides
 _AMONG_APS = {"path_loss_exponent": 3.67, "shadowing_db": 0.0, "edge_snr_db": 0.0}
 _TOTAL_AP_POWER_MW = 200
 _MAX_AP_GAIN_DB = 180
-"""Beyond it, the square of a sum of gains leaves float32's range."""
+"""The largest gain to an AP. Beyond it, the square of a sum of gains leaves float32's range."""
 _SLOT_STEP = 8
 """Counts of serving APs are rounded up to this, so that near ones share a program."""
 _GRID_POINTS = 129
@@ -43,7 +43,7 @@ def has_aps(given: Parameters) -> bool:
 
 
 class _AmongAPs(Network):
-    """There are no neighbouring cells."""
+    """A cell-free network, which has no neighbouring cells."""
 
     def read_inputs(self) -> dict[str, object]:
         if self.given.ap_positions_m is None:
@@ -131,7 +131,7 @@ class _AmongAPs(Network):
         return (self.given.ap_power_mw or _TOTAL_AP_POWER_MW / self.ap_count) / self.given.ue_power_mw
 
     def ap_positions_m(self) -> np.ndarray | None:
-        """[APs, 2], if they are known."""
+        """The APs' places, [APs, 2], if they are known."""
         return None if self.given.ap_positions_m is None else np.array(self.given.ap_positions_m)
 
     def source(self) -> Source:
@@ -166,13 +166,13 @@ class _AmongAPs(Network):
         return super().receiver(protocol)
 
     def _ap_counts(self) -> dict[str, int]:
-        """By each parameter that tells it."""
+        """The number of APs, by each parameter that tells it."""
         counts = {"num_aps": self.given.num_aps, "ap_positions_m": len(self.given.ap_positions_m or ())}
         return {name: count for name, count in counts.items() if count}
 
 
 class SquareNetwork(_AmongAPs):
-    """UEs are uniform on a square, and their gains follow from their distances to the APs."""
+    """APs in a square, on which the UEs are uniform. Their gains follow from their distances."""
 
     def ap_positions_m(self) -> np.ndarray:
         given = super().ap_positions_m()
@@ -201,7 +201,7 @@ class SquareNetwork(_AmongAPs):
 
 
 class MeasuredNetwork(_AmongAPs, MeasuredCell):
-    """UEs are the rows of a population, which holds each one's gain to every AP."""
+    """APs whose UEs are the rows of a population, which holds each one's gain to every AP."""
 
     def check(self) -> None:
         if self.ap_count > MAX_APS:
@@ -242,7 +242,7 @@ class MeasuredNetwork(_AmongAPs, MeasuredCell):
         return square.RowsAmongAPs(self.rows(ues), ap_gains)
 
     def distances_m(self) -> np.ndarray | None:
-        """From the nearest AP."""
+        """Each row's distance from the nearest AP."""
         columns = self.population.columns
         positions_m = self.ap_positions_m()
         if positions_m is not None and "x_m" in columns and "distance_m" not in columns:

@@ -16,7 +16,7 @@ from jaxra.model.network.measured_cell import PopulationRows
 
 
 class NaturalSums(NamedTuple):
-    """Over a UE's natural set."""
+    """The sums of a UE's gains over its natural set, and the largest of them."""
 
     gain: Array
     strongest_gain: Array
@@ -34,9 +34,9 @@ class SquareUEs(NamedTuple):
     gain_estimate: Array
     neighbour_gain: Array
     distance_m: Array
-    """To the nearest AP."""
+    """The distance to the nearest AP."""
     direction: Array
-    """e^{jθ}, for its angle θ at the first AP."""
+    """The direction e^{jθ}, for its angle θ at the first AP."""
     x_m: Array
     y_m: Array
     tag: Array
@@ -47,7 +47,7 @@ class SquareUEs(NamedTuple):
 
     @classmethod
     def of(cls, sums: NaturalSums, **others: Array) -> UEs:
-        """They go wherever UEs do."""
+        """UEs with these sums and fields, typed so that they go wherever `UEs` do."""
         return cast(UEs, cls(**sums._asdict(), gain_estimate=sums.gain, **others))
 
 
@@ -59,11 +59,11 @@ def _harmless(size: int) -> UEs:
 
 
 class RowsAmongAPs(NamedTuple):
-    """A population's layout."""
+    """The layout of a population's UEs among APs."""
 
     rows: PopulationRows
     ap_gains: Array
-    """[rows, APs]."""
+    """Each row's gain to each AP, [rows, APs]."""
 
     def in_order(self) -> "RowsAmongAPs":
         return self._replace(rows=self.rows.in_order())
@@ -89,7 +89,7 @@ class Square(NamedTuple):
     exponent: float
     shadowing: float | None
     ap_power: float
-    """q, over a UE's full power."""
+    """An AP's power q, over a UE's full power."""
 
     @classmethod
     def of(cls, given: Parameters, ap_positions_m: np.ndarray, *, ap_power: float) -> "Square":
@@ -105,7 +105,7 @@ class Square(NamedTuple):
         )
 
     def squared_distances(self, x_m: Array, y_m: Array) -> Array:
-        """On the ground, [UEs, APs]."""
+        """The squared distances on the ground, [UEs, APs]."""
         return (x_m[:, None] - self.ap_x_m) ** 2 + (y_m[:, None] - self.ap_y_m) ** 2
 
     def gains(self, x_m: Array, y_m: Array, tag: Array) -> Array:
@@ -140,7 +140,7 @@ class Square(NamedTuple):
 
 
 def ap_gains(source: Source, ues: UEs) -> SenderApFloats:
-    """β_l, for UEs that came from this source."""
+    """The gain β_l to each AP, for UEs that came from this source."""
     placed = cast(SquareUEs, ues)
     return cast(Square | RowsAmongAPs, source.layout).gains(placed.x_m, placed.y_m, placed.tag)
 
@@ -150,7 +150,7 @@ def snr_at_1m_db(given: Parameters) -> float:
 
 
 def in_natural_set(gains: Array, strongest: Array, ap_power: Number) -> Array:
-    """For gains [UEs, APs]. The slack allows for a gain that was computed twice."""
+    """Whether each AP is in a UE's natural set, [UEs, APs]. The slack allows for rounding."""
     return (ap_power * gains > 1) | (gains >= 0.9999 * strongest[:, None])
 
 

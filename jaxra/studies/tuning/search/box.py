@@ -7,18 +7,18 @@ import math
 import numpy as np
 
 MOST_SPREAD_FLOATS = 8
-"""No spread could cover more floats than this. They count as weights, which descend from their start."""
+"""The most floats that a spread covers. More count as weights, which descend from their start."""
 RUNG = math.sqrt(2)
 """The ratio of neighbouring values in the ladder of a whole number."""
 _MOST_RUNGS = 8
-"""Each value of a whole number may need its own compiled program."""
+"""The most values in a whole number's ladder. Each may need its own compiled program."""
 _FINE_STEP_SHARE = 1 / 8
-"""Of a large whole number. A smaller change would be lost in the noise."""
+"""The least step of a large whole number, as a share of it. A smaller one is lost in the noise."""
 _AROUND_THE_START = 0.5
 _AROUND_THE_DEFAULT = 2.0
-"""In scales. Half of the places that gather around each of the two lie this near to it."""
+"""The distance from the default that holds half of its places, in scales. The last is the start's."""
 _EVEN_WITHIN = 0.15
-"""In scales. Further than this from 0, the places that cover the range are even in their logarithm."""
+"""The distance from 0, in scales, beyond which the places that cover the range are even in the logarithm."""
 _NODES = 513
 
 
@@ -146,7 +146,7 @@ class Box:
 
 
 def crowding(size: int) -> float:
-    """Each number of a step moves about as far. Past ten numbers, the whole move is kept from growing."""
+    """The divisor of each number's step, which keeps a move of more than ten numbers from growing."""
     return math.sqrt(max(size / 10, 1))
 
 

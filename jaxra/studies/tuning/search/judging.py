@@ -9,7 +9,7 @@ import numpy as np
 from jaxra.studies.tuning.search.box import Box, distinct
 
 _CAP_ERRORS = 2
-"""In a race, a setting that misses a cap by fewer standard errors meets it, as its floats can still move."""
+"""The standard errors by which a runner may miss a cap and still meet it, as its floats can still move."""
 
 
 class Reading(NamedTuple):
@@ -20,7 +20,7 @@ class Reading(NamedTuple):
 
 
 class Rank(NamedTuple):
-    """Lower is better, and meeting the caps comes first."""
+    """How good a setting is. Lower is better, and meeting the caps comes first."""
 
     excess: float
     """How far the caps are exceeded; 0 if they are met."""
@@ -28,7 +28,7 @@ class Rank(NamedTuple):
 
 
 class Problem(Protocol):
-    """All that a search can ask."""
+    """The two questions that a search can ask of what it optimises."""
 
     def measure(self, settings: Sequence[np.ndarray], *, effort: float, seed: int) -> list[Reading]:
         """Read each setting with the same random numbers. The variances fall as 1 / effort."""
@@ -38,15 +38,17 @@ class Problem(Protocol):
 
 
 class Standing(NamedTuple):
+    """A setting with its rank."""
+
     setting: np.ndarray
     rank: Rank
     stderr: float = 0.0
-    """Of the objective, where a race has measured it."""
+    """The standard error of the objective, where a race has measured it."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Judge:
-    """It draws a fresh seed for each comparison, so that no setting can fit the luck of one."""
+    """The ranking of settings, with a fresh seed for each comparison so that none can fit the luck of one."""
 
     problem: Problem
     box: Box

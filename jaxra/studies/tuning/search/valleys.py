@@ -22,12 +22,12 @@ _NARROWING = 0.5
 _REACH_IN_WEIGHTS = 0.5
 """The length of a first generation's move among many floats, in places."""
 _BEYOND_THE_ENDS = 0.1
-"""Places may go so far past an end. They all stand for it, so that a best value can lie right on a bound."""
+"""How far places may go past an end. They all stand for that end, so a best value can lie on a bound."""
 _MOST_FOR_FULL_COVARIANCE = 50
 _FIRST_STEP = 0.08
 """Adam's step, in scales. It shrinks to nothing, which averages the noise away."""
 _STEPS_AT_FULL_LENGTH = 256
-"""The steps of a longer descent shorten as the root of their number, which keeps its noise in check."""
+"""The longest descent with full steps. Beyond it they shorten as the root of their number."""
 _SAFER_MEMORY = 0.85
 """The weight of the earlier steps in a valley's direction toward the caps."""
 
@@ -36,9 +36,9 @@ class SearchPath(NamedTuple):
     """The steps in the valley that led at the end, and then the result."""
 
     values: np.ndarray
-    """[steps, numbers]."""
+    """The setting at each step, [steps, numbers]."""
     objective: np.ndarray
-    """As the search itself measured it: on the surrogate, or over a step's candidates, [steps]."""
+    """The objective at each step, as the search itself measured it, [steps]."""
 
     def ending_at(self, values: np.ndarray, objective: float) -> "SearchPath":
         """The path with a last step to these values, unless it ends there already."""

@@ -17,56 +17,58 @@ from jaxra.studies.tuning.search.valleys import NUM_CONTENDERS, SearchPath, Vall
 
 _SPREAD_FOR_EACH_NUMBER = 24
 _SPREAD_SIZES = (4, 1024)
-"""The least and the most. A larger budget does more good in the valleys."""
+"""The least and the most settings in a spread. A larger budget does more good in the valleys."""
 _SHARES_DONE = (0, 0.25, 0.45, 0.75, 1)
-"""Of a lasting valley's steps, at the borders of the stages."""
+"""The share of a lasting valley's steps that are done at each border of the stages."""
 _STAGE_EFFORTS = (1, 1, 2, 4)
-"""This and the next three are by stage. Nearer to a floor, the smaller differences need longer runs."""
+"""The effort of a candidate in each stage. Nearer to a floor, the smaller differences need longer runs."""
 _CHOICE_EFFORTS = (2, 3, 4, 6)
 _BRANCHES = (False, True, True, False)
 _LEAPS = (0, 2, 0, 0)
-"""With more than a few floats, these take the place of a branch. The spread has left gaps in the ladder."""
+"""The leaps in each stage. With more than a few floats they replace a branch, as the spread is sparse."""
 _RACE_EFFORTS = (4, 8, 16)
-"""By round. Half of the runners are left in the next, so all rounds cost alike."""
+"""The effort in each round of the race. Half of the runners go on, so all rounds cost alike."""
 _USUAL_RUNNERS = (6, 3, 2)
-"""In each round of a race. This and the next only serve to foresee the cost."""
+"""The usual runners in each round of a race. This and the next only serve to foresee the cost."""
 _USUAL_NEIGHBOURS = 4
 _FEW_FLOATS = 2
-"""Up to this many, the spread is dense enough to show the valleys."""
+"""The most floats for which the spread is dense enough to show the valleys."""
 _APART = 0.25
-"""Two settings whose floats are this many places apart are taken to lie in different valleys."""
+"""The distance in places beyond which two settings are taken to lie in different valleys."""
 _WHOLES_IN_THE_RACE = 3
 
 
 class Stage(NamedTuple):
+    """One stage of a search, after which the valleys are ranked and the worst drop out."""
+
     num_valleys: int
     num_steps: int
-    """In each valley."""
+    """The steps in each valley."""
     effort: float
-    """Of each candidate of a generation."""
+    """The effort of measuring each candidate of a generation."""
     choice_effort: float
-    """Of the measurements that rank the valleys' contenders after it."""
+    """The effort of the measurements that rank the valleys' contenders at its end."""
     branches: bool
     """Whether one of its valleys is the leading one under neighbouring whole numbers."""
     num_leaps: int
-    """How many of them go on from an earlier one with a whole number halved or doubled."""
+    """How many of its valleys go on from an earlier one with a whole number halved or doubled."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SearchSchedule:
-    """A spread, four stages with ever fewer valleys, and a race."""
+    """The sizes of a search: a spread, four stages with ever fewer valleys, and a race."""
 
     box: Box
     evolves: bool
     """Whether a step is a generation of measured candidates, and not an estimate of the gradient."""
     num_steps: int
-    """Of the valley that lasts through all stages."""
+    """The steps of the valley that lasts through all stages."""
     care: float = 1.0
-    """It multiplies the size of the spread, and every effort."""
+    """A factor on the size of the spread, and on every effort."""
 
     @property
     def spread_size(self) -> int:
-        """A power of 2; or 0 where the ladder of a lone whole number says it all."""
+        """The settings in the spread: a power of 2, or 0 where one whole number's ladder covers all."""
         box = self.box
         size = box.num_wholes + (0 if box.has_weights else box.num_floats)
         if size == box.num_wholes and size <= 1:
@@ -147,6 +149,8 @@ class SearchSchedule:
 
 
 class FoundSetting(NamedTuple):
+    """The outcome of a search."""
+
     setting: np.ndarray
     """The winner of the race, which may be the start."""
     doubt: float
