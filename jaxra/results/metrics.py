@@ -151,18 +151,18 @@ class _Binned(PerUE, Tabular):
         )
 
     def _table(self, title: str, labels: Sequence[object], names: Sequence[str]) -> TextTable:
-        columns = [self.share, *(getattr(self, name) for name in names)]
-        rows = [[label, *(each[index] for each in columns)] for index, label in enumerate(labels)]
-        return TextTable([title, "Share", *(PER_UE[name].column for name in names)], rows)
+        rows = [[label, *(getattr(self, n)[index] for n in names)] for index, label in enumerate(labels)]
+        return TextTable([title, *("Share" if n == "share" else PER_UE[n].column for n in names)], rows)
 
     def _places_table(self, title: str, labels: Sequence[object]) -> TextTable:
-        names = ["mean_attempts", "win_probability", "mean_power", shown_energy(self)]
+        failure = shown_failure(self)
+        names = ["share", failure, "mean_attempts", "win_probability", "mean_power", shown_energy(self)]
         if self.mean_age_blocks is not None:
-            names = ["drop_probability", "mean_age_blocks", "too_old_probability"]
-        return self._table(title, labels, [shown_failure(self), *names])
+            names = [failure, "drop_probability", "mean_age_blocks", "too_old_probability"]
+        return self._table(title, labels, names)
 
     def _delays_table(self, title: str, labels: Sequence[object]) -> TextTable:
-        names = [shown_failure(self), "mean_attempts_admitted", "mean_delay_ms", shown_energy(self)]
+        names = ["share", shown_failure(self), "mean_attempts_admitted", "mean_delay_ms", shown_energy(self)]
         return self._table(title, labels, names)
 
 
