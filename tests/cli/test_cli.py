@@ -1,3 +1,4 @@
+import functools
 import json
 import os
 import signal
@@ -115,7 +116,7 @@ def test_bad_input_gets_one_line(arguments, named, capsys, tmp_path, monkeypatch
 
 
 def test_help_shows_only_the_commands_own_flags(capsys):
-    simulate, reproduce = (output(capsys, command, "--help") for command in ("simulate", "reproduce"))
+    simulate, reproduce = (output(capsys, command, "--helpfull") for command in ("simulate", "reproduce"))
     assert "--cell_radius_m=250" in simulate
     assert "in dB" in simulate
     assert not any(flag in simulate for flag in ("--over", "--quick", "--logtostderr"))
@@ -123,6 +124,24 @@ def test_help_shows_only_the_commands_own_flags(capsys):
     assert "Strongest-user collision resolution" in output(capsys, "protocols")
     assert "--quick" in reproduce
     assert "--num_ues" not in reproduce
+
+
+@pytest.mark.parametrize("command", ["simulate", "sweep", "tune", "compare", "capacity"])
+def test_the_short_help_fits_a_screen_and_points_to_the_rest(capsys, command):
+    short, full = (output(capsys, command, flag) for flag in ("--help", "--helpfull"))
+    assert len(short.splitlines()) <= 60
+    assert "--num_ues" in short and "--helpfull" in short
+    assert "--battery" in full and "--battery" not in short
+
+
+def test_a_name_that_a_protocol_has_is_the_protocols_everywhere(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "crowd.py").write_text(OWN_PROTOCOL.replace("chance", "activation_probability"))
+    flags = ["--protocol=crowd.py:Coin", "--activation_probability=0.25", *SHORT]
+    with pytest.warns(jaxra.JaxraWarning, match="sets the protocol's parameter"):
+        parameters = strict_json(output(capsys, "simulate", *flags))["parameters"]
+    assert parameters["protocol"]["activation_probability"] == 0.25
+    assert parameters["scenario"]["activation_probability"] == jaxra.Scenario().activation_probability
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -186,7 +205,8 @@ def test_an_axis_replaces_a_presets_rival_as_its_flag_does(capsys, tmp_path):
 
 @pytest.mark.parametrize("command", ["compare", "tune"])
 def test_ctrl_c_promises_to_resume_only_with_a_folder(command, capsys, monkeypatch):
-    monkeypatch.setattr(jaxra, command, mock.Mock(side_effect=KeyboardInterrupt))
+    interrupted = functools.wraps(getattr(jaxra, command))(mock.Mock(side_effect=KeyboardInterrupt))
+    monkeypatch.setattr(jaxra, command, interrupted)
     assert main([command]) == main([command, "--out=folder"]) == 130
     assert (
         capsys.readouterr().err == "jaxra: interrupted\njaxra: interrupted; run the same command to resume\n"
