@@ -1,5 +1,7 @@
 """What the files of past releases need in order to open, repeat, resume and grow."""
 
+import hashlib
+import inspect
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +14,7 @@ from jaxra.model.access.handshake import Handshake
 from jaxra.model.network.cells import MeasuredCells
 from jaxra.model.receivers.decoders import has_fresh_rayleigh, mean_is_tight
 from jaxra.model.scenario import Scenario
-from jaxra.protocols import IRSA, Learned
+from jaxra.protocols import BUILT_IN, IRSA, Learned
 from jaxra.protocols.mixed import PREFIX, Mixed, names_in_mix
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
@@ -22,10 +24,10 @@ FIRST_METRICS = (
     "contenders_per_pilot", "win_probability", "mean_power", "energy", "energy_with_step3",
     "downlink_bits_per_block", "worst_ring_failure", "jain_index",
 )  # fmt: skip
-"""Those that every stored study holds."""
-LAST_WITHOUT_NAME_IN_STUDY = "0.5.0"
+"""The metrics that every stored study holds."""
+_LAST_WITHOUT_NAME_IN_STUDY = "0.5.0"
 """The latest release that can have written a study's manifest which names none."""
-FORMER_NEIGHBOUR_POWER = "first_attempt"
+_FORMER_NEIGHBOUR_POWER = "first_attempt"
 """What a file stands for that is older than 0.3, and so holds no `neighbour_power`."""
 _FORMER_WEIGHTS: dict[str, list[float]] = {
     "loud_logit": [-0.58, -6.78, -0.48, -1.05, -1.16, 0.96, 0.17, 0.61],
@@ -41,7 +43,7 @@ _BEFORE_0_6 = ("0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0")
 
 
 def corrections(protocol: Protocol, scenario: Scenario, stored: JsonObject) -> Iterator[str]:
-    """Those that have moved a stored result since it was made, in words for the user."""
+    """The corrections that have moved a stored result since it was made, in words for the user."""
     if "neighbour_power" not in stored["parameters"]["scenario"]:
         yield from _corrections_in_0_3(scenario)
     if "neighbours" not in stored["parameters"]["scenario"]:
@@ -50,6 +52,13 @@ def corrections(protocol: Protocol, scenario: Scenario, stored: JsonObject) -> I
         yield from _corrections_in_0_5(scenario)
     if release_of(stored) in _BEFORE_0_6:
         yield from _corrections_in_0_6(protocol, scenario)
+
+
+def notes_on_repeating(protocol: Protocol, scenario: Scenario, stored: JsonObject) -> Iterator[str]:
+    """How a repeated run differs from a stored one, each as the end of a sentence about its file."""
+    if "neighbour_power" not in stored["parameters"]["scenario"]:
+        yield f"is from an earlier release, and is repeated with neighbour_power={_FORMER_NEIGHBOUR_POWER}"
+    yield from (f"is from before a correction: {each}" for each in corrections(protocol, scenario, stored))
 
 
 def release_of(stored: JsonObject) -> str:
@@ -70,7 +79,7 @@ def notes_in(stored: JsonObject) -> tuple[Note, ...]:
 def former_value(owner: Any, name: str) -> object:
     """What a stored file stands for if it lacks this parameter."""
     if name == "neighbour_power" and owner is Scenario:
-        return FORMER_NEIGHBOUR_POWER
+        return _FORMER_NEIGHBOUR_POWER
     return owner.__dataclass_fields__[name].default
 
 
@@ -140,7 +149,7 @@ def with_split_mix_names(cls: type[Protocol], values: JsonObject) -> JsonObject:
 
 
 def sizes_of_first_release(stored: JsonObject, scenario: Scenario) -> JsonObject:
-    """It kept the sizes that a run came to, and not those that it was given."""
+    """The sizes of a run stored by 0.1, which kept those that it came to and not those that it was given."""
     names = ("num_trials", "num_blocks", "warmup_blocks") if scenario.traffic.is_steady else ("num_trials",)
     return {name: stored[name] for name in names}
 
@@ -171,8 +180,8 @@ def inherit(
     found = dict(protocols)
     kept = []
     if scenario.neighbour_power == "mean" and not sweeps_the_power:
-        scenario = scenario.replace(neighbour_power=FORMER_NEIGHBOUR_POWER)
-        kept.append(f"neighbour_power={FORMER_NEIGHBOUR_POWER}")
+        scenario = scenario.replace(neighbour_power=_FORMER_NEIGHBOUR_POWER)
+        kept.append(f"neighbour_power={_FORMER_NEIGHBOUR_POWER}")
     for label, protocol in protocols.items():
         parameters = manifest["all_protocols"].get(label, {}).get("parameters", {})
         if weights := _former_weights(protocol, parameters):
@@ -191,3 +200,38 @@ def _former_weights(protocol: Protocol, stored: JsonObject) -> dict[str, np.ndar
         for name, former in _FORMER_WEIGHTS.items()
         if stored.get(name) == former and np.array_equal(getattr(protocol, name), defaults[name])
     }
+
+
+def manifest_of_today(manifest: JsonObject) -> JsonObject:
+    """A stored study's manifest in today's terms. One from 0.1 has no fingerprints of its users' rules."""
+    release = manifest.get("release", _LAST_WITHOUT_NAME_IN_STUDY)
+    changes: JsonObject = {"scenario": scenario_values(manifest["scenario"], release)}
+    if "rules" not in manifest:
+        changes["unverified"] = [protocol["code"] for protocol in manifest["all_protocols"].values()]
+    return manifest | changes
+
+
+def neighbour_power_of(stored: JsonObject) -> float | str:
+    """The `neighbour_power` that a stored result or tuning was made with."""
+    return stored["parameters"]["scenario"].get("neighbour_power", _FORMER_NEIGHBOUR_POWER)
+
+
+def code_by_source(protocol: Protocol) -> str:
+    """What a study from 0.1 knows a user's protocol by: a digest of the source text of its methods."""
+    text = b""
+    for base in type(protocol).__mro__:
+        if issubclass(base, Protocol) and base is not Protocol and base not in BUILT_IN.values():
+            methods = (value for name, value in vars(base).items() if not name.startswith("__"))
+            for method in filter(inspect.isfunction, methods):
+                try:
+                    text += inspect.getsource(method).encode()
+                except OSError:  # typed at a prompt
+                    constants = [value for value in method.__code__.co_consts if not inspect.iscode(value)]
+                    text += method.__code__.co_code + repr(constants).encode()
+    return f"{type(protocol).__qualname__} {hashlib.sha256(text).hexdigest()[:16]}"
+
+
+def is_outdated_journal(path: Path) -> bool:
+    """Whether an unfinished tuning's journal is from before 0.6, and so answers another search."""
+    with open(path, "rb") as file:
+        return file.read(100).lstrip().startswith(b'{"format_version": 1}')

@@ -123,7 +123,7 @@ def scenario_in(stored: JsonObject, given: Mapping[str, object]) -> Scenario:
         values[name] = stored.get("files", {}).get(name) if given.get(argument) is None else given[argument]
         if values[name] is None:
             raise InputError(f"it holds only the digest of its {name}; give that again, as --{argument}=FILE")
-    values.setdefault("neighbour_power", migrations.FORMER_NEIGHBOUR_POWER)
+    values["neighbour_power"] = migrations.neighbour_power_of(stored)
     scenario = Scenario(**values)
     if given.get("population") is not None and digests["population"] is None:
         raise InputError("its population was None, so it takes none")

@@ -130,10 +130,8 @@ def repeat(
     if any(each.get("versions") != provenance.versions() for each in stored):
         warn(f"{name} was made with other versions, so its numbers repeat only within their errors")
     for each, (function, protocol, scenario, _) in zip(stored, calls, strict=True):
-        if function is simulate and "neighbour_power" not in each["parameters"]["scenario"]:
-            warn(f"{name} is from an earlier release, and is repeated with its neighbour_power=first_attempt")
-        for correction in migrations.corrections(protocol, scenario, each) if function is simulate else ():
-            warn(f"{name} is from before a correction: {correction}")
+        if function is simulate:
+            warn(*(f"{name} {note}" for note in migrations.notes_on_repeating(protocol, scenario, each)))
     results = [function(protocol, scenario, **settings) for function, protocol, scenario, settings in calls]
     return results[0] if len(results) == 1 else results
 

@@ -92,11 +92,7 @@ def read_manifest(folder: Path) -> JsonObject:
         raise
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not a jaxra study's manifest ({error!r})") from None
-    release = manifest.get("release", migrations.LAST_WITHOUT_NAME_IN_STUDY)
-    manifest["scenario"] = migrations.scenario_values(manifest["scenario"], release)
-    if "rules" not in manifest:  # its users' protocols are known by their source text
-        manifest["unverified"] = [protocol["code"] for protocol in manifest["all_protocols"].values()]
-    return manifest
+    return migrations.manifest_of_today(manifest)
 
 
 def check_version(version: int, path: Path) -> None:

@@ -96,14 +96,14 @@ class Grid:
                 prints = [fingerprint(point.protocol, point.scenario, traces) for point in points]
                 code = _stored_code(label, protocol, stored) or new_code(protocol, prints)
             own_keys = [key_of(point, code) for point in points]
-            for key, fingerprint in zip(own_keys, prints, strict=False):
-                before = rules.get(key) or stored.get("rules", {}).get(key) or fingerprint
-                if not same_rules(before, fingerprint):
+            for key, now in zip(own_keys, prints, strict=False):
+                before = rules.get(key) or stored.get("rules", {}).get(key) or now
+                if not same_rules(before, now):
                     raise InputError(
                         f"out: the folder holds a study with other code for the protocol {label}: "
                         "its rules now compute something else; choose another folder"
                     )
-                rules[key] = fingerprint
+                rules[key] = now
             parameters = fixed(to_json(protocol.to_dict()))
             protocols[label] = {"code": code, "name": protocol.name, "parameters": parameters}
             keys += own_keys
@@ -127,7 +127,7 @@ def _stored_code(label: str, protocol: Protocol, stored: JsonObject) -> str | No
     """The code under which the study knows this user's protocol, if it does."""
     known = stored.get("all_protocols", {})
     unverified = stored.get("unverified", [])
-    source = source_code(protocol)
+    source = migrations.code_by_source(protocol)
     if source in unverified:
         return source
     code = known.get(label, {}).get("code")
@@ -298,21 +298,6 @@ def same_rules(old: Fingerprint, new: Fingerprint) -> bool:
 def new_code(protocol: Protocol, fingerprints: Iterable[Fingerprint]) -> str:
     """What stands for the protocol in the keys of its points, for as long as the study lives."""
     return f"{type(protocol).__qualname__} {_digest(json.dumps(list(fingerprints)).encode())}"
-
-
-def source_code(protocol: Protocol) -> str:
-    """The code of a study that holds no fingerprints: a digest of the source text of the user's methods."""
-    text = b""
-    for base in type(protocol).__mro__:
-        if issubclass(base, Protocol) and base is not Protocol and base not in BUILT_IN.values():
-            methods = (value for name, value in vars(base).items() if not name.startswith("__"))
-            for method in filter(inspect.isfunction, methods):
-                try:
-                    text += inspect.getsource(method).encode()
-                except OSError:  # typed at a prompt
-                    constants = [value for value in method.__code__.co_consts if not inspect.iscode(value)]
-                    text += method.__code__.co_code + repr(constants).encode()
-    return f"{type(protocol).__qualname__} {_digest(text)}"
 
 
 def _arithmetic() -> str:

@@ -87,8 +87,7 @@ def _tuned_in(folder: Path, start: Protocol, scenario: Scenario) -> Tuned:
     runs = storing.read_json(folder / _RUNS)[0] if (folder / _RUNS).exists() else {}
     restored = storing.protocol_in(stored, type(start))
     names = list(stored["params"])
-    level = stored["parameters"]["scenario"].get("neighbour_power", migrations.FORMER_NEIGHBOUR_POWER)
-    scenario = scenario.replace(neighbour_power=level)
+    scenario = scenario.replace(neighbour_power=migrations.neighbour_power_of(stored))
     given = Setting(start, scenario)
     params = Setting(restored, scenario).values(names) | given.of_scenario(stored["params"])
     protocol, tuned_scenario = given.replace(**params)
@@ -166,7 +165,7 @@ def clear_the_way(own: Path) -> list[str]:
     folder = own.parent
     if own.exists():
         return []
-    outdated = filter(journal.is_outdated, sorted(folder.glob("unfinished-*.jsonl")))
+    outdated = filter(migrations.is_outdated_journal, sorted(folder.glob("unfinished-*.jsonl")))
     if earlier := writing.set_aside(folder, outdated):
         return [
             f"{folder} held the unfinished search of an earlier release, which is now in {earlier}; "

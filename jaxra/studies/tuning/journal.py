@@ -61,12 +61,6 @@ def path_of(folder: Path, problem: object) -> Path:
     return folder / f"unfinished-{digest([FORMAT_VERSION, problem])}.jsonl"
 
 
-def is_outdated(path: Path) -> bool:
-    """Whether a journal begins with an earlier format's line."""
-    with open(path, "rb") as file:
-        return file.read(100).lstrip().startswith(b'{"format_version": 1}')
-
-
 @contextlib.contextmanager
 def kept_in(path: Path) -> Iterator[Journal]:
     """The journal in this file, which is deleted once the tuning has finished."""
