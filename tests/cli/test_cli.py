@@ -134,12 +134,15 @@ def test_the_short_help_fits_a_screen_and_points_to_the_rest(capsys, command):
     assert "--battery" in full and "--battery" not in short
 
 
+@pytest.mark.filterwarnings("always:.*sets the protocol")
 def test_a_name_that_a_protocol_has_is_the_protocols_everywhere(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "crowd.py").write_text(OWN_PROTOCOL.replace("chance", "activation_probability"))
     flags = ["--protocol=crowd.py:Coin", "--activation_probability=0.25", *SHORT]
-    with pytest.warns(jaxra.JaxraWarning, match="sets the protocol's parameter"):
-        parameters = strict_json(output(capsys, "simulate", *flags))["parameters"]
+    assert main(["simulate", *flags]) == 0
+    printed = capsys.readouterr()
+    assert "sets the protocol's parameter" in printed.err
+    parameters = strict_json(printed.out)["parameters"]
     assert parameters["protocol"]["activation_probability"] == 0.25
     assert parameters["scenario"]["activation_probability"] == jaxra.Scenario().activation_probability
 
