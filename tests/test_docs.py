@@ -38,6 +38,9 @@ WITH_EXAMPLES = (
 )
 COLUMN = 78
 """Characters that fit beside the site's two menus on a laptop."""
+WIDTH = 110
+MOST_WORDS = 25_000
+"""Outside the reference. Past this, a researcher no longer reads the manual through."""
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -125,6 +128,18 @@ def test_no_table_scrolls_sideways(page):
 def test_code_fits_its_column(page):
     blocks = re.findall(r"^```\w+\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
     assert [line for block in blocks for line in block.splitlines() if len(line) > COLUMN] == []
+
+
+@each_page
+def test_prose_is_wrapped_at_one_width(page):
+    unwrapped = r"^```.*?^```|^<!-- [^\n]* -->\n\n.*?^<!-- end -->|^(\||\$\$|!\[)[^\n]*"
+    prose = re.sub(unwrapped, "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+    assert [line for line in prose.splitlines() if len(line) > WIDTH] == []
+
+
+def test_the_manual_stays_short():
+    manual = set((ROOT / "docs").glob("*.md")) - set(reference.PAGES)
+    assert sum(len(page.read_text("utf-8").split()) for page in manual) <= MOST_WORDS
 
 
 def test_commands_have_valid_flags(tmp_path, monkeypatch):
