@@ -29,7 +29,7 @@ import re, jaxra
 from jaxra.backend import compiling, in_place
 from jaxra.engine import loop
 from jaxra.run.batch import Batch
-from jaxra.run.job import Settings, job_of
+from jaxra.run.job import RunOptions, job_of
 
 class Reader(compiling.Precompiler):
     def __call__(self, function, *arguments, **static):
@@ -42,7 +42,7 @@ class Reader(compiling.Precompiler):
         return super().__call__(function, *arguments, **static)
 
 for changes in ({}, {"barring_factor": 0.5, "barring_time_ms": 400, "backoff_window": 100}):
-    job = job_of(jaxra.Baseline(), jaxra.Scenario(**changes), Settings(num_blocks=10, warmup_blocks=0))
+    job = job_of(jaxra.Baseline(), jaxra.Scenario(**changes), RunOptions(num_blocks=10, warmup_blocks=0))
     Batch(job, 0, job.plan.trials_per_batch).precompile(Reader(awaited=False))
 print(in_place.updates_in_place())
 """

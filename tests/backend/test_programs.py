@@ -21,7 +21,7 @@ SIZES = {"num_trials": 4, "num_blocks": 40, "warmup_blocks": 0}
 
 @pytest.mark.slow
 def test_a_process_with_edited_code_leaves_nothing_to_a_clean_one(tmp_path):
-    backoff = shutil.copytree(ROOT / "jaxra", tmp_path / "jaxra") / "access" / "backoff.py"
+    backoff = shutil.copytree(ROOT / "jaxra", tmp_path / "jaxra") / "model/access/backoff.py"
     clean = backoff.read_text("utf-8")
     (tmp_path / "clean.py").write_text(clean, "utf-8")
     script = f"""
