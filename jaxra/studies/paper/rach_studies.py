@@ -126,7 +126,7 @@ def _against_devices(runs: PaperRuns, devices: list[int], standard: dict[str, Re
         success.append(Curve(devices, found, style, name=name))
         delays.append(Curve(law.delay_ms, law.cdf, style, name=name))
     panels = [
-        Panel("DeviceRules", "Share admitted", success),
+        Panel("Devices", "Share admitted", success),
         Panel("Delay (ms)", "Share of admitted devices", delays, "30000 devices", {"xscale": "log"}),
     ]
     return Chart("The standard RACH: success, and the delay's distribution", panels)
