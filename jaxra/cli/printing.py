@@ -102,7 +102,7 @@ def show_runs(
     elif as_one or columns is not None:
         shown = [tables.tabulate(by_label, columns)]
     else:
-        narrow = [tables.tabulate(by_label, group) for group in tables.usual_columns(first)]
+        narrow = [tables.tabulate(by_label, group) for group in tables.usual_columns(list(by_label.values()))]
         shown = [
             dataclasses.replace(
                 each, title=each.title * (each is narrow[0]), note=each.note * (each is narrow[-1])

@@ -131,7 +131,7 @@ def play(
         collided=outcome.collided,
     )
     backoff = _backoff(protocol, cell, senders, setback, noise, station.state)
-    gives_up = late | (sends & (jnp.asarray(due.attempt) >= cell.access.max_attempts))
+    gives_up = late | (sends & (jnp.asarray(due.attempt) >= _max_attempts(protocol, cell, due)))
     fate = jnp.where(admitted, Fate.ADMITTED_ALONE.value + outcome.collided, Fate.FAILED.value * gives_up)
     retries = sends & (fate == Fate.WAITING.value)
     soundness = {
@@ -177,6 +177,13 @@ def play(
         ),
         reports=reports | {unclaimed(name, reports): values for name, values in of_protocol.items()},
     )
+
+
+def _max_attempts(protocol: Protocol, cell: Cell, due: Senders) -> ArrayLike:
+    """The attempts after which each UE gives up. The other side of a mix may have its own."""
+    if protocol._other_attempts is None or due.side is None:
+        return cell.access.max_attempts
+    return jnp.where(due.side > 0, protocol._other_attempts, cell.access.max_attempts)
 
 
 def _hold(

@@ -139,6 +139,7 @@ class Task:
         for name in (name for name in self._of_scenario if name != "barring_factor"):
             ends = [fullest.replace(**{name: end}) for end in self._controls[name] if end]
             fullest = max([fullest, *ends], key=sizing.usual_capacity)
+        fullest = Setting(self._protocol, fullest).with_attempts(max)
         return min(sizing.usual_capacity(fullest), sizing.MOST_STEP_SLOTS // fullest.network.cells_per_trial)
 
     def _steps_to_clear(self) -> int:

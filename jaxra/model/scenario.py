@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from jaxra.arrays import UserTree
@@ -205,6 +205,18 @@ class Setting(NamedTuple):
     @property
     def specs(self) -> dict[str, Spec]:
         return specs(self.scenario) | specs(self.protocol)
+
+    def with_attempts(self, choose: Callable[[int, int], int]) -> Scenario:
+        """The scenario, with the `min` or the `max` of a mix's two limits on attempts as the one for all."""
+        if (other := self.protocol._other_attempts) is None:
+            return self.scenario
+        return self.scenario.replace(max_attempts=choose(self.scenario.max_attempts, other))
+
+    def with_other_side_held(self) -> "Setting":
+        """A copy in which a mix's other side keeps its attempts when `max_attempts` changes."""
+        if not self.protocol._has_sides or self.protocol._other_attempts is not None:
+            return self
+        return self.replace(other_max_attempts=self.scenario.max_attempts)
 
     def of_scenario(self, values: Mapping[str, UserTree]) -> dict[str, UserTree]:
         """Those of these named values that belong to the scenario."""

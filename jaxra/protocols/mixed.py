@@ -16,6 +16,7 @@ from jaxra.engine.checks import check_arguments
 from jaxra.errors import InputError
 from jaxra.model.access.backoff import Backoff
 from jaxra.model.cell import Cell
+from jaxra.model.declarations import MAX_ATTEMPTS
 from jaxra.model.network.cellfree.access_points import CellFreeProtocol, SpatialProtocol
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import parameter, specs, unclaimed
@@ -51,6 +52,13 @@ class Mixed(Protocol):
     other_devices: int | None = parameter(
         None, "Devices in each cell that run it, in place of a share.", low=0, tunable=False
     )
+    other_max_attempts: int | None = parameter(
+        None,
+        "Attempts before one of its UEs gives up (default: max_attempts).",
+        low=1,
+        high=MAX_ATTEMPTS,
+        search=specs(Scenario)["max_attempts"].search,
+    )
 
     def __post_init__(self) -> None:
         for side, cls in enumerate(self._classes):
@@ -81,6 +89,10 @@ class Mixed(Protocol):
         if number is None:
             return luck < self.other_devices / tables.num_devices
         return number < self.other_devices
+
+    @property
+    def _other_attempts(self) -> int | None:
+        return self.other_max_attempts
 
     def prepare(self, scenario: Scenario, cell: Cell) -> _MixTables:
         if self.other_devices is not None and not (
@@ -170,7 +182,12 @@ class Mixed(Protocol):
 
 
 def mix(
-    first: Protocol, other: Protocol, *, share: float | None = None, num_devices: int | None = None
+    first: Protocol,
+    other: Protocol,
+    *,
+    share: float | None = None,
+    num_devices: int | None = None,
+    other_max_attempts: int | None = None,
 ) -> Protocol:
     """A protocol under which some UEs follow `other`, and the rest `first`. Results then have `by_side`.
 
@@ -181,6 +198,7 @@ def mix(
     Args:
         share: the chance that a UE follows `other`; by default a half.
         num_devices: with `persistent`, the number in each cell that do, in place of a share.
+        other_max_attempts: the attempts of those UEs; by default the scenario's `max_attempts`.
 
     Examples:
         >>> both = jaxra.mix(jaxra.SUCRe(), jaxra.SUCRe(bias=-500), share=0.1)
@@ -197,7 +215,7 @@ def mix(
                 raise InputError(f"both sides of a mix need the same {name}, which belongs to the network")
             values[in_mix] = getattr(protocol, name)
     values |= {} if share is None else {"other_share": share}
-    return cls(**values, other_devices=num_devices)
+    return cls(**values, other_devices=num_devices, other_max_attempts=other_max_attempts)
 
 
 @functools.cache
@@ -250,6 +268,14 @@ def names_in_mix(classes: _Classes) -> tuple[dict[str, str], dict[str, str]]:
             names[name] = name if name in shared else unclaimed(name, taken, prefix=prefix)
             taken.add(names[name])
     return found
+
+
+def of_other_side(protocol: Protocol) -> set[str]:
+    """The parameters that belong to a mix's other side alone. A protocol that is no mix has none."""
+    if not isinstance(protocol, Mixed):
+        return set()
+    first, other = names_in_mix(protocol._classes)
+    return set(other.values()) - set(first.values())
 
 
 def _rebuilt(first: type[Protocol], other: type[Protocol], values: dict[str, UserTree]) -> Protocol:

@@ -135,6 +135,8 @@ def _breakdowns(
         "by_origin": ByOrigin(**binned("by_origin")) if "by_origin" in sums else None,
         "by_cell": ByCell(**binned("by_cell")) if "by_cell" in sums else None,
         "by_side": by_side,
+        "first_failure": by_side and by_side.failure_probability[0],
+        "first_loss": by_side and by_side.loss_probability and by_side.loss_probability[0],
         "other_failure": by_side and by_side.failure_probability[1],
         "other_loss": by_side and by_side.loss_probability and by_side.loss_probability[1],
         "failure_map": failure_map,

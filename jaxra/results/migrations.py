@@ -139,13 +139,29 @@ def scenario_values(values: JsonObject, release: str) -> JsonObject:
     return values | ({"coherence_blocks": None} if is_unset else {})
 
 
-def with_split_mix_names(cls: type[Protocol], values: JsonObject) -> JsonObject:
-    """A mix's stored parameters. Before 0.6, one number stood for all that had the same name in the mix."""
+def mix_of_today(cls: type[Protocol], values: JsonObject, *, tuned: JsonObject) -> JsonObject:
+    """A protocol's stored parameters, which have changed only for a mix.
+
+    Before 0.6, one number stood for all that had the same name in the mix, and both sides had one limit on
+    attempts.
+
+    Args:
+        tuned: the values that were tuned with it.
+    """
     if not issubclass(cls, Mixed):
         return values
     of_other = names_in_mix(cls._classes)[1]
     split = {now: values[PREFIX + own] for own, now in of_other.items() if PREFIX + own in values}
-    return split | values
+    attempts = of_other.get("max_attempts", "other_max_attempts")
+    if attempts in values:
+        return split | values
+    return split | values | {"other_max_attempts": tuned.get("max_attempts")}
+
+
+def without_newer_defaults(protocol: Protocol, values: JsonObject) -> JsonObject:
+    """A protocol's parameters as the keys of its stored points count them. Before 0.6 a mix had one less."""
+    is_unset = isinstance(protocol, Mixed) and protocol.other_max_attempts is None
+    return {name: value for name, value in values.items() if not (is_unset and name == "other_max_attempts")}
 
 
 def sizes_of_first_release(stored: JsonObject, scenario: Scenario) -> JsonObject:

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from jaxra.docstrings import explained
@@ -75,8 +75,14 @@ class Result(PerUE, Tabular):
         worst_of=("by_gain", "loss_probability"),
     )
     """The same over the deciles of β."""
-    other_loss: Estimate | None = Section.FAIRNESS.metric("Loss under the other protocol")
-    """With `persistent` under a `mix`, the `loss_probability` of its other side."""
+    first_loss: Estimate | None = Section.FAIRNESS.metric(
+        "Loss under the first protocol", heading="Lost, first side"
+    )
+    """With `persistent` under a `mix`, the `loss_probability` of its first side."""
+    other_loss: Estimate | None = Section.FAIRNESS.metric(
+        "Loss under the other protocol", heading="Lost, other side"
+    )
+    """The same for its other side."""
     starved_share: Estimate | None = Section.FAIRNESS.metric(
         "Share of devices that starve", heading="Starved"
     )
@@ -101,10 +107,14 @@ class Result(PerUE, Tabular):
         worst_of=("by_gain", "failure_probability"),
     )
     """The highest failure of a decile of β."""
-    other_failure: Estimate | None = Section.FAIRNESS.metric(
-        "Failure under the other protocol", loss="other_loss"
+    first_failure: Estimate | None = Section.FAIRNESS.metric(
+        "Failure under the first protocol", heading="Failure, first side", loss="first_loss"
     )
-    """Under a `mix`, the failure of its other side alone, as an objective for a cheat; else None."""
+    """Under a `mix`, the failure of its first side alone; else None."""
+    other_failure: Estimate | None = Section.FAIRNESS.metric(
+        "Failure under the other protocol", heading="Failure, other side", loss="other_loss"
+    )
+    """The same for its other side."""
     jain_index: Estimate = Section.FAIRNESS.metric("Jain's index", better_when_high=True)
     """(Σ s)² / (n Σ s²) over the rings' chances of admission s; over the deciles if distances are unknown."""
     delay_p10_ms: Estimate = Section.DELAY.metric("Delay, 10th percentile", "ms", quantile=0.1)
@@ -228,7 +238,7 @@ class Result(PerUE, Tabular):
         values = {name: metric_of(self, name).value for name in METRICS if name != "failure_probability"}
         yield from (name for name, value in values.items() if math.isnan(value))
         yield from ("mean_delay_blocks", "clearing_blocks")  # each has a twin in ms
-        if scenario.max_attempts == 1:
+        if self.attempts_histogram.value.size == 1:
             yield from ("mean_attempts", "mean_attempts_admitted")
             if not self.mean_delay_ms.value:
                 yield from (name for name, metric in METRICS.items() if metric.section is Section.DELAY)
@@ -254,6 +264,7 @@ METRICS = declared_in(Result)
 SHORT_NAMES = {metric.short_name: name for name, metric in METRICS.items() if metric.short_name}
 FAILURES = {each for name, metric in METRICS.items() if metric.loss for each in (name, metric.loss)}
 """The metrics that count what was not delivered: each failure, and its twin among devices."""
+OF_SIDES = ("first_failure", "other_failure")
 
 
 def metrics_of(*, in_burst: bool) -> dict[str, Metric]:
@@ -269,6 +280,12 @@ def metric_named(argument: str, name: str, scenario: Scenario) -> str:
             f"{argument} must name {', '.join(SHORT_NAMES)} or a metric of a Result, got {name!r}"
         )
     return (METRICS[metric].loss or metric) if scenario.persistent else metric
+
+
+def failures_of_sides(results: Iterable[Result]) -> list[str]:
+    """The metrics of what each side of a mix does not deliver, if any of the results is of one."""
+    mixes = [each.scenario for each in results if each.by_side is not None]
+    return [metric_named("columns", name, each) for each in mixes[:1] for name in OF_SIDES]
 
 
 def metric_of(result: Result, name: str) -> Estimate:

@@ -73,12 +73,16 @@ def read(path: FilePath, cls: type[Protocol] | None = None) -> tuple[Protocol, d
         raise InputError(f"{os.fspath(path)} holds {1 + len(others)} protocols; give each a file of its own")
     try:
         protocol = protocol_in(stored, cls)
-        tuned = stored.get("params", {} if "versions" in stored else stored["parameters"].get("scenario", {}))
-        changes = {name: value for name, value in tuned.items() if name not in specs(protocol)}
+        changes = {name: value for name, value in _tuned_in(stored).items() if name not in specs(protocol)}
         check_names(changes, specs(Scenario), "Scenario")
         return protocol, {name: specs(Scenario)[name].check(name, value) for name, value in changes.items()}
     except (InputError, AttributeError) as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
+
+
+def _tuned_in(stored: JsonObject) -> JsonObject:
+    """The tuned values in a protocol's or a tuning's file. A result's holds its whole scenario, and none."""
+    return stored.get("params", {} if "versions" in stored else stored["parameters"].get("scenario", {}))
 
 
 def read_json(path: FilePath) -> list[JsonObject]:
@@ -104,9 +108,9 @@ def protocol_in(stored: JsonObject, cls: type[Protocol] | None = None) -> Protoc
         cls = cls or naming.stored_class(str(stored.get("protocol_class") or stored["protocol"]))
         values = dict(stored["parameters"]["protocol"])
         values |= {name: value for name, value in stored.get("params", {}).items() if name in values}
+        values = migrations.mix_of_today(cls, values, tuned=_tuned_in(stored))
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"it describes no protocol ({type(error).__name__}: {error})") from None
-    values = migrations.with_split_mix_names(cls, values)
     check_names(values, specs(cls), f"protocol {cls.name}")
     defaults = fields.defaults(cls)
     if missing := specs(cls).keys() - values.keys() - defaults.keys():

@@ -13,7 +13,14 @@ from jaxra.parameters import check_kind, check_names, listed_names, specs
 from jaxra.results import summary
 from jaxra.results.estimates import Estimate
 from jaxra.results.metrics import shown_energy, shown_failure
-from jaxra.results.result import METRICS, SHORT_NAMES, Result, heading_of_runs, metric_named
+from jaxra.results.result import (
+    METRICS,
+    SHORT_NAMES,
+    Result,
+    failures_of_sides,
+    heading_of_runs,
+    metric_named,
+)
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 
@@ -135,20 +142,19 @@ def tabulate(results: Sequence[Result] | Mapping[str, Result], columns: Columns 
     return table_of(
         ("Protocol", labels),
         offered,
-        [name for group in usual_columns(first) for name in group] if columns is None else columns,
+        [name for group in usual_columns(listed) for name in group] if columns is None else columns,
         title=heading_of_runs(listed) if share_a_scenario else "",
         note=energy_note(first),
     )
 
 
-def usual_columns(result: Result) -> list[list[str]]:
+def usual_columns(results: Sequence[Result]) -> list[list[str]]:
     """The usual columns of several results, in groups that each fit a terminal's 80 characters."""
+    result = results[0]
     worst = "worst_decile" if result.by_distance is None else "worst_ring"
-    failure, worst, other = (
-        metric_named("columns", name, result.scenario) for name in ("failure", worst, "other_failure")
-    )
+    failure, worst = (metric_named("columns", name, result.scenario) for name in ("failure", worst))
     of_devices = [["mean_age_blocks", "too_old_probability", "starved_share"]] * result.scenario.persistent
-    of_sides = [[other]] * (result.other_failure is not None)
+    of_sides = filter(None, [failures_of_sides(results)])
     outage = ["outage_share"] * (result.outage_share is not None)
     costs = ["mean_attempts", shown_energy(result)]
     return [[failure, *outage, worst, "difference"], *of_devices, *of_sides, costs]

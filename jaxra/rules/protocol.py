@@ -113,6 +113,11 @@ class Protocol(abc.ABC):
         """In a mix, whether each new UE follows the other protocol. `number` counts a cell's devices."""
         return None
 
+    @property
+    def _other_attempts(self) -> int | None:
+        """In a mix, the attempts of the other side's UEs, unless they have the scenario's."""
+        return None
+
     def _further_rules(self, contest: Contest) -> dict[str, tuple[object, ...]]:
         """For the dry run: a subclass's own rules that return a Verdict, with made-up arguments."""
         return {}

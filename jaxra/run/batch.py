@@ -18,6 +18,7 @@ from jaxra.engine.scan import CellStates
 from jaxra.engine.table import NEVER_USED, Fate
 from jaxra.errors import InputError
 from jaxra.model.access.backoff import MAX_WAIT_BLOCKS
+from jaxra.model.scenario import Setting
 from jaxra.results.devices import with_device_sums
 from jaxra.results.sums import HostBatchSums, HostRunSums
 from jaxra.rules.protocol import Protocol
@@ -126,7 +127,7 @@ class Batch:
 
     def add_to(self, run_sums: HostRunSums) -> None:
         scenario = self.job.scenario
-        own = self.sums.by_name(scenario.max_attempts)
+        own = self.sums.by_name(Setting(self.job.protocol, scenario).with_attempts(max).max_attempts)
         if scenario.persistent and (carried := self._left_on_device()) is not None:
             assert carried.device_sums is not None
             with jax.default_device(self._device):

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from jaxra.model.access.rules import Shortcut
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.protocols import Baseline
 from jaxra.rules.protocol import Protocol, overrides
 
@@ -138,6 +138,8 @@ class Demand:
         cls, scenario: Scenario, protocol: Protocol | None = None, *, shortcut: Shortcut | None = None
     ) -> "Demand":
         """A scenario's demand. `shortcut` is the way past barring, if that is not to be the quickest."""
+        if protocol is not None:
+            scenario = Setting(protocol, scenario).with_attempts(max)
         traffic = scenario.traffic
         access = scenario.access
         holds_back = protocol is not None and overrides(protocol, "hold_back")

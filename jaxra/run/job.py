@@ -21,7 +21,7 @@ from jaxra.errors import InputError
 from jaxra.model.access.rules import Shortcut
 from jaxra.model.cell import Cell
 from jaxra.model.receivers.base import admits_one_per_pilot
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_fields, parameter
 from jaxra.results import sums
 from jaxra.rules.protocol import Protocol
@@ -139,7 +139,8 @@ class RunOptions:
             )
         if traffic.known_rate is not None:
             one_per_pilot = admits_one_per_pilot(protocol, network.receiver(protocol))
-            scenario.access.check_rate(traffic.known_rate, one_per_pilot=one_per_pilot)
+            fewest = Setting(protocol, scenario).with_attempts(min)
+            fewest.access.check_rate(traffic.known_rate, one_per_pilot=one_per_pilot)
         if self.warmup_blocks is None or self.num_blocks is None:
             scenario.access.check_device_waits()
         demand = Demand.of(scenario, protocol, shortcut=shortcut)

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from jaxra.backend import compiling
 from jaxra.backend.tracing import TraceCache
 from jaxra.errors import Concern, Note, concern_of
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.results import measuring
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
@@ -139,7 +139,12 @@ class Running:
         control = settings.has_target
         return Result(
             **measuring.measure(
-                trials.sums, scenario, job.cell, num_blocks=num_blocks, step=step, control=control
+                trials.sums,
+                Setting(job.protocol, scenario).with_attempts(max),
+                job.cell,
+                num_blocks=num_blocks,
+                step=step,
+                control=control,
             ),
             protocol=job.protocol,
             scenario=scenario,

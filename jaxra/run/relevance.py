@@ -13,7 +13,7 @@ from jaxra.model.access.backoff import WAITS
 from jaxra.model.cell import Cell
 from jaxra.model.declarations import BATTERY, DEVICES, GROUPS, NEIGHBOURS, names_in
 from jaxra.model.receivers.sinr import SinrReceiver
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import Reasons
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol, overrides
@@ -42,7 +42,7 @@ def assess(
     reasons = [
         *(() if retries else _without_retries(cell)),
         *scenario.network.idle_settings(protocol),
-        *scenario.access.idle_settings(),
+        *Setting(protocol, scenario).with_attempts(max).access.idle_settings(),
         *scenario.traffic.idle_settings(),
         *(() if scenario.persistent else [(names_in(DEVICES, BATTERY), "without persistent")]),
         *([(LogFormat._fields, "without arrival_times_ms")] if scenario.arrival_times_ms is None else ()),
@@ -74,6 +74,7 @@ def _without_retries(cell: Cell) -> Reasons:
         names_in(*(group for group in GROUPS if not group.in_one_block)),
         "on single collisions of fresh UEs",
     )
+    yield ["other_max_attempts"], "on single collisions of fresh UEs"
     if not cell.neighbours.is_fixed:
         yield ["neighbour_power"], "on single collisions, in which every attempt is a first one"
     if not cell.may_read("access_class"):

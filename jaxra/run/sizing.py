@@ -21,7 +21,7 @@ from jaxra.engine.state import Sizes
 from jaxra.errors import InputError
 from jaxra.model.access.rules import Shortcut
 from jaxra.model.network.base import Footprint
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_number
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.run.demand import USUAL_ATTEMPTS, Demand
@@ -345,6 +345,7 @@ def for_candidates(usual: Plan) -> Plan:
 
 def for_steps(protocol: Protocol, scenario: Scenario, *, num_cells: int, capacity: int | None) -> Sizes:
     """The sizes of `step`, which runs one block at a time, and cannot grow a buffer."""
+    scenario = Setting(protocol, scenario).with_attempts(max)
     demand = Demand.of(scenario)
     traffic = scenario.traffic
     shortcut = scenario.access.shortcut(holds_back=overrides(protocol, "hold_back"), is_steered=True)

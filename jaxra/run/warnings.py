@@ -7,7 +7,7 @@ from scipy import special
 from jaxra.model import detection
 from jaxra.model.cell import Cell
 from jaxra.model.network.model_cell import ModelCell
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
 from jaxra.run import levelling, settling
@@ -187,10 +187,16 @@ def could_jam(scenario: Scenario) -> bool:
 def _hidden_regime(result: Result, trials: Trials) -> list[str]:
     """A warning if all trials flow at a load that could jam, and a few that start from overload do not."""
     scenario = result.scenario
+    most_attempts = Setting(result.protocol, scenario).with_attempts(max)
     demand = trials.job.demand
     regimes = settling.Regimes.of(trials.sums)
     all_flow = regimes.flowing > 2 * regimes.between and not regimes.collapsed
-    if all_flow and could_jam(scenario) and result.start == "empty" and demand.stay <= _LONGEST_PROBED_STAY:
+    if (
+        all_flow
+        and could_jam(most_attempts)
+        and result.start == "empty"
+        and demand.stay <= _LONGEST_PROBED_STAY
+    ):
         probed = trials.probe_from_overload()
         if probed.collapsed == sum(probed) > 0:
             return [

@@ -51,6 +51,42 @@ def test_each_side_fails_as_the_closed_form_says_along_a_sweep():
     assert study.other_failure.values.tolist() == study.failure_probability_by_side.values[:, 1].tolist()
 
 
+@pytest.mark.parametrize(("first", "other"), [(1, 3), (4, 2)])
+def test_each_side_has_its_own_attempts(first, other):
+    # Lone UEs that repeat with the chance 0.2 fail n attempts with the chance 0.8ⁿ.
+    lone = Scenario(num_ues=1000, num_pilots=4096, max_attempts=first, retry_probability=0.9)
+    both = mix(Coin(), Coin(), other_max_attempts=other)
+    result = jaxra.simulate(both, lone, num_trials=16, num_blocks=256, warmup_blocks=64)
+    attempts = np.array([first, other])
+    assert_agrees(result.by_side.failure_probability, 0.8**attempts)
+    assert_agrees(result.by_side.mean_attempts, (1 - 0.8**attempts) / 0.2)
+    assert result.attempts_histogram.value.size == attempts.max()
+    assert result.attempts_histogram.value.sum() == pytest.approx(1)
+    assert {"Failure, first side", "Failure, other side"} <= set(jaxra.tabulate([result]).header)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*ended on its bound")
+def test_the_other_side_is_tuned_only_if_asked():
+    rivals = {"coin": mix(Coin(), Coin(chance=0.9)), "plain": mix(Baseline(), Coin(chance=0.9))}
+    found = jaxra.compare(rivals, CROWD.replace(max_attempts=3), budget=400_000, num_trials=8)
+    for row in found.rankings[0].order:
+        assert not any(name.startswith("other_") for name in row.params)
+        assert (row.result.protocol.other_chance, row.result.protocol.other_max_attempts) == (0.9, 3)
+        assert row.result.scenario.max_attempts == 1
+        assert row.result.by_side.mean_attempts.value[1] > 2
+    assert "Failure, other side" in str(found)
+    asked = jaxra.tune(rivals["plain"], CROWD.replace(max_attempts=2), params=["other_max_attempts"])
+    assert asked.params == {"other_max_attempts": 1} and asked.scenario.max_attempts == 2
+
+
+def test_a_mix_that_was_tuned_before_its_sides_had_their_own_attempts_keeps_one_limit(tmp_path):
+    parameters = {"protocol": {"other_share": 0.5, "other_devices": None}, "scenario": {"max_attempts": 3}}
+    stored = {"format_version": 1, "protocol_class": "baseline+baseline", "parameters": parameters}
+    (tmp_path / "mix.json").write_text(json.dumps(stored))
+    assert storing.read(tmp_path / "mix.json")[0].other_max_attempts == 3
+
+
 @pytest.mark.parametrize(
     "protocol", [jaxra.LearnedNet(), jaxra.Hybrid(), ACBPC()], ids=lambda each: each.name
 )

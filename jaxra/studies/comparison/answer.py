@@ -16,7 +16,7 @@ from jaxra.plots.charts import Chart, Curve, Panel
 from jaxra.plots.styles import axis_label
 from jaxra.results import provenance, summary, tables
 from jaxra.results.estimates import stack
-from jaxra.results.result import METRICS
+from jaxra.results.result import METRICS, failures_of_sides
 from jaxra.rules import fields
 from jaxra.studies.comparison.ranking import TIE, Case, Ranking, Row, usual_metrics
 
@@ -97,7 +97,8 @@ class Comparison(Tabular):
             of_goals = (name for each in self.rankings for name in each.case.goal.metrics)
             failure, *usual = usual_metrics(first)
             outage = ["outage_share"] * (first.outage_share is not None)
-            columns = ["params", *dict.fromkeys([failure, *outage, *usual, *of_goals]), "difference"]
+            sides = failures_of_sides(row.result for row in self.rankings[0].rows)
+            columns = ["params", *dict.fromkeys([failure, *outage, *sides, *usual, *of_goals]), "difference"]
         parts = [self._table_of(ranking, columns) for ranking in self.rankings]
         rows: list[Sequence[object]] = []
         notes = []

@@ -21,7 +21,7 @@ from jaxra.studies.comparison.ranking import Case, Ranking, Row, cases_of
 from jaxra.studies.sweeping import execution, grid
 from jaxra.studies.tuning import problem, review
 from jaxra.studies.tuning.objectives import Objective, check_measured
-from jaxra.studies.tuning.space import real_parameters
+from jaxra.studies.tuning.space import usual_parameters
 
 
 @entry_point
@@ -46,7 +46,8 @@ def compare(
 ) -> Comparison:
     """Tune each protocol for one objective on one budget, and say which is better.
 
-    Each protocol's floats and arrays are tuned, and so is `max_attempts`, anew in every case.
+    Each protocol's floats and arrays are tuned, and so is `max_attempts`, anew in every case. The other
+    side of a mix stays as it is, unless `params` names its parameters.
 
     Args:
         protocols: two or more, as a list or a mapping from labels to protocols.
@@ -151,8 +152,9 @@ def _entry(
     starts = tuple(dict.fromkeys(each.start for each in twins))
     for start in starts:
         dataclasses.replace(settings, start=start).plan(protocol, scenario)
-    usual = [name for name in (*real_parameters(protocol), "max_attempts") if name not in pin]
+    usual = [name for name in (*usual_parameters(protocol), "max_attempts") if name not in pin]
     added = [name for name in params if name in Setting(protocol, scenario).specs]
+    protocol = problem.ready_to_tune(Setting(protocol, scenario), [*usual, *added]).protocol
     names = tuple(dict.fromkeys([*problem.acting(usual, protocol, scenario), *added]))
     return Entry(
         protocol=protocol,

@@ -11,7 +11,7 @@ import numpy as np
 from jaxra.backend.tracing import TraceCache
 from jaxra.errors import InputError
 from jaxra.model.receivers.base import admits_one_per_pilot
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_number
 from jaxra.results.estimates import Estimate, binomial
 from jaxra.results.metrics import shown_failure
@@ -138,7 +138,7 @@ class Loads:
 
     def _overflows(self, load: int) -> bool:
         """Whether a barring controller's queue would grow for ever, which `simulate` refuses."""
-        scenario = self.scenario.replace(num_ues=load)
+        scenario = Setting(self.protocol, self.scenario.replace(num_ues=load)).with_attempts(min)
         rate = scenario.traffic.known_rate
         one_per_pilot = admits_one_per_pilot(self.protocol, scenario.network.receiver(self.protocol))
         return rate is not None and scenario.access.would_overflow(rate, one_per_pilot=one_per_pilot)

@@ -269,7 +269,7 @@ def _array_label(value: object) -> str:
 def _changed(owner: Protocol | Scenario | RunOptions) -> JsonObject:
     values = to_json(owner.to_dict()) if hasattr(owner, "to_dict") else dataclasses.asdict(owner)
     if isinstance(owner, Protocol) and naming.is_users(owner):
-        return values
+        return migrations.without_newer_defaults(owner, values)
     defaults = {name: migrations.former_value(type(owner), name) for name in values}
     return {name: value for name, value in values.items() if value != defaults[name]}
 

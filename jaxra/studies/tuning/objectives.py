@@ -12,7 +12,7 @@ from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number
 from jaxra.results.estimates import Estimate, normal
 from jaxra.results.metrics import shown_failure
-from jaxra.results.result import FAILURES, METRICS, Result, metric_named, metric_of
+from jaxra.results.result import FAILURES, METRICS, OF_SIDES, Result, metric_named, metric_of
 from jaxra.results.storing import estimate_in
 from jaxra.results.tables import difference
 from jaxra.rules.protocol import Protocol
@@ -103,7 +103,7 @@ def goal_of(
 def check_measured(metrics: Iterable[str], scenario: Scenario, protocol: Protocol) -> None:
     missing = scenario.network.missing_metrics() | scenario.traffic.missing_metrics()
     if not protocol._has_sides:
-        missing |= dict.fromkeys(("other_failure", "other_loss"), "a mix of two protocols")
+        missing |= dict.fromkeys((*OF_SIDES, *(METRICS[n].loss for n in OF_SIDES)), "a mix of two protocols")
     for name in metrics:
         if name in missing:
             raise InputError(f"{name} needs {missing[name]}")

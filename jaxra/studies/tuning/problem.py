@@ -181,6 +181,7 @@ def pose(
     check_kind("bounds", bounds, Mapping | None, "a mapping from names to (low, high)")
     if "backoff_window" in (params or ()) and "backoff_window" not in specs(protocol):
         scenario = _with_backoff_window(scenario)
+    protocol = ready_to_tune(Setting(protocol, scenario), params or ()).protocol
     space = space_of(protocol, scenario, params, bounds or {})
     scenarios = at_loads(scenario, loads)
     check_measured(goal.metrics, scenario, protocol)
@@ -191,6 +192,12 @@ def pose(
         protocol=protocol, scenarios=scenarios, space=space, goal=goal, num_trials=num_trials
     )
     return PosedProblem(evaluator, scenario, notes)
+
+
+def ready_to_tune(setting: Setting, names: Iterable[str]) -> Setting:
+    """The setting, in which a mix's sides have separate attempts if those of either are to be tuned."""
+    tunes_attempts = not {"max_attempts", "other_max_attempts"}.isdisjoint(names)
+    return setting.with_other_side_held() if tunes_attempts else setting
 
 
 def acting(names: Sequence[str], protocol: Protocol, scenario: Scenario) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxra.errors import Concern, Note
 from jaxra.io.writing import JsonObject
+from jaxra.model.scenario import Setting
 from jaxra.results.metrics import Section
 from jaxra.results.result import FAILURES, METRICS, metric_of
 from jaxra.rules.protocol import overrides
@@ -129,7 +130,7 @@ def _no_recovery(evaluator: Evaluator, after: Score, seed: int) -> list[str]:
     for own in after.results:
         scenario = own.scenario
         failure = own.failure_probability
-        if settled.obstacle(scenario) or not could_jam(scenario):
+        if settled.obstacle(scenario) or not could_jam(Setting(own.protocol, scenario).with_attempts(max)):
             continue
         settings = RunOptions(seed, num_trials=own.run_settings["num_trials"], start="overload")
         plan = settings.plan(own.protocol, scenario)[1]

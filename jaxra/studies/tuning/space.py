@@ -12,6 +12,7 @@ from jaxra.arrays import UserTree
 from jaxra.errors import InputError
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import Spec, check_names, check_number, listed_names, specs
+from jaxra.protocols.mixed import of_other_side
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.studies.tuning.search.box import Box
@@ -59,8 +60,8 @@ class Space:
 
     @property
     def _counts_attempts(self) -> np.ndarray:
-        """Whether each number is `max_attempts`, whose values above the usual are dear to try."""
-        return (self.owners == "max_attempts") & ("max_attempts" in self.of_scenario)
+        """Whether each number limits the attempts, so that its values above the usual are dear to try."""
+        return np.isin(self.owners, [*self.of_scenario & {"max_attempts"}, "other_max_attempts"])
 
     @functools.cached_property
     def start(self) -> np.ndarray:
@@ -124,7 +125,7 @@ def space_of(
     """The named parameters, or all of the protocol's floats and arrays, with `bounds` as their ranges."""
     setting = Setting(protocol, scenario)
     known = setting.specs
-    names = listed_names("params", real_parameters(protocol) if names is None else names)
+    names = listed_names("params", usual_parameters(protocol) if names is None else names)
     check_names(names, known, f"protocol {protocol.name}")
     values = setting.values(names)
     of_scenario = frozenset(setting.of_scenario(values))
@@ -136,9 +137,10 @@ def space_of(
             hint = " until it has a value to start from" if unset else "; sweep it"
             raise InputError(f"the parameter {name} cannot be tuned{hint}")
     if not names:
+        example = min(real_parameters(protocol), default="barring_factor")
         raise InputError(
-            f"protocol {protocol.name} has no parameter that can be tuned; "
-            "name one of the scenario's in params, such as barring_factor"
+            f"protocol {protocol.name} has no parameter that can be tuned unasked; "
+            f"name one in params, such as {example}"
         )
     check_names(bounds, names, "bounds: this tuning")
     rows = [_range(name, known[name], _flat(values[name]), bounds.get(name)) for name in names]
@@ -159,6 +161,11 @@ def space_of(
 
 def _are_numbers(*values: UserTree) -> bool:
     return all(isinstance(value, float | int) for value in values)
+
+
+def usual_parameters(protocol: Protocol) -> list[str]:
+    """The parameters that are tuned unless others are named. A mix's other side stays as it is."""
+    return [name for name in real_parameters(protocol) if name not in of_other_side(protocol)]
 
 
 def real_parameters(protocol: Protocol) -> list[str]:

@@ -13,7 +13,7 @@ from jaxra.io.writing import FilePath, JsonObject
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.results import provenance, storing, summary
 from jaxra.results.metrics import shown_energy
-from jaxra.results.result import METRICS
+from jaxra.results.result import METRICS, failures_of_sides
 from jaxra.rules.protocol import Protocol
 from jaxra.studies.tuning.objectives import USUAL_METRICS, Score
 from jaxra.studies.tuning.review import ModelGap
@@ -76,7 +76,8 @@ class Tuned(Tabular):
             for name, value in self.params.items()
         ]
         with_data = [shown_energy(run) for run in self.after.results]
-        usual = [self.after.undelivered_metric, *USUAL_METRICS[:4], *with_data]
+        sides = failures_of_sides(self.after.results)
+        usual = [self.after.undelivered_metric, *sides, *USUAL_METRICS[:4], *with_data]
         for metric in dict.fromkeys([*usual, *self.objective, *self.caps]):
             rows.append([METRICS[metric].label, self.before.mean(metric), self.after.mean(metric)])
         return TextTable(

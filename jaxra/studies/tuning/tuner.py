@@ -119,7 +119,7 @@ def tune_quietly(
             return _tuned(evaluator, scenario, options, choice, notes)
         how = [options.method, options.num_steps, options.seed, *filter(None, [options.budget])]
         call = journal.digest([folder.lasting_identity(evaluator), goal.weights, goal.caps, how])
-        if (tuned := folder.finished(place, call, protocol, scenario)) is not None:
+        if (tuned := folder.finished(place, call, evaluator.protocol, scenario)) is not None:
             return tuned
         own_journal = folder.journal_of(evaluator, place)
         notes += folder.clear_the_way(own_journal)
