@@ -44,6 +44,8 @@ class Metric(NamedTuple):
     short_name: str = ""
     """What an objective or a column may call it."""
     better_when_high: bool = False
+    follows: str = ""
+    """The metric after which it is listed, if that is not the one declared before it."""
     loss: str = ""
     """Of a failure, its twin among devices, which also counts the packets that queues drop."""
     worst_of: tuple[str, str] | None = None
@@ -63,7 +65,9 @@ class Metric(NamedTuple):
 def declared_in(owner: Any) -> dict[str, Metric]:
     """The metrics among a dataclass's fields, section by section."""
     found = {each.name: each.metadata["metric"] for each in dataclasses.fields(owner) if each.metadata}
-    return {name: metric for part in Section for name, metric in found.items() if metric.section is part}
+    declared = list(found)
+    in_order = sorted(found, key=lambda name: declared.index(found[name].follows or name))
+    return {name: found[name] for part in Section for name in in_order if found[name].section is part}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

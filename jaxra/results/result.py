@@ -55,7 +55,9 @@ _REPORTS = {
 class Result(PerUE, Tabular):
     """The metrics of one protocol in one scenario. Standard errors come from independent trials."""
 
-    outage_share: Estimate | None = Section.ACCESS.metric("Share of UEs in outage", heading="In outage")
+    outage_share: Estimate | None = Section.ACCESS.metric(
+        "Share of UEs in outage", heading="In outage", follows="failure_probability"
+    )
     """The exact share of a population's arrivals that have no path, and so fail; None if there are none."""
     admissions_per_block: Estimate = Section.ACCESS.metric(
         "Admissions", "UEs per block", better_when_high=True
