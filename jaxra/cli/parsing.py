@@ -23,7 +23,7 @@ from jaxra.protocols.mixed import mix
 from jaxra.protocols.naming import protocol_class
 from jaxra.results import storing
 from jaxra.rules import fields
-from jaxra.rules.protocol import Protocol
+from jaxra.rules.protocol import Protocol, carrying
 
 _PRESET_PROTOCOLS = {
     "tr37868": "baseline",
@@ -136,7 +136,7 @@ def parse(name: str, command: Command, argv: Sequence[str]) -> ParsedCall | None
         keywords={flag: values[flag] for flag in values.keys() & of_function.keys() - command.flags.keys()},
         own={flag: values.get(flag, default) for flag, (_, default) in command.flags.items()},
         protocols=[each.build(given) for each in chosen],
-        scenario=_scenario(changes, chosen, swept),
+        scenario=_scenario(changes, swept),
         given=frozenset(given),
     )
 
@@ -169,16 +169,10 @@ def _flags_beside(
     )
 
 
-def _scenario(changes: dict[str, object], chosen: "Sequence[_Chosen]", swept: Iterable[str]) -> Scenario:
-    """The preset with the flags' changes, and with what was tuned together with a protocol."""
-    for each in chosen:
-        for parameter in each.scenario.keys() - changes.keys():
-            if len(chosen) > 1:
-                raise InputError(
-                    f"a protocol was tuned with its own {parameter}; run it alone, or set --{parameter}"
-                )
-            changes[parameter] = each.scenario[parameter]
-    return Scenario(**preset_parameters(str(changes.pop("preset", "acbpc")), changes, swept))
+def _scenario(changes: dict[str, object], swept: Iterable[str]) -> Scenario:
+    """The preset with the flags' changes."""
+    values = preset_parameters(str(changes.pop("preset", "acbpc")), changes, swept)
+    return Scenario(**values, _named=frozenset(changes))
 
 
 def _common_sections(
@@ -216,7 +210,7 @@ class _Chosen:
 
     cls: type[Protocol]
     parameters: dict[str, Any]
-    scenario: dict[str, float]
+    scenario: Mapping[str, float]
 
     def build(self, given: Mapping[str, Any]) -> Protocol:
         values = {name: given[name] for name in specs(self.cls) if name in given}
@@ -230,19 +224,20 @@ class _Chosen:
                     values[name] = fields.restored(name, json.loads(text), default)
                 except json.JSONDecodeError:
                     raise InputError(f"{name} must be written as JSON, as in [0.5,1.5]") from None
-        return self.cls(**self.parameters | values)
+        not_overruled = {name: value for name, value in self.scenario.items() if name not in given}
+        return carrying(self.cls(**self.parameters | values), not_overruled)
 
 
 def _chosen(item: str) -> _Chosen:
     sides = item.split("+")
     if len(sides) == 2 and any(each.lower().endswith(".json") for each in sides) and not Path(item).exists():
         first, other = map(_chosen, sides)
-        both = mix(first.build({}), other.build({}))
-        return _Chosen(type(both), both.to_dict(), other.scenario | first.scenario)
-    if not item.lower().endswith(".json"):
+        protocol = mix(first.build({}), other.build({}))
+    elif item.lower().endswith(".json"):
+        protocol = storing.load_protocol(item)
+    else:
         return _Chosen(protocol_class(item), {}, {})
-    protocol, changes = storing.read(item)
-    return _Chosen(type(protocol), protocol.to_dict(), changes)
+    return _Chosen(type(protocol), protocol.to_dict(), protocol._tuned_with)
 
 
 def _early(arguments: Sequence[Argument], names: tuple[str, ...], default: str) -> str:

@@ -12,7 +12,7 @@ from jaxra.backend.tracing import TraceCache
 from jaxra.engine import inspection
 from jaxra.errors import InputError
 from jaxra.model.cell import Cell, cell_of
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_names, specs
 from jaxra.rules.protocol import Protocol
 
@@ -45,6 +45,11 @@ def check_arguments(protocol: Protocol, scenario: Scenario | None) -> Scenario:
     if not isinstance(scenario, Scenario | None):
         raise InputError(f"scenario must be a jaxra.Scenario, got {scenario!r}")
     return scenario or Scenario()
+
+
+def checked_setting(protocol: Protocol, scenario: Scenario | None) -> Setting:
+    """Those two arguments, checked, with the settings that a tuned protocol brings along."""
+    return Setting.of(protocol, check_arguments(protocol, scenario))
 
 
 def prepare(

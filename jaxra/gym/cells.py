@@ -19,7 +19,7 @@ from gymnasium.spaces import Box
 from jax import Array, lax
 
 from jaxra.backend import compiling, loops
-from jaxra.engine.checks import check_arguments
+from jaxra.engine.checks import checked_setting
 from jaxra.errors import InputError
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import Spec, check_names, check_number, specs
@@ -69,7 +69,7 @@ class Task:
     ) -> None:
         self._protocol = protocol or Baseline()
         self._centred = Spec(kind=bool).check("centred", centred)
-        scenario = check_arguments(self._protocol, scenario or Scenario().replace(**_BURST))
+        self._protocol, scenario = checked_setting(self._protocol, scenario or Scenario().replace(**_BURST))
         usual = {"barring_factor": (_LEAST_CENTRED_FACTOR if self._centred else 0.0, 1.0)}
         self._controls = _checked_controls(controls or usual, self._protocol)
         self._of_scenario = Setting(self._protocol, scenario).of_scenario(self._controls)

@@ -1,13 +1,14 @@
 """The scenario: one flat list of parameters, and the network, traffic and access rules that own them."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from jaxra.arrays import UserTree
 from jaxra.docstrings import explained
-from jaxra.errors import InputError
+from jaxra.errors import InputError, warn
 from jaxra.io.population import Population
 from jaxra.io.traces import Listing
 from jaxra.io.writing import JsonObject
@@ -21,7 +22,7 @@ from jaxra.model.network.measured_cell import MeasuredCell
 from jaxra.model.network.model_cell import ModelCell
 from jaxra.model.traffic.kinds import KINDS, Traffic, traffic_of
 from jaxra.parameters import Spec, check_fields, check_names, explain_keywords, specs
-from jaxra.rules.protocol import Protocol
+from jaxra.rules.protocol import Protocol, carrying
 
 PRESETS: dict[str, dict[str, Any]] = {
     "acbpc": {},
@@ -112,6 +113,11 @@ class Scenario(Parameters):
         default=(), repr=False, compare=False, metadata={"internal": True}
     )
 
+    # The parameters that the user named, even at their defaults. They overrule those of a tuned protocol.
+    _named: frozenset[str] = dataclasses.field(
+        default=frozenset(), repr=False, compare=False, metadata={"internal": True}
+    )
+
     def __post_init__(self) -> None:
         inherited = [name for name in self._channel_defaults if type(getattr(self, name)) is _ChannelDefault]
         self._store(dict.fromkeys(inherited))
@@ -153,7 +159,7 @@ class Scenario(Parameters):
     @classmethod
     def preset(cls, name: str, **changes: object) -> "Scenario":
         """A named scenario, with some parameters changed: "acbpc" (the defaults), "tr37868" and others."""
-        return cls(**preset_parameters(name, changes))
+        return cls(**preset_parameters(name, changes), _named=frozenset(changes))
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some parameters changed. Those left to the channel's defaults follow the channel."""
@@ -161,7 +167,9 @@ class Scenario(Parameters):
         if "population" in changes and self.each_row_once and changes.get("each_row_once", True):
             changes.setdefault("num_ues", Parameters.num_ues)  # the new rows then set it
         still_left = tuple(name for name in self._channel_defaults if name not in changes)
-        return dataclasses.replace(self, **changes, _channel_defaults=still_left)
+        return dataclasses.replace(
+            self, **changes, _channel_defaults=still_left, _named=self._named.union(changes)
+        )
 
     def reset(self, name: str) -> "Scenario":
         """A copy with one parameter back at its default."""
@@ -185,6 +193,15 @@ class Scenario(Parameters):
         return self._channel_defaults
 
 
+def _note_keywords(initialise: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(initialise)
+    def noting(self: Scenario, **keywords: object) -> None:
+        initialise(self, **{"_named": frozenset(keywords)} | keywords)
+
+    return noting
+
+
+Scenario.__init__ = _note_keywords(Scenario.__init__)  # type: ignore[method-assign]
 explain_keywords(Scenario, "Scenario")
 
 
@@ -202,9 +219,29 @@ class Setting(NamedTuple):
     protocol: Protocol
     scenario: Scenario
 
+    @classmethod
+    def of(cls, protocol: Protocol, scenario: Scenario) -> "Setting":
+        """The protocol in the scenario, which takes what was tuned with it unless the user named that."""
+        own = {name: x for name, x in protocol._tuned_with.items() if name not in scenario._named}
+        for name, value in protocol._tuned_with.items():
+            if name not in own and (given := getattr(scenario, name)) != value:
+                warn(
+                    f"{protocol.name} was tuned with {name}={value:.4g}, but runs with the scenario's {given}"
+                )
+        setting = cls(carrying(protocol, {}), scenario)
+        if "max_attempts" in own:
+            setting = setting.with_other_side_held()
+        if own.keys() & WAITS:  # its kind of wait takes the place of a preset's
+            own = {name: getattr(Scenario, name) for name in WAITS if name not in scenario._named} | own
+        return cls(setting.protocol, scenario.replace(**own) if own else scenario)
+
     @property
     def specs(self) -> dict[str, Spec]:
         return specs(self.scenario) | specs(self.protocol)
+
+    def protocol_with(self, names: Iterable[str]) -> Protocol:
+        """The protocol, which takes along those of these parameters that are the scenario's."""
+        return carrying(self.protocol, self.of_scenario(self.values(names)))
 
     def with_attempts(self, choose: Callable[[int, int], int]) -> Scenario:
         """The scenario, with the `min` or the `max` of a mix's two limits on attempts as the one for all."""

@@ -21,7 +21,7 @@ from jaxra.model.network.cellfree.access_points import CellFreeProtocol, Spatial
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import parameter, specs, unclaimed
 from jaxra.rules.memory import first_memory
-from jaxra.rules.protocol import Protocol, overrides
+from jaxra.rules.protocol import Protocol, carrying, overrides
 from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback, Verdict
 
 PREFIX = "other_"
@@ -198,7 +198,8 @@ def mix(
     Args:
         share: the chance that a UE follows `other`; by default a half.
         num_devices: with `persistent`, the number in each cell that do, in place of a share.
-        other_max_attempts: the attempts of those UEs; by default the scenario's `max_attempts`.
+        other_max_attempts: the attempts of those UEs; by default those that `other` was tuned with, or else
+            the scenario's `max_attempts`.
 
     Examples:
         >>> both = jaxra.mix(jaxra.SUCRe(), jaxra.SUCRe(bias=-500), share=0.1)
@@ -215,7 +216,14 @@ def mix(
                 raise InputError(f"both sides of a mix need the same {name}, which belongs to the network")
             values[in_mix] = getattr(protocol, name)
     values |= {} if share is None else {"other_share": share}
-    return cls(**values, other_devices=num_devices, other_max_attempts=other_max_attempts)
+    of_cell = dict(other._tuned_with)
+    attempts = of_cell.pop("max_attempts", None)
+    for name in of_cell.keys() & first._tuned_with.keys():
+        if of_cell[name] != first._tuned_with[name]:
+            raise InputError(f"the sides of this mix were tuned with different {name}, and a cell has one")
+    values["other_max_attempts"] = attempts if other_max_attempts is None else other_max_attempts
+    both = cls(**values, other_devices=num_devices)
+    return carrying(both, {**of_cell, **first._tuned_with})
 
 
 @functools.cache

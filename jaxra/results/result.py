@@ -10,7 +10,7 @@ from jaxra.docstrings import explained
 from jaxra.errors import InputError
 from jaxra.io.display import GroupName, Tabular, TextTable
 from jaxra.io.writing import JsonObject
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import unclaimed
 from jaxra.results import provenance, summary
 from jaxra.results.estimates import Estimate
@@ -311,5 +311,5 @@ def heading_of_runs(results: Sequence[Result]) -> str:
         if traffic.reads_num_ues
         else f"The load of {traffic.chosen_by or 'a trace'}"
     )
-    lines = summary.subjects([each.protocol for each in results], first.scenario)
+    lines = summary.subjects([Setting(each.protocol, each.scenario) for each in results])
     return f"{lines}\n{load}; {sizes}{start}; seed {first.seed}"

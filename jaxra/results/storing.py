@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxra.engine.checks import check_arguments
-from jaxra.errors import InputError, warn
+from jaxra.errors import InputError
 from jaxra.io import writing
 from jaxra.io.delimited import open_text
 from jaxra.io.writing import FilePath, JsonObject
@@ -21,7 +21,7 @@ from jaxra.results import migrations, provenance
 from jaxra.results.estimates import Estimate
 from jaxra.results.result import Result
 from jaxra.rules import fields
-from jaxra.rules.protocol import Protocol
+from jaxra.rules.protocol import Protocol, carrying
 
 FORMAT_VERSION = 1
 
@@ -29,27 +29,7 @@ FORMAT_VERSION = 1
 def save_protocol(protocol: Protocol, path: FilePath) -> None:
     """Write a protocol's parameters, arrays included, for `load_protocol` and `--protocol=FILE.json`."""
     check_arguments(protocol, None)
-    write(protocol, path, {})
-
-
-def load_protocol(path: FilePath, cls: type[Protocol] | None = None) -> Protocol:
-    """Read a saved protocol, or the one in a tuning's or a result's JSON.
-
-    Args:
-        cls: its class. By default that is built in, already defined, or imported from the module it was in.
-
-    Warns:
-        JaxraWarning: if parameters of the scenario were tuned with it, which a protocol cannot carry.
-    """
-    protocol, changes = read(path, cls)
-    if changes:
-        listed = ", ".join(f"{name}={value:.4g}" for name, value in changes.items())
-        warn(f"{os.fspath(path)} was tuned together with {listed}; set that in the scenario")
-    return protocol
-
-
-def write(protocol: Protocol, path: FilePath, scenario_changes: Mapping[str, float]) -> None:
-    parameters = {"protocol": protocol.to_dict(), "scenario": dict(scenario_changes)}
+    parameters = {"protocol": protocol.to_dict(), "scenario": dict(protocol._tuned_with)}
     stored = {"format_version": FORMAT_VERSION, "protocol_class": naming.full_name(protocol)}
     stored |= provenance.to_json({"parameters": parameters})
     try:
@@ -66,8 +46,15 @@ def _same(first: object, second: object) -> bool:
     return fields.content(provenance.to_json(first)) == fields.content(provenance.to_json(second))
 
 
-def read(path: FilePath, cls: type[Protocol] | None = None) -> tuple[Protocol, dict[str, float]]:
-    """The protocol, and the scenario's parameters that were tuned with it."""
+def load_protocol(path: FilePath, cls: type[Protocol] | None = None) -> Protocol:
+    """Read a saved protocol, or the one in a tuning's or a result's JSON.
+
+    It brings along the scenario's parameters that were tuned with it, such as `max_attempts`. They act in any
+    scenario in which you have not set them yourself.
+
+    Args:
+        cls: its class. By default that is built in, already defined, or imported from the module it was in.
+    """
     stored, *others = read_json(path)
     if others:
         raise InputError(f"{os.fspath(path)} holds {1 + len(others)} protocols; give each a file of its own")
@@ -75,14 +62,16 @@ def read(path: FilePath, cls: type[Protocol] | None = None) -> tuple[Protocol, d
         protocol = protocol_in(stored, cls)
         changes = {name: value for name, value in _tuned_in(stored).items() if name not in specs(protocol)}
         check_names(changes, specs(Scenario), "Scenario")
-        return protocol, {name: specs(Scenario)[name].check(name, value) for name, value in changes.items()}
+        return carrying(protocol, {name: specs(Scenario)[name].check(name, x) for name, x in changes.items()})
     except (InputError, AttributeError) as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
 
 
 def _tuned_in(stored: JsonObject) -> JsonObject:
     """The tuned values in a protocol's or a tuning's file. A result's holds its whole scenario, and none."""
-    return stored.get("params", {} if "versions" in stored else stored["parameters"].get("scenario", {}))
+    scenario = stored["parameters"].get("scenario", {})
+    brought = {name: scenario[name] for name in stored.get("brought", ())}
+    return brought | stored.get("params", {} if "versions" in stored else scenario)
 
 
 def read_json(path: FilePath) -> list[JsonObject]:

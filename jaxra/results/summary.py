@@ -1,29 +1,48 @@
 """Protocols and scenarios in words, for the lines above a table."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from jaxra.io.display import printable
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import specs
 from jaxra.rules import fields
-from jaxra.rules.protocol import Protocol
 
 _LONGEST_VALUE = 40
 
 
-def subjects(protocols: Sequence[Protocol], scenario: Scenario) -> str:
-    """Two lines: the protocols and the scenario, each with the settings that differ from the defaults."""
-    names = printable(", ".join(map(_described, protocols)))
-    return f"Protocol{'s' if len(protocols) > 1 else ''}: {names}\n{setting(scenario)}"
+def subjects(settings: Sequence[Setting], *, without: Collection[str] = ()) -> str:
+    """Two lines: the protocols and the scenario, each with the values that differ from the defaults.
+
+    A parameter in which the scenarios differ stands with each protocol.
+
+    Args:
+        without: parameters to leave out, because the table shows them.
+    """
+    own = _differing([each.scenario for each in settings])
+    names = printable(", ".join(_described(each, own, without=without) for each in settings))
+    common = setting(settings[0].scenario, without=[*own, *without])
+    return f"Protocol{'s' if len(settings) > 1 else ''}: {names}\n{common}"
 
 
-def setting(scenario: Scenario) -> str:
+def share_a_scenario(scenarios: Sequence[Scenario]) -> bool:
+    """Whether they differ only in numbers that may be tuned with a protocol, such as its attempts."""
+    return all(
+        name != "num_ues" and specs(Scenario)[name].kind in (int, float) for name in _differing(scenarios)
+    )
+
+
+def _differing(scenarios: Sequence[Scenario]) -> list[str]:
+    first, *others = (each.to_dict() for each in scenarios)
+    return [name for name, value in first.items() if any(each[name] != value for each in others)]
+
+
+def setting(scenario: Scenario, *, without: Collection[str] = ()) -> str:
     usual = Scenario()
     values = scenario.to_dict()
     changed = {
         name: getattr(getattr(scenario, name), "file", None) or values[name]
         for name in specs(scenario)
-        if name not in ("num_ues", *scenario.left_to_channel)
+        if name not in ("num_ues", *scenario.left_to_channel, *without)
         and getattr(scenario, name) != getattr(usual, name)
     }
     text = "Scenario: the ACBPC paper's" + (f", with {printable(listed(changed))}" if changed else "")
@@ -32,14 +51,16 @@ def setting(scenario: Scenario) -> str:
     return f"{text}\n{100 * scenario.network.outage_share:.3g}% of the UEs are in outage, and always fail"
 
 
-def _described(protocol: Protocol) -> str:
+def _described(subject: Setting, of_scenario: Sequence[str], *, without: Collection[str]) -> str:
+    protocol = subject.protocol
     defaults = fields.defaults(protocol)
     changed = {
         name: getattr(protocol, name)
         for name in specs(protocol)
         if name not in defaults or fields.content(getattr(protocol, name)) != fields.content(defaults[name])
     }
-    return f"{protocol.name} ({listed(changed)})" if changed else protocol.name
+    shown = {name: x for name, x in (changed | subject.values(of_scenario)).items() if name not in without}
+    return f"{protocol.name} ({listed(shown)})" if shown else protocol.name
 
 
 def listed(settings: dict[str, object]) -> str:

@@ -138,7 +138,7 @@ def tabulate(results: Sequence[Result] | Mapping[str, Result], columns: Columns 
     failure = shown_failure(next((each for each in listed if each.loss_probability is None), first))
     gaps = ["", *(difference(each, first, failure) for each in listed[1:])]
     offered = metric_columns(listed) | {"difference": (f"{METRICS[failure].column} − {labels[0]}'s", gaps)}
-    share_a_scenario = all(each.scenario == first.scenario for each in listed)
+    share_a_scenario = summary.share_a_scenario([each.scenario for each in listed])
     return table_of(
         ("Protocol", labels),
         offered,
@@ -199,12 +199,15 @@ def labels_of(protocols: Iterable[Protocol]) -> list[str]:
     """Each protocol's name. Namesakes also get the parameters that tell them apart, or else a number."""
     protocols = list(protocols)
 
+    def values_of(protocol: Protocol) -> dict[str, object]:
+        return {name: getattr(protocol, name) for name in specs(protocol)} | dict(protocol._tuned_with)
+
     def label(protocol: Protocol) -> str:
-        twins = [each for each in protocols if each.name == protocol.name]
+        twins = [values_of(each) for each in protocols if each.name == protocol.name]
         differing = {
-            name: getattr(protocol, name)
-            for name in specs(protocol)
-            if len({fields.content(getattr(each, name, None)) for each in twins}) > 1
+            name: value
+            for name, value in values_of(protocol).items()
+            if len({fields.content(each.get(name)) for each in twins}) > 1
         }
         numbers = {name: value for name, value in differing.items() if not fields.holds_arrays(value)}
         return f"{protocol.name} ({summary.listed(numbers)})" if numbers else protocol.name

@@ -2,6 +2,7 @@
 
 import abc
 import typing
+from collections.abc import Mapping
 from typing import ClassVar
 
 from jax import Array
@@ -12,6 +13,8 @@ from jaxra.io.writing import JsonObject
 from jaxra.parameters import check_fields, check_names, specs
 from jaxra.rules import fields
 from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback, Verdict
+
+AnyProtocol = typing.TypeVar("AnyProtocol", bound="Protocol")
 
 
 @typing.dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -27,6 +30,8 @@ class Protocol(abc.ABC):
     _needs_aps: ClassVar[bool] = False
     _needs_cancellation: ClassVar[bool] = False
     _has_sides: ClassVar[bool] = False
+    _tuned_with: ClassVar[Mapping[str, float]] = {}
+    """The scenario's parameters that were tuned with it. `Setting.of` hands them to a scenario."""
 
     def __init_subclass__(cls) -> None:
         cls.name = cls.__dict__.get("name", cls.__name__)
@@ -125,11 +130,21 @@ class Protocol(abc.ABC):
     def replace(self, **changes: object) -> typing.Self:
         """A copy with some parameters changed."""
         check_names(changes, specs(self), f"protocol {self.name}")
-        return type(self)(**{name: getattr(self, name) for name in specs(self)} | changes)
+        copy = type(self)(**{name: getattr(self, name) for name in specs(self)} | changes)
+        return carrying(copy, self._tuned_with)
 
     def to_dict(self) -> JsonObject:
         """The parameters as plain Python values."""
         return {name: spec.check(name, getattr(self, name)) for name, spec in specs(self).items()}
+
+
+def carrying(protocol: AnyProtocol, settings: Mapping[str, float]) -> AnyProtocol:
+    """The protocol with these parameters of the scenario, in place of any that it was tuned with."""
+    if settings == protocol._tuned_with:
+        return protocol
+    copy = object.__new__(type(protocol))
+    vars(copy).update(vars(protocol), _tuned_with=dict(settings))
+    return copy
 
 
 def overrides(protocol: Protocol, rule: str) -> bool:

@@ -15,7 +15,7 @@ from jaxra.backend.budget import MAX_BATCH_BYTES
 from jaxra.backend.indexing import sum_by
 from jaxra.docstrings import explained
 from jaxra.engine import block, station
-from jaxra.engine.checks import check_arguments, entry_point, prepare
+from jaxra.engine.checks import checked_setting, entry_point, prepare
 from jaxra.engine.randomness import Noise, draw_ambient
 from jaxra.engine.senders import fresh_senders, neighbour_level
 from jaxra.engine.table import Fate
@@ -24,7 +24,7 @@ from jaxra.io.display import TextTable
 from jaxra.io.writing import JsonObject
 from jaxra.model.cell import Cell
 from jaxra.model.channel.ues import UEs, draw_now
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_number
 from jaxra.results import provenance, summary
 from jaxra.results.estimates import Estimate, binomial, normal
@@ -59,7 +59,7 @@ class Collisions(ByContenders):
 
     def heading(self, protocols: Sequence[Protocol]) -> str:
         """What was run, for a table that holds these protocols."""
-        subjects = summary.subjects(protocols, self.scenario)
+        subjects = summary.subjects([Setting(each, self.scenario) for each in protocols])
         return f"{subjects}\n{self.num_samples[0]} collisions of each size; seed {self.seed}"
 
     def table(self) -> TextTable:
@@ -112,9 +112,10 @@ def collide_each(
     sizes = [check_number("contenders", size, 1, _SENDERS, whole=True) for size in given]
     if not sizes:
         raise InputError("contenders is empty")
-    for each in protocols:
-        check_arguments(each, scenario).network.check_single("collisions")
-    runs = [_measure(each, check_arguments(each, scenario), sizes, settings) for each in protocols]
+    subjects = [checked_setting(each, scenario) for each in protocols]
+    for each in subjects:
+        each.scenario.network.check_single("collisions")
+    runs = [_measure(*each, sizes, settings) for each in subjects]
     warn(*relevance.messages(assessed for _, assessed in runs))
     return [result for result, _ in runs]
 

@@ -17,7 +17,7 @@ from tqdm import tqdm
 from jaxra.backend import budget, compiling, devices, draws
 from jaxra.backend.indexing import hand_out
 from jaxra.engine import block, station
-from jaxra.engine.checks import check_arguments, entry_point, prepare
+from jaxra.engine.checks import checked_setting, entry_point, prepare
 from jaxra.engine.randomness import Label, Noise
 from jaxra.engine.senders import fresh_senders, neighbour_level
 from jaxra.engine.table import Fate
@@ -205,7 +205,7 @@ def detect(
     own_pilots = None if pilots is None else read_pilots(pilots)
     given = {"num_pilots": num_pilots, "pilot_length": pilot_length, "num_antennas": num_antennas}
     if protocol is not None or scenario is not None:
-        scenario = check_arguments(protocol or Baseline(), scenario)
+        protocol, scenario = checked_setting(protocol or Baseline(), scenario)
         scenario.network.check_single("detect")
         if snr_range_db is not None:
             raise InputError(

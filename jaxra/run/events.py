@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxra.arrays import UserTree
-from jaxra.engine.checks import check_arguments, entry_point
+from jaxra.engine.checks import checked_setting, entry_point
 from jaxra.engine.events import NO_EVENT, Ending, EventRecorder
 from jaxra.errors import InputError, warn
 from jaxra.model.access.rules import Shortcut
@@ -68,7 +68,7 @@ def events(
         >>> jaxra.events(jaxra.Baseline(), lone).outcome.tolist()
         ['admitted']
     """
-    scenario = check_arguments(protocol, scenario)
+    protocol, scenario = checked_setting(protocol, scenario)
     num_trials = check_number("num_trials", num_trials, 1, MAX_TRIALS, whole=True)
     follows_to_end = num_blocks is None and not scenario.traffic.is_steady
     settings = RunOptions(

@@ -15,7 +15,7 @@ from jaxra.backend.indexing import flat_index, sum_by
 from jaxra.docstrings import explained
 from jaxra.engine import arriving, block, preparation, station
 from jaxra.engine import state as engine
-from jaxra.engine.checks import check_arguments, check_whole_trials, prepare
+from jaxra.engine.checks import check_whole_trials, checked_setting, prepare
 from jaxra.engine.randomness import Noise, draw_ambient
 from jaxra.engine.scan import CellStates
 from jaxra.engine.senders import fresh_senders, neighbour_level
@@ -38,7 +38,7 @@ def build_cell(protocol: Protocol, scenario: Scenario | None = None, engine: str
 
     Call it again after changing a parameter that the protocol's `prepare` reads.
     """
-    scenario = check_arguments(protocol, scenario)
+    protocol, scenario = checked_setting(protocol, scenario)
     protocol, cell = prepare(protocol, scenario, engine)
     origin = preparation.Origin.of(protocol, scenario, cell, engine)
     return dataclasses.replace(cell, tables_made_with=preparation.parameters_behind(origin))

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from tqdm import tqdm
 
 from jaxra.backend import compiling, devices
-from jaxra.engine.checks import check_arguments, entry_point
+from jaxra.engine.checks import checked_setting, entry_point
 from jaxra.errors import InputError, warn
 from jaxra.io.writing import FilePath, JsonObject
 from jaxra.model.scenario import Scenario
@@ -72,25 +72,23 @@ def simulate_each(
 ) -> list[Result]:
     """`simulate` for several protocols. A parameter that acts on any of them gets no warning."""
     devices.warn_of_unused_gpu()
-    points = [Point(protocol, check_arguments(protocol, scenario), settings) for protocol in protocols]
+    points = [Point(*checked_setting(protocol, scenario), settings) for protocol in protocols]
     over = threading.Event()
     with devices.beside(over) as submit:
         if not compiling.debugging():
-            submit(_compile_ahead, protocols[1:], scenario or Scenario(), settings, over)
+            submit(_compile_ahead, points[1:], over)
         runs = [_run(point, progress=progress) for point in points]
     warn(*relevance.messages(each.relevance for each in runs))
     warn(*(note for each in runs for note in each.warnings))
     return [each.result for each in runs]
 
 
-def _compile_ahead(
-    protocols: Sequence[Protocol], scenario: Scenario, settings: RunOptions, over: threading.Event
-) -> None:
+def _compile_ahead(points: Sequence[Point], over: threading.Event) -> None:
     """Compile the later protocols while the first one runs. An error comes again in its own run."""
-    for protocol in protocols:
+    for point in points:
         if over.is_set():
             return
-        job = job_of(protocol, scenario, settings)
+        job = job_of(point.protocol, point.scenario, point.settings)
         Batch(job, 0, job.plan.trials_per_batch).precompile(compiling.Precompiler(awaited=False))
 
 

@@ -16,7 +16,7 @@ from jaxra.backend.indexing import sum_by
 from jaxra.docstrings import explained
 from jaxra.engine import arriving, preparation, traffic
 from jaxra.engine import state as engine
-from jaxra.engine.checks import check_arguments, check_whole_trials, prepare
+from jaxra.engine.checks import check_whole_trials, checked_setting, prepare
 from jaxra.engine.scan import CellStates
 from jaxra.engine.senders import first_attempt_power
 from jaxra.engine.turn import Turn
@@ -159,7 +159,7 @@ def start(
 
     Unless the caller `reads_energy`, a Step's energy is void, which saves drawing gains.
     """
-    scenario = check_arguments(protocol, scenario)
+    protocol, scenario = checked_setting(protocol, scenario)
     one_trial = scenario.network.cells_per_trial
     num_cells = one_trial if num_cells is None else num_cells
     num_cells = int(check_number("num_cells", num_cells, 1, sizing.MOST_STEP_SLOTS, whole=True))

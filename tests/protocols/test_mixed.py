@@ -76,6 +76,7 @@ def test_the_other_side_is_tuned_only_if_asked():
         assert row.result.scenario.max_attempts == 1
         assert row.result.by_side.mean_attempts.value[1] > 2
     assert "Failure, other side" in str(found)
+    assert all(each._tuned_with == {"max_attempts": 1} for each in found.rankings[0].protocols.values())
     asked = jaxra.tune(rivals["plain"], CROWD.replace(max_attempts=2), params=["other_max_attempts"])
     assert asked.params == {"other_max_attempts": 1} and asked.scenario.max_attempts == 2
 
@@ -84,7 +85,7 @@ def test_a_mix_that_was_tuned_before_its_sides_had_their_own_attempts_keeps_one_
     parameters = {"protocol": {"other_share": 0.5, "other_devices": None}, "scenario": {"max_attempts": 3}}
     stored = {"format_version": 1, "protocol_class": "baseline+baseline", "parameters": parameters}
     (tmp_path / "mix.json").write_text(json.dumps(stored))
-    assert storing.read(tmp_path / "mix.json")[0].other_max_attempts == 3
+    assert jaxra.load_protocol(tmp_path / "mix.json").other_max_attempts == 3
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,8 @@ class Comparison(Tabular):
     rankings: Sequence[Ranking]
     """One for each objective, model and load, with its `case`, its `rows`, its `winners` and its `verdict()`.
 
+    Its `protocols` are the tuned ones by their labels, ready to run side by side.
+
     A row has the label `protocol`, whether it is `tuned`, the tuned `params`, its search's `doubt`, and its
     `result`.
     """

@@ -146,9 +146,9 @@ def _entry(
     settings: RunOptions,
 ) -> Entry:
     """The entry of a protocol in a case, checked. Cases that differ only in their start share one."""
-    scenario = case.scenario
+    protocol, scenario = Setting.of(protocol, case.scenario)
     check_measured(case.goal.metrics, scenario, protocol)
-    twins = [each for each in cases if (each.objective, each.scenario) == (case.objective, scenario)]
+    twins = [each for each in cases if (each.objective, each.scenario) == (case.objective, case.scenario)]
     starts = tuple(dict.fromkeys(each.start for each in twins))
     for start in starts:
         dataclasses.replace(settings, start=start).plan(protocol, scenario)

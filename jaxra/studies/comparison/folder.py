@@ -1,19 +1,24 @@
 """A comparison's folder: its table, picture and tuned protocols, and the entries from which it resumes."""
 
-from collections.abc import Collection
+import itertools
+import re
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
+from jaxra.io.display import encodable
 from jaxra.io.writing import JsonObject
-from jaxra.model.scenario import Setting
 from jaxra.results import migrations, storing
 from jaxra.results.provenance import VERSION
 from jaxra.studies.comparison.answer import Comparison, comparison_chart
 from jaxra.studies.tuning.folder import SUMMARY
 
-_TABLE = "comparison.json"
-_ANSWER = (_TABLE, "comparison.tex", "comparison.csv", "leads.png", "leads.pdf", "leads.csv")
+TABLE = "comparison.json"
+_ANSWER = (TABLE, "comparison.tex", "comparison.csv", "leads.png", "leads.pdf", "leads.csv")
+_OF_EVERY_ROW = {"protocol", "tuned", "objective", "model", "num_ues"}
+_LONGEST_PART = 40
+"""Characters for a label or an objective in a file's name, so that a whole path fits Windows' 260."""
 
 
 def tuning_of(folder: Path, key: str) -> Path:
@@ -42,22 +47,35 @@ def read_entries(folder: Path, keys: Collection[str]) -> dict[str, JsonObject]:
 
 
 def store(folder: Path, comparison: Comparison) -> None:
-    """Write the table in three forms, its picture, and a protocol file for each tuned row, by its number.
+    """Write the table in three forms, its picture, and a protocol file for each tuned row.
 
     The files of another comparison move to a folder within this one.
     """
     rows = comparison.to_dicts()
-    if not _holds(folder, rows) and (earlier := writing.set_aside(folder, _answer_in(folder))):
+    in_the_way = dict.fromkeys([*_protocol_files(folder, rows), *_answer_in(folder)])
+    if not _holds(folder, rows) and (earlier := writing.set_aside(folder, in_the_way)):
         warn(f"{folder} held another comparison, which is now in {earlier}")
-    writing.write_json(folder / _TABLE, rows)
+    writing.write_json(folder / TABLE, rows)
     writing.write_text(folder / "comparison.tex", comparison.table().latex() + "\n")
     writing.write_csv(folder / "comparison.csv", comparison.numbers().columns())
     comparison_chart(comparison).save(folder / "leads")
-    tuned = (row for ranking in comparison.rankings for row in ranking.rows if row.tuned)
-    for number, row in enumerate(tuned, start=1):
-        setting = Setting(row.result.protocol, row.result.scenario)
-        path = folder / "protocols" / f"{number}.json"
-        storing.write(setting.protocol, path, setting.of_scenario(row.params))
+    tuned = (protocol for ranking in comparison.rankings for protocol in ranking.protocols.values())
+    for path, protocol in zip(_protocol_files(folder, rows), tuned, strict=True):
+        storing.save_protocol(protocol, path)
+
+
+def _protocol_files(folder: Path, rows: Sequence[JsonObject]) -> list[Path]:
+    """A path for each tuned row, such as `sucre_failure_shared_15000.json`. Any file system takes it."""
+    stems: dict[str, str] = {}
+    for row in (row for row in rows if row["tuned"]):
+        model = "" if row["model"] == "given" else row["model"]
+        parts = row["protocol"], row["objective"], model, str(row["num_ues"])
+        plain = (re.sub(r"[^\w.]+", "-", encodable(part, "ascii")).strip("-.") for part in parts)
+        stem = "_".join(part[:_LONGEST_PART] for part in plain if part)
+        numbered = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
+        stem = next(each for each in numbered if each.lower() not in stems)
+        stems[stem.lower()] = stem
+    return [folder / "protocols" / f"{stem}.json" for stem in stems.values()]
 
 
 def _entry_of(folder: Path, key: str) -> Path:
@@ -65,16 +83,24 @@ def _entry_of(folder: Path, key: str) -> Path:
 
 
 def _answer_in(folder: Path) -> list[Path]:
+    """The files of the stored comparison. Before 0.6 its protocols were numbered."""
     numbered = (path for path in folder.glob("protocols/*.json") if path.stem.isdigit())
-    return [*numbered, *(folder / name for name in reversed(_ANSWER))]
+    named = _protocol_files(folder, _stored_rows(folder))
+    return [*numbered, *named, *(folder / name for name in reversed(_ANSWER))]
+
+
+def _stored_rows(folder: Path) -> list[JsonObject]:
+    """The rows of the stored table; none if it is missing or is no comparison's."""
+    try:
+        rows = storing.read_json(folder / TABLE)
+    except InputError:
+        return []
+    return rows if all(row.keys() >= _OF_EVERY_ROW for row in rows) else []
 
 
 def _holds(folder: Path, rows: list[JsonObject]) -> bool:
     """Whether the stored table is this one. An earlier release may have stored fewer columns."""
-    try:
-        stored = storing.read_json(folder / _TABLE)
-    except InputError:
-        return False
+    stored = _stored_rows(folder)
     pairs = zip(stored, rows, strict=False)
     return len(stored) == len(rows) and all(old.items() <= new.items() for old, new in pairs)
 

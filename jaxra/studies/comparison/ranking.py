@@ -12,11 +12,12 @@ import numpy as np
 from jaxra.arrays import UserTree
 from jaxra.errors import InputError
 from jaxra.model.receivers.base import admits_one_per_pilot
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import Spec, check_kind, listed_names
 from jaxra.results.estimates import Estimate
 from jaxra.results.metrics import shown_energy
 from jaxra.results.result import METRICS, Result, metric_named, metric_of
+from jaxra.rules.protocol import Protocol
 from jaxra.studies.tuning import problem
 from jaxra.studies.tuning.objectives import Goal, Objective, Score, goal_of
 from jaxra.studies.tuning.review import ModelGap
@@ -117,6 +118,17 @@ class Ranking:
         """The best protocol, and any that it does not beat."""
         best, *others = self.order
         return [best.protocol, *(row.protocol for row in others if not self.beats(best, row))]
+
+    @property
+    def protocols(self) -> dict[str, Protocol]:
+        """The tuned protocols by their labels. Each brings along its own attempts and other settings."""
+        given = self.case.scenario.to_dict()
+        found = {}
+        for row in (row for row in self.rows if row.tuned):
+            setting = Setting(row.result.protocol, row.result.scenario)
+            own = [name for name, x in setting.scenario.to_dict().items() if x not in (None, given[name])]
+            found[row.protocol] = setting.protocol_with([*row.params, *own])
+        return found
 
     def objective(self, row: Row) -> Estimate:
         return Score.of([row.result], self.case.goal.weights).objective

@@ -13,7 +13,7 @@ from jaxra.docstrings import explained
 from jaxra.errors import InputError
 from jaxra.io.display import Tabular, TextTable
 from jaxra.io.writing import JsonObject
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_kind
 from jaxra.plots import charts
 from jaxra.plots.charts import Chart, Curve, Panel
@@ -110,10 +110,10 @@ class Capacities(Tabular):
         if columns is None:
             columns = [name for name in own if not is_empty.get(name)]
         limits = ", ".join(str(Limit(*each)) for each in first.limits.items())
-        scenario = first.scenario
-        for name in (first.point.keys() | first.params.keys()) & scenario.to_dict().keys():
-            scenario = scenario.reset(name)
-        title = f"{summary.setting(scenario)}\nThe largest K0 with {limits}; seed {first.seed}"
+        varied = {*first.point, *(name for each in self for name in each.params)}
+        starts = [Setting(each.protocol, each.scenario) for each in self if each.point == first.point]
+        subjects = summary.subjects(starts, without=["num_ues", *varied])
+        title = f"{subjects}\nThe largest K0 with {limits}; seed {first.seed}"
         offered = tables.metric_columns([each.result for each in self]) | own
         return tables.table_of(
             ("Protocol", [each.label for each in self]), offered, columns, title=title, note=""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxra.backend import devices
 from jaxra.backend.tracing import TraceCache
-from jaxra.engine.checks import check_arguments, entry_point, prepare
+from jaxra.engine.checks import checked_setting, entry_point, prepare
 from jaxra.errors import InputError, warn
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import Spec, check_names, check_number, listed_names
@@ -53,7 +53,7 @@ def sensitivity(
         >>> round(found.effects[0].change.value, 2)
         0.02
     """
-    scenario = check_arguments(protocol, scenario)
+    protocol, scenario = checked_setting(protocol, scenario)
     metric = metric_named("metric", metric, scenario)
     check_measured([metric], scenario, protocol)
     step = check_number("step", step, 1e-4, 0.5)

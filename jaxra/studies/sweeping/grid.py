@@ -13,7 +13,7 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import jax
 import numpy as np
@@ -34,7 +34,7 @@ from jaxra.protocols import BUILT_IN, naming
 from jaxra.results import migrations, tables
 from jaxra.results.provenance import FILES, to_json
 from jaxra.rules import fields, views
-from jaxra.rules.protocol import Protocol
+from jaxra.rules.protocol import Protocol, carrying
 from jaxra.run.job import RunOptions
 from jaxra.run.point import Point
 
@@ -104,7 +104,7 @@ class Grid:
                         "its rules now compute something else; choose another folder"
                     )
                 rules[key] = now
-            parameters = fixed(to_json(protocol.to_dict()))
+            parameters = fixed(to_json(protocol.to_dict() | dict(protocol._tuned_with)))
             protocols[label] = {"code": code, "name": protocol.name, "parameters": parameters}
             keys += own_keys
 
@@ -142,6 +142,7 @@ def make_grid(
     """Check every point before any of them runs. A protocol that lacks an axis is constant along it."""
     by_label = labelled(protocols)
     scenario = check_arguments(next(iter(by_label.values())), scenario)
+    by_label, scenario = _with_common_settings(by_label, scenario, swept=axes)
     own_specs = {name: spec for protocol in by_label.values() for name, spec in specs(protocol).items()}
     scenario_specs = {name: spec for name, spec in specs(Scenario).items() if name not in own_specs}
     known = own_specs | scenario_specs
@@ -168,7 +169,7 @@ def make_grid(
     ):
         changes = dict(zip(checked, values, strict=True))
         acting = {name: x for name, x in changes.items() if name in scenario_specs or name in specs(protocol)}
-        setting = Setting(protocol, scenario).replace(**acting)
+        setting = Setting.of(protocol, scenario).replace(**acting)
         points.append(Point(*setting, settings))
         try:
             settings.plan(*setting)
@@ -191,6 +192,22 @@ def make_grid(
     )
 
 
+def _with_common_settings(
+    protocols: Mapping[str, Protocol], scenario: Scenario, *, swept: Collection[str]
+) -> tuple[dict[str, Protocol], Scenario]:
+    """The protocols with the tuned settings that act. If they all have the same, the scenario takes them."""
+    settings = {}
+    acting = {}
+    for label, protocol in protocols.items():
+        unswept = {name: value for name, value in protocol._tuned_with.items() if name not in swept}
+        settings[label] = Setting.of(carrying(protocol, unswept), scenario)
+        acting[label] = settings[label].protocol_with(unswept.keys() - scenario._named)
+    first, *others = (each.scenario for each in settings.values())
+    if all(each == first for each in others):
+        return {label: each.protocol for label, each in settings.items()}, first
+    return acting, scenario
+
+
 def _point_names(labels: Iterable[str], axes: Mapping[str, list[UserTree]]) -> list[str]:
     places = ([f"{name}={value}" for value in values] for name, values in axes.items())
     return [f"the point ({', '.join(parts)})" for parts in itertools.product(labels, *places)]
@@ -209,7 +226,8 @@ def labelled(protocols: Protocols) -> dict[str, Protocol]:
         check_arguments(protocol, None)
     names = [protocol.name for protocol in listed]
     labels = labels or [repr(p) if names.count(p.name) > 1 else p.name for p in listed]
-    if len(set(labels)) < len(labels) == len(set(listed)):  # namesakes from different files
+    distinct = {(each, *each._tuned_with.items()) for each in listed}
+    if len(set(labels)) < len(labels) == len(distinct):  # namesakes from different files
         labels = tables.labels_of(listed)
     if len(set(labels)) < len(labels):
         raise InputError(f"protocols lists {max(labels, key=labels.count)} twice")

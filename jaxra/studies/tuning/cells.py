@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxra.arrays import UserTree
 from jaxra.backend import tracing
-from jaxra.engine.checks import check_arguments, entry_point
+from jaxra.engine.checks import checked_setting, entry_point
 from jaxra.errors import InputError, warn
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number, specs
@@ -177,7 +177,7 @@ def settle(
         >>> bool(gradient.bias > 0)
         True
     """
-    scenario = check_arguments(protocol, scenario)
+    protocol, scenario = checked_setting(protocol, scenario)
     protocol = protocol.replace()
     scenarios = problem.at_loads(scenario, loads)
     goal = Goal(weights_of(objective, scenario), {})

@@ -114,6 +114,7 @@ def _tuned_in(folder: Path, start: Protocol, scenario: Scenario) -> Tuned:
         start_params=given.values(names),
         doubt=stored.get("doubt", 0.0),
         idle=tuple(stored.get("idle", ())),
+        brought=tuple(stored.get("brought", ())),
         model_gaps=gaps_in(stored),
         **{
             name: stored[name]

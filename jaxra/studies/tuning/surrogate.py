@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxra.backend import compiling, draws, forms, tracing
 from jaxra.engine import preparation, surrogate
-from jaxra.engine.checks import check_arguments, prepare
+from jaxra.engine.checks import checked_setting, prepare
 from jaxra.errors import InputError
 from jaxra.model.cell import Cell
 from jaxra.model.declarations import GROUPS, names_in
@@ -83,7 +83,7 @@ def make_surrogate(
         num_samples: sampled contenders. The sampling error falls as their square root.
         softness: the relative width of the sigmoid that stands for `heard.above`.
     """
-    scenario = check_arguments(protocol, scenario)
+    protocol, scenario = checked_setting(protocol, scenario)
     num_samples = check_number("num_samples", num_samples, 2**12, 2**22, whole=True)
     softness = check_number("softness", softness, 1e-4, 1)
     if not (reason := _in_setting(protocol, scenario)):

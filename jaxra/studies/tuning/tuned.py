@@ -61,6 +61,8 @@ class Tuned(Tabular):
     """About how much a second search could change the objective."""
     idle: tuple[str, ...] = ()
     """The parameters that have no effect at the tuned setting. They keep their start."""
+    brought: tuple[str, ...] = ()
+    """The scenario's parameters that the start brought from an earlier tuning. `save` keeps them."""
     model_gaps: tuple[ModelGap, ...] = ()
     """What the result `leans_on`, with its `objective` under the other assumption, `otherwise`."""
 
@@ -89,9 +91,9 @@ class Tuned(Tabular):
 
     def _heading(self) -> str:
         if not (runs := self.before.results):
-            return summary.subjects([self.start], self.scenario)
+            return summary.subjects([Setting(self.start, self.scenario)])
         loads = ", ".join(str(run.scenario.num_ues) for run in runs)
-        subjects = summary.subjects([self.start], runs[0].scenario)
+        subjects = summary.subjects([Setting(self.start, runs[0].scenario)])
         return f"{subjects}\nK0 = {loads} UEs; measured on {runs[0].num_trials} trials; seed {self.seed}"
 
     def to_dict(self) -> JsonObject:
@@ -108,7 +110,8 @@ class Tuned(Tabular):
 
     def save(self, path: FilePath) -> None:
         """Write the tuned protocol as JSON, for `load_protocol` and `--protocol=FILE.json`."""
-        storing.write(self.protocol, path, Setting(self.protocol, self.scenario).of_scenario(self.params))
+        setting = Setting(self.protocol, self.scenario)
+        storing.save_protocol(setting.protocol_with([*self.brought, *self.params]), path)
 
 
 def _brief(value: UserTree) -> str | float:

@@ -13,7 +13,7 @@ from jaxra.engine.checks import check_arguments, entry_point
 from jaxra.errors import Concern, InputError, Note, warn
 from jaxra.io import writing
 from jaxra.io.writing import FilePath, sole_writer
-from jaxra.model.scenario import Scenario
+from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_kind, check_number, options_among
 from jaxra.rules.protocol import Protocol
 from jaxra.run.job import RunOptions
@@ -94,7 +94,8 @@ def tune_quietly(
 ) -> Tuned:
     """`tune`, without issuing its warnings. Setting `cancel` stops it, and it sets that itself as it ends."""
     scenario = check_arguments(protocol, scenario)
-    protocol = protocol.replace()
+    brought = tuple(protocol._tuned_with)
+    protocol, scenario = Setting.of(protocol.replace(), scenario)
     loads = [each.num_ues for each in problem.at_loads(scenario, options.loads)]
     goal = goal_of(
         options.objective, options.max_failure, options.caps, scenario=scenario, num_loads=len(loads)
@@ -116,7 +117,7 @@ def tune_quietly(
 
     with sole_writer(options.out, "tuning") as place:
         if place is None:
-            return _tuned(evaluator, scenario, options, choice, notes)
+            return _tuned(evaluator, scenario, options, choice, notes=notes, brought=brought)
         how = [options.method, options.num_steps, options.seed, *filter(None, [options.budget])]
         call = journal.digest([folder.lasting_identity(evaluator), goal.weights, goal.caps, how])
         if (tuned := folder.finished(place, call, evaluator.protocol, scenario)) is not None:
@@ -125,14 +126,20 @@ def tune_quietly(
         notes += folder.clear_the_way(own_journal)
         with journal.kept_in(own_journal) as kept:
             evaluator = dataclasses.replace(evaluator, journal=kept)
-            tuned = _tuned(evaluator, scenario, options, choice, notes)
+            tuned = _tuned(evaluator, scenario, options, choice, notes=notes, brought=brought)
             if earlier := folder.store(place, call, tuned):
                 warn(f"{place} held another tuning, which is now in {earlier}")
     return tuned
 
 
 def _tuned(
-    evaluator: Evaluator, scenario: Scenario, options: TuningOptions, choice: Choice, notes: list[str]
+    evaluator: Evaluator,
+    scenario: Scenario,
+    options: TuningOptions,
+    choice: Choice,
+    *,
+    notes: list[str],
+    brought: tuple[str, ...],
 ) -> Tuned:
     space = evaluator.space
     goal = evaluator.goal
@@ -184,6 +191,7 @@ def _tuned(
         start_params=space.starts,
         doubt=found.doubt,
         idle=tuple(idle),
+        brought=brought,
         model_gaps=tuple(gaps),
     )
 

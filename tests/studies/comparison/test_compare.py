@@ -41,7 +41,8 @@ def test_the_tuned_rival_wins_and_the_folder_resumes(tmp_path, monkeypatch):
     assert found.table().latex().count(r"\begin{tabular}") == 1
     assert "'=plain_" in (tmp_path / "comparison.csv").read_text("utf-8")
     assert len(jaxra.plot_comparison(found).axes[0].lines) == 4
-    assert jaxra.load_protocol(tmp_path / "protocols" / "1.json") == found.rankings[0].rows[1].result.protocol
+    stored = jaxra.load_protocol(tmp_path / "protocols" / "coin_failure_30000.json")
+    assert stored == found.rankings[0].rows[1].result.protocol == found.rankings[0].protocols["coin"]
     rows = json.loads((tmp_path / "comparison.json").read_text("utf-8"))
     assert [(row["tuned"], row["bound"]) for row in rows[:5]] == [(False, False), (True, False)] * 2 + [
         (False, True)
@@ -64,7 +65,8 @@ def test_the_tuned_rival_wins_and_the_folder_resumes(tmp_path, monkeypatch):
     assert first == {
         path: (tmp_path / "earlier-1" / path.relative_to(tmp_path)).read_bytes() for path in first
     }
-    assert sorted(path.name for path in (tmp_path / "protocols").iterdir()) == ["1.json", "2.json", "mine.py"]
+    kept = sorted(path.name for path in (tmp_path / "protocols").iterdir())
+    assert kept == ["coin_failure_30000.json", "mine.py", "plain__failure_30000.json"]
 
 
 @pytest.mark.slow

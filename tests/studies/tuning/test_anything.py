@@ -145,8 +145,7 @@ def test_the_least_delay_that_barring_allows_under_a_cap(tmp_path, capsys):
     assert tuned["after"]["mean_delay_ms"] > tuned["before"]["mean_delay_ms"]
     assert main(["simulate", *burst, f"--protocol={tmp_path / 'protocol.json'}"]) == 0
     assert json.loads(capsys.readouterr().out)["parameters"]["scenario"]["barring_factor"] == factor
-    with pytest.warns(jaxra.JaxraWarning, match="tuned together with barring_factor"):
-        assert jaxra.load_protocol(tmp_path / "protocol.json") == Baseline()
+    assert jaxra.load_protocol(tmp_path / "protocol.json") == Baseline()
 
 
 @pytest.mark.parametrize(
