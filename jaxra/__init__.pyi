@@ -13,7 +13,6 @@ from .plots.detections import plot_detection as plot_detection
 from .plots.pictures import plot_events as plot_events
 from .plots.pictures import plot_map as plot_map
 from .plots.pictures import plot_population as plot_population
-from .plots.studies import plot as plot
 from .plots.styles import plot_curve as plot_curve
 from .protocols import ACBPC as ACBPC
 from .protocols import BCF as BCF
@@ -41,7 +40,6 @@ from .results.provenance import __version__ as __version__
 from .results.result import Result as Result
 from .results.storing import load_protocol as load_protocol
 from .results.storing import save_protocol as save_protocol
-from .results.tables import difference as difference
 from .results.tables import tabulate as tabulate
 from .rules.protocol import Protocol as Protocol
 from .rules.views import UE as UE
@@ -75,8 +73,10 @@ from .studies.planning.answers import plot_capacity as plot_capacity
 from .studies.planning.answers import plot_sensitivity as plot_sensitivity
 from .studies.planning.capacity import capacity as capacity
 from .studies.planning.sensitivity import sensitivity as sensitivity
-from .studies.sweeping.dataset import load as load
-from .studies.sweeping.dataset import to_pandas as to_pandas
+from .studies.reading import difference as difference
+from .studies.reading import load as load
+from .studies.reading import plot as plot
+from .studies.reading import to_pandas as to_pandas
 from .studies.sweeping.sweeps import sweep as sweep
 from .studies.tuning.cells import SettledCells as SettledCells
 from .studies.tuning.cells import settle as settle

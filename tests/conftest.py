@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 
 import jax
 import matplotlib
@@ -76,6 +77,13 @@ def shared_compilation_cache(tmp_path_factory):
     os.environ["MPLBACKEND"] = "agg"
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

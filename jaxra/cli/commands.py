@@ -50,6 +50,8 @@ def _events(call: ParsedCall) -> None:
         raise InputError(f"out must name a CSV or a Parquet file, such as events.csv, got {out}")
     if is_parquet:
         array_files.library("pyarrow", "out")
+    if call.own["colour"] and not call.own["plot"]:
+        raise InputError("colour needs a picture; give --plot")
     writing.make_folder(out.parent)
 
     table = jaxra.events(call.protocol, call.scenario, **call.keywords)
@@ -60,7 +62,8 @@ def _events(call: ParsedCall) -> None:
     if picture := call.own["plot"]:
         from jaxra.plots import charts, pictures
 
-        charts.save(pictures.draw_events(charts.PageFigure(), table, trial=0, cell=0), picture)
+        figure = pictures.draw_events(charts.PageFigure(), table, trial=0, cell=0, colour=call.own["colour"])
+        charts.save(figure, picture)
 
 
 def _collisions(call: ParsedCall) -> None:
@@ -221,6 +224,7 @@ COMMANDS = {
         flags={
             **_optional("out", "The CSV or Parquet file to write (required)."),
             **_optional("plot", "A picture of the first cell's pilots against blocks, such as events.png."),
+            "colour": (Spec("What colours the UEs in it.", kind=str, choices=("power", "attempt")), None),
         },
         protocols="sucre",
         examples=("--out=events.csv", "--protocol=acbpc --num_blocks=12 --out=a.parquet --plot=a.png"),
@@ -262,15 +266,20 @@ COMMANDS = {
         in_folder=("results.*", "study.json"),
     ),
     "plot": Command(
-        "Plot a stored study.",
+        "Plot a stored study or comparison.",
         _plot,
         calls="plot",
         flags={
-            **_optional("study", "The study's folder or netCDF file. It may stand alone, without the flag."),
+            **_optional(
+                "study", "The folder, or a study's netCDF file. It may stand alone, without the flag."
+            ),
             **_optional("out", "The picture (default: plot.png beside the study's results)."),
         },
         positional="study",
-        examples=("study --metrics=energy", "study --log --style=ieee --out=figure.pdf"),
+        examples=(
+            "study --metrics=energy",
+            "rivals --metrics=failure_by_ring --at=num_ues=15000 --style=ieee --out=rings.pdf",
+        ),
     ),
     "tune": Command(
         "Tune parameters, and confirm the result with new seeds. Their own flags set the start.",

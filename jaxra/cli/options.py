@@ -133,6 +133,7 @@ FORMS = {
     "contenders": Form(_listed, "1:10"),
     "max_failures": Form(_listed, "0.75,0.8"),
     "over": Form(_axis_values, "num_ues=1000:9000:1000", repeats=True),
+    "at": Form(lambda name, text: text.split(";" if ";" in text else ","), "num_ues=15000", repeats=True),
     "bounds": Form(lambda name, text: tuple(text.split(":")), "bias=-50:0", repeats=True),
     "caps": Form(_names, "energy=10", repeats=True),
     "limits": Form(_PLAIN.read, "delay_p99_ms=100", repeats=True),

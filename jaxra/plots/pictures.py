@@ -2,17 +2,20 @@
 
 from typing import TYPE_CHECKING
 
+import matplotlib
 import numpy as np
-from matplotlib.colors import Normalize
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxra.errors import InputError
 from jaxra.io.population import Population
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import check_kind
+from jaxra.parameters import Spec, check_kind
 from jaxra.plots import charts
-from jaxra.plots.styles import literal, style_of
+from jaxra.plots.styles import lettered, style_of, wrapped
 from jaxra.results.result import Result
 
 if TYPE_CHECKING:
@@ -21,52 +24,134 @@ if TYPE_CHECKING:
 _NEEDED = ("trial", "cell", "block", "pilot", "gain_db", "repeated", "outcome")
 _MOST_BLOCKS = 200
 _SPAN = 0.8
-"""The share of a block's width over which the UEs on one pilot are spread."""
+"""The share of a pilot's tile in a block over which its UEs are spread."""
+_EVENTS_INCHES = (7.5, 3.6)
+_AXES_POINTS = (440, 200)
+"""About what the labels and a colour bar leave of that size."""
+_PITCH_POINTS = (3.5, 6.0)
+"""The distance between marks, from the least at which they can be told apart to the most that helps."""
 _LOOKS = {
-    "Sent, and withdrew": {"marker": "o", "color": "#999999", "fillstyle": "none", "markersize": 3.5},
-    "Repeated, and lost": {"marker": "x", "color": "#D55E00", "markersize": 4},
-    "Admitted": {"marker": "o", "color": "#0072B2", "markersize": 4.5},
+    "Sent, and withdrew": ("o", "#BBBBBB", 0.3),
+    "Repeated, and lost": ("X", "#D55E00", 0.8),
+    "Admitted": ("s", "#0072B2", 0.6),
 }
+"""Each outcome's marker, its colour, and its area over the square of the pitch."""
+_SCALES = {"power": "Power (dB below full)", "attempt": "Attempt"}
+_MAP_INCHES = 2.4
 _MOST_POINTS = 20_000
 _OURS, _PAPERS = "#D55E00", "#0072B2"
 
 
-def plot_events(events: "pandas.DataFrame", *, trial: int = 0, cell: int = 0) -> Figure:
-    """One cell's attempts in a table from `events`. The UEs on a pilot stand side by side, weakest first."""
-    return draw_events(charts.shown(), events, trial=trial, cell=cell)
+def plot_events(
+    events: "pandas.DataFrame", *, trial: int = 0, cell: int = 0, colour: str | None = None
+) -> Figure:
+    """One cell's attempts in a table from `events`. The UEs on a pilot stand together, weakest first.
+
+    Where they are too many to tell apart, each pilot is a tile, shaded by its UEs and marked by its outcome.
+
+    Args:
+        colour: "power" or "attempt", to colour each UE by that, or each tile by its mean.
+    """
+    return draw_events(charts.shown(), events, trial=trial, cell=cell, colour=colour)
 
 
-def draw_events(figure: charts.PageFigure, events: "pandas.DataFrame", *, trial: int, cell: int) -> Figure:
-    if not set(_NEEDED) <= set(getattr(events, "columns", ())):
-        raise InputError(f"plot_events needs a table from events, with the columns {', '.join(_NEEDED)}")
+def draw_events(
+    figure: charts.PageFigure, events: "pandas.DataFrame", *, trial: int, cell: int, colour: str | None
+) -> Figure:
+    colour = Spec(kind=str, choices=tuple(_SCALES), optional=True).check("colour", colour)
+    needed = [*_NEEDED, *filter(None, [colour])]
+    if not set(needed) <= set(getattr(events, "columns", ())):
+        raise InputError(f"plot_events needs a table from events, with the columns {', '.join(needed)}")
     attempts = events[(events["trial"] == trial) & (events["cell"] == cell) & events["pilot"].notna()]
     if attempts.empty:
         raise InputError(f"events has no attempt in trial {trial} and cell {cell}")
-    if attempts["block"].max() - attempts["block"].min() >= _MOST_BLOCKS:
+    first, last = attempts["block"].min(), attempts["block"].max()
+    if last - first >= _MOST_BLOCKS:
         raise InputError(
             f"plot_events draws at most {_MOST_BLOCKS} blocks; lower num_blocks, or pick some, as in "
             "events[events.block < 30]"
         )
-    on_pilot = attempts.groupby(["block", "pilot"])["gain_db"]
-    place = (on_pilot.rank(method="first") - 0.5) / on_pilot.transform("size") - 0.5
-    x = attempts["block"] + _SPAN * place
     admitted = attempts["outcome"] == "admitted"
-    repeated = attempts["repeated"].astype(bool)
-    kinds = (~repeated & ~admitted, repeated & ~admitted, admitted)
+    attempts = attempts.assign(
+        pilot=attempts["pilot"].astype(int),
+        look=np.where(admitted, 2, attempts["repeated"].astype(bool)),
+        shade=_shades(attempts, colour),
+    )
+    tile_points = np.divide(_AXES_POINTS, [last - first + 1, attempts["pilot"].max() + 1])
+    rows, pitch = _packing(_SPAN * tile_points, attempts.groupby(["block", "pilot"]).size().max())
     with figure.styled():
         figure.set_layout_engine("constrained")
-        figure.set_size_inches(7.5, 3.2)
+        figure.set_size_inches(_EVENTS_INCHES)
         axes = figure.add_subplot()
-        for (label, look), chosen in zip(_LOOKS.items(), kinds, strict=True):
-            (marks,) = axes.plot(x[chosen], attempts["pilot"][chosen].astype(int), linestyle="", label=label)
-            marks.set(**look)
-        for border in range(attempts["block"].min(), attempts["block"].max()):
-            axes.axvline(border + 0.5, color="#DDDDDD", linewidth=0.5, zorder=0)
-        axes.set(xlabel="Block", ylabel="Pilot")
+        if pitch >= _PITCH_POINTS[0]:
+            scale = _draw_ues(axes, attempts, rows=rows, pitch=pitch, tile_points=tile_points)
+            label = colour and _SCALES[colour]
+        else:
+            scale = _draw_tiles(axes, attempts, pitch=min(*tile_points, _PITCH_POINTS[1]))
+            label = f"{_SCALES[colour]}, mean" if colour else "UEs on the pilot"
+        if label:
+            figure.colorbar(scale, ax=axes, label=label, pad=0.02, ticks=MaxNLocator(integer=True))
+        axes.set(xlabel="Block", xlim=(first - 0.5, last + 0.5))
+        axes.set(ylabel="Pilot", ylim=(-0.5, attempts["pilot"].max() + 0.5))
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(integer=True))
-        figure.legend(loc="outside upper center", ncols=len(_LOOKS), frameon=False)
+            axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        figure.legend(loc="outside upper center", ncols=len(_LOOKS), frameon=False, markerscale=1.5)
     return figure
+
+
+def _shades(attempts: "pandas.DataFrame", colour: str | None) -> np.ndarray | float:
+    """What colours each attempt; NaN for nothing, as for a UE that sends at no power."""
+    if colour is None:
+        return np.nan
+    values = attempts[colour].to_numpy(float)
+    return -10 * np.log10(np.where(values > 0, values, np.nan)) if colour == "power" else values
+
+
+def _packing(room_points: np.ndarray, count: int) -> tuple[int, float]:
+    """The fewest rows in which so many marks stand farthest apart in this room, and that distance."""
+    rows = np.arange(1, count + 1)
+    width, height = room_points
+    pitches = np.minimum(np.minimum(width / np.ceil(count / rows), height / rows), _PITCH_POINTS[1])
+    return int(rows[pitches.argmax()]), float(pitches.max())
+
+
+def _draw_ues(
+    axes: Axes, attempts: "pandas.DataFrame", *, rows: int, pitch: float, tile_points: np.ndarray
+) -> ScalarMappable:
+    """A mark for each attempt. Those on a pilot fill its tile column by column."""
+    on_pilot = attempts.groupby(["block", "pilot"])["gain_db"]
+    column, row = np.divmod(on_pilot.rank(method="first") - 1, rows)
+    count = on_pilot.transform("size")
+    x = attempts["block"] + (column - (np.ceil(count / rows) - 1) / 2) * pitch / tile_points[0]
+    y = attempts["pilot"] + (row - (np.minimum(count, rows) - 1) / 2) * pitch / tile_points[1]
+    scale = ScalarMappable(Normalize(attempts["shade"].min(), attempts["shade"].max()), "viridis")
+    is_shaded = attempts["shade"].notna().any()
+    for look, (label, (marker, own_colour, area)) in enumerate(_LOOKS.items()):
+        chosen = attempts["look"] == look
+        marks = axes.scatter([], [], area * pitch**2, "black" if is_shaded else own_colour, marker=marker)
+        marks.set(label=label, linewidth=0)
+        colours = scale.to_rgba(attempts["shade"][chosen].to_numpy()) if is_shaded else own_colour
+        axes.scatter(x[chosen], y[chosen], area * pitch**2, colours, marker=marker, linewidths=0)
+    for border in range(attempts["block"].min(), attempts["block"].max()):
+        axes.axvline(border + 0.5, color="#DDDDDD", linewidth=0.5, zorder=0)
+    return scale
+
+
+def _draw_tiles(axes: Axes, attempts: "pandas.DataFrame", *, pitch: float) -> ScalarMappable:
+    """A tile for each pilot in each block, with a mark for the best that befell any of its UEs."""
+    tiles = attempts.groupby(["pilot", "block"]).agg(
+        look=("look", "max"), count=("look", "size"), shade=("shade", "mean")
+    )
+    blocks = np.arange(attempts["block"].min(), attempts["block"].max() + 1)
+    pilots = np.arange(attempts["pilot"].max() + 1)
+    shades = tiles["shade" if tiles["shade"].notna().any() else "count"].unstack()
+    pale = ListedColormap(matplotlib.colormaps["Greys"](np.linspace(0.08, 0.6)))
+    mesh = axes.pcolormesh(blocks, pilots, shades.reindex(index=pilots, columns=blocks), cmap=pale)
+    for look, (label, (marker, own_colour, area)) in list(enumerate(_LOOKS.items()))[1:]:
+        chosen = tiles[tiles["look"] == look].reset_index()
+        marks = axes.scatter(chosen["block"], chosen["pilot"], area * pitch**2, own_colour, marker=marker)
+        marks.set(label=label, linewidth=0)
+    return mesh
 
 
 def plot_map(*results: Result) -> Figure:
@@ -102,7 +187,8 @@ def draw_map(figure: charts.PageFigure, *results: Result) -> Figure:
                 axes.plot(*positions_m.T, "^", color="#0072B2", markersize=2.5)
             axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
             title = f"{style_of(result.protocol.name).label}, K0 = {scenario.num_ues}"
-            axes.set_title(literal(title), fontsize="medium", loc="left")
+            title = lettered(title, place - 1) if len(results) > 1 else title
+            axes.set_title(wrapped(title, _MAP_INCHES), fontsize="medium", loc="left")
         figure.colorbar(mesh, ax=figure.axes, label="Failure probability", shrink=0.85)
     return figure
 

@@ -3,128 +3,102 @@
 import dataclasses
 import itertools
 import json
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
-from matplotlib.mathtext import MathTextParser
 
 from jaxra.errors import InputError, warn
-from jaxra.parameters import Spec, check_names, listed_names
-from jaxra.plots import charts
-from jaxra.plots.charts import Chart, Curve, Panel
-from jaxra.plots.styles import axis_label, literal, setting_label
+from jaxra.io.display import PARTS
+from jaxra.parameters import check_kind, check_names, listed_names
+from jaxra.plots.charts import Chart, Curve, Panel, exact, kind_of
+from jaxra.plots.styles import Condition, axis_label, condition, literal
 from jaxra.results.estimates import Z_95, Estimate
+from jaxra.results.result import SHORT_NAMES
 
-DEFAULT_METRICS = ("failure_probability", "mean_attempts")
+MODEL_NAMES = {
+    "given": "",
+    "paper": "the paper's neighbours",
+    "scrambled": "cells with scrambled pilots",
+    "shared": "cells with shared pilots",
+    "overload": "from overload",
+}
+"""The models of a comparison, in words."""
+_USUAL_METRICS = ("failure_probability", "mean_attempts")
 _MOST_CURVES = 24
+_MOST_PANELS = 24
 _CDF = "delay_cdf"
+_ADMITTED = "admitted_by_delay_step"
 _PERCENTILES = "delay_ms_by_percentile"
-_BREAKDOWNS = ("ring", "decile", "access_class", "origin", "cell", "side", "percentile", "block")
 _NAMED_PARTS = {"side": ("first", "other"), "origin": ("burst", "background")}
-
-
-def plot(
-    study: xr.Dataset,
-    metrics: str | Sequence[str] = DEFAULT_METRICS,
-    *,
-    x: str | None = None,
-    log: bool | Sequence[str] = False,
-    style: str = "page",
-    math: bool = False,
-) -> Figure:
-    """Plot a study: a panel for each metric, and a curve for each protocol and value of the other axes.
-
-    Args:
-        metrics: names of the study's variables. One that ends in `_by_ring` is drawn against distance.
-            "delay_cdf" draws the distribution function of the delay, from its percentiles.
-        x: the axis to draw against; by default the longest.
-        log: a logarithmic y axis, for all metrics or the named ones. ▽ marks the upper bound of a 0.
-        style: "page", or "ieee" for one column of an IEEE paper. Neither embeds Type 3 fonts.
-        math: read $…$ in the protocols' labels as mathematics.
-    """
-    return study_chart(study, metrics, x, log=log, style=style, math=math).show()
+_BREAKDOWNS = ("ring", "decile", "access_class", "cell", "percentile", "block", "delay_step", *_NAMED_PARTS)
+_PLACES = {"ring": "ring_centre_m", "delay_step": "delay_step_ms"}
+"""The breakdowns whose places on the x axis may differ from run to run, and the variables that hold them."""
 
 
 def study_chart(
     study: xr.Dataset,
-    metrics: str | Sequence[str] = DEFAULT_METRICS,
-    x: str | None = None,
+    metrics: str | Sequence[str] | None = None,
     *,
+    x: str | None = None,
+    at: Mapping[str, object] | None = None,
     log: bool | Sequence[str] = False,
     style: str = "page",
     math: bool = False,
 ) -> Chart:
-    if not isinstance(study, xr.Dataset):
-        raise InputError(
-            f"study must be what sweep or load returns, got {type(study).__name__}; a comparison, a "
-            "capacity and a tuning have plot_comparison, plot_capacity and plot_path"
-        )
-    style = Spec(kind=str, choices=tuple(charts.KINDS)).check("style", style)
+    """The chart that `plot` shows."""
+    check_kind("at", at, Mapping | None, "a mapping from axes to their values")
     if "protocol" not in study.dims:
         study = study.expand_dims("protocol")
-    known = [str(name) for name in study.data_vars if f"{name}_stderr" in study]
+    study = _cut(_with_named_parts(study), at or {})
+    known = [str(name) for name in study.data_vars if f"{name}_stderr" in study or _is_tuned(study, name)]
     known += [_CDF] * (_PERCENTILES in known)
-    if metrics is DEFAULT_METRICS:
-        metrics = [metric for metric in metrics if metric in known] or known[:1]
-        if "loss_probability" in known and "failure_probability" in metrics:
-            metrics = ["loss_probability", *metrics]
-    metrics = listed_names("metrics", metrics)
-    for metric in metrics or [""]:
-        if metric not in known:
-            raise InputError(f"metrics must be among {', '.join(known)}; got {metric!r}")
-    panels, hidden = zip(
-        *(_cdf_panel(study) if metric == _CDF else _panel(study, metric, x) for metric in metrics),
-        strict=True,
+    given = _usual_metrics(study, known) if metrics is None else listed_names("metrics", metrics)
+    names = [variable_named("metrics", name, known) for name in given or [""]]
+    logarithmic = (
+        names if log is True else [variable_named("log", n, known) for n in listed_names("log", log or ())]
     )
-    logarithmic = metrics if log is True else listed_names("log", log or ())
-    check_names(logarithmic, metrics, "log: this plot")
-    for metric in logarithmic:
-        if metric in study and (study[metric] < 0).any():
-            raise InputError(f"log: {metric} has values below 0, which a logarithmic axis cannot show")
-        panels[metrics.index(metric)].options["yscale"] = "log"
-    for label in study["protocol"].values if math else ():
-        try:
-            MathTextParser("path").parse(str(label))
-        except ValueError:
-            raise InputError(f"math: Matplotlib cannot set the label {label}") from None
-    more = f"; {max(hidden)} more curves are not drawn" if any(hidden) else ""
-    if more and style != "page":
+    check_names(logarithmic, names, "log: this plot")
+
+    panels = []
+    hidden = 0
+    for name in names:
+        if name in logarithmic and name in study and (study[name] < 0).any():
+            raise InputError(f"log: {name} has values below 0, which a logarithmic axis cannot show")
+        for panel, left_out in _cdf_panels(study) if name == _CDF else _panels(study, name, x):
+            panel.options.update({"yscale": "log"} if name in logarithmic else {})
+            panels.append(panel)
+            hidden = max(hidden, left_out)
+    more = f"; {hidden} more curves are not drawn" if hidden else ""
+    if more and kind_of(style).is_for_print:
         warn(f"the figure is full{more}")
     return Chart(f"Bands are 95% intervals{more}", panels, style, math)
 
 
-def _panel(study: xr.Dataset, metric: str, x: str | None) -> tuple[Panel, int]:
-    study = _with_named_parts(study)
-    values = study[metric]
-    axes = [str(axis) for axis in values.dims if axis != "protocol"]
-    if x is not None and x not in axes:
-        raise InputError(
-            f"x must be one of the axes of {metric}: {', '.join(axes) or 'it has none'}; got {x!r}"
-        )
-    inner = [axis for axis in axes if axis in _BREAKDOWNS]
-    x = x or max(inner or axes, key=values.sizes.__getitem__, default=None)
-    others = [axis for axis in axes if axis != x]
-    choices = list(itertools.product(*(range(values.sizes[axis]) for axis in others)))
-    shown = choices[: max(1, _MOST_CURVES // values.sizes["protocol"])]
-    names = json.loads(study.attrs.get("parameters", "{}")).get("protocols", {})
+def variable_named(argument: str, name: str, known: Sequence[str]) -> str:
+    """The variable that a user's name stands for: its own, a metric's short name, or a tuned parameter's."""
+    metric, by, breakdown = name.partition("_by_")
+    for candidate in (name, SHORT_NAMES.get(metric, metric) + by + breakdown, f"tuned_{name}"):
+        if candidate in known:
+            return candidate
+    raise InputError(f"{argument} must be among {', '.join(known)}; got {name!r}")
 
-    curves: list[Curve] = []
-    for index, label in enumerate(map(str, study["protocol"].values)):
-        name = names.get(label, {}).get("name", label)
-        twins = sum(curve.style == name for curve in curves)
-        for variant, choice in enumerate(shown, start=twins):
-            line = study.isel({"protocol": index, **dict(zip(others, choice, strict=True))})
-            positions = _positions(line, x, label)
-            order = np.argsort(positions) if positions.dtype.kind in "if" else np.arange(positions.size)
-            y = Estimate(
-                *(np.atleast_1d(line[metric + end])[order] for end in ("", "_stderr", "_low", "_high"))
-            )
-            note = ", ".join(_part_label(line, axis) for axis in others)
-            curves.append(Curve(positions[order], y, name, note, variant, None if label == name else label))
-    x_label = "Protocol" if x is None else _label(study["ring_centre_m" if x == "ring" else x])
-    return Panel(x_label, _label(values), curves), (len(choices) - len(shown)) * values.sizes["protocol"]
+
+def _is_comparison(study: xr.Dataset) -> bool:
+    return {"objective", "model"} <= set(study.coords)
+
+
+def _is_tuned(study: xr.Dataset, name: object) -> bool:
+    return _is_comparison(study) and str(name).startswith("tuned_")
+
+
+def _usual_metrics(study: xr.Dataset, known: Sequence[str]) -> list[str]:
+    """What a comparison was tuned for, or else failure and attempts; then both sides of a mix."""
+    lost = "loss_probability" if "loss_probability" in known else "failure_probability"
+    usual = study.attrs.get("tuned_for", "").split() or [lost, *_USUAL_METRICS]
+    return [name for name in dict.fromkeys([*usual, f"{lost}_by_side"]) if name in known] or list(known[:1])
 
 
 def _with_named_parts(study: xr.Dataset) -> xr.Dataset:
@@ -134,38 +108,171 @@ def _with_named_parts(study: xr.Dataset) -> xr.Dataset:
     return study.assign_coords({axis: list(_NAMED_PARTS.get(axis, numbers[axis])) for axis in bare})
 
 
-def _part_label(line: xr.Dataset, axis: str) -> str:
-    if axis == "ring" and np.ptp(centres_m := line["ring_centre_m"].values) == 0:
-        return setting_label("distance_m", round(float(centres_m.mean()), 1))
-    return setting_label(axis, line[axis].item())
+def _cut(study: xr.Dataset, at: Mapping[str, object]) -> xr.Dataset:
+    """The study at these values of its axes, which may come as text from a flag."""
+    axes = [str(axis) for axis in study.dims if axis in study.coords and axis != "delay_step"]
+    for axis, wanted in at.items():
+        if axis not in axes:
+            raise InputError(f"at must name axes among {', '.join(axes)}; got {axis!r}")
+        values = study[axis].values.tolist()
+        places = []
+        for each in wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]:
+            if _as_key(each) not in map(_as_key, values):
+                raise InputError(f"at: {axis} has the values {', '.join(map(str, values))}; got {each!r}")
+            places.append(list(map(_as_key, values)).index(_as_key(each)))
+        study = study.isel({axis: places})
+    return study
 
 
-def _cdf_panel(study: xr.Dataset) -> tuple[Panel, int]:
-    """The percentiles turned over: the share of the admitted UEs whose delay is at most each, to 0.01."""
-    panel, hidden = _panel(study, _PERCENTILES, "percentile")
+def _as_key(value: object) -> str:
+    """A value as text, in which 1e4 equals 10000, `worst_decile` its words, and None is NaN."""
+    try:
+        return f"{float('nan' if value is None else str(value)):.12g}"
+    except ValueError:
+        return str(value).replace("_", " ")
+
+
+class _Filled(NamedTuple):
+    """A panel, and the number of its curves that found no room."""
+
+    panel: Panel
+    hidden: int
+
+
+def _panels(study: xr.Dataset, metric: str, x: str | None) -> Iterator[_Filled]:
+    """One panel, or for a comparison one for each of the cases that the x axis does not tell apart."""
+    values = study[metric]
+    axes = [str(axis) for axis in values.dims if axis != "protocol"]
+    if x is not None and x not in axes:
+        raise InputError(
+            f"x must be one of the axes of {metric}: {', '.join(axes) or 'it has none'}; got {x!r}"
+        )
+    x = x or _usual_x(values, axes, is_comparison=_is_comparison(study))
+    others = [axis for axis in axes if axis != x]
+    of_cases = [axis for axis in others if _is_comparison(study) and axis not in _BREAKDOWNS]
+    cases = _places_on(values, of_cases)
+    if len(cases) > _MOST_PANELS:
+        raise InputError(
+            f"{metric} would fill {len(cases)} panels; choose among {', '.join(of_cases)} with at"
+        )
+    for place in cases:
+        case = study.isel(place)
+        filled = _panel(case, metric, x, others=[axis for axis in others if axis not in of_cases])
+        title = ", ".join(_case_label(case, axis) for axis in of_cases if values.sizes[axis] > 1)
+        yield filled._replace(panel=dataclasses.replace(filled.panel, title=title[:1].upper() + title[1:]))
+
+
+def _usual_x(values: xr.DataArray, axes: Sequence[str], *, is_comparison: bool) -> str | None:
+    """A breakdown such as the rings, or else the longest axis. None sets the protocols side by side."""
+    inner = [axis for axis in axes if axis in _BREAKDOWNS and axis not in _NAMED_PARTS]
+    outer = [axis for axis in axes if axis not in _BREAKDOWNS and values.sizes[axis] > 1]
+    if is_comparison:
+        outer = ["num_ues"] if "num_ues" in outer else [axis for axis in outer if axis == "model"]
+    named = [axis for axis in axes if axis in _NAMED_PARTS]
+    last_resort = [] if is_comparison else axes
+    return max(inner or outer or named or last_resort, key=values.sizes.__getitem__, default=None)
+
+
+def _places_on(values: xr.DataArray, axes: Sequence[str]) -> list[dict[str, int]]:
+    indices = itertools.product(*(range(values.sizes[axis]) for axis in axes))
+    return [dict(zip(axes, each, strict=True)) for each in indices]
+
+
+def _case_label(case: xr.Dataset, axis: str) -> str:
+    value = case[axis].item()
+    words = {"objective": f"tuned for {value}", "model": MODEL_NAMES.get(value) or "as given"}
+    return words.get(axis, f"K0 = {value}")
+
+
+def _panel(study: xr.Dataset, metric: str, x: str | None, *, others: Sequence[str]) -> _Filled:
+    values = study[metric]
+    places = _places_on(values, others)
+    shown = places[: max(1, _MOST_CURVES // values.sizes["protocol"])]
     curves = []
-    for curve in panel.curves:
-        delays = curve.y
-        # Each step has both of its corners.
-        x = np.repeat(np.unique(delays.value[np.isfinite(delays.value)]), 2)
-        is_after = np.arange(x.size)[:, None] % 2 == 1
-        value, low, high = (
-            np.where(is_after, each <= x[:, None], each < x[:, None]).sum(axis=1) / 100
-            for each in (delays.value, delays.high, delays.low)
-        )
-        curves.append(
-            dataclasses.replace(curve, x=x, y=Estimate(value, (high - low) / (2 * Z_95), low, high))
-        )
-    return Panel("Delay (ms)", "Share of admitted UEs within it", curves), hidden
+    for index, blank in enumerate(_blank_curves(study)):
+        for variant, place in enumerate(shown, start=blank.variant * len(shown)):
+            line = study.isel({"protocol": index, **place})
+            positions = _positions(line, x, blank)
+            order = np.argsort(positions) if positions.dtype.kind in "if" else np.arange(positions.size)
+            parts = [np.atleast_1d(line[metric + end])[order] for end in PARTS if metric + end in line]
+            curve = dataclasses.replace(
+                blank,
+                x=positions[order],
+                y=exact(*parts) if _is_tuned(study, metric) else Estimate(*parts),
+                variant=variant,
+                conditions=[*blank.conditions, *(_condition(line, axis) for axis in others)],
+                points_only=positions.dtype.kind not in "if" or positions.size == 1,
+            )
+            curves += [curve] if np.isfinite(curve.y.value).any() else []
+    x_label = "" if x is None else _label(study[_PLACES.get(x, x)])
+    hidden = (len(places) - len(shown)) * values.sizes["protocol"]
+    return _Filled(Panel(x_label, _label(values), curves), hidden)
 
 
-def _positions(line: xr.Dataset, x: str | None, label: str) -> np.ndarray:
+def _blank_curves(study: xr.Dataset) -> Iterator[Curve]:
+    """For each protocol, a curve with its look and its words. Unlabelled namesakes show where they differ."""
+    stored = json.loads(study.attrs.get("parameters", "{}")).get("protocols", {})
+    labels = list(map(str, study["protocol"].values))
+    names = {label: stored.get(label, {}).get("name", label) for label in stored or labels}
+    for label in labels:
+        name = names.get(label, label)
+        twins = [each for each in names if names[each] == name] or [label]
+        blank = Curve([], exact([]), name, variant=twins.index(label) if label in twins else 0)
+        own, *theirs = (stored.get(each, {}).get("parameters", {}) for each in (label, *twins))
+        differing = [key for key in own if any(each.get(key) != own[key] for each in theirs)]
+        lists_its_parameters = re.fullmatch(r"[\w.<>+]+ ?\(\w+=.*\)", label, re.DOTALL)
+        if lists_its_parameters and differing and not any(isinstance(own[n], list | dict) for n in differing):
+            yield dataclasses.replace(blank, conditions=[condition(key, own[key]) for key in differing])
+        else:
+            yield dataclasses.replace(blank, name=None if label == name else label)
+
+
+def _condition(line: xr.Dataset, axis: str) -> Condition:
+    if axis == "ring" and np.ptp(centres_m := line["ring_centre_m"].values) == 0:
+        return condition("distance_m", round(float(centres_m.mean()), 1))
+    return condition(axis, line[axis].item())
+
+
+def _cdf_panels(study: xr.Dataset) -> Iterator[_Filled]:
+    """The share of all UEs that are admitted within each delay, as steps that run to the longest delay."""
+    for panel, hidden in _panels(
+        study if _ADMITTED in study else _from_percentiles(study), _ADMITTED, "delay_step"
+    ):
+        end_ms = max((np.nanmax(curve.x) for curve in panel.curves), default=0)
+        curves = [_as_steps(curve, end_ms=end_ms) for curve in panel.curves]
+        yield _Filled(dataclasses.replace(panel, curves=curves), hidden)
+
+
+def _as_steps(curve: Curve, *, end_ms: float) -> Curve:
+    """The curve with both corners of each step, from 0 to a flat end."""
+    seen = np.isfinite(curve.y.value)
+    x = np.append(np.repeat(np.asarray(curve.x)[seen], 2), end_ms)
+    y = Estimate(*(np.append(0, np.repeat(part[seen], 2)) for part in vars(curve.y).values()))
+    return dataclasses.replace(curve, x=x, y=y, points_only=False)
+
+
+def _from_percentiles(study: xr.Dataset) -> xr.Dataset:
+    """The delay's distribution in a netCDF file from before 0.6, which holds only its percentiles."""
+    warn("this file holds the delay only up to its 99th percentile; plot the study's folder for the rest")
+    delays = study[_PERCENTILES].rename(percentile="delay_step")
+    levels = delays["delay_step"] / 100
+    lost = "loss_probability" if "loss_probability" in study else "failure_probability"
+    value, low, high = ((1 - study[lost + end]) * levels for end in ("", "_high", "_low"))
+    parts = dict(zip(PARTS, (value, (high - low) / (2 * Z_95), low, high), strict=True))
+    label = {"long_name": "Share of UEs admitted within it"}
+    shares = {
+        _ADMITTED + end: part.where(delays.notnull()).assign_attrs(label) for end, part in parts.items()
+    }
+    return study.assign(shares | {_PLACES["delay_step"]: delays})
+
+
+def _positions(line: xr.Dataset, x: str | None, curve: Curve) -> np.ndarray:
     if x is None:
-        return np.array([label.replace("$", r"\$")])
-    values = line["ring_centre_m" if x == "ring" else x].values
-    numeric = values.dtype.kind in "if" and not (x != "ring" and np.isnan(values).any())
-    words = [literal("off" if str(value) == "nan" else str(value)) for value in values]
-    return values if numeric else np.array(words)
+        return np.array([literal(curve.label)])
+    values = line[_PLACES.get(x, x)].values
+    if values.dtype.kind in "if" and (x in _PLACES or not np.isnan(values).any()):
+        return values
+    return np.array([literal("off" if str(value) == "nan" else str(value)) for value in values])
 
 
 def _label(values: xr.DataArray) -> str:

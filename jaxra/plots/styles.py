@@ -4,13 +4,19 @@ Any one of a protocol's colour, dashes and marker tells it from the others.
 """
 
 import colorsys
+import re
+import string
+import textwrap
 import zlib
 from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
+from matplotlib import cbook
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex, to_rgb
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 from numpy.typing import ArrayLike
 
 from jaxra.io.display import printable
@@ -32,7 +38,14 @@ _WORDS = {
     "bias": "Bias δ",
     "target_snr_db": "Target SNR",
     "decile": "Decile of β, weakest first",
+    "objective": "Tuned for",
+    "other_max_attempts": "Most attempts of the other side",
 }
+_SYMBOLS = {"K0": "K_0", "Pa": "P_a", "M": "M", "τp": r"\tau_p", "σβ": r"\sigma_\beta", "β": r"\beta"}
+_POINTS_PER_INCH = 72
+_LINE_SPACING = 1.3
+_WIDENING_ON_PIXELS = 1.06
+"""Letters that are fitted to pixels take up to so much more room than their outlines."""
 _UNITS = {"db": "dB", "dbm": "dBm", "m": "m", "ms": "ms", "mw": "mW", "blocks": "blocks"}
 _SPELLING = {
     "num": "number of",
@@ -60,10 +73,20 @@ def axis_label(name: str) -> str:
     return f"{words} ({unit})" if unit else words
 
 
-def setting_label(name: str, value: object) -> str:
+class Condition(NamedTuple):
+    """One setting under which a curve was measured, in words."""
+
+    heading: str
+    value: str
+
+    def __str__(self) -> str:
+        return f"{self.heading} = {self.value}"
+
+
+def condition(name: str, value: object) -> Condition:
     words, unit = words_and_unit(name)
     text = f"{value:g}" if isinstance(value, float) else str(value)
-    return f"{words}: off" if text == "nan" else f"{words} = {text} {unit}".strip()
+    return Condition(words, "off" if text == "nan" else f"{text} {unit}".strip())
 
 
 class Style(NamedTuple):
@@ -98,6 +121,7 @@ STYLES = {
 }
 _SPARE = ("#000000", "#117733", "#882255", "#999933", "#44AA99", "#AA4499", "#6699CC")
 _SPARE_DASHES = ((0, (3, 1)), (0, (7, 2, 1, 2)), (0, (1, 2)), "solid", (0, (3, 3)))
+_SPARE_MARKERS = "^vD<>*+"
 
 
 def style_of(name: str | int) -> Style:
@@ -109,23 +133,69 @@ def style_of(name: str | int) -> Style:
 
 
 def varied(style: Style, variant: int) -> Style:
-    """The style of a protocol's other conditions: a related colour, and other dashes and markers."""
+    """The style of a protocol's other conditions: its own colour, with other dashes and markers."""
     if not variant:
         return style
-    hue, lightness, saturation = colorsys.rgb_to_hls(*to_rgb(style.colour))
-    shades = [shade for shade in (0.62, 0.2, 0.48, 0.32) if abs(shade - lightness) > 0.1]
-    turn = 0.07 * (variant - 1) * (-1) ** variant
-    colour = colorsys.hls_to_rgb(
-        (hue + turn) % 1, shades[(variant - 1) % len(shades)], saturation if variant < 3 else 0.7
-    )
     dashes = [each for each in _SPARE_DASHES if each != style.dashes]
-    marker = style.marker if variant == 1 else "1234+|_"[variant % 7]
-    return Style(style.label, to_hex(colour), dashes[(variant + 1) % len(dashes)], marker)
+    markers = [each for each in _SPARE_MARKERS if each != style.marker]
+    marker = style.marker if variant == 1 else markers[variant % len(markers)]
+    return style._replace(dashes=dashes[(variant + 1) % len(dashes)], marker=marker)
+
+
+def shaded(style: Style, shade: int) -> Style:
+    """The style in a related colour, for a second setting of one protocol."""
+    if not shade:
+        return style
+    hue, lightness, saturation = colorsys.rgb_to_hls(*to_rgb(style.colour))
+    shades = [each for each in (0.62, 0.2, 0.48, 0.32) if abs(each - lightness) > 0.1]
+    turn = 0.07 * (shade - 1) * (-1) ** shade
+    colour = colorsys.hls_to_rgb(
+        (hue + turn) % 1, shades[(shade - 1) % len(shades)], saturation if shade < 3 else 0.7
+    )
+    return style._replace(colour=to_hex(colour))
 
 
 def literal(text: str, *, math: bool = False) -> str:
     """Text that Matplotlib shows as it is: no mathematics between dollars, and no hidden legend entry."""
     return (" " if text.startswith("_") else "") + printable(text).replace("$", "$" if math else r"\$")
+
+
+def typeset(text: str) -> str:
+    """A label of jaxra's own, with the papers' symbols as mathematics."""
+    return re.sub(rf"\b({'|'.join(_SYMBOLS)})\b", lambda found: f"${_SYMBOLS[found[0]]}$", text)
+
+
+def lettered(title: str, index: int) -> str:
+    """A panel's title after its letter. One that brings a letter of its own keeps that."""
+    if re.match(r"\([a-z]′?\)", title):
+        return title
+    rounds, letter = divmod(index, len(string.ascii_lowercase))
+    return f"({string.ascii_lowercase[letter] * (1 + rounds)}) {title}".strip()
+
+
+def line_inches() -> float:
+    """The height of a line in the current font."""
+    return _LINE_SPACING * matplotlib.rcParams["font.size"] / _POINTS_PER_INCH
+
+
+def wrapped(text: str, inches: float) -> str:
+    """Text that Matplotlib shows as it is, in lines that fit this width."""
+    return "\n".join(folded(literal(line), inches) for line in text.split("\n"))
+
+
+def folded(line: str, inches: float) -> str:
+    """A line, broken so that it fits this width in the current font. One with mathematics stays whole."""
+    if not line.strip() or cbook.is_math_text(line):
+        return line
+
+    def width_of(text: str) -> float:
+        points, *_ = text_to_path.get_text_width_height_descent(text, FontProperties(), ismath=False)
+        return _WIDENING_ON_PIXELS * points / _POINTS_PER_INCH
+
+    lines = [line]
+    while (longest := max(map(width_of, lines))) > inches:
+        lines = textwrap.wrap(line, int(max(map(len, lines)) * inches / longest))
+    return "\n".join(lines)
 
 
 def plot_curve(
@@ -136,6 +206,7 @@ def plot_curve(
     *,
     label: str | None = None,
     variant: int = 0,
+    shade: int = 0,
     math: bool = False,
 ) -> None:
     """Draw `y` with its 95% band in the style of the named protocol.
@@ -144,10 +215,11 @@ def plot_curve(
 
     Args:
         label: for the legend; by default the protocol's. An empty one leaves the curve out of it.
-        variant: 1 and up give other colours, dashes and markers, for the same protocol in other conditions.
+        variant: 1 and up give other dashes and markers, for the same protocol in other conditions.
+        shade: 1 and up give related colours.
         math: read $…$ in the label as mathematics.
     """
-    style = varied(style_of(protocol), variant)
+    style = shaded(varied(style_of(protocol), variant), shade)
     x = np.asarray(x)
     size = matplotlib.rcParams["lines.markersize"]
     bounded = (axes.get_yscale() == "log") & (np.atleast_1d(y.value) <= 0)

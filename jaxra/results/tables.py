@@ -2,13 +2,12 @@
 
 import collections
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from jaxra.errors import InputError
-from jaxra.io.display import PARTS, PLUS_MINUS, TextTable
+from jaxra.io.display import PLUS_MINUS, TextTable
 from jaxra.parameters import check_kind, check_names, listed_names, specs
 from jaxra.results import summary
 from jaxra.results.estimates import Estimate
@@ -30,44 +29,24 @@ Column = tuple[str, Sequence[object]]
 """A heading, and a cell for each row."""
 
 
-def difference(first: Any, second: Any, metric: str = "failure_probability") -> Any:
-    """first − second in one metric, with its own standard error and 95% interval.
-
-    Runs with one seed share their arrivals and UEs, so their trials are compared in pairs. That is also right
-    for runs with different seeds. Where the pairs are not on record, as for a worst ring or a percentile, the
-    error is the sum of the two, which holds whatever their correlation.
-
-    Args:
-        first: a Result, or part of a study such as `study.sel(protocol="acbpc")`.
-        second: one of the same kind.
-
-    Returns:
-        For two results an Estimate. For studies a Dataset over their axes, which `plot` can draw.
-
-    Examples:
-        >>> sucre = jaxra.simulate(jaxra.SUCRe())
-        >>> acbpc = jaxra.simulate(jaxra.ACBPC())
-        >>> print(f"{jaxra.difference(sucre, acbpc).value:.2f}")
-        0.06
-    """
-    check_kind("metric", metric, str, "a metric's name")
-    if isinstance(first, Result) and isinstance(second, Result):
-        if metric not in METRICS or getattr(first, metric) is None or getattr(second, metric) is None:
-            raise InputError(f"metric must be one that both results have, got {metric!r}")
-        pair = [
-            (getattr(each, metric), np.array(each.deviations.get(metric, [np.nan])))
-            for each in (first, second)
+def gap_between(first: Result, second: Result, metric: str) -> Estimate:
+    """first − second in one metric, with their trials compared in pairs."""
+    if metric not in METRICS or getattr(first, metric) is None or getattr(second, metric) is None:
+        shared = [
+            name for name in METRICS if all(getattr(each, name) is not None for each in (first, second))
         ]
-        return _paired(*pair[0], *pair[1])
-    if not all(hasattr(each, "data_vars") for each in (first, second)):
-        raise InputError("difference takes two results, or two parts of a study")
-    if not all(f"{metric}_stderr" in each for each in (first, second)):
-        raise InputError(f"metric must be one that both studies have, got {metric!r}")
-    return _of_studies(first, second, metric)
+        raise InputError(f"metric must be one that both results have, {', '.join(shared)}; got {metric!r}")
+    pair = [
+        (getattr(each, metric), np.array(each.deviations.get(metric, [np.nan]))) for each in (first, second)
+    ]
+    return paired(*pair[0], *pair[1])
 
 
-def _paired(a: Estimate, a_groups: np.ndarray, b: Estimate, b_groups: np.ndarray) -> Estimate:
-    """The groups are along the last axis, with NaN where there is none."""
+def paired(a: Estimate, a_groups: np.ndarray, b: Estimate, b_groups: np.ndarray) -> Estimate:
+    """a − b, from what each group of trials adds to their errors.
+
+    The groups are along the last axis, with NaN where there is none.
+    """
     width = max(a_groups.shape[-1], b_groups.shape[-1])
     counts = np.minimum(*(np.isfinite(groups).sum(axis=-1) for groups in (a_groups, b_groups)))
     ours, theirs = (
@@ -84,39 +63,6 @@ def _paired(a: Estimate, a_groups: np.ndarray, b: Estimate, b_groups: np.ndarray
         counts > 1, [value - half_width, value + half_width], [a.low - b.high, a.high - b.low]
     )
     return Estimate(value, stderr, low, high)
-
-
-def _of_studies(first: Any, second: Any, metric: str) -> Any:
-    import xarray as xr
-
-    try:
-        first, second = xr.align(first, second, join="exact", exclude=["group"])
-    except ValueError:
-        raise InputError("difference needs two parts of a study over the same axes") from None
-    template = first[metric] - second[metric]
-    pair: list[Any] = []
-    for study in (first, second):
-        parts = (study[metric + end].broadcast_like(template).transpose(*template.dims) for end in PARTS)
-        groups = study.get(f"{metric}_deviations", xr.DataArray([np.nan], dims="group"))
-        pair += [
-            Estimate(*(part.values for part in parts)),
-            groups.broadcast_like(template).transpose(*template.dims, "group").values,
-        ]
-    found = _paired(*pair)
-    attributes = first[metric].attrs
-    attributes = attributes | {"long_name": f"{attributes.get('long_name', metric)}, difference"}
-    study = xr.Dataset(
-        {
-            metric + end: template.copy(data=getattr(found, part)).assign_attrs(attributes)
-            for end, part in PARTS.items()
-        }
-    )
-    if "protocol" not in study.dims:
-        labels = [
-            str(each["protocol"].item()) if "protocol" in each.coords else "?" for each in (first, second)
-        ]
-        study = study.assign_coords(protocol=" − ".join(labels))
-    return study
 
 
 def tabulate(results: Sequence[Result] | Mapping[str, Result], columns: Columns | None = None) -> TextTable:
@@ -136,7 +82,7 @@ def tabulate(results: Sequence[Result] | Mapping[str, Result], columns: Columns 
     )
     first = listed[0]
     failure = shown_failure(next((each for each in listed if each.loss_probability is None), first))
-    gaps = ["", *(difference(each, first, failure) for each in listed[1:])]
+    gaps = ["", *(gap_between(each, first, failure) for each in listed[1:])]
     offered = metric_columns(listed) | {"difference": (f"{METRICS[failure].column} − {labels[0]}'s", gaps)}
     share_a_scenario = summary.share_a_scenario([each.scenario for each in listed])
     return table_of(

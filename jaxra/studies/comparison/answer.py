@@ -2,35 +2,29 @@
 
 import dataclasses
 import itertools
-import textwrap
 from collections.abc import Sequence
 
+import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxra.docstrings import explained
+from jaxra.errors import InputError
 from jaxra.io.display import GroupName, Tabular, TextTable
 from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Scenario
-from jaxra.parameters import check_kind
+from jaxra.parameters import check_kind, check_names
 from jaxra.plots.charts import Chart, Curve, Panel
-from jaxra.plots.styles import axis_label
-from jaxra.results import provenance, summary, tables
+from jaxra.plots.studies import MODEL_NAMES
+from jaxra.plots.styles import axis_label, literal
+from jaxra.results import provenance, storing, summary, tables
 from jaxra.results.estimates import stack
 from jaxra.results.result import METRICS, failures_of_sides
-from jaxra.rules import fields
+from jaxra.studies.comparison import grid
 from jaxra.studies.comparison.ranking import TIE, Case, Ranking, Row, usual_metrics
 
 FORMAT_VERSION = 1
 BOUND = "least possible"
 _BOUNDED = ("failure_probability", "worst_decile_failure")
-_MODEL_NAMES = {
-    "given": "",
-    "paper": "the paper's neighbours",
-    "scrambled": "cells with scrambled pilots",
-    "shared": "cells with shared pilots",
-    "overload": "from overload",
-}
-_TITLE_CHARACTERS = 50
 
 
 @explained
@@ -84,9 +78,7 @@ class Comparison(Tabular):
     def place_of(self, case: Case) -> str:
         """The model and the load of a case in words, as far as they tell it from the others."""
         has_loads = len({each.case.scenario.num_ues for each in self.rankings}) > 1
-        return ", ".join(
-            filter(None, (_MODEL_NAMES[case.model], f"K0 = {case.scenario.num_ues}" * has_loads))
-        )
+        return ", ".join(filter(None, (MODEL_NAMES[case.model], f"K0 = {case.scenario.num_ues}" * has_loads)))
 
     def table(self, columns: tables.Columns | None = None) -> TextTable:
         """The table of all rows. Print it, or its `latex()` or its `markdown()`.
@@ -139,9 +131,24 @@ class Comparison(Tabular):
         how = f"{load}tuned for {objectives}{caps}{budget}; seed {self.seed}"
         return f"{summary.setting(self.scenario)}{model}\n{how}"
 
+    def to_dataset(self, *, tuned: bool = True) -> xr.Dataset:
+        """The comparison as a study, which is what `load` gives for it."""
+        rows = [row for row in self.to_dicts() if not row["bound"]]
+        runs = (row.result.to_dict() for ranking in self.rankings for row in ranking.rows)
+        return grid.as_study(list(zip(rows, runs, strict=True)), tuned=tuned)
+
+    def sel(self, **values: object) -> xr.Dataset:
+        """A part of that study, such as `sel(protocol="sucre")`, for `difference` and `plot`."""
+        study = self.to_dataset()
+        check_names(values, grid.AXES, "this comparison", kind="axis")
+        try:
+            return study.sel(values)
+        except KeyError:
+            known = "; ".join(f"{axis} has {', '.join(map(str, study[axis].values))}" for axis in values)
+            raise InputError(f"this comparison lacks {summary.listed(values)}: {known}") from None
+
     def numbers(self) -> TextTable:
-        records = [each | {"params": summary.listed(_numbers(each["params"]))} for each in self._records()]
-        return TextTable.of_records(records)
+        return for_programs(self.to_dicts())
 
     def to_dicts(self) -> list[JsonObject]:
         """One object for each row, as strict JSON values. A bound's row has `bound` true."""
@@ -169,8 +176,19 @@ class Comparison(Tabular):
         return records
 
 
+def for_programs(rows: Sequence[JsonObject]) -> TextTable:
+    """A comparison's stored rows as one table, with each estimate in one cell."""
+    records = []
+    for row in rows:
+        estimates = storing.estimates_in(row)
+        parts = {"format_version", *(name + end for name in estimates for end in ("_stderr", "_interval"))}
+        own = {name: value for name, value in row.items() if name not in parts}
+        records.append(own | estimates | {"params": summary.listed(_numbers(row["params"]))})
+    return TextTable.of_records(records)
+
+
 def _numbers(params: JsonObject) -> JsonObject:
-    return {name: value for name, value in params.items() if not fields.holds_arrays(value)}
+    return {name: value for name, value in params.items() if isinstance(value, float | int)}
 
 
 def _described(row: Row) -> str:
@@ -184,45 +202,49 @@ def _described(row: Row) -> str:
     )
 
 
-def plot_comparison(comparison: Comparison) -> Figure:
-    """Each protocol's objective, tuned and as given, over the loads or the models."""
-    check_kind("comparison", comparison, Comparison, "what compare returns")
-    return comparison_chart(comparison).show()
+def plot_comparison(
+    comparison: Comparison, *, log: bool = False, style: str = "page", math: bool = False
+) -> Figure:
+    """Each protocol's objective, tuned and as given, over the loads or the models. `plot` draws the rest.
+
+    The options are those of `plot`.
+    """
+    check_kind("comparison", comparison, Comparison, "what compare returns; plot takes its folder")
+    return comparison_chart(comparison, log=log, style=style, math=math).show()
 
 
-def comparison_chart(comparison: Comparison) -> Chart:
-    has_loads = len({each.case.scenario.num_ues for each in comparison.rankings}) > 1
+def comparison_chart(
+    comparison: Comparison, *, log: bool = False, style: str = "page", math: bool = False
+) -> Chart:
+    cases = [each.case for each in comparison.rankings]
+    has_loads = len({case.scenario.num_ues for case in cases}) > 1
+    has_models = len({case.model for case in cases}) > 1
     panels = []
     for (objective, model), of_panel in itertools.groupby(
-        comparison.rankings, lambda each: (each.case.objective, each.case.model if has_loads else "")
+        comparison.rankings, lambda each: (each.case.objective, each.case.model if has_loads else "given")
     ):
         rankings = list(of_panel)
-        x = [each.case.scenario.num_ues if has_loads else each.case.model for each in rankings]
-        names = [row.result.protocol.name for row in rankings[0].rows]
         curves = []
         for index, row in enumerate(rankings[0].rows):
-            style = row.result.protocol.name
+            name = row.result.protocol.name
+            curve = Curve(
+                [each.case.scenario.num_ues if has_loads else each.case.model for each in rankings],
+                stack([each.objective(each.rows[index]) for each in rankings]),
+                name,
+                note="tuned" if row.tuned else "as given",
+                variant=int(not row.tuned),
+                name=None if row.protocol == name else row.protocol,
+                points_only=not has_loads,
+            )
             curves.append(
-                Curve(
-                    x,
-                    stack([each.objective(each.rows[index]) for each in rankings]),
-                    style,
-                    note="tuned" if row.tuned else "as given",
-                    variant=2 * (names[:index].count(style) // 2) + (not row.tuned),
-                    name=None if row.protocol == style else row.protocol,
-                    points_only=len(rankings) == 1,
-                )
+                curve if len(rankings) > 1 else dataclasses.replace(curve, x=[literal(curve.subject)])
             )
-        leads = (
-            rankings[0].verdict() if len(comparison.rankings) == 1 else comparison.lasting_leads(objective)
-        )
-        title = textwrap.wrap(f"Model: {model}. " * (model not in ("", "given")) + leads, _TITLE_CHARACTERS)
+        x_label = axis_label("num_ues") if has_loads else "Model" * has_models
+        options = {"yscale": "log"} if log else {}
         panels.append(
-            Panel(
-                axis_label("num_ues") if has_loads else "Model",
-                objective.capitalize(),
-                curves,
-                "\n".join(title),
-            )
+            Panel(x_label, objective.capitalize(), curves, MODEL_NAMES[model].capitalize(), options)
         )
-    return Chart("Tuned rivals", panels)
+    leads = map(comparison.lasting_leads, comparison.leads())
+    return Chart(
+        comparison.rankings[0].verdict() if len(cases) == 1 else "\n".join(leads), panels, style, math
+    )

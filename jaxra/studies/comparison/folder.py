@@ -8,17 +8,56 @@ from pathlib import Path
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.display import encodable
-from jaxra.io.writing import JsonObject
+from jaxra.io.writing import FilePath, JsonObject
 from jaxra.results import migrations, storing
 from jaxra.results.provenance import VERSION
+from jaxra.results.result import METRICS
 from jaxra.studies.comparison.answer import Comparison, comparison_chart
 from jaxra.studies.tuning.folder import SUMMARY
 
 TABLE = "comparison.json"
 _ANSWER = (TABLE, "comparison.tex", "comparison.csv", "leads.png", "leads.pdf", "leads.csv")
-_OF_EVERY_ROW = {"protocol", "tuned", "objective", "model", "num_ues"}
+_OF_EVERY_ROW = {"protocol", "tuned", "params", "bound", "objective", "model", "num_ues"}
 _LONGEST_PART = 40
 """Characters for a label or an objective in a file's name, so that a whole path fits Windows' 260."""
+
+
+def at(path: FilePath) -> Path | None:
+    """The folder of the comparison that a path names, if it names one: that folder, or its table."""
+    place = Path(path).expanduser()
+    folder = place.parent if place.name == TABLE else place
+    if (folder / "entries").is_dir() and not (folder / TABLE).exists():
+        raise InputError(f"the comparison in {folder} is not finished; the same call of compare resumes it")
+    return folder if (folder / TABLE).is_file() else None
+
+
+def read_table(folder: Path) -> list[JsonObject]:
+    rows = storing.read_json(folder / TABLE)
+    if not all(row.keys() >= _OF_EVERY_ROW for row in rows):
+        raise InputError(f"{folder / TABLE} is not a comparison's table")
+    return rows
+
+
+def rows_with_runs(folder: Path) -> list[tuple[JsonObject, JsonObject]]:
+    """Each row of the stored table, with the JSON of the run that has its numbers.
+
+    The entries serve every comparison in a folder, so an `earlier-N` finds its own in the folder above.
+    """
+    paths = [*folder.glob("entries/*.json"), *folder.resolve().parent.glob("entries/*.json")]
+    entries = (storing.read_json(path)[0] for path in paths)
+    runs = [run for entry in entries for pair in entry.get("runs", {}).values() for run in pair]
+    found = []
+    for row in (row for row in read_table(folder) if not row["bound"]):
+        if (run := next((each for each in runs if _has_numbers_of(each, row)), None)) is None:
+            raise InputError(f"{folder} lacks the runs of {row['protocol']}; copy its folder `entries` too")
+        found.append((row, run))
+    return found
+
+
+def _has_numbers_of(run: JsonObject, row: JsonObject) -> bool:
+    values = run["parameters"]["scenario"] | run["parameters"]["protocol"]
+    has_params = all(values.get(name) == value for name, value in row["params"].items())
+    return has_params and all(run.get(name) == row[name] for name in row.keys() & METRICS.keys())
 
 
 def tuning_of(folder: Path, key: str) -> Path:
@@ -92,10 +131,9 @@ def _answer_in(folder: Path) -> list[Path]:
 def _stored_rows(folder: Path) -> list[JsonObject]:
     """The rows of the stored table; none if it is missing or is no comparison's."""
     try:
-        rows = storing.read_json(folder / TABLE)
+        return read_table(folder)
     except InputError:
         return []
-    return rows if all(row.keys() >= _OF_EVERY_ROW for row in rows) else []
 
 
 def _holds(folder: Path, rows: list[JsonObject]) -> bool:

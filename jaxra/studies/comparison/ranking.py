@@ -83,8 +83,12 @@ def _models(models: str | Sequence[str] | None) -> list[str]:
 
 
 def name_of(goal: Goal) -> str:
-    terms = ((x, (METRICS[name].short_name or name).replace("_", " ")) for name, x in goal.weights.items())
+    terms = ((weight, name_in_objective(metric)) for metric, weight in goal.weights.items())
     return " + ".join(name if weight == 1 else f"{weight:g} × {name}" for weight, name in terms)
+
+
+def name_in_objective(metric: str) -> str:
+    return (METRICS[metric].short_name or metric).replace("_", " ")
 
 
 class Row(NamedTuple):

@@ -17,7 +17,7 @@ from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_kind
 from jaxra.plots import charts
 from jaxra.plots.charts import Chart, Curve, Panel
-from jaxra.plots.styles import axis_label, literal, setting_label
+from jaxra.plots.styles import Condition, axis_label, condition, literal
 from jaxra.results import provenance, summary, tables
 from jaxra.results.estimates import Estimate, stack
 from jaxra.results.result import METRICS, Result, heading_of_runs
@@ -198,23 +198,26 @@ def capacity_chart(capacities: Capacities) -> Chart:
     if not isinstance(capacities, Capacities) or not capacities[0].point:
         raise InputError("a curve of capacities needs a parameter to run along; give over")
     name, *others = capacities[0].point
-    lines: dict[tuple[str, str], list[Capacity]] = {}
+    lines: dict[tuple[str, tuple[Condition, ...]], list[Capacity]] = {}
     for each in capacities:
-        note = ", ".join(setting_label(other, each.point[other]) for other in others)
-        lines.setdefault((each.label, note), []).append(each)
-    notes = list(dict.fromkeys(note for _, note in lines))
+        conditions = tuple(condition(other, each.point[other]) for other in others)
+        lines.setdefault((each.label, conditions), []).append(each)
+    all_conditions = list(dict.fromkeys(conditions for _, conditions in lines))
     curves = []
-    for (label, note), line in lines.items():
-        x = [each.point[name] for each in line]
-        shown = None if label == line[0].protocol.name else label
-        variant = 2 * notes.index(note)
+    for (label, conditions), line in lines.items():
         style = line[0].protocol.name
-        y = stack([_bounded(each.num_ues) for each in line])
-        curves.append(Curve(x, y, style, note=note, variant=variant, name=shown))
+        curve = Curve(
+            [each.point[name] for each in line],
+            stack([_bounded(each.num_ues) for each in line]),
+            style,
+            variant=2 * all_conditions.index(conditions),
+            name=None if label == style else label,
+            conditions=conditions,
+        )
+        curves.append(curve)
         if any(each.num_ues_from_overload for each in line):
             y = stack([_bounded(each.num_ues_from_overload or each.num_ues) for each in line])
-            note = ", ".join(filter(None, (note, "from overload")))
-            curves.append(Curve(x, y, style, note=note, variant=variant + 1, name=shown))
+            curves.append(dataclasses.replace(curve, y=y, note="from overload", variant=curve.variant + 1))
     limits = ", ".join(str(Limit(*each)) for each in capacities[0].limits.items())
     return Chart("Capacity", [Panel(axis_label(name), "Largest K0", curves, limits)])
 

@@ -12,7 +12,7 @@ from jaxra.errors import InputError, warn
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import Spec, check_names, check_number, listed_names
 from jaxra.results.result import metric_named
-from jaxra.results.tables import difference
+from jaxra.results.tables import gap_between
 from jaxra.rules.protocol import Protocol
 from jaxra.run import many, relevance
 from jaxra.run.job import RunOptions, job_of
@@ -92,7 +92,7 @@ def sensitivity(
     effects = []
     idle = [name for name, move in moves.items() if isinstance(move, str)]
     for name, move in acting.items():
-        change = difference(runs[name, 1].result, runs[name, 0].result, metric) * (move.step / move.span)
+        change = gap_between(runs[name, 1].result, runs[name, 0].result, metric) * (move.step / move.span)
         is_same = getattr(runs[name, 1].result, metric) == getattr(runs[name, 0].result, metric)
         if is_same and name not in names:
             idle.append(name)

@@ -9,16 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas
 import scipy.io
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxra.errors import InputError, warn
 from jaxra.io import display, writing
-from jaxra.io.writing import FilePath, JsonObject
+from jaxra.io.writing import JsonObject
+from jaxra.results import storing
 from jaxra.results.metrics import PER_UE
 from jaxra.results.migrations import FIRST_METRICS
+from jaxra.results.provenance import to_json
 from jaxra.results.result import metrics_of
 from jaxra.studies.sweeping import folder
 from jaxra.studies.sweeping.folder import FORMAT_VERSION
@@ -55,6 +56,7 @@ def assemble(
     in_burst = "burst_blocks" in axes or manifest["scenario"].get("burst_blocks") is not None
     _add_scalars(builder, points, in_burst=in_burst)
     _add_breakdowns(builder, points)
+    _add_delays(builder, points)
     _add_series(builder, points)
     edges = [(point.get("by_distance") or {}).get("edges_m") for point in points]
     centres = [each and np.convolve(each, [0.5, 0.5], "valid") for each in edges]
@@ -165,12 +167,34 @@ def _add_breakdowns(builder: _Builder, points: list[JsonObject]) -> None:
             builder.add_estimate(
                 f"{metric}_by_{inner}", sources, key=metric, label=label, unit=unit, inner=(inner,)
             )
+
+
+def _add_delays(builder: _Builder, points: list[JsonObject]) -> None:
+    """The delay's percentiles among the admitted UEs, and the share of all UEs admitted within each delay."""
     delays = [point.get("delay_distribution") or {} for point in points]
+    steps = [each.get("delay_ms") for each in delays]
+    builder.add("delay_step_ms", steps, label="Delay", unit="ms", inner=("delay_step",))
+    builder.add_estimate(
+        "admitted_by_delay_step",
+        [_admitted_within(point) if each else {} for point, each in zip(points, delays, strict=True)],
+        key="admitted",
+        label="Share of UEs admitted within it",
+        inner=("delay_step",),
+    )
     name = "delay_ms_by_percentile"
     builder.add_estimate(name, delays, key="percentiles_ms", label="Delay", unit="ms", inner=("percentile",))
     if name in builder.variables:
         attributes = {"long_name": "Percentile", "units": "%"}
         builder.coordinates["percentile"] = ("percentile", np.arange(1, 100), attributes)
+
+
+def _admitted_within(point: JsonObject) -> JsonObject:
+    """The delay's distribution function, times the share that is delivered."""
+    lost = "failure_probability" if point.get("loss_probability") is None else "loss_probability"
+    admitted = storing.estimate_in(point["delay_distribution"], "cdf") * (
+        1 - storing.estimate_in(point, lost)
+    )
+    return to_json({"admitted": admitted})
 
 
 def _add_series(builder: _Builder, points: list[JsonObject]) -> None:
@@ -210,7 +234,7 @@ def _coordinate(name: str, values: list[Any]) -> tuple[str, np.ndarray, dict[str
 def write_all(study: xr.Dataset, out: Path) -> None:
     count = study["warnings"].size
     origin = {"seed": [study.attrs["seed"]] * count, "format_version": [FORMAT_VERSION] * count}
-    writing.write_csv(out / "results.csv", _by_point(study) | origin)
+    writing.write_csv(out / "results.csv", by_point(study) | origin)
     plain = _with_plain_names(study)
     with writing.atomic(out / "results.nc") as partial:
         # As text, the seed keeps all its digits in a format without 64-bit integers.
@@ -236,23 +260,12 @@ def _with_plain_names(study: xr.Dataset) -> xr.Dataset:
     )
 
 
-def _by_point(study: xr.Dataset) -> dict[str, list[Any]]:
+def by_point(study: xr.Dataset) -> dict[str, list[Any]]:
     axes = min((values.dims for values in study.data_vars.values()), key=len)
     places = np.meshgrid(*(study[axis].values for axis in axes), indexing="ij")
     scalars = {name: values.values for name, values in study.data_vars.items() if values.dims == axes}
     columns = dict(zip(axes, places, strict=True)) | scalars
     return {str(name): values.ravel().tolist() for name, values in columns.items()}
-
-
-def to_pandas(value: Any) -> "pandas.DataFrame":
-    """A study as a row for each point, or any result, table, estimate or population as its `to_pandas()`."""
-    if isinstance(value, xr.Dataset):
-        return pandas.DataFrame(_by_point(value))
-    if isinstance(value, list | tuple):
-        return pandas.concat([to_pandas(each) for each in value], ignore_index=True)
-    if not hasattr(value, "to_pandas"):
-        raise InputError(f"to_pandas takes a study, a result or a list of them, got {type(value).__name__}")
-    return value.to_pandas()
 
 
 def _write_mat(study: xr.Dataset, path: Path) -> None:
@@ -275,13 +288,8 @@ def _write_mat(study: xr.Dataset, path: Path) -> None:
         scipy.io.savemat(file, arrays | extras, oned_as="column")
 
 
-def load(path: FilePath) -> xr.Dataset:
-    """Read a study back from its folder, or from its netCDF file alone.
-
-    Warns:
-        JaxraWarning: if the sweep is unfinished. The missing points are NaN.
-    """
-    path = Path(path).expanduser()
+def read(path: Path) -> xr.Dataset:
+    """A sweep's study, from its folder or from its netCDF file alone."""
     if (path / folder.MANIFEST).is_file():
         manifest = folder.read_manifest(path)
         records = folder.read_points(path, manifest["points"])
@@ -290,7 +298,7 @@ def load(path: FilePath) -> xr.Dataset:
         return assemble(manifest, records)
     file = path / "results.nc" if path.is_dir() else path
     if not file.is_file():
-        raise InputError(f"there is no jaxra study at {path}")
+        raise InputError(f"there is no jaxra study or comparison at {path}")
     try:
         study = xr.load_dataset(file, engine="scipy", decode_timedelta=False)
         version = int(study.attrs["format_version"])

@@ -14,7 +14,7 @@ from jaxra.results.estimates import Estimate, normal
 from jaxra.results.metrics import shown_failure
 from jaxra.results.result import FAILURES, METRICS, OF_SIDES, Result, metric_named, metric_of
 from jaxra.results.storing import estimate_in
-from jaxra.results.tables import difference
+from jaxra.results.tables import gap_between
 from jaxra.rules.protocol import Protocol
 from jaxra.studies.tuning.search.judging import Rank
 
@@ -63,7 +63,7 @@ class Goal:
         """The paired difference in the objective. Under a mix its error is the sum of the metrics' errors."""
         terms = [
             weight
-            * _mean([difference(ours, theirs, name) for ours, theirs in zip(results, others, strict=True)])
+            * _mean([gap_between(ours, theirs, name) for ours, theirs in zip(results, others, strict=True)])
             for name, weight in self.weights.items()
             if weight
         ]

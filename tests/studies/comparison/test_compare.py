@@ -5,7 +5,8 @@ import json
 
 import numpy as np
 import pytest
-from support import DATA, assert_agrees, measured
+import xarray as xr
+from support import assert_agrees, measured
 
 import jaxra
 from jaxra import ACBPC, Baseline, Scenario, SUCRe
@@ -41,6 +42,9 @@ def test_the_tuned_rival_wins_and_the_folder_resumes(tmp_path, monkeypatch):
     assert found.table().latex().count(r"\begin{tabular}") == 1
     assert "'=plain_" in (tmp_path / "comparison.csv").read_text("utf-8")
     assert len(jaxra.plot_comparison(found).axes[0].lines) == 4
+    xr.testing.assert_equal(jaxra.load(tmp_path), jaxra.load(found))
+    assert jaxra.to_pandas(tmp_path).equals(jaxra.to_pandas(found))
+    assert found.sel(protocol="coin", num_ues=50_000).tuned_chance == tuned.params["chance"]
     stored = jaxra.load_protocol(tmp_path / "protocols" / "coin_failure_30000.json")
     assert stored == found.rankings[0].rows[1].result.protocol == found.rankings[0].protocols["coin"]
     rows = json.loads((tmp_path / "comparison.json").read_text("utf-8"))
@@ -217,11 +221,3 @@ def test_the_commands_take_labels_and_columns(capsys):
         == main(["capacity", "--max_failure=0.1", "--columns=x"])
         == 2
     )
-
-
-def test_the_delays_distribution_function_turns_the_percentiles_over():
-    study = jaxra.load(DATA / "fourth-release" / "study" / "results.nc")
-    percentiles = study.delay_ms_by_percentile.values.reshape(-1, 99)[0]
-    x, y = jaxra.plot(study, "delay_cdf").axes[0].lines[0].get_data()
-    assert (np.diff(y) >= 0).all() and y[0] == 0 and y[-1] == 0.99
-    assert x[np.searchsorted(y, 0.9)] == percentiles[89]
