@@ -12,7 +12,7 @@ from jaxra.cli import interrupts
 from jaxra.cli.commands import COMMANDS
 from jaxra.cli.parsing import parse, usage
 from jaxra.errors import InputError
-from jaxra.io.display import SPELL_OUT, printable
+from jaxra.io.text import SPELL_OUT, printable
 from jaxra.results.provenance import VERSION
 
 

@@ -13,8 +13,9 @@ from jaxra.cli.parsing import Command, ParsedCall
 from jaxra.cli.printing import FORMAT, LOOKS, columns_in, labelled, show, show_runs
 from jaxra.errors import InputError
 from jaxra.io import array_files, writing
-from jaxra.io.display import TextTable, printable
+from jaxra.io.display import TextTable
 from jaxra.io.survey import Survey
+from jaxra.io.text import printable
 from jaxra.parameters import Spec, specs
 from jaxra.protocols import BUILT_IN
 from jaxra.results import summary

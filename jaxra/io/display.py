@@ -1,15 +1,14 @@
 """Small tables of text, for terminals, notebooks, Markdown, LaTeX and pandas."""
 
-import codecs
 import dataclasses
 import html
 import math
 import re
-import sys
 import textwrap
-import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
+
+from jaxra.io.text import encodable, in_ascii, printable
 
 if TYPE_CHECKING:
     import pandas
@@ -33,41 +32,6 @@ PARTS = {"": "value", "_stderr": "stderr", "_low": "low", "_high": "high"}
 """The endings of an estimate's four columns, with the attribute that each holds."""
 PLUS_MINUS = "± is one standard error."
 _LINE = 110
-
-
-def printable(value: object) -> str:
-    """Text on one line, with control characters spelled out."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(value))
-
-
-def encodable(text: str, encoding: str | None = None) -> str:
-    """Text that the encoding can hold, by default that of standard output: ρ becomes rho if it must."""
-    encoding = encoding or getattr(sys.stdout, "encoding", None) or "utf-8"
-    return text.encode(encoding, SPELL_OUT).decode(encoding)
-
-
-def _spell_out(error: UnicodeError) -> tuple[str, int]:
-    if not isinstance(error, UnicodeEncodeError):
-        raise error
-    return "".join(map(in_ascii, error.object[error.start : error.end])), error.end
-
-
-def in_ascii(character: str) -> str:
-    *kind, letter = unicodedata.name(character, "?").split()
-    if kind[:1] == ["GREEK"]:
-        letter = letter.replace("LAMDA", "LAMBDA")
-        return letter.capitalize() if "CAPITAL" in kind else letter.lower()
-    plain = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
-    return _SYMBOLS.get(character, plain or character.encode("ascii", "backslashreplace").decode())
-
-
-SPELL_OUT = "jaxra_spell_out"
-"""The name of a codec error handler."""
-_SYMBOLS = {
-    "±": "+-", "×": "x", "−": "-", "√": "sqrt", "′": "'", "≤": "<=", "≥": ">=", "·": "*", "÷": "/",
-    "\N{COMBINING MACRON}": "_bar", "\N{COMBINING CIRCUMFLEX ACCENT}": "_hat",
-}  # fmt: skip
-codecs.register_error(SPELL_OUT, _spell_out)
 
 
 def tabular(

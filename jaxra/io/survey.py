@@ -11,7 +11,6 @@ from jaxra.io import columns as naming
 from jaxra.io import units
 from jaxra.io.arrays import MATRICES
 from jaxra.io.columns import ANY_GAINS, check_one_cell, gain_columns
-from jaxra.io.display import encodable, printable
 from jaxra.io.opening import open_table
 from jaxra.io.population import (
     MAX_GAIN_DB,
@@ -24,6 +23,7 @@ from jaxra.io.population import (
     wanted_for,
 )
 from jaxra.io.tables import Numbers, Table, Wanted, plain
+from jaxra.io.text import encodable, printable
 from jaxra.parameters import check_fields, explain_keywords, parameter
 
 _THERMAL_DBM_PER_HZ = -174.0

@@ -19,7 +19,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from numpy.typing import ArrayLike
 
-from jaxra.io.display import printable
+from jaxra.io.text import printable
 from jaxra.results.estimates import Estimate
 
 _WORDS = {

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
-from jaxra.io.display import printable
+from jaxra.io.text import printable
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import specs
 from jaxra.rules import fields

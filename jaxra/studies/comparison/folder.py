@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
-from jaxra.io.display import encodable
+from jaxra.io.text import encodable
 from jaxra.io.writing import FilePath, JsonObject
 from jaxra.results import migrations, storing
 from jaxra.results.provenance import VERSION

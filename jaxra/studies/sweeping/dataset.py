@@ -14,7 +14,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxra.errors import InputError, warn
-from jaxra.io import display, writing
+from jaxra.io import writing
+from jaxra.io.text import encodable
 from jaxra.io.writing import JsonObject
 from jaxra.results import storing
 from jaxra.results.metrics import PER_UE
@@ -248,7 +249,7 @@ def _with_plain_names(study: xr.Dataset) -> xr.Dataset:
     renamed: dict[str, str] = {}
     for name in names:
         if not re.fullmatch(r"[A-Za-z]\w{0,62}", name, re.ASCII):
-            plain = re.sub(r"\W", "_", display.encodable(name, "ascii"))[:56]
+            plain = re.sub(r"\W", "_", encodable(name, "ascii"))[:56]
             plain = plain if plain[0].isalpha() else f"x{plain}"
             while plain in (*names, *renamed):
                 plain += "_"
