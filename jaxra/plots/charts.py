@@ -211,7 +211,10 @@ class Chart:
 
     def _draw_panel(self, axes: Axes, panel: Panel, legend: "Legend", *, height_inches: float) -> None:
         axes.set_xlabel(wrapped(panel.x_label, height_inches))
-        axes.set_ylabel(wrapped(panel.y_label, _SHARE_FOR_A_LABEL * height_inches))
+        y_label = wrapped(panel.y_label, _SHARE_FOR_A_LABEL * height_inches)
+        if "\n" in y_label:  # its unit then gets a line of its own
+            y_label = wrapped(panel.y_label.replace(" (", "\n("), _SHARE_FOR_A_LABEL * height_inches)
+        axes.set_ylabel(y_label)
         axes.set(**{name: value for name, value in panel.options.items() if "scale" in name})
         for curve in panel.curves:
             lines_before = len(axes.lines)
@@ -230,7 +233,7 @@ class Chart:
         axes.set(**panel.options)
         axes.grid(alpha=0.3)
         if isinstance(locator := axes.xaxis.get_major_locator(), MaxNLocator):
-            locator.set_params(nbins=5)  # or five-digit loads run into each other
+            locator.set_params(nbins=7)  # or five-digit loads run into each other
 
     def _shade(self, curve: Curve) -> int:
         """A protocol keeps its colour. Shades tell namesakes apart, or the curves of a lone protocol."""
@@ -256,9 +259,10 @@ class Chart:
                 loc="outside lower center",
                 ncols=-(-len(labels) // -(-len(labels) // across)),  # rows of even lengths
                 frameon=False,
-                handlelength=3,
-                columnspacing=1.2,
-                borderpad=0,
+                handlelength=2.5,
+                handletextpad=0.4,
+                columnspacing=1.0,
+                borderpad=0.2,
             )
             box = drawn.get_window_extent()
             if box.width / figure.dpi < _SHARE_FOR_THE_LEGEND * width or across == 1:

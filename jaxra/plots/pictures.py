@@ -134,6 +134,8 @@ def _draw_ues(
         axes.scatter(x[chosen], y[chosen], area * pitch**2, colours, marker=marker, linewidths=0)
     for border in range(attempts["block"].min(), attempts["block"].max()):
         axes.axvline(border + 0.5, color="#DDDDDD", linewidth=0.5, zorder=0)
+    for border in range(attempts["pilot"].max()):
+        axes.axhline(border + 0.5, color="#DDDDDD", linewidth=0.5, zorder=0)
     return scale
 
 

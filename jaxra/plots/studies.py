@@ -259,7 +259,7 @@ def _from_percentiles(study: xr.Dataset) -> xr.Dataset:
     lost = "loss_probability" if "loss_probability" in study else "failure_probability"
     value, low, high = ((1 - study[lost + end]) * levels for end in ("", "_high", "_low"))
     parts = dict(zip(PARTS, (value, (high - low) / (2 * Z_95), low, high), strict=True))
-    label = {"long_name": "Share of UEs admitted within it"}
+    label = {"long_name": "Share of all UEs admitted"}
     shares = {
         _ADMITTED + end: part.where(delays.notnull()).assign_attrs(label) for end, part in parts.items()
     }

@@ -179,7 +179,7 @@ def _add_delays(builder: _Builder, points: list[JsonObject]) -> None:
         "admitted_by_delay_step",
         [_admitted_within(point) if each else {} for point, each in zip(points, delays, strict=True)],
         key="admitted",
-        label="Share of UEs admitted within it",
+        label="Share of all UEs admitted",
         inner=("delay_step",),
     )
     name = "delay_ms_by_percentile"
