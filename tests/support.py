@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import shutil
 import subprocess
 import sys
 import warnings
@@ -29,6 +30,16 @@ def assert_agrees(estimate, expected, stderr=0.0):
         expected, stderr = expected.value, expected.stderr
     gap = np.abs(estimate.value - expected) / (np.hypot(estimate.stderr, stderr) + 1e-12)
     assert np.all(gap <= SIGMAS), f"{estimate} against {expected}: {np.max(gap):.1f} standard errors"
+
+
+def assert_typesets(path):
+    """pdflatex compiles the file, and nothing sticks out of its place. Without LaTeX, the test is skipped."""
+    if not shutil.which("pdflatex"):
+        pytest.skip("it needs pdflatex and IEEEtran")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", path.name]
+    log = subprocess.run(command, cwd=path.parent, capture_output=True, errors="replace").stdout
+    assert "Output written" in log, log[-2000:]
+    assert not [line for line in log.splitlines() if "Overfull" in line or "too large" in line]
 
 
 def mean_of(samples):

@@ -1,9 +1,10 @@
 """Results on standard output, in the format that was asked for."""
 
 import dataclasses
+import functools
 import json
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import cast
 
 from jaxra.cli.parsing import ParsedCall
@@ -26,11 +27,14 @@ FORMAT = {
 LOOKS = {
     "columns": (Spec("The table's metrics, with commas. NAME:Heading sets a heading."), None),
     "labels": (Spec("A label for each protocol, with commas, or with semicolons."), None),
+    "math": (Spec("In LaTeX, read $…$ in those as mathematics.", kind=bool), False),
 }
 
 
 def columns_in(call: ParsedCall, *, own: Iterable[str]) -> dict[str, str] | None:
     """The chosen columns and their headings, checked before any run. `own` are those that are no metric."""
+    if call.own["math"] and call.own["format"] != "latex":
+        warn(f"math has no effect on format={call.own['format']}")
     if (text := call.own["columns"]) is None:
         return None
     if call.own["format"] in ("json", "csv"):
@@ -76,7 +80,12 @@ def show(
         writing.print_csv(sys.stdout, TextTable.of_records(rows).columns(), line_end="\n")
     else:
         shown = for_people or [answer.table() for answer in answers]
-        print(*(table if format == "table" else getattr(table, format)() for table in shown), sep="\n\n")
+        forms: dict[str, Callable[[TextTable], str]] = {
+            "table": str,
+            "markdown": TextTable.markdown,
+            "latex": functools.partial(TextTable.latex, math=call.own.get("math", False)),
+        }
+        print(*map(forms[format], shown), sep="\n\n")
 
 
 def show_runs(

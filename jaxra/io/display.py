@@ -8,91 +8,16 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from jaxra.io.text import encodable, in_ascii, printable
+from jaxra.io.latex import Entry, Rule, Sheet, decimals_for
+from jaxra.io.text import encodable, printable
 
 if TYPE_CHECKING:
     import pandas
 
-_LINE_CHARACTERS = 58
-"""So many fit the 345 pt of an article's text at 10 pt, even if most are digits or capitals."""
-_SHARE_OF_LINE = 0.95
-"""The rest is for the indent of a paragraph."""
-_GAP_CHARACTERS = 2
-_UNBROKEN_CHARACTERS = 20
-"""A cell up to this long, such as a value with its error, should stay on one line."""
-_SIZES = ((78, r"\footnotesize"), (92, r"\scriptsize"), (10**9, r"\tiny"))
-"""The most characters in a line, for each size of type."""
-_LATEX = {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$",
-    "|": "$|$", "[": "{[}", "*": "{*}", "±": r"$\pm$", "×": r"$\times$", "−": "$-$", "≤": r"$\le$",
-    "≥": r"$\ge$",
-}  # fmt: skip
-_SIGN = re.compile(r"(?:(?<![\w)-])|(?<=\de))-(?=\d)")
 PARTS = {"": "value", "_stderr": "stderr", "_low": "low", "_high": "high"}
 """The endings of an estimate's four columns, with the attribute that each holds."""
 PLUS_MINUS = "± is one standard error."
 _LINE = 110
-
-
-def tabular(
-    cells: Sequence[Sequence[str]], *, bold: Sequence[bool], title: Sequence[str], notes: Sequence[str]
-) -> str:
-    """The first row is the header. A table that would be too wide gets smaller type, and its text wraps."""
-    columns = list(
-        zip(*(row for row, is_group in zip(cells, bold, strict=True) if not is_group), strict=True)
-    )
-    natural = sum(max(map(len, column)) + _GAP_CHARACTERS for column in columns)
-    if natural <= _LINE_CHARACTERS and not title:
-        kinds = "l" * len(columns)
-        style = ""
-        end = r" \\"
-    else:
-        widths = [_width(column) for column in columns]
-        kinds = "@{}" + "".join(_paragraph(width / sum(widths)) for width in widths)
-        style = next(size for most, size in _SIZES if sum(widths) <= most) + r"\raggedright "
-        end = r" \tabularnewline"
-    is_narrow = not style and all(len(line) <= natural for line in notes)
-    span = "l" if is_narrow else f"@{{}}{_paragraph(1)}"
-
-    def across(text: str) -> str:
-        return rf"\multicolumn{{{len(columns)}}}{{{span}}}{{{style}{text}}}{end}"
-
-    header, *rows = (
-        across(rf"\textbf{{{_escaped(row[0])}}}")
-        if is_group
-        else " & ".join(style + _escaped(x) for x in row) + end
-        for row, is_group in zip(cells, bold, strict=True)
-    )
-    above, below = ([across(_escaped(line)) for line in lines] for lines in (title, notes))
-    body = [*above, r"\hline", header, r"\hline", *rows, r"\hline", *below]
-    return "\n".join([rf"\begin{{tabular}}{{{kinds}}}", *body, r"\end{tabular}"])
-
-
-def _paragraph(share: float) -> str:
-    return rf"p{{{_SHARE_OF_LINE * share:.3f}\linewidth}}@{{}}"
-
-
-def _width(column: Sequence[str]) -> int:
-    """In characters, with the gap to the next column."""
-    longest_word = max((len(word) for cell in column for word in cell.split()), default=0)
-    longest_cell = max(map(len, column[1:]), default=0)
-    wrapped = max(_UNBROKEN_CHARACTERS, min(longest_cell, _LINE_CHARACTERS) * 3 // 5)
-    return max(min(longest_word, 2 * _UNBROKEN_CHARACTERS), min(longest_cell, wrapped)) + _GAP_CHARACTERS
-
-
-def _escaped(text: str) -> str:
-    """A hyphen that signs a number becomes a minus, and two in a row are kept from joining into a dash."""
-    return "".join(map(_in_latex, _SIGN.sub("−", text))).replace("--", "-{}-")
-
-
-def _in_latex(character: str) -> str:
-    if character in _LATEX:
-        return _LATEX[character]
-    if character in "&%$#_{}":
-        return "\\" + character
-    if "α" <= character <= "ω" and character not in "ος":
-        return f"$\\{in_ascii(character)}$"
-    return character if ord(character) < 256 else "".join(map(_in_latex, in_ascii(character)))
 
 
 class GroupName(str):
@@ -109,6 +34,10 @@ class TextTable:
     """Lines below the table."""
     title: str = ""
     """Lines above it."""
+    has_like_columns: bool = False
+    """Whether each column holds one quantity, which in print has the same digits all the way down."""
+    for_print: Sheet | None = None
+    """Another form of the table, for `latex`."""
 
     @classmethod
     def of_records(cls, records: Sequence[Mapping[str, object]]) -> "TextTable":
@@ -180,15 +109,41 @@ class TextTable:
         table = "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
         return "\n\n".join([*map(escaped, self._title_lines()), table, *map(escaped, self._note_lines())])
 
-    def latex(self) -> str:
-        """A tabular that needs no package, and fits the text of an article's page."""
-        cells = self._cells()
-        notes = self._note_lines()
-        if PLUS_MINUS[0] not in self.note and any(
-            hasattr(cell, "stderr") for row in self.rows for cell in row
-        ):
-            notes.append(PLUS_MINUS)
-        return tabular(cells, bold=self._in_groups(), title=self._title_lines(), notes=notes)
+    def latex(self, *, math: bool = False) -> str:
+        """The table with its notes beneath, as LaTeX that needs no package.
+
+        Args:
+            math: read $…$ in the headings and the labels as mathematics.
+        """
+        sheet = self.for_print or self._sheet()
+        return (sheet.with_math() if math else sheet).latex()
+
+    def _sheet(self) -> Sheet:
+        header, *texts = self._cells()
+        columns = [self._entries(index, [row[index] for row in texts]) for index in range(len(header))]
+        rows = [
+            Rule(row[0].text) if is_group else row
+            for row, is_group in zip(zip(*columns, strict=True), self._in_groups()[1:], strict=True)
+        ]
+        has_errors = any(hasattr(cell, "stderr") for row in self.rows for cell in row)
+        notes = [*self._note_lines(), *[PLUS_MINUS] * (has_errors and PLUS_MINUS[0] not in self.note)]
+        return Sheet(list(map(Entry, header)), rows, list(map(Entry, [*notes, *self._title_lines()])))
+
+    def _entries(self, index: int, texts: Sequence[str]) -> list[Entry]:
+        """One column for print, from the texts that it has on a terminal."""
+        cells: list[Any] = [row[index] for row in self.rows]
+        estimates = {at: cell for at, cell in enumerate(cells) if hasattr(cell, "stderr")}
+        if self.has_like_columns:
+            digits = decimals_for(
+                (x.value for x in estimates.values()), (x.stderr for x in estimates.values())
+            )
+            texts = [
+                f"{cell.value:.{digits}f} ± {max(cell.stderr, 10**-digits * bool(cell.stderr)):.{digits}f}"
+                if at in estimates and math.isfinite(cell.value + cell.stderr)
+                else texts[at]
+                for at, cell in enumerate(cells)
+            ]
+        return [Entry(text, is_number=at in estimates) for at, text in enumerate(texts)]
 
     def columns(self) -> dict[str, list[Any]]:
         """With nothing rounded. A column of estimates becomes four."""

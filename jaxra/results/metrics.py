@@ -156,7 +156,11 @@ class _Binned(PerUE, Tabular):
 
     def _table(self, title: str, labels: Sequence[object], names: Sequence[str]) -> TextTable:
         rows = [[label, *(getattr(self, n)[index] for n in names)] for index, label in enumerate(labels)]
-        return TextTable([title, *("Share" if n == "share" else PER_UE[n].column for n in names)], rows)
+        return TextTable(
+            [title, *("Share" if n == "share" else PER_UE[n].column for n in names)],
+            rows,
+            has_like_columns=True,
+        )
 
     def _places_table(self, title: str, labels: Sequence[object]) -> TextTable:
         failure = shown_failure(self)

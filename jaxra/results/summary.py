@@ -1,6 +1,6 @@
 """Protocols and scenarios in words, for the lines above a table."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from jaxra.io.text import printable
 from jaxra.model.scenario import Scenario, Setting
@@ -63,7 +63,7 @@ def _described(subject: Setting, of_scenario: Sequence[str], *, without: Collect
     return f"{protocol.name} ({listed(shown)})" if shown else protocol.name
 
 
-def listed(settings: dict[str, object]) -> str:
+def listed(settings: Mapping[str, object]) -> str:
     def brief(value: object) -> str:
         text = f"{value:g}" if isinstance(value, float) else " ".join(str(value).split())
         return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 3] + "..."

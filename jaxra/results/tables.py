@@ -128,7 +128,7 @@ def table_of(
     for name, heading in chosen(wanted, offered).items():
         columns.append((heading or offered[name][0], offered[name][1]))
     header, cells = zip(*columns, strict=True)
-    return TextTable(header, list(zip(*cells, strict=True)), note=note, title=title)
+    return TextTable(header, list(zip(*cells, strict=True)), note=note, title=title, has_like_columns=True)
 
 
 def chosen(wanted: Columns, known: Iterable[str]) -> dict[str, str]:

@@ -2,7 +2,6 @@
 
 import io
 import json
-import re
 
 import numpy as np
 import pandas
@@ -41,9 +40,9 @@ def test_every_result_goes_to_pandas():
 def test_text_stays_text_in_markdown_and_latex():
     table = TextTable(["a_b", "ρ"], [["_5% & $x$ | \\input{f}", Estimate(1, 0.1, 0.8, 1.2)]])
     assert table.markdown().splitlines()[-1] == r"| \_5% \& \$x\$ \| \\input{f} | 1.00 ± 0.10 |"
-    assert table.latex().splitlines()[2:5:2] == [
+    assert table.latex().splitlines()[5:8:2] == [
         r"a\_b & $\rho$ \\",
-        r"\_5\% \& \$x\$ $|$ \textbackslash{}input\{f\} & 1.00 $\pm$ 0.10 \\",
+        r"\_5\% \& \$x\$ $|$ \textbackslash{}input\{f\} & 1.00 $\pm$~0.10 \\",
     ]
 
 
@@ -57,7 +56,7 @@ def test_a_run_repeats_from_its_json_in_any_format(tmp_path, capsys):
     assert again["energy"].tolist() == [each["energy"] for each in json.loads(text)]
     assert json.loads(text)[0]["parameters"]["protocol"] == {"bias": -7}
     assert main(["repeat", str(tmp_path / "run.json"), "--format=latex"]) == 0
-    assert capsys.readouterr().out.startswith("\\begin{tabular}")
+    assert capsys.readouterr().out.count("\\begin{tabular}") == 1
 
 
 def test_repeating_checks_the_population_and_opens_the_first_releases_json(tmp_path):
@@ -125,13 +124,6 @@ def test_a_result_begins_with_what_was_run_and_repeats_no_label(capsys):
     labels = [line.strip().split("  ")[0] for line in metrics.splitlines()]
     assert labels[1:3] == ["Access", "Failure probability"]
     assert len(set(labels)) == len(labels) and "Extra downlink" not in labels
-
-
-def test_a_wide_latex_table_shares_out_one_line():
-    text = TextTable(["name"] * 7, [[Estimate(0.012345, 0.00011, 0, 1)] * 7], title="100% _run_").latex()
-    shares = [float(share) for share in re.findall(r"p\{([\d.]+)\\linewidth", text.splitlines()[0])]
-    assert len(shares) == 7 and 0.9 < sum(shares) < 0.96
-    assert r"100\% \_run\_" in text
 
 
 def test_an_estimate_of_0_compares_like_its_value_and_has_a_root():

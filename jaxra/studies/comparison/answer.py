@@ -19,8 +19,8 @@ from jaxra.plots.styles import axis_label, literal
 from jaxra.results import provenance, storing, summary, tables
 from jaxra.results.estimates import stack
 from jaxra.results.result import METRICS, failures_of_sides
-from jaxra.studies.comparison import grid
-from jaxra.studies.comparison.ranking import TIE, Case, Ranking, Row, usual_metrics
+from jaxra.studies.comparison import grid, printed
+from jaxra.studies.comparison.ranking import WHAT_TIES, Case, Ranking, numbers_among, usual_metrics
 
 FORMAT_VERSION = 1
 BOUND = "least possible"
@@ -81,12 +81,16 @@ class Comparison(Tabular):
         return ", ".join(filter(None, (MODEL_NAMES[case.model], f"K0 = {case.scenario.num_ues}" * has_loads)))
 
     def table(self, columns: tables.Columns | None = None) -> TextTable:
-        """The table of all rows. Print it, or its `latex()` or its `markdown()`.
+        """The table of all rows. Print it, or its `markdown()`.
+
+        Its `latex()` is for a paper: the tuned protocols across, and a row for the objective in each case, or
+        for each of the chosen columns.
 
         Args:
             columns: names of metrics, "params" and "difference", or a mapping from those to headings.
         """
         first = self.rankings[0].rows[0].result
+        wanted = columns
         if columns is None:
             of_goals = (name for each in self.rankings for name in each.case.goal.metrics)
             failure, *usual = usual_metrics(first)
@@ -102,15 +106,15 @@ class Comparison(Tabular):
             notes.append(f"{name}: {ranking.verdict()}" if len(parts) > 1 else ranking.verdict())
         if len(parts) > len(self.leads()):
             notes += map(self.lasting_leads, self.leads())
-        ties = f"A lead is a tie if it is below {TIE:.0%}, or within what a second search could change."
-        notes.append(f"{tables.energy_note(first)} {ties}")
-        return TextTable(parts[0].header, rows, note="\n".join(notes), title=self._heading())
+        notes.append(f"{tables.energy_note(first)} {WHAT_TIES}")
+        for_print = printed.sheet_of(self.rankings, wanted, setting=self._heading().splitlines())
+        return TextTable(parts[0].header, rows, "\n".join(notes), self._heading(), for_print=for_print)
 
     def _table_of(self, ranking: Ranking, columns: tables.Columns) -> TextTable:
         rows = ranking.rows
         labels = [f"{row.protocol}, tuned" if row.tuned else row.protocol for row in rows]
         offered = tables.metric_columns([row.result for row in rows])
-        offered["params"] = "Tuned values", [_described(row) if row.tuned else "" for row in rows]
+        offered["params"] = "Tuned values", [row.tuned_values() if row.tuned else "" for row in rows]
         offered["difference"] = "− best rival", [ranking.gap(row, ranking.best_rival(row)) for row in rows]
         if (least := ranking.least_failure()) is not None:
             labels.append(BOUND)
@@ -183,23 +187,8 @@ def for_programs(rows: Sequence[JsonObject]) -> TextTable:
         estimates = storing.estimates_in(row)
         parts = {"format_version", *(name + end for name in estimates for end in ("_stderr", "_interval"))}
         own = {name: value for name, value in row.items() if name not in parts}
-        records.append(own | estimates | {"params": summary.listed(_numbers(row["params"]))})
+        records.append(own | estimates | {"params": summary.listed(numbers_among(row["params"]))})
     return TextTable.of_records(records)
-
-
-def _numbers(params: JsonObject) -> JsonObject:
-    return {name: value for name, value in params.items() if isinstance(value, float | int)}
-
-
-def _described(row: Row) -> str:
-    numbers = _numbers(row.params)
-    rounded: JsonObject = {
-        name: float(f"{x:.3g}") if isinstance(x, float) else x for name, x in numbers.items()
-    }
-    return (
-        ", ".join(filter(None, ("weights" * (len(numbers) < len(row.params)), summary.listed(rounded))))
-        or "none"
-    )
 
 
 def plot_comparison(

@@ -9,7 +9,7 @@ import xarray as xr
 from jaxra.io.writing import JsonObject
 from jaxra.plots.styles import words_and_unit
 from jaxra.results.result import METRICS
-from jaxra.studies.comparison.ranking import name_in_objective
+from jaxra.studies.comparison.ranking import name_in_objective, numbers_among
 from jaxra.studies.sweeping import dataset
 
 AXES = ("protocol", "objective", "model", "num_ues")
@@ -34,9 +34,7 @@ def as_study(rows: Sequence[tuple[JsonObject, JsonObject]], *, tuned: bool) -> x
     study = dataset.assemble(manifest, records)
     shape = study["warnings"].shape
     params = [row["params"] for row, _ in in_order]
-    for name in dict.fromkeys(
-        name for each in params for name in each if isinstance(each[name], float | int)
-    ):
+    for name in dict.fromkeys(name for each in params for name in numbers_among(each)):
         words, unit = words_and_unit(name)
         values = np.reshape([each.get(name, np.nan) for each in params], shape)
         study[f"tuned_{name}"] = AXES, values, {"long_name": words, "units": unit or "1"}

@@ -14,6 +14,7 @@ from jaxra.errors import InputError
 from jaxra.model.receivers.base import admits_one_per_pilot
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import Spec, check_kind, listed_names
+from jaxra.results import summary
 from jaxra.results.estimates import Estimate
 from jaxra.results.metrics import shown_energy
 from jaxra.results.result import METRICS, Result, metric_named, metric_of
@@ -33,6 +34,7 @@ MODELS: dict[str, dict[str, object]] = {
 """Each model's changes to the scenario. `overload` changes how the measurements start, and not the tuning."""
 TIE = 0.01
 """The share of the objective below which a lead is a tie, however sure the rival's search was."""
+WHAT_TIES = f"A lead is a tie if it is below {TIE:.0%}, or within what a second search could change."
 _NOTABLE_PRICE = 0.05
 
 
@@ -104,6 +106,19 @@ class Row(NamedTuple):
     """About how much a second search could change its objective."""
     model_gaps: tuple[ModelGap, ...] = ()
 
+    def tuned_values(self) -> str:
+        """Its `params` in brief."""
+        numbers = numbers_among(self.params)
+        rounded = summary.listed(
+            {n: float(f"{x:.3g}") if isinstance(x, float) else x for n, x in numbers.items()}
+        )
+        return ", ".join(filter(None, ("weights" * (len(numbers) < len(self.params)), rounded))) or "none"
+
+
+def numbers_among(params: Mapping[str, UserTree]) -> dict[str, float | int]:
+    """The parameters that are single numbers, and not arrays."""
+    return {name: value for name, value in params.items() if isinstance(value, float | int)}
+
 
 @dataclasses.dataclass(frozen=True)
 class Ranking:
@@ -146,8 +161,8 @@ class Ranking:
 
     def beats(self, row: Row, rival: Row) -> bool:
         """Whether a lead would outlast both the noise and a second search for the rival."""
-        if self._misses_caps(row) or self._misses_caps(rival):
-            return not self._misses_caps(row)
+        if self.misses_caps(row) or self.misses_caps(rival):
+            return not self.misses_caps(row)
         if np.isnan(theirs := self.objective(rival).value):
             return not np.isnan(self.objective(row).value)
         gap = self.gap(row, rival)
@@ -167,13 +182,13 @@ class Ranking:
 
     def verdict(self) -> str:
         best, second, *_ = self.order
-        if self._misses_caps(best):
+        if self.misses_caps(best):
             return "No protocol meets the caps."
         objective = f"{self.case.objective} {self.objective(best).value:.3g}"
         if len(self.winners) > 1:
             return " ".join([f"{_listed(self.winners)} tie, with {objective}.", *self._doubts(best)])
         lead = "the only one within the caps"
-        if not self._misses_caps(second):
+        if not self.misses_caps(second):
             lead = f"{-self.gap(best, second)} less than {second.protocol}"
         prices = list(self._prices(best))
         paid = (
@@ -189,7 +204,7 @@ class Ranking:
         """What a lone winner owes to gaps in the model, in whole sentences; empty if nothing."""
         best, second, *_ = self.order
         sentences = []
-        for gap in best.model_gaps if len(self.winners) == 1 and not self._misses_caps(best) else ():
+        for gap in best.model_gaps if len(self.winners) == 1 and not self.misses_caps(best) else ():
             alike = (each for each in second.model_gaps if each.leans_on == gap.leans_on)
             rival = next((Rank(not each.meets_caps, each.objective) for each in alike), self._rank(second))
             keeps_lead = gap.meets_caps and (rival.excess > 0 or gap.objective < rival.objective)
@@ -227,7 +242,7 @@ class Ranking:
     def _rank(self, row: Row) -> Rank:
         return self.case.goal.rank_of([row.result])
 
-    def _misses_caps(self, row: Row) -> bool:
+    def misses_caps(self, row: Row) -> bool:
         return self._rank(row).excess > 0
 
 
