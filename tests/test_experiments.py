@@ -6,7 +6,7 @@ import runpy
 import matplotlib.pyplot as plt
 import pytest
 from absl import flags
-from support import ROOT
+from support import ROOT, assert_typesets
 
 import jaxra
 
@@ -39,7 +39,7 @@ def own_flags():
     plt.close("all")
 
 
-@each_script
+@pytest.mark.parametrize("script", [x for x in SCRIPTS if x.stem != "submission"], ids=lambda path: path.stem)
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxra.JaxraWarning")  # two steps tune nothing, and say so
 def test_a_script_runs_and_writes_its_result(script, own_flags, tmp_path, monkeypatch):
@@ -53,6 +53,16 @@ def test_a_script_runs_and_writes_its_result(script, own_flags, tmp_path, monkey
             assert jaxra.load_protocol(path).name == script.stem.removeprefix("train_")
         else:
             assert plt.imread(path).std() > 0
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxra.JaxraWarning")
+def test_a_submission_compiles_with_no_overfull_box(own_flags, tmp_path):
+    main = runpy.run_path(str(ROOT / "experiments" / "submission.py"))["main"]
+    tiny = "--loads=12000,15000 --num_trials=4 --budget=200000 --pin=fraction,bias,target_snr_db,max_attempts"
+    main(own_flags(["submission.py", f"--out={tmp_path}", *tiny.split()]))
+    assert len(list(tmp_path.glob("figure*.pdf"))) == 4
+    assert_typesets(tmp_path / "paper.tex")
 
 
 @each_script
