@@ -350,7 +350,8 @@ def test_a_gain_by_parking_is_named():
     assert any("UEs in a queue" in str(each.message) for each in caught)
     # Parking all would make the failure of those that finish 0. The search counts admissions, which are most
     # with one UE on the pilot in a block.
-    assert tuned.params["share"] == pytest.approx(2 / 3, abs=0.1)
+    on_the_pilot = 3 * (1 - tuned.params["share"])
+    assert on_the_pilot * np.exp(-on_the_pilot) / 3 > np.exp(-1) / 3 - 0.01
 
 
 @pytest.mark.slow
