@@ -378,7 +378,7 @@ def test_two_devices_share_the_candidates():
         "slope = t.mean_slopes(t.Coin(), t.CROWD, 'chance', 8, spread=0.1); "
         "print(json.dumps([len(used - {None}), slope.value, slope.stderr]))"
     )
-    paths = os.pathsep.join(map(str, (ROOT / "tests", ROOT / "tests" / "tuning")))
+    paths = os.pathsep.join(map(str, (ROOT / "tests", ROOT / "tests" / "studies" / "tuning")))
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "PYTHONPATH": paths}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
