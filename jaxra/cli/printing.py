@@ -106,7 +106,8 @@ def show_runs(
         shown = [TextTable(["Protocol", *first.table().header], rows, title=title)]
     elif len(runs) == 1 and columns is None and labels[0] == first.protocol.name:
         by_cell = first.by_cell if first.scenario.population is not None else None  # hexagons are all alike
-        parts = first.by_side, first.by_origin, first.by_class, by_cell, first.by_distance or first.by_gain
+        kinds = first.by_side, first.by_origin, first.by_class, first.by_location
+        parts = *kinds, by_cell, first.by_distance or first.by_gain
         shown = [each.table() for each in (first, *(() if as_one else parts)) if each]
     elif as_one or columns is not None:
         shown = [tables.tabulate(by_label, columns)]

@@ -119,6 +119,8 @@ def choose_pilots(
     protocol: Protocol, cell: Cell, senders: Senders, noise: Noise, state: UserTree
 ) -> tuple[Array, PerSenderOrShared]:
     """Each UE's pilot within its cell, and whether the protocol's choice was in range."""
+    if cell.reuse is not None:
+        return cell.reuse.pilot(senders.trial, noise.uniform(Label.PILOT)), True
     if not overrides(protocol, "choose_pilot"):
         return noise.pilot, True
 

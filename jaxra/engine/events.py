@@ -10,6 +10,7 @@ from jaxra.arrays import UserTree
 from jaxra.engine.summary import PilotCounter
 from jaxra.engine.turn import Turn
 from jaxra.model.cell import Cell
+from jaxra.model.channel import sites
 
 
 class Ending(enum.IntEnum):
@@ -49,6 +50,7 @@ class EventRecorder(PilotCounter):
             "distance_m": senders.ues.distance_m,
             "access_class": senders.access_class,
             "side": senders.side,
+            "indoors": sites.indoors(senders.ues),
             "age": senders.age,
             "pilot": senders.pilot % cell.num_pilots,
             "power": played.outcome.power,

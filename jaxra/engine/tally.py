@@ -15,6 +15,7 @@ from jaxra.backend.indexing import add, add_pair, bin_of, flat_index
 from jaxra.engine.packets import Finished, Ledger
 from jaxra.engine.table import Fate, UETable
 from jaxra.model.cell import Cell
+from jaxra.model.channel import sites
 from jaxra.model.channel.radio import NUM_DECILES, Gauges
 
 NUM_GROUPS = 64
@@ -27,6 +28,7 @@ OF_FINISHED_UES = (
     "by_origin",
     "by_cell",
     "by_side",
+    "by_location",
     "by_attempts",
     "by_delay",
     "by_tile",
@@ -74,6 +76,8 @@ class Binning(NamedTuple):
             kinds["by_origin"] = rows.in_background, (2,)
         if rows.side is not None:
             kinds["by_side"] = rows.side, (2,)
+        if (indoors := sites.indoors(rows.ues)) is not None:
+            kinds["by_location"] = indoors, (2,)
         if self.sites.size > 1:
             kinds["by_cell"] = rows.bs % self.sites.size, (self.sites.size,)
         return kinds

@@ -3,6 +3,7 @@
 Each stage that a run does not use is left out when the block is traced.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -144,6 +145,9 @@ def play(
         fate = jnp.where(sound | ~due.active, fate, fault.value)
 
     seen = outcome.observation(sum_by(due.trial, admitted, num_trials))
+    if cell.reuse is not None:
+        foreign = cell.reuse.unused(num_cells=num_trials, num_pilots=cell.num_pilots)
+        seen = dataclasses.replace(seen, idle=seen.idle - foreign)
     attempt = Attempt(
         **vars(setback),
         pilot=pilot,

@@ -17,7 +17,7 @@ MAX_ATTEMPTS = 10_000
 MAX_PROFILE_BLOCKS = 50_000
 MAX_CLASSES = 16
 MAX_APS = 4096
-MAX_SITES = 128
+MAX_SITES = 512
 MAX_DECODING_ROUNDS = 100
 MAX_QUEUE_LENGTH = 64
 MAX_UES = 10**12
@@ -35,6 +35,7 @@ PACKET = Group("Short packets", in_one_block=True)
 GRANT_FREE = Group("Grant-free access", in_one_block=True)
 UES = Group("The UEs' gains", shapes_the_ues=True, in_surrogate=True, in_one_block=True)
 HEXAGON = Group("The hexagonal cell", shapes_the_ues=True, in_surrogate=True, in_one_block=True)
+CITY = Group("3GPP's cities", shapes_the_ues=True, in_surrogate=True, in_one_block=True)
 NEIGHBOURS = Group("The neighbouring cells", shapes_the_ues=True, in_surrogate=True, in_one_block=True)
 CELLS = Group("Networks of cells", in_surrogate=True, in_one_block=True)
 APS = Group("Cell-free networks", shapes_the_ues=True, in_surrogate=True, in_one_block=True)
@@ -321,6 +322,22 @@ class Parameters:
         "Blocks for which a UE keeps its channel, from its arrival (default: a new one in each step).",
         low=1,
         high=10**9,
+    )
+    sectors: int = CITY.add(
+        1, "Sectors at a site, each with a BS and a cell of its own: 1 or 3.", low=1, high=3
+    )
+    column_elements: int = CITY.add(
+        1, "Elements in the vertical column behind each of the M antennas.", low=1, high=64
+    )
+    tilt_deg: float = CITY.add(
+        12.0, "How far below the horizon that column aims, in degrees.", low=-90, high=90
+    )
+    indoor_share: float = CITY.add(0.0, "Share of the UEs that are indoors.", low=0, high=1, tunable=False)
+    high_loss_share: float = CITY.add(
+        0.5, "Share of those whose building has high-loss walls.", low=0, high=1, tunable=False
+    )
+    reuse_factor: int = CELLS.add(
+        1, "With shared pilots, BS j uses those whose number equals j modulo this.", low=1, high=65_536
     )
 
 

@@ -24,6 +24,14 @@ from jaxra.model.traffic.kinds import KINDS, Traffic, traffic_of
 from jaxra.parameters import Spec, check_fields, check_names, explain_keywords, specs
 from jaxra.rules.protocol import Protocol, carrying
 
+_CITY = {
+    "neighbours": "cells",
+    "num_sites": 19,
+    "sectors": 3,
+    "column_elements": 10,
+    "indoor_share": 0.8,
+    "carrier_ghz": 6.0,
+}
 PRESETS: dict[str, dict[str, Any]] = {
     "acbpc": {},
     # Traffic model 2 of 3GPP TR 37.868, with the timing of Tello-Oquendo's simulator.
@@ -54,6 +62,9 @@ PRESETS: dict[str, dict[str, Any]] = {
     "irsa_frame": {"num_ues": 160, "activation_probability": 1.0, "num_pilots": 200, "max_attempts": 1},
     # The paper's cell, with its 30 symbols of a block in one pilot.
     "grant_free": {"num_pilots": 200, "pilot_length": 30},
+    # The urban macro and street canyon deployments of 3GPP TR 38.901, section 7.8.
+    "uma": _CITY | {"propagation": "uma", "cell_radius_m": 500 / math.sqrt(3), "min_distance_m": 35.0},
+    "umi": _CITY | {"propagation": "umi", "cell_radius_m": 200 / math.sqrt(3), "min_distance_m": 10.0},
 }
 AMONG_APS = ("cellfree", "cellfree_one_bs")
 
@@ -88,6 +99,8 @@ def preset_parameters(name: str, changes: Mapping[str, object], swept: Iterable[
         replaced.add("num_ues")
     if "ap_positions_m" in chosen or ("population" in chosen and name == "cellfree"):
         replaced.add("num_aps")
+    if changes.get("neighbours") == "paper":
+        replaced.add("num_sites")
     return {key: value for key, value in PRESETS[name].items() if key not in replaced} | dict(changes)
 
 

@@ -32,7 +32,11 @@ _MOST_PANELS = 24
 _CDF = "delay_cdf"
 _ADMITTED = "admitted_by_delay_step"
 _PERCENTILES = "delay_ms_by_percentile"
-_NAMED_PARTS = {"side": ("first", "other"), "origin": ("burst", "background")}
+_NAMED_PARTS = {
+    "side": ("first", "other"),
+    "origin": ("burst", "background"),
+    "location": ("outdoors", "indoors"),
+}
 _BREAKDOWNS = ("ring", "decile", "access_class", "cell", "percentile", "block", "delay_step", *_NAMED_PARTS)
 _PLACES = {"ring": "ring_centre_m", "delay_step": "delay_step_ms"}
 """The breakdowns whose places on the x axis may differ from run to run, and the variables that hold them."""

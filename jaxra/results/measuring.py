@@ -27,6 +27,7 @@ from jaxra.results.metrics import (
     ByContenders,
     ByDistance,
     ByGain,
+    ByLocation,
     ByOrigin,
     BySide,
     Counts,
@@ -134,6 +135,7 @@ def _breakdowns(
         "by_class": ByClass(**binned("by_class")) if "by_class" in sums else None,
         "by_origin": ByOrigin(**binned("by_origin")) if "by_origin" in sums else None,
         "by_cell": ByCell(**binned("by_cell")) if "by_cell" in sums else None,
+        "by_location": ByLocation(**binned("by_location")) if "by_location" in sums else None,
         "by_side": by_side,
         "first_failure": by_side and by_side.failure_probability[0],
         "first_loss": by_side and by_side.loss_probability and by_side.loss_probability[0],
@@ -282,13 +284,17 @@ def _quotients(bins: np.ndarray, scenario: Scenario) -> dict[str, tuple[np.ndarr
 
 def _per_pilot(sums: HostRunSums, scenario: Scenario, num_blocks: int) -> _Fields:
     pilots = sums["by_contenders"].sum(axis=2)
+    pilots[:, 0] -= pilots.sum(axis=1) * (1 - scenario.network.pilots_of_a_cell / scenario.num_pilots)
     senders = pilots @ np.arange(pilots.shape[1])
     collided = pilots[:, 2:].sum(axis=1)
     if scenario.traffic.ues_to_clear is None:
         collision = proportion(collided, pilots.sum(axis=1))
     else:  # as in 3GPP TR 37.868, whose quotient can exceed 1
         collision = ratio(
-            collided, sums["cells"] * scenario.num_pilots * min(scenario.traffic.rates().size, num_blocks)
+            collided,
+            sums["cells"]
+            * scenario.network.pilots_of_a_cell
+            * min(scenario.traffic.rates().size, num_blocks),
         )
     return {
         "contenders_per_pilot": ratio(senders, pilots.sum(axis=1)),

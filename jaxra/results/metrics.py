@@ -228,6 +228,14 @@ class BySide(_Binned):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class ByLocation(_Binned):
+    """The per-UE metrics of the UEs outdoors, and then of those indoors, [2]."""
+
+    def table(self) -> TextTable:
+        return self._places_table("Location", ["outdoors", "indoors"])
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class ByOrigin(_Binned):
     """The per-UE metrics of a burst or a trace, and then of the background beneath it, [2]."""
 

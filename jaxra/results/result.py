@@ -21,6 +21,7 @@ from jaxra.results.metrics import (
     ByContenders,
     ByDistance,
     ByGain,
+    ByLocation,
     ByOrigin,
     BySide,
     Counts,
@@ -212,6 +213,8 @@ class Result(PerUE, Tabular):
     """With `neighbours=cells`, the per-UE metrics and the `share` of UEs in each cell; else None."""
     by_side: BySide | None = None
     """Under a `mix`, the same for the UEs of its first protocol and of its other; else None."""
+    by_location: ByLocation | None = None
+    """With an `indoor_share`, the same for the UEs outdoors and then indoors; else None."""
     failure_map: FailureMap | None = None
     """Among APs or a table's BSs, the `failure_probability` in the tiles of `x_edges_m` and `y_edges_m`."""
     series_step: int = 1

@@ -33,7 +33,7 @@ _NUMBERS_IN_A_SCAN = 2**25
 """The most numbers in a scan's notes, which have a place for every slot in every block."""
 _OF_EVERY_EVENT = (
     "trial", "cell", "block", "ue", "born", "attempt", "gain_db", "distance_m", "access_class", "side",
-    "age",
+    "indoors", "age",
 )  # fmt: skip
 _OF_AN_ATTEMPT = ("pilot", "power", "total_estimate", "collided", "repeated", "sinr_db")
 _Columns = dict[str, np.ndarray]

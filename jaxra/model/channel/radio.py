@@ -12,6 +12,7 @@ from scipy import special
 
 from jaxra.arrays import Count, Flag, Number, PerSenderOrShared, PilotFloats, TrialPilotInts, Values
 from jaxra.backend.indexing import bin_of, take
+from jaxra.model.channel.sites import PilotReuse
 from jaxra.model.channel.ues import NO_PATH, Source, UEs
 from jaxra.model.declarations import Parameters
 
@@ -159,6 +160,8 @@ class Radio:
     gauges: Gauges
     cells_per_trial: int = dataclasses.field(default=1, metadata={"static": True})
     shares_pilots: bool = dataclasses.field(metadata={"static": True})
+    reuse: PilotReuse | None
+    """None if every cell has all the pilots."""
     interference_memory_blocks: Number
     line_of_sight_share: Number
     """K / (K + 1), under Rician fading."""

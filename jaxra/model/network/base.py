@@ -17,6 +17,7 @@ from jaxra.io.population import MAX_GAIN_DB
 from jaxra.model.channel import ues
 from jaxra.model.channel.link import Responder
 from jaxra.model.channel.radio import NUM_DECILES, Gauges, Neighbours, NoGauges, Radio, gamma_ratio
+from jaxra.model.channel.sites import PilotReuse
 from jaxra.model.channel.station import BaseStation
 from jaxra.model.declarations import APS, CELLS, GROUPS, NEIGHBOURS, Parameters, names_in
 from jaxra.model.network import hexagon, interference
@@ -66,6 +67,23 @@ class Network(abc.ABC):
     def shares_pilots(self) -> bool:
         return False
 
+    def reuse(self) -> PilotReuse | None:
+        """How the cells split their shared pilots, if they do."""
+        return None
+
+    @property
+    def pilots_of_a_cell(self) -> float:
+        """The pilots that a cell's UEs choose from, as the mean over the cells."""
+        return self.given.num_pilots if (reuse := self.reuse()) is None else float(np.mean(reuse.num_own))
+
+    def bs_numbers(self) -> np.ndarray:
+        """Each simulated cell's place among all the BSs, [cells]."""
+        return np.arange(self.cells_per_trial)
+
+    def bs_ids(self) -> np.ndarray:
+        """What the user calls each of the BSs, simulated or not."""
+        return self.bs_numbers()
+
     @property
     def reads_link_budget(self) -> bool:
         """Whether a UE's power in mW and the noise in dBm set the gains of a cell."""
@@ -91,6 +109,11 @@ class Network(abc.ABC):
         if given.num_sites not in hexagon.SIZES:
             raise InputError(
                 f"num_sites must be {' or '.join(map(str, hexagon.SIZES))}, got {given.num_sites}"
+            )
+        if given.reuse_factor > given.num_pilots:
+            raise InputError(
+                f"reuse_factor={given.reuse_factor} would leave some cells with none of the "
+                f"num_pilots={given.num_pilots} pilots"
             )
         side_m = given.cell_radius_m * HALF_WIDTH
         if given.min_distance_m >= side_m:
@@ -234,11 +257,16 @@ class Network(abc.ABC):
         load = self.given.neighbour_load if self.given.interference else 0.0
         return ues.Source(self.layout(), gain_error_std=self.given.gain_error_std, neighbours_active=load)
 
+    @property
+    def num_neighbours(self) -> int:
+        """The cells whose UEs make the paper's interference."""
+        return min(hexagon.SIZES) - 1
+
     def one_interferer(self) -> interference.Interferer:
         return interference.in_hexagon(Hexagon.of(self.given))
 
     def uplink_law(self) -> interference.Law:
-        return interference.uplink_law(self.given, self.one_interferer)
+        return interference.uplink_law(self.given, self.one_interferer, num_neighbours=self.num_neighbours)
 
     def gauges(self) -> Gauges:
         return NoGauges()
@@ -277,6 +305,7 @@ class Network(abc.ABC):
             gauges=self.gauges(),
             cells_per_trial=self.cells_per_trial,
             shares_pilots=self.shares_pilots,
+            reuse=self.reuse(),
             interference_memory_blocks=given.interference_memory_blocks,
             line_of_sight_share=1 / (1 + 10 ** (-given.rician_k_db / 10)),
             coherence_blocks=None if given.coherence_blocks is None else np.int32(given.coherence_blocks),

@@ -17,7 +17,7 @@ from jaxra.errors import InputError
 from jaxra.io.population import Population
 from jaxra.model.channel.link import Responder
 from jaxra.model.channel.radio import Gauges
-from jaxra.model.channel.sites import SiteUEs
+from jaxra.model.channel.sites import PilotReuse, SiteUEs
 from jaxra.model.channel.station import SharedPilots
 from jaxra.model.channel.ues import Layout, UEs
 from jaxra.model.declarations import HEXAGON, MAX_SITES, names_in
@@ -26,7 +26,7 @@ from jaxra.model.network.base import PATH_GAIN, Footprint, Network
 from jaxra.model.network.measured_cell import AreaGauges, MeasuredCell, PopulationRows
 from jaxra.model.network.model_cell import ModelCell
 from jaxra.parameters import Reasons
-from jaxra.rules.protocol import Protocol
+from jaxra.rules.protocol import Protocol, overrides
 
 _BYTES_PER_GAIN = 16
 """The memory for a UE's gain to one BS, with the copies that a scan holds."""
@@ -39,17 +39,38 @@ class _AmongCells(Network):
 
     @property
     def shares_pilots(self) -> bool:
-        return self.given.pilot_reuse == "shared"
+        return self.given.pilot_reuse == "shared" and self.cells_per_trial > 1
+
+    def reuse(self) -> PilotReuse | None:
+        given = self.given
+        if not self.shares_pilots or given.reuse_factor == 1:
+            return None
+        return PilotReuse.of(self.bs_numbers(), factor=given.reuse_factor, num_pilots=given.num_pilots)
 
     def check(self) -> None:
         super().check()
         if self.shares_pilots and self.decoding.is_grant_free:
             raise InputError("pilot_reuse=shared cannot take a pilot_length below num_pilots")
+        if self.reuse() is not None and self.given.barring != "static":
+            raise InputError(
+                f"barring={self.given.barring} aims at all the pilots, so it takes no reuse_factor"
+            )
+
+    def check_protocol(self, protocol: Protocol) -> None:
+        super().check_protocol(protocol)
+        for rule in ("choose_pilot", "admit") if self.reuse() is not None else ():
+            if overrides(protocol, rule):
+                raise InputError(
+                    f"protocol {protocol.name} has its own {rule}, which may pick another cell's pilots, "
+                    "so it takes no reuse_factor"
+                )
 
     def idle_settings(self, protocol: Protocol) -> Reasons:
         yield ["neighbour_power", "uplink_interference_db"], "with neighbours=cells, whose UEs really send"
         if self.shares_pilots:
             yield ["neighbour_load"], "with pilot_reuse=shared, under which the other BSs really answer"
+        else:
+            yield ["reuse_factor"], "unless pilot_reuse=shared"
         yield from super().idle_settings(protocol)
 
     def surrogate_obstacle(self, protocol: Protocol) -> str | None:
@@ -69,7 +90,7 @@ class _AmongCells(Network):
 
 
 class HexagonalCells(_AmongCells, ModelCell):
-    """7 or 19 hexagonal cells on a torus."""
+    """7 or 19 hexagons on a torus, each with one cell or with three sectors."""
 
     @property
     def num_sites(self) -> int:
@@ -77,7 +98,7 @@ class HexagonalCells(_AmongCells, ModelCell):
 
     @property
     def cells_per_trial(self) -> int:
-        return self.num_sites
+        return self.num_sites * self.given.sectors
 
     def layout(self) -> Layout:
         return self._torus(keeps_cross_gains=True)
@@ -157,7 +178,7 @@ class TiedRows(NamedTuple):
 
     def draw(self, seed: draws.Seed, count: Count, size: int) -> UEs:
         ues = cast(SiteUEs, self.rows.draw(seed, count, size))
-        assert ues.home is not None
+        assert ues.home is not None and ues.cross_gains is not None
         tied_so_far = jnp.cumsum(take(self.is_strongest, self.rows.row_numbers(seed, size)), axis=1)
         chosen = draws.uniform(seed, _TIE_LABEL, size) * tied_so_far[:, -1]
         home = (tied_so_far < chosen[:, None]).sum(axis=1, dtype=jnp.int32)

@@ -12,7 +12,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,19 +21,21 @@ from jax import Array, lax
 
 from jaxra.arrays import Count
 from jaxra.backend import draws, loops
-from jaxra.backend.indexing import pick
+from jaxra.backend.indexing import pick, stored, take
 from jaxra.backend.planar import Complex
 from jaxra.model.channel import sites
 from jaxra.model.channel.sites import SiteUEs
 from jaxra.model.channel.ues import NEPER_PER_DB, UEs
 from jaxra.model.declarations import Parameters
-from jaxra.model.network.urban import UrbanLaw
+from jaxra.model.network.urban import BORESIGHTS_DEG, UE_HEIGHT_M, Buildings, Column, UrbanLaw, element_gains
 
 HALF_WIDTH = math.sqrt(3) / 2
 _STATIONS = (0j, *(cmath.rect(2 * HALF_WIDTH, math.pi / 3 * side) for side in range(6)))
 _FIRST_ROUND_LABEL = 3
-_RINGS_AND_STEP = {7: (1, 3), 19: (2, 8)}
-SIZES = tuple(_RINGS_AND_STEP)
+_ROOMS = 2
+"""The sibling of a seed that draws the UEs' rooms. The first two draw their links."""
+_RINGS = {7: 1, 19: 2}
+SIZES = tuple(_RINGS)
 
 
 class Hexagon(NamedTuple):
@@ -172,7 +174,8 @@ def _uniform_position(seed: draws.Seed, label: Array, size: int) -> Complex:
 
 def stations(num_sites: int) -> np.ndarray:
     """Where the BSs stand as seen from site 0, in cell radii, by their numbers, [B]."""
-    rings, step = _RINGS_AND_STEP[num_sites]
+    rings = _RINGS[num_sites]
+    step = sites.SIXTH_TURN[num_sites]
     places = np.zeros(num_sites, complex)
     for i, j in itertools.product(range(-rings, rings + 1), repeat=2):
         if abs(i + j) <= rings:
@@ -193,43 +196,64 @@ class Torus:
     hexagon: Hexagon
     law: UrbanLaw | None
     """3GPP's path loss; None for the hexagon's own power law."""
+    buildings: Buildings | None
+    column: Column | None
     num_sites: int = dataclasses.field(metadata={"static": True})
-    keeps_cross_gains: bool = dataclasses.field(default=True, metadata={"static": True})
+    num_sectors: int = dataclasses.field(metadata={"static": True})
+    keeps_cross_gains: bool = dataclasses.field(metadata={"static": True})
     """Whether UEs keep their gain to each BS. In one cell they need only the sum."""
 
     def draw(self, seed: draws.Seed, count: Count, size: int) -> UEs:
-        if self.law is None:
-            ues, others = draw_among(
-                seed, self.hexagon, stations(self.num_sites), count, size, keeps_each=True
-            )
-            cross_gains = jnp.stack([jnp.zeros(size), *others], axis=1)
-        else:
-            ues, cross_gains = self._draw_urban(seed, self.law, count, size)
-        return SiteUEs.of(ues, cross_gains) if self.keeps_cross_gains else ues
+        if self.law is not None:
+            return self._draw_urban(seed, self.law, count, size)
+        ues, others = draw_among(seed, self.hexagon, stations(self.num_sites), count, size, keeps_each=True)
+        return self._with(ues, cross_gains=jnp.stack([jnp.zeros(size), *others], axis=1), indoors=None)
 
     def filler(self, size: int) -> UEs:
-        ues = UEs.harmless(size)
-        return SiteUEs.of(ues, jnp.ones((size, self.num_sites))) if self.keeps_cross_gains else ues
+        return self._with(
+            UEs.harmless(size),
+            cross_gains=jnp.ones((size, self.num_sites * self.num_sectors)),
+            indoors=None if self.buildings is None else jnp.zeros(size, jnp.int32),
+        )
 
-    def _draw_urban(self, seed: draws.Seed, law: UrbanLaw, count: Count, size: int) -> tuple[UEs, Array]:
-        """The strongest BS serves each UE, and the sites are numbered anew so that it is BS 0."""
+    def _with(self, ues: UEs, *, cross_gains: Array, indoors: Array | None) -> UEs:
+        if not self.keeps_cross_gains and indoors is None:
+            return ues
+        return cast(UEs, SiteUEs(*ues, cross_gains if self.keeps_cross_gains else None, indoors=indoors))
+
+    def _draw_urban(self, seed: draws.Seed, law: UrbanLaw, count: Count, size: int) -> UEs:
+        """The strongest BS serves each UE, and the BSs are numbered anew so that it is BS 0."""
         position = draw_positions(seed, self.hexagon, count, size)
         places = stations(self.num_sites)
         east = position.real[:, None] - places.real
         north = position.imag[:, None] - places.imag
         ground_m = self.hexagon.radius_m * jnp.sqrt(east**2 + north**2)
-        gains = law.draw_gains(draws.sibling(seed), ground_m)
+        rooms = None if self.buildings is None else self.buildings.draw(draws.sibling(seed, _ROOMS), size)
+        gains = law.draw_gains(draws.sibling(seed), ground_m, rooms)
+        rise_m = law.bs_height_m - (UE_HEIGHT_M if rooms is None else rooms.height_m)
+        if self.column is not None:
+            gains *= self.column.gain(rise_m * lax.rsqrt(ground_m**2 + rise_m**2))
+        if self.num_sectors > 1:
+            azimuth_deg, dip_deg = (
+                stored(jnp.degrees(jnp.arctan2(*x))) for x in ((north, east), (rise_m, ground_m))
+            )
+            gains = stored((stored(gains)[..., None] * element_gains(azimuth_deg, dip_deg)).reshape(size, -1))
+
         strongest = jnp.argmax(gains, axis=1).astype(jnp.int32)
-        gain, east, north = (pick(each, strongest[:, None])[:, 0] for each in (gains, east, north))
-        cross_gains = jnp.where(
-            jnp.arange(self.num_sites) == 0, 0, sites.shifted(gains, -strongest % self.num_sites)
-        )
+        site, sector = jnp.divmod(strongest, self.num_sectors)
+        gain = pick(gains, strongest[:, None])[:, 0]
+        east, north = (pick(each, site[:, None])[:, 0] for each in (east, north))
+        cross_gains = jnp.where(jnp.arange(gains.shape[1]) == 0, 0, sites.seen_from(gains, strongest))
         distance = jnp.sqrt(east**2 + north**2)
+        direction = lax.complex(east / distance, north / distance)
+        if self.num_sectors > 1:  # a sector's array faces its boresight
+            direction *= take(np.exp(-1j * np.radians(BORESIGHTS_DEG)), sector)
         ues = UEs(
             gain=gain,
             gain_estimate=gain,
             neighbour_gain=cross_gains.sum(axis=1),
             distance_m=self.hexagon.radius_m * distance,
-            direction=lax.complex(east / distance, north / distance),
+            direction=direction,
         )
-        return ues, cross_gains
+        indoors = None if rooms is None else jnp.ravel(rooms.indoors).astype(jnp.int32)
+        return self._with(ues, cross_gains=cross_gains, indoors=indoors)

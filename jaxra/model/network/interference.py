@@ -14,7 +14,6 @@ from scipy import special
 from jaxra.model.declarations import Parameters
 from jaxra.model.network.hexagon import HALF_WIDTH, Hexagon
 
-_NEIGHBOUR_CELLS = 6
 _ACTIVE_BESIDE_GRANT_FREE = 10
 """UEs in each neighbour cell, as in the paper, however many pilots the centre cell gives out."""
 _POINTS = 384
@@ -43,7 +42,7 @@ def constant_law(level: float) -> Law:
     return Law(np.full(_POINTS, level), np.full(_POINTS, 1 / _POINTS))
 
 
-def uplink_law(given: Parameters, one_interferer: Callable[[], Interferer]) -> Law:
+def uplink_law(given: Parameters, one_interferer: Callable[[], Interferer], *, num_neighbours: int) -> Law:
     """The law of ω = Σ gain to the centre BS over the neighbour cells' UEs, or the user's constant."""
     if not given.interference:
         return constant_law(0.0)
@@ -51,7 +50,7 @@ def uplink_law(given: Parameters, one_interferer: Callable[[], Interferer]) -> L
         return constant_law(10 ** (given.uplink_interference_db / 10))
     is_grant_free = (given.pilot_length or given.num_pilots) < given.num_pilots
     active = _ACTIVE_BESIDE_GRANT_FREE if is_grant_free else given.num_pilots
-    count = round(_NEIGHBOUR_CELLS * active * given.neighbour_load)
+    count = round(num_neighbours * active * given.neighbour_load)
     return _sum_law(one_interferer(), count) if count else constant_law(0.0)
 
 

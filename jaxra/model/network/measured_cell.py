@@ -14,7 +14,7 @@ from jaxra.backend.indexing import take
 from jaxra.io.population import Population, plain_population
 from jaxra.model.channel.sites import SiteUEs
 from jaxra.model.channel.ues import NO_PATH, Layout, UEs, ues_like
-from jaxra.model.declarations import HEXAGON, Parameters, names_in
+from jaxra.model.declarations import CITY, HEXAGON, Parameters, names_in
 from jaxra.model.network.base import PATH_GAIN, Network
 from jaxra.parameters import Reasons, specs
 from jaxra.rules.protocol import Protocol
@@ -115,7 +115,7 @@ class MeasuredCell(Network):
         return super().read_inputs() | {"population": population}
 
     def idle_settings(self, protocol: Protocol) -> Reasons:
-        yield ["propagation", "carrier_ghz"], "on a population's gains"
+        yield ["propagation", "carrier_ghz", *names_in(CITY)], "on a population's gains"
         yield from super().idle_settings(protocol)
         has_constant = self.given.uplink_interference_db is not None
         if has_constant or not self.given.interference:

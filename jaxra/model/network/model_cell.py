@@ -10,10 +10,11 @@ from jaxra.errors import InputError
 from jaxra.io.population import MAX_GAIN_DB
 from jaxra.model.channel import sites, ues
 from jaxra.model.channel.ues import Layout
+from jaxra.model.declarations import Parameters
 from jaxra.model.network import hexagon, interference, urban
 from jaxra.model.network.base import PATH_GAIN, SCATTERED, Network
 from jaxra.model.network.hexagon import Hexagon, Torus
-from jaxra.model.network.urban import UrbanLaw
+from jaxra.model.network.urban import Buildings, Column, UrbanLaw
 from jaxra.parameters import Reasons
 from jaxra.rules.protocol import Protocol
 
@@ -38,7 +39,12 @@ class ModelCell(Network):
     def check(self) -> None:
         super().check()
         given = self.given
+        if given.sectors not in (1, len(urban.BORESIGHTS_DEG)):
+            raise InputError(f"sectors must be 1 or {len(urban.BORESIGHTS_DEG)}, got {given.sectors}")
         if not self.reads_link_budget:
+            for name in ("sectors", "column_elements", "indoor_share"):
+                if getattr(given, name) != getattr(Parameters, name):
+                    raise InputError(f"{name} needs the heights of propagation=uma or umi")
             return
         holds = f"propagation={given.propagation} holds from {urban.NEAREST_M} m to {urban.FARTHEST_M} m"
         if given.min_distance_m < urban.NEAREST_M:
@@ -56,10 +62,18 @@ class ModelCell(Network):
     def idle_settings(self, protocol: Protocol) -> Reasons:
         if self.reads_link_budget:
             yield PATH_GAIN, f"with propagation={self.given.propagation}"
+        if self.given.column_elements == 1:
+            yield ["tilt_deg"], "with column_elements=1"
+        if not self.given.indoor_share:
+            yield ["high_loss_share"], "without an indoor_share"
         yield from super().idle_settings(protocol)
 
     def layout(self) -> Layout:
         return self._torus(keeps_cross_gains=False) if self.reads_link_budget else Hexagon.of(self.given)
+
+    @property
+    def num_neighbours(self) -> int:
+        return min(hexagon.SIZES) * self.given.sectors - 1
 
     def one_interferer(self) -> interference.Interferer:
         if not self.reads_link_budget:
@@ -76,7 +90,15 @@ class ModelCell(Network):
 
     def _torus(self, *, keeps_cross_gains: bool) -> Torus:
         law = UrbanLaw.of(self.given) if self.reads_link_budget else None
-        return Torus(Hexagon.of(self.given), law, self.num_sites, keeps_cross_gains)
+        return Torus(
+            hexagon=Hexagon.of(self.given),
+            law=law,
+            buildings=Buildings.of(self.given),
+            column=Column.of(self.given),
+            num_sites=self.num_sites,
+            num_sectors=self.given.sectors,
+            keeps_cross_gains=keeps_cross_gains,
+        )
 
 
 @functools.lru_cache(maxsize=64)

@@ -177,7 +177,7 @@ class Ranking:
             admits_one_per_pilot(each, scenario.network.receiver(each)) for each in protocols
         ):
             return None
-        most = min(scenario.num_pilots, scenario.max_grants or scenario.num_pilots)
+        most = min(scenario.network.pilots_of_a_cell, scenario.max_grants or scenario.num_pilots)
         return 1 - most / rate if rate > most else None
 
     def verdict(self) -> str:

@@ -32,6 +32,7 @@ _BREAKDOWNS = {
     "origin": "by_origin",
     "cell": "by_cell",
     "side": "by_side",
+    "location": "by_location",
 }
 _SIZES = {"num_trials": "Trials", "num_blocks": "Measured blocks", "warmup_blocks": "Warm-up blocks"}
 _UNITS = {"db": "dB", "m": "m", "blocks": "blocks", "ms": "ms"}

@@ -11,7 +11,7 @@ from jaxra.errors import InputError
 from jaxra.io.lists import check_positions
 from jaxra.model.channel.link import Responder
 from jaxra.model.channel.ues import NO_PATH, Source
-from jaxra.model.declarations import HEXAGON, MAX_APS, NEIGHBOURS, Parameters, names_in
+from jaxra.model.declarations import CITY, HEXAGON, MAX_APS, NEIGHBOURS, Parameters, names_in
 from jaxra.model.network import interference
 from jaxra.model.network.base import SCATTERED, SHADOWING_REACH, Network
 from jaxra.model.network.cellfree import square
@@ -107,7 +107,7 @@ class _AmongAPs(Network):
             )
 
     def idle_settings(self, protocol: Protocol) -> Reasons:
-        yield (*names_in(HEXAGON, NEIGHBOURS), "bs_power_db"), "in a square with APs"
+        yield (*names_in(HEXAGON, CITY, NEIGHBOURS), "bs_power_db"), "in a square with APs"
         if isinstance(protocol, SpatialProtocol):
             yield ["estimator"], "on a cell-free protocol, which has cf_estimator"
         if isinstance(protocol, CellFreeProtocol) and protocol.cf_estimator != 3:
