@@ -63,7 +63,9 @@ def _events(call: ParsedCall) -> None:
     if picture := call.own["plot"]:
         from jaxra.plots import charts, pictures
 
-        figure = pictures.draw_events(charts.PageFigure(), table, trial=0, cell=0, colour=call.own["colour"])
+        figure = pictures.draw_events(
+            charts.PageFigure(), table, trial=0, cell=None, colour=call.own["colour"]
+        )
         charts.save(figure, picture)
 
 

@@ -31,7 +31,8 @@ PLACES = {
 }
 _BUDGETS = {"snr_db": "", "snr": "", "received_dbm": " --noise_dbm=N"}
 _NUMBERED = re.compile(rf"({'|'.join(MATRICES)})_?(\d+)(?:_db)?")
-ANY_GAINS = f"gain_db|{_NUMBERED.pattern}"
+_NAMED = re.compile(r"bs_(.+)_gain_db", re.IGNORECASE)
+ANY_GAINS = f"gain_db|{_NUMBERED.pattern}|{_NAMED.pattern}"
 """The names that mark the header of a population."""
 _SAME_WORD = 0.75
 """The likeness from which a heading is taken for a misspelt column of gains. bs_x_m has 0.4."""
@@ -65,9 +66,24 @@ def no_gain_column(table: Table, name: str = "gain_db") -> InputError:
     return InputError(f"{table.name} has no {name} column; it has {table.listing()}{way_on}")
 
 
+def heading_of(bs_id: int | str) -> str:
+    """The heading of the gains to a BS that has an id."""
+    return f"bs_{bs_id}_gain_db"
+
+
+def named_stations(table: Table) -> dict[str, str]:
+    """The columns with such a heading, and the id in each."""
+    found = (_NAMED.fullmatch(str(heading).strip()) for heading in table.headings)
+    return {table.column(match[0]): match[1] for match in found if match}
+
+
 def gain_columns(table: Table) -> dict[str, str]:
     """The usual name, such as bs_gain_db_2, of each column of gains to one BS or AP, in their order."""
     found = {column: match for column in table.columns if (match := _NUMBERED.fullmatch(column))}
+    if named := named_stations(table):
+        if found:
+            raise InputError(f"{table.name} has both {min(named)} and {min(found)}; name the BSs in one way")
+        return {column: f"bs_gain_db_{number}" for number, column in enumerate(named)}
     stems = {match[1] for match in found.values()}
     for column, heading in zip(table.columns, table.headings, strict=True):
         words = re.sub(r"_?\d+", "", column)
@@ -107,8 +123,8 @@ def check_one_cell(table: Table, *, places: Sequence[str], ignored: Sequence[str
             continue
         problem = f"{table.name} has readings of {count} cells, by its column {column}"
         way_on = (
-            "for a network, give each BS a column bs_gain_db_N; for one cell, keep its rows alone; "
-            f"to pool them all, give jaxra population --ignore_columns={column}"
+            f"for a network, give jaxra population --cell_column={column}; for one cell, keep its rows "
+            f"alone; to pool them all, give it --ignore_columns={column}"
         )
         positions = list(zip(*map(texts, places), strict=False))
         if len(positions) == len(ids):

@@ -4,7 +4,8 @@ import functools
 import hashlib
 import math
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,8 +18,10 @@ from jaxra.io import writing
 from jaxra.io.arrays import MATRICES, as_floats
 from jaxra.io.columns import ANY_GAINS, check_one_cell, gain_columns
 from jaxra.io.opening import open_table, path_of
-from jaxra.io.tables import Numbers, Table, Wanted
+from jaxra.io.tables import Numbers, Table, Wanted, plain
+from jaxra.io.text import printable
 from jaxra.io.writing import FilePath
+from jaxra.parameters import check_kind
 
 if TYPE_CHECKING:
     import pandas
@@ -60,6 +63,7 @@ class Population:
             largest, and the position is in the coordinates of the APs.
         bs_gain_db: for `neighbours=cells`, its SNR at each BS, [rows, BSs], with −inf or NaN for no path. The
             strongest BS serves it, and a position may be in any coordinates.
+        bs_ids: a number or a name for each of those BSs, under which results show it.
     """
 
     file: str | None = None
@@ -67,6 +71,7 @@ class Population:
     headings: tuple[str, ...] = ()
     """All the columns of that file or table, read or not."""
     bs_gain_db: np.ndarray | None = None
+    bs_ids: tuple[int, ...] | tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -79,11 +84,13 @@ class Population:
         weight: ArrayLike | None = None,
         ap_gain_db: ArrayLike | None = None,
         bs_gain_db: ArrayLike | None = None,
+        bs_ids: Iterable[int | str] | None = None,
     ) -> None:
         if bs_gain_db is not None and (gain_db is not None or ap_gain_db is not None):
             raise InputError("bs_gain_db takes the place of gain_db and ap_gain_db")
         self.ap_gain_db = None if ap_gain_db is None else _checked_matrix("ap_gain_db", ap_gain_db)
         self.bs_gain_db = None if bs_gain_db is None else _checked_matrix("bs_gain_db", bs_gain_db)
+        self.bs_ids = None if bs_ids is None else _checked_ids(bs_ids, self.bs_gain_db)
         if gain_db is None:
             if not self._matrices:
                 raise InputError("a population needs gain_db, bs_gain_db or ap_gain_db")
@@ -145,7 +152,9 @@ class Population:
     def _all_columns(self) -> dict[str, np.ndarray]:
         matrices = self._matrices.items()
         return self.columns | {
-            f"{name}_{n}": each for name, matrix in matrices for n, each in enumerate(matrix.T)
+            f"{name}_{n}" if self.bs_ids is None else naming.heading_of(self.bs_ids[n]): each
+            for name, matrix in matrices
+            for n, each in enumerate(matrix.T)
         }
 
     def __len__(self) -> int:
@@ -193,6 +202,7 @@ def plain_numbers(table: Table) -> Numbers:
         advice = "" if by_station else f"; to drop such rows: {naming.command(table, '--skip_missing')}"
         raise InputError(missing + advice)
     found.columns = {(names | by_station)[column]: values for column, values in found.columns.items()}
+    found.bs_ids = list(naming.named_stations(table).values()) or None
     warn(*found.notes)
     return found
 
@@ -228,7 +238,8 @@ def population_of(found: Numbers) -> Population:
         if differs.any():
             warn(f"{found.where(int(differs.argmax()))}: gain_db is ignored, as the strongest BS serves a UE")
     if any(matrices.values()):
-        return Population(**columns, **{name: np.transpose(each) for name, each in matrices.items() if each})
+        gains_db = {name: np.transpose(each) for name, each in matrices.items() if each}
+        return Population(**columns, **gains_db, bs_ids=found.bs_ids)
     gains = columns["gain_db"]
     if (
         gains.size > 3
@@ -262,6 +273,17 @@ def _checked_matrix(name: str, values: ArrayLike) -> np.ndarray:
         raise InputError(f"{name}{list(divmod(index, matrix.shape[1]))} {_outside(name, matrix.flat[index])}")
     matrix.flags.writeable = False
     return matrix
+
+
+def _checked_ids(ids: Iterable[int | str], gains_db: np.ndarray | None) -> tuple[int, ...] | tuple[str, ...]:
+    """The ids as whole numbers if they all are, and else as text."""
+    check_kind("bs_ids", ids, Iterable, "a list with an id for each BS")
+    texts = tuple(printable(each).strip() for each in ids)
+    if gains_db is None or len(texts) != gains_db.shape[1]:
+        raise InputError("bs_ids needs bs_gain_db, and one id for each of its columns")
+    if len(set(map(plain, texts)) - {""}) < len(texts):
+        raise InputError("bs_ids must differ from each other in more than their case and punctuation")
+    return tuple(map(int, texts)) if all(re.fullmatch(r"0|[1-9]\d{0,14}", x) for x in texts) else texts
 
 
 def _first_outside(name: str, values: np.ndarray) -> int | None:

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxra.errors import InputError, warn
 from jaxra.io import columns as naming
-from jaxra.io import units
+from jaxra.io import networks, units
 from jaxra.io.arrays import MATRICES
 from jaxra.io.columns import ANY_GAINS, check_one_cell, gain_columns
 from jaxra.io.opening import open_table
@@ -54,7 +55,7 @@ class Survey:
     """How to read a table."""
 
     gain_column: str | None = parameter(
-        None, "The gains' column, or its number in a matrix or a file with no header."
+        None, "The gains' column, or its number where there is no header. For a network, several with commas."
     )
     gain_is: str | None = parameter(
         None,
@@ -91,8 +92,17 @@ class Survey:
     ignore_columns: str | None = parameter(
         None, "Columns that are no positions, distances, weights or cells despite their names, with commas."
     )
+    cell_column: str | None = parameter(
+        None, "For a network, the column of the cells' ids, or one for each of gain_column, with commas."
+    )
+    place_column: str | None = parameter(
+        None, "The columns that tell a place's rows from others', if not its position or its time."
+    )
 
     def __post_init__(self) -> None:
+        for name in ("gain_column", "cell_column", "place_column", "ignore_columns"):
+            if isinstance(listed := getattr(self, name), list | tuple):
+                object.__setattr__(self, name, ",".join(map(str, listed)))
         check_fields(self)
         for first, second in (
             ("bs_x_m", "bs_y_m"),
@@ -118,7 +128,8 @@ def read_population(source: object, *, quiet: bool = False, **options: Any) -> P
             gzipped; or a table of pandas, Polars or Arrow, a mapping of arrays, or an array.
         quiet: print nothing. Warnings still show.
         **options: the flags of `jaxra population`, such as `gain_column`, `gain_is`, `tx_power_dbm`,
-            `noise_dbm`, `bs_lat`, `bs_lon` and `skip_missing`.
+            `noise_dbm`, `bs_lat`, `bs_lon` and `skip_missing`. A network comes from a `cell_column`, from
+            several columns in `gain_column`, or from several of both.
 
     Examples:
         >>> table = {"loss": [100.0, 110.0]}
@@ -135,9 +146,15 @@ def read_population(source: object, *, quiet: bool = False, **options: Any) -> P
     """
     survey = Survey(**options)
     notes: list[str] = []
-    wanted = plain(survey.gain_column) if survey.gain_column else ANY_GAINS
+    first_gain = (survey.gain_column or "").partition(",")[0]
+    wanted = (
+        "|".join(dict.fromkeys(map(plain, (first_gain, survey.gain_column)))) if first_gain else ANY_GAINS
+    )
     table = open_table(source, wanted, "the table", variable=survey.variable)
-    read = _table_of_gains if gain_columns(table) else _one_cell
+    read = _network if survey.cell_column or len(_columns_in(table, survey.gain_column)) > 1 else _one_cell
+    if survey.place_column and (read is _one_cell or "," in (survey.cell_column or ",")):
+        raise InputError("place_column needs a row for each place and cell, with one cell_column")
+    read = _table_of_gains if gain_columns(table) else read
     population = population_of(read(table, survey, notes))
     if not quiet:
         print(*(encodable(printable(note)) for note in [*notes, _summary(population)]), sep="\n")
@@ -165,7 +182,7 @@ def _table_of_gains(table: Table, survey: Survey, notes: list[str]) -> Numbers:
 
 
 def _one_cell(table: Table, survey: Survey, notes: list[str]) -> Numbers:
-    gain, kind = _gain_column(table, survey, notes)
+    gain, kind = _gain_column(table, survey.gain_column, survey, notes)
     offset_db = _link_budget(table, gain, kind, survey, notes)
     roles = _other_columns(table, survey) | {"gain": gain}
     places = [roles[role] for role in ("x", "y", "lon", "lat") if role in roles]
@@ -190,16 +207,11 @@ def _one_cell(table: Table, survey: Survey, notes: list[str]) -> Numbers:
     if found.first_missing and not survey.skip_missing:
         raise InputError(f"{found.first_missing}; --skip_missing drops such rows")
     _check_places(found, roles, survey)
-    unheard = _coded_as_unheard(found.columns[gain], gain, survey)
-    found.columns[gain][unheard] = np.nan  # a code is no reading, and may be out of a reading's range
-    found.columns[gain] *= survey.gain_scale or _scale_of(found, gain, kind)
-
     read = {role: found.columns[column] for role, column in roles.items()}
-    needed = read | {"gain": np.where(unheard, 0, read["gain"])}
-    missing = np.logical_or.reduce([np.isnan(values) for values in needed.values()])
+    (reading_db,) = _readings_db(found, [gain], kind, survey)
+    missing = np.logical_or.reduce([np.isnan(values) for values in (read | {"gain": reading_db}).values()])
     if missing.any():
         notes.append(f"Skipped {missing.sum()} rows with a missing cell, first {found.first_missing}.")
-    reading_db = np.where(unheard, -np.inf, _in_db(found, gain, kind))
     missing |= _impossible(found, gain, kind, reading_db, survey, notes)
     kept = ~missing & ~_dropped_outage(np.isneginf(reading_db) & ~missing, survey, notes)
     if not kept.any():
@@ -209,6 +221,70 @@ def _one_cell(table: Table, survey: Survey, notes: list[str]) -> Numbers:
     found.columns = {name: values[kept] for name, values in columns.items()}
     found.places = found.places[kept]
     return found
+
+
+def _network(table: Table, survey: Survey, notes: list[str]) -> Numbers:
+    """A table of gains, from readings of several cells. A cell with no reading at a place has no path."""
+    named = _columns_in(table, survey.gain_column)
+    asked: Sequence[str | None] = named or (None,)
+    gains, kinds = zip(*(_gain_column(table, each, survey, notes) for each in asked), strict=True)
+    cells = _columns_in(table, survey.cell_column)
+    if cells and len(cells) != len(gains):
+        raise InputError(f"cell_column lists {len(cells)} columns and gain_column {len(gains)}; pair them up")
+    if len(set(kinds)) > 1 or len(set(gains)) < len(gains):
+        raise InputError("gain_column must list different columns that hold one kind of gain; give gain_is")
+    kind = kinds[0]
+    offset_db = _link_budget(table, gains[0], kind, survey, notes)
+    roles = _other_columns(table, survey, needs_origin=False)
+    wanted = {column: _wanted(role, roles, kind, survey) for role, column in roles.items()}
+    wanted |= dict.fromkeys(gains, _wanted("gain", roles, kind, survey)._replace(may_be_empty=True))
+    found = table.read(wanted, MAX_ROWS)
+    notes[:0] = [f"Read {found.places.size} rows of {table.name}.", *found.notes]
+    _check_places(found, roles, survey)
+    read = {role: found.columns[column] for role, column in roles.items()}
+    readings_db = _readings_db(found, gains, kind, survey)
+    for column, own in zip(gains, readings_db, strict=True):
+        own[_impossible(found, column, kind, own, survey, notes)] = np.nan
+
+    ids = [networks.ids_in(table, each, MAX_ROWS) for each in cells]
+    log = networks.Log(found, readings_db, ids or [np.full(found.places.size, name) for name in named], read)
+    if (lacking := log.incomplete()).any():
+        problem = (
+            f"{found.where(int(lacking.argmax()))} lacks its position, or the id of a cell that it heard"
+        )
+        if not survey.skip_missing:
+            raise InputError(f"{problem}; --skip_missing drops such rows")
+        notes.append(f"Skipped {lacking.sum()} rows, first {problem}.")
+    by_place = [networks.texts_in(table, x, MAX_ROWS) for x in _columns_in(table, survey.place_column)]
+    place = np.arange(found.places.size) if len(gains) > 1 else log.places(table, by_place, notes)
+    gains_db, found.bs_ids, rows = log.pivot(place, kept=~lacking, is_sorted=bool(cells))
+    kept = ~_dropped_outage(np.isneginf(gains_db.max(axis=1, initial=-np.inf)), survey, notes)
+    if not kept.any():
+        raise InputError(f"{table.name} has no row left, after those that are missing or in outage")
+    read = {role: values[rows[kept]] for role, values in read.items()}
+    found.columns = {f"bs_gain_db_{number}": own + offset_db for number, own in enumerate(gains_db[kept].T)}
+    found.columns |= _places(read, survey, notes, has_one_bs=False)
+    found.columns |= {name: read[name] for name in RANGES if name in read}
+    found.places = found.places[rows[kept]]
+    return found
+
+
+def _columns_in(table: Table, names: str | None) -> list[str]:
+    """The columns in a list with commas, or the one whose own name has them."""
+    if not names or plain(names) in table.columns:
+        return [names] if names else []
+    return [name.strip() for name in names.split(",")]
+
+
+def _readings_db(found: Numbers, columns: Sequence[str], kind: str, survey: Survey) -> np.ndarray:
+    """These columns as gains in dB, with −inf for no path and NaN for a missing cell, [columns, rows]."""
+    codes = _coded_as_unheard(np.stack([found.columns[x] for x in columns]), " or ".join(columns), survey)
+    readings_db = []
+    for column, unheard in zip(columns, codes, strict=True):
+        found.columns[column][unheard] = np.nan  # a code is no reading, and may be out of a reading's range
+        found.columns[column] *= survey.gain_scale or _scale_of(found, column, kind)
+        readings_db.append(np.where(unheard, -np.inf, _in_db(found, column, kind)))
+    return np.stack(readings_db)
 
 
 def _read(table: Table, roles: dict[str, str], kind: str, survey: Survey) -> Numbers:
@@ -307,14 +383,14 @@ def _dropped_outage(outage: np.ndarray, survey: Survey, notes: list[str]) -> np.
     return outage & survey.drop_outage
 
 
-def _gain_column(table: Table, survey: Survey, notes: list[str]) -> tuple[str, str]:
+def _gain_column(table: Table, name: str | None, survey: Survey, notes: list[str]) -> tuple[str, str]:
     likely = naming.matching(table, naming.GAIN_KINDS[survey.gain_is]) if survey.gain_is else []
-    if survey.gain_column is not None:
-        column = plain(survey.gain_column)
+    if name is not None:
+        column = plain(name)
     else:
         column = "1" if table.is_bare else likely[0] if len(likely) == 1 else "gain_db"
     if column not in table.columns:
-        raise naming.no_gain_column(table, survey.gain_column or "gain_db")
+        raise naming.no_gain_column(table, name or "gain_db")
     kind = survey.gain_is or ("snr_db" if table.is_bare else naming.kind_of(column))
     if kind is None:
         raise InputError(f"say what {column} holds, with --gain_is={'|'.join(naming.GAIN_KINDS)}")
@@ -383,8 +459,8 @@ def _ignored(table: Table, survey: Survey) -> list[str]:
     return [table.column(name) for name in (survey.ignore_columns or "").split(",") if name]
 
 
-def _other_columns(table: Table, survey: Survey) -> dict[str, str]:
-    """Role to column. Positions are x and y, or lon and lat."""
+def _other_columns(table: Table, survey: Survey, *, needs_origin: bool = True) -> dict[str, str]:
+    """Role to column. Positions are x and y, or lon and lat, which for one cell need the BS's own."""
     ignored = _ignored(table, survey)
     usual = {
         role: names[0]
@@ -398,7 +474,9 @@ def _other_columns(table: Table, survey: Survey) -> dict[str, str]:
     }
     if survey.weight_column is not None:
         roles["weight"] = table.column(survey.weight_column)
-    axes = ("x", "y") if survey.bs_lat is None else ("lon", "lat")
+    has_only_degrees = usual.keys() >= {"lon", "lat"} and not usual.keys() >= {"x", "y"}
+    takes_degrees = has_only_degrees and not (needs_origin or survey.x_column or survey.bs_x_m is not None)
+    axes = ("lon", "lat") if survey.bs_lat is not None or takes_degrees else ("x", "y")
     if survey.x_column is not None and survey.y_column is not None:
         pair = [table.column(survey.x_column), table.column(survey.y_column)]
     else:
@@ -417,26 +495,35 @@ def _other_columns(table: Table, survey: Survey) -> dict[str, str]:
     return dict(zip(axes, pair, strict=False)) | roles
 
 
-def _places(read: dict[str, np.ndarray], survey: Survey, notes: list[str]) -> dict[str, np.ndarray]:
-    """Positions in metres from the BS. Degrees go onto the plane that touches the Earth halfway."""
+def _places(
+    read: dict[str, np.ndarray], survey: Survey, notes: list[str], *, has_one_bs: bool = True
+) -> dict[str, np.ndarray]:
+    """Positions in metres from the BS, or in a network from any origin.
+
+    Degrees go onto the plane that touches the Earth halfway.
+    """
     places = {"distance_m": read["distance"]} if "distance" in read else {}
-    if "lat" in read and survey.bs_lat is not None and survey.bs_lon is not None:
-        latitude = np.radians((read["lat"] + survey.bs_lat) / 2)
-        squash = 1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2
-        east, north = np.radians(
-            [(read["lon"] - survey.bs_lon + 180) % 360 - 180, read["lat"] - survey.bs_lat]
+    if "lat" in read:
+        lat, lon = (
+            (read["lat"][0], read["lon"][0]) if survey.bs_lat is None else (survey.bs_lat, survey.bs_lon)
         )
+        latitude = np.radians((read["lat"] + lat) / 2)
+        squash = 1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2
+        east, north = np.radians([(read["lon"] - lon + 180) % 360 - 180, read["lat"] - lat])
         x = east * _EARTH_RADIUS_M * np.cos(latitude) / np.sqrt(squash)
         y = north * _EARTH_RADIUS_M * (1 - _ECCENTRICITY_SQUARED) / squash**1.5
-        notes.append(f"Positions are degrees, with the BS at {survey.bs_lat:g} N, {survey.bs_lon:g} E.")
+        origin = "BS" if has_one_bs else "origin"
+        notes.append(f"Positions are degrees, with the {origin} at {lat:g} N, {lon:g} E.")
     elif "x" in read:
         x = read["x"] - (survey.bs_x_m or 0)
         y = read["y"] - (survey.bs_y_m or 0)
         if survey.bs_x_m is None:
-            notes.append("Assumed that positions are in metres, with the BS at the origin.")
+            notes.append(f"Assumed that positions are in metres{', with the BS at the origin' * has_one_bs}.")
             return places | {"x_m": x, "y_m": y}
     else:
         return places
+    if not has_one_bs:
+        return places | {"x_m": x, "y_m": y}
     if (nearest := np.nanmin(np.hypot(x, y))) > 100_000:
         warn(f"the nearest UE is {nearest / 1000:.0f} km from the BS; are the BS's two coordinates swapped?")
     return {"distance_m": np.hypot(x, y), "x_m": x, "y_m": y} | places
@@ -447,6 +534,9 @@ def _summary(population: Population) -> str:
     distances = population.distance_m
     gains = gains[np.isfinite(gains)]
     parts = [f"{len(population)} UEs"]
+    if (of_each := population.bs_gain_db) is not None:
+        serving = np.unique(of_each.argmax(axis=1)[np.isfinite(of_each).any(axis=1)])
+        parts.append(f"{of_each.shape[1]} cells, of which {serving.size} serve some")
     if gains.size:
         parts.append(f"gains from {gains.min():.1f} to {gains.max():.1f} dB, median {np.median(gains):.1f}")
     parts.append(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxra.errors import InputError, warn
 from jaxra.io import units
 
-_UNAVAILABLE = (
+UNAVAILABLE = (
     2**15 - 1,
     -(2**15),
     2**16 - 1,
@@ -60,6 +60,8 @@ class Numbers:
     """Rows that were left out, and why."""
     with_units: set[str] = dataclasses.field(default_factory=set)
     """The columns for which the table states a unit."""
+    bs_ids: Sequence[str] | None = None
+    """In a table of gains, what its BSs are called, if not by their numbers."""
 
     def where(self, row: int) -> str:
         return f"{self.origin} {self.places[row]}"
@@ -158,7 +160,7 @@ class Table(abc.ABC):
 
 def _mark_unavailable(numbers: Numbers, column: str, want: Wanted) -> None:
     values = numbers.columns[column]
-    codes = np.isin(values, np.array(_UNAVAILABLE, float)) & ((values < want.low) | (values > want.high))
+    codes = np.isin(values, np.array(UNAVAILABLE, float)) & ((values < want.low) | (values > want.high))
     if codes.any():
         row = int(codes.argmax())
         missing = f"{numbers.where(row)}: {column} is missing: {values[row]:.0f} is a code for unavailable"

@@ -15,7 +15,7 @@ from jaxra.io.population import Population
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import Spec, check_kind
 from jaxra.plots import charts
-from jaxra.plots.styles import lettered, style_of, wrapped
+from jaxra.plots.styles import lettered, literal, style_of, wrapped
 from jaxra.results.result import Result
 
 if TYPE_CHECKING:
@@ -38,30 +38,38 @@ _LOOKS = {
 """Each outcome's marker, its colour, and its area over the square of the pitch."""
 _SCALES = {"power": "Power (dB below full)", "attempt": "Attempt"}
 _MAP_INCHES = 2.4
+_MOST_NAMED_CELLS = 60
 _MOST_POINTS = 20_000
 _OURS, _PAPERS = "#D55E00", "#0072B2"
 
 
 def plot_events(
-    events: "pandas.DataFrame", *, trial: int = 0, cell: int = 0, colour: str | None = None
+    events: "pandas.DataFrame", *, trial: int = 0, cell: int | str | None = None, colour: str | None = None
 ) -> Figure:
     """One cell's attempts in a table from `events`. The UEs on a pilot stand together, weakest first.
 
     Where they are too many to tell apart, each pilot is a tile, shaded by its UEs and marked by its outcome.
 
     Args:
+        cell: its id; by default the first.
         colour: "power" or "attempt", to colour each UE by that, or each tile by its mean.
     """
     return draw_events(charts.shown(), events, trial=trial, cell=cell, colour=colour)
 
 
 def draw_events(
-    figure: charts.PageFigure, events: "pandas.DataFrame", *, trial: int, cell: int, colour: str | None
+    figure: charts.PageFigure,
+    events: "pandas.DataFrame",
+    *,
+    trial: int,
+    cell: int | str | None,
+    colour: str | None,
 ) -> Figure:
     colour = Spec(kind=str, choices=tuple(_SCALES), optional=True).check("colour", colour)
     needed = [*_NEEDED, *filter(None, [colour])]
     if not set(needed) <= set(getattr(events, "columns", ())):
         raise InputError(f"plot_events needs a table from events, with the columns {', '.join(needed)}")
+    cell = events["cell"].min() if cell is None else cell
     attempts = events[(events["trial"] == trial) & (events["cell"] == cell) & events["pilot"].notna()]
     if attempts.empty:
         raise InputError(f"events has no attempt in trial {trial} and cell {cell}")
@@ -187,12 +195,27 @@ def draw_map(figure: charts.PageFigure, *results: Result) -> Figure:
             )
             if (positions_m := scenario.network.ap_positions_m()) is not None:
                 axes.plot(*positions_m.T, "^", color="#0072B2", markersize=2.5)
+            _name_cells(axes, scenario.population)
             axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
             title = f"{style_of(result.protocol.name).label}, K0 = {scenario.num_ues}"
             title = lettered(title, place - 1) if len(results) > 1 else title
             axes.set_title(wrapped(title, _MAP_INCHES), fontsize="medium", loc="left")
         figure.colorbar(mesh, ax=figure.axes, label="Failure probability", shrink=0.85)
     return figure
+
+
+def _name_cells(axes: Axes, population: Population | None) -> None:
+    """Write the id of each of the busiest cells amid the places that it serves."""
+    if population is None or population.bs_gain_db is None:
+        return
+    heard = np.isfinite(population.columns["gain_db"])
+    homes = population.bs_gain_db.argmax(axis=1)[heard]
+    numbers, counts = np.unique(homes, return_counts=True)
+    for number in numbers[np.argsort(-counts)[:_MOST_NAMED_CELLS]]:
+        x, y = (np.median(population.columns[name][heard][homes == number]) for name in ("x_m", "y_m"))
+        name = literal(str(number if population.bs_ids is None else population.bs_ids[number]))
+        backing = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
+        axes.text(x, y, name, fontsize="x-small", ha="center", va="center", bbox=backing, clip_on=True)
 
 
 def _failures(result: Result) -> np.ndarray:
@@ -218,8 +241,9 @@ def draw_population(figure: charts.PageFigure, population: Population) -> Figure
     size = float(np.clip(6000 / some.size, 2, 30))
     with figure.styled():
         figure.set_layout_engine("constrained")
-        figure.set_size_inches(5 if distances is None else 7.5, 3.8)
-        *places, law = figure.subplots(1, 1 if distances is None else 2, squeeze=False)[0]
+        has_places = distances is not None or "x_m" in columns
+        figure.set_size_inches(7.5 if has_places else 5, 3.8)
+        *places, law = figure.subplots(1, 1 + has_places, squeeze=False)[0]
         if "x_m" in columns:
             x = columns["x_m"]
             y = columns["y_m"]
@@ -227,10 +251,13 @@ def draw_population(figure: charts.PageFigure, population: Population) -> Figure
             dots = axes.scatter(x[heard], y[heard], size, gains[heard], linewidths=0, rasterized=True)
             if lost.size:
                 axes.scatter(x[lost], y[lost], size, "#999999", marker="x", linewidths=0.6, label="No path")
-            corners = Scenario().cell_radius_m * np.exp(1j * np.pi * (np.arange(7) / 3 + 1 / 6))
-            axes.plot(corners.real, corners.imag, "--", color=_PAPERS, linewidth=1)
-            axes.plot(0, 0, "k^", label="BS")
-            axes.set(xlabel="East of the BS (m)", ylabel="North of the BS (m)")
+            _name_cells(axes, population)
+            axes.set(xlabel="x (m)", ylabel="y (m)")
+            if population.bs_gain_db is None:
+                corners = Scenario().cell_radius_m * np.exp(1j * np.pi * (np.arange(7) / 3 + 1 / 6))
+                axes.plot(corners.real, corners.imag, "--", color=_PAPERS, linewidth=1)
+                axes.plot(0, 0, "k^", label="BS")
+                axes.set(xlabel="East of the BS (m)", ylabel="North of the BS (m)")
             axes.set_aspect("equal", "datalim")
             figure.colorbar(dots, label="SNR at full power (dB)")
         elif distances is not None:

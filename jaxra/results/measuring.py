@@ -98,13 +98,23 @@ def _breakdowns(
     overall = _overall(sums)
     finished = _finished(overall)[:, None]
 
-    def binned(name: str, *summed_axes: int) -> _Fields:
+    network = scenario.network
+
+    def bins_of(name: str, summed_axes: tuple[int, ...]) -> np.ndarray:
         bins = sums[name].sum(axis=summed_axes)
+        if not name.endswith("by_cell"):
+            return bins
+        of_every_bs = np.zeros((len(bins), network.bs_ids().size, *bins.shape[2:]))
+        of_every_bs[:, network.bs_numbers()] = bins
+        return of_every_bs
+
+    def binned(name: str, *summed_axes: int) -> _Fields:
+        bins = bins_of(name, summed_axes)
         corrected = _corrected(bins[..., 0, 0], _finished(bins), failed - overall[:, 0, 0])
         share = ratio(_finished(bins), finished)
         found = _per_ue(bins, corrected, scenario, _within(share.value, clustering)) | {"share": share}
         if scenario.persistent:
-            found |= devices.per_device(sums[f"devices_{name}"].sum(axis=summed_axes), bins[..., 0])
+            found |= devices.per_device(bins_of(f"devices_{name}", summed_axes), bins[..., 0])
         return found
 
     ring_edges_m = scenario.network.ring_edges_m()
@@ -134,7 +144,7 @@ def _breakdowns(
         **worst,
         "by_class": ByClass(**binned("by_class")) if "by_class" in sums else None,
         "by_origin": ByOrigin(**binned("by_origin")) if "by_origin" in sums else None,
-        "by_cell": ByCell(**binned("by_cell")) if "by_cell" in sums else None,
+        "by_cell": ByCell(**binned("by_cell"), ids=network.bs_ids()) if "by_cell" in sums else None,
         "by_location": ByLocation(**binned("by_location")) if "by_location" in sums else None,
         "by_side": by_side,
         "first_failure": by_side and by_side.failure_probability[0],

@@ -215,8 +215,25 @@ class ByClass(_Binned):
 class ByCell(_Binned):
     """The per-UE metrics of the UEs that each BS serves, [BSs]."""
 
+    ids: np.ndarray | None = None
+    """What each BS is called: its id in the population, or else its number."""
+
     def table(self) -> TextTable:
-        return self._places_table("Cell", [str(number) for number in range(len(self.share.value))])
+        table = self._places_table("Cell", self._ids)
+        serving = [row for row, share in zip(table.rows, self.share.value, strict=True) if share]
+        num_idle = len(table.rows) - len(serving)
+        return dataclasses.replace(
+            table, rows=serving, note=f"Cells that served nobody: {num_idle}." * bool(num_idle)
+        )
+
+    def numbers(self) -> TextTable:
+        table = super().numbers()
+        rows = [[each, *row] for each, row in zip(self._ids, table.rows, strict=True)]
+        return TextTable(["cell", *table.header], rows)
+
+    @property
+    def _ids(self) -> list[object]:
+        return list(range(len(self.share.value)) if self.ids is None else np.asarray(self.ids).tolist())
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)

@@ -129,6 +129,8 @@ def _corrections_in_0_6(protocol: Protocol, scenario: Scenario) -> Iterator[str]
         yield "the UEs beyond the radius now have a ring of their own"
     if isinstance(scenario.network, MeasuredCells) and scenario.network.has_ties:
         yield "equally strong BSs now share their UEs"
+    if isinstance(scenario.network, MeasuredCells) and scenario.network.has_idle_bs:
+        yield "BSs that serve nobody no longer add to the others' load"
     if isinstance(scenario.network, MeasuredCells) and getattr(protocol, "other_devices", None):
         yield "each cell now has its own other_devices"
 

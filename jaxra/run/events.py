@@ -181,6 +181,7 @@ def _frame(parts: list[_Columns], scenario: Scenario) -> "pandas.DataFrame":
 
     raw = pandas.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
     raw = raw.sort_values(["trial", "block", "cell", "row"], kind="stable", ignore_index=True)
+    raw["cell"] = scenario.network.bs_ids()[scenario.network.bs_numbers()][raw["cell"]]
     if scenario.persistent:  # the devices were seated in their order, cell by cell
         raw["ue"] = raw["row"] % (scenario.network.cells_per_trial * scenario.num_ues)
     else:  # a row holds one UE at a time

@@ -187,14 +187,12 @@ def test_step_counts_each_arrival_in_the_cell_that_serves_it():
     assert_agrees(mean_of(steps.arrivals), np.tile(21 * shares, 2))
 
 
-def test_a_file_of_gains_keeps_its_gaps_and_its_bs_that_serves_nobody_is_named(tmp_path):
+def test_a_file_of_gains_keeps_its_gaps(tmp_path):
     (tmp_path / "ues.csv").write_text("bs_gain_db_1,bs_gain_db_0,bs_gain_db_2\n3,,1\n2,9,\n")
     scenario = Scenario(neighbours="cells", population=tmp_path / "ues.csv")
     assert scenario.population == Population(bs_gain_db=[[np.nan, 3, 1], [9, 2, -np.inf]])
     scenario.population.save(tmp_path / "again.csv")
     assert Population.from_csv(tmp_path / "again.csv") == scenario.population
-    with pytest.warns(jaxra.JaxraWarning, match="BS 2 of the population serves nobody"):
-        jaxra.init(jax.random.key(0), SUCRe(), scenario)
     with pytest.warns(jaxra.JaxraWarning, match="unless neighbours=cells"):
         jaxra.init(jax.random.key(0), SUCRe(), scenario.replace(neighbours="paper"))
 
@@ -202,7 +200,7 @@ def test_a_file_of_gains_keeps_its_gaps_and_its_bs_that_serves_nobody_is_named(t
 @pytest.mark.parametrize(
     ("changes", "named"),
     [
-        ({"population": np.zeros((2, 129))}, "129 BSs.* 2 to 128"),
+        ({"population": np.zeros((2, 513))}, "513 BSs.* limit is 512"),
         ({"population": {"bs_gain_db_0": [1], "bs_gain_db_2": [2]}}, "no bs_gain_db_1"),
         ({"population": Population([5, 25])}, "bs_gain_db_0"),
         ({"population": np.eye(2), "finite_pool": True}, "finite_pool"),

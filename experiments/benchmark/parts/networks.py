@@ -42,21 +42,32 @@ def seven_cells(repeats: int) -> None:
 
 
 def sites(repeats: int) -> None:
-    """Larger networks and shared pilots over seven cells, and the memory of a large table of gains."""
+    """Larger networks and shared pilots over seven cells, and the memory of the largest."""
     cases = {
         "seven cells": SEVEN_CELLS,
         "19 sites": SEVEN_CELLS.replace(num_sites=19),
+        "uma": jaxra.Scenario.preset("uma"),
+        "umi": jaxra.Scenario.preset("umi"),
         "seven cells with shared pilots and packets": WITH_PACKETS.replace(pilot_reuse="shared"),
     }
     runs = [functools.partial(_ours, jaxra.SUCRe(), each, "failure_probability") for each in cases.values()]
     found = in_turns(repeats, *runs)
     for label, turns in zip(cases, found, strict=True):
         failure, us = np.median(turns, axis=0)
-        ratio = np.median(turns[:, 1] / found[0][:, 1])
-        print(f"sucre, {label}: failure {failure:.4f}, {us:.2f} µs per block, {ratio:.2f} of seven cells")
+        ratios = (np.median(turns[:, 1] / each[:, 1]) for each in found[:2])
+        against = "{:.2f} of seven cells, {:.2f} of 19".format(*ratios)
+        print(f"sucre, {label}: failure {failure:.4f}, {us:.2f} µs per block, {against}")
+    for preset in ("uma", "umi"):
+        with fresh_process() as pool:
+            print(f"a default run of {preset}: peak {pool.submit(_peak_of, preset).result():.0f} MB")
     with fresh_process() as pool:
         us, megabytes = pool.submit(_large_table).result()
     print(f"a million places and 57 BSs: {us:.2f} µs per block, peak {megabytes:.0f} MB")
+
+
+def _peak_of(preset: str) -> float:
+    _ours(jaxra.SUCRe(), jaxra.Scenario.preset(preset), "failure_probability", 0)
+    return peak_mb()
 
 
 def _large_table() -> tuple[float, float]:

@@ -119,8 +119,20 @@ class MeasuredCells(_AmongCells, MeasuredCell):
 
     @property
     def cells_per_trial(self) -> int:
+        return self.bs_numbers().size
+
+    def bs_numbers(self) -> np.ndarray:
+        """Those that serve some UEs. The others would only multiply their load, and are not simulated."""
+        return _serving(self.population)
+
+    def bs_ids(self) -> np.ndarray:
         assert self.population.bs_gain_db is not None
-        return self.population.bs_gain_db.shape[1]
+        ids = self.population.bs_ids
+        return np.arange(self.population.bs_gain_db.shape[1]) if ids is None else np.array(ids)
+
+    @property
+    def has_idle_bs(self) -> bool:
+        return self.cells_per_trial < self.bs_ids().size
 
     @property
     def has_ties(self) -> bool:
@@ -139,9 +151,11 @@ class MeasuredCells(_AmongCells, MeasuredCell):
                 "neighbours=cells needs each UE's gain to every BS, which this population lacks; give it the "
                 "columns bs_gain_db_0, bs_gain_db_1 and so on"
             )
-        if not 2 <= self.cells_per_trial <= MAX_SITES:
+        if self.bs_ids().size < 2:
+            raise InputError("population has gains to one BS, and neighbours=cells takes two or more")
+        if self.cells_per_trial > MAX_SITES:
             raise InputError(
-                f"population has gains to {self.cells_per_trial} BSs; neighbours=cells takes 2 to {MAX_SITES}"
+                f"{self.cells_per_trial} BSs of the population serve UEs, and the limit is {MAX_SITES}"
             )
         for name in ("finite_pool", "each_row_once"):
             if getattr(self.given, name):
@@ -153,17 +167,15 @@ class MeasuredCells(_AmongCells, MeasuredCell):
         yield from super().idle_settings(protocol)
 
     def warnings(self, *, interference_matters: bool) -> Iterator[str]:
-        columns = self.population.columns
-        arrives = (columns.get("weight", 1.0) > 0) & np.isfinite(columns["gain_db"])
-        if idle := np.flatnonzero(~_is_strongest(self.population)[arrives].any(axis=0)).tolist():
-            yield (
-                f"BS {', '.join(map(str, idle))} of the population serves nobody, as another is stronger at "
-                "every place; it still counts among the cells over which num_ues is the mean"
-            )
+        if self.cells_per_trial == 1:
+            yield "one BS of the population serves all its UEs, so no other cell's UEs interfere"
         yield from super().warnings(interference_matters=False)
 
     def layout(self) -> Layout:
         return _table_of(self.as_cache_key(), compiling.mode())
+
+    def uplink_law(self) -> interference.Law:
+        return super().uplink_law() if self.cells_per_trial > 1 else interference.constant_law(0.0)
 
     def gauges(self) -> Gauges:
         return AreaGauges.around(self.population, ue_power_mw=None)
@@ -198,16 +210,25 @@ def _is_strongest(population: Population) -> np.ndarray:
     return population.bs_gain_db == population.columns["gain_db"][:, None]
 
 
+@functools.lru_cache(maxsize=8)
+def _serving(population: Population) -> np.ndarray:
+    """The BSs that are the strongest at some place where UEs arrive; all, if no place has a path."""
+    columns = population.columns
+    arrives = (columns.get("weight", 1.0) > 0) & np.isfinite(columns["gain_db"])
+    return np.flatnonzero(_is_strongest(population)[arrives].any(axis=0) | ~arrives.any())
+
+
 @functools.lru_cache(maxsize=2)
 def _table_of(network: MeasuredCells, mode: compiling.Mode) -> Layout:
     """The places on the device. A million of them take seconds to convert, so runs share them."""
     population = network.population
     assert population.bs_gain_db is not None
-    is_strongest = _is_strongest(population)
+    serving = network.bs_numbers() if network.has_idle_bs else slice(None)  # a slice copies nothing
+    is_strongest = _is_strongest(population)[:, serving]
     homes = is_strongest.argmax(axis=1).astype(np.int32)
     gains = population.bs_gain_db.astype(jax.dtypes.canonicalize_dtype(float))
     np.power(10, np.divide(gains, 10, out=gains), out=gains)
-    gains[np.arange(len(gains)), homes] = 0
+    gains[np.arange(len(gains)), network.bs_numbers()[homes]] = 0
     gains *= network.given.interference
     plain = network.plain_ues()
     with jax.ensure_compile_time_eval():
@@ -216,7 +237,7 @@ def _table_of(network: MeasuredCells, mode: compiling.Mode) -> Layout:
                 neighbour_gain=jax.device_put(np.asarray(plain.neighbour_gain) + gains.sum(axis=1)),
                 direction=jax.device_put(np.zeros(len(gains), complex)),  # the BSs' own places are unknown
             ),
-            jax.device_put(gains),
+            jax.device_put(gains[:, serving]),
             home=jax.device_put(homes),
             x_m=jax.device_put(population.columns.get("x_m")),
             y_m=jax.device_put(population.columns.get("y_m")),

@@ -139,7 +139,7 @@ class MeasuredCell(Network):
                 f"{100 * dead_share:.3g}% of the UEs are below {_DEAD_DB} dB, and seem to have no path, yet "
                 "step 3 decodes them; set min_sinr_db, or give them a gain of -inf"
             )
-        if self.population.bs_gain_db is not None and self.cells_per_trial == 1:
+        if self.population.bs_gain_db is not None and given.neighbours != "cells":
             yield "the population's bs_gain_db gives only each UE's strongest gain, unless neighbours=cells"
         for column in (each for each in self.population.headings if each in specs(Parameters)):
             yield f"the population's column {column} is ignored, as that parameter is the same for all UEs"

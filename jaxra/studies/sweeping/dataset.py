@@ -169,6 +169,9 @@ def _add_breakdowns(builder: _Builder, points: list[JsonObject]) -> None:
             builder.add_estimate(
                 f"{metric}_by_{inner}", sources, key=metric, label=label, unit=unit, inner=(inner,)
             )
+    ids = [tuple(point["by_cell"].get("ids") or ()) for point in points if point.get("by_cell")]
+    if len(set(ids)) == 1 and ids[0] and "cell" not in builder.coordinates:
+        builder.coordinates["cell"] = _coordinate("cell", list(ids[0]))
 
 
 def _add_delays(builder: _Builder, points: list[JsonObject]) -> None:
