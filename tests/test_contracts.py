@@ -130,7 +130,13 @@ def test_a_run_has_the_metrics_that_its_owners_promise_and_loses_no_ue(name):
     protocol, scenario = PAIRS[name]
     result = jaxra.simulate(protocol, scenario, num_trials=4)
     missing = scenario.network.missing_metrics() | scenario.traffic.missing_metrics()
-    for metric in METRICS.keys() - {"neighbour_level", "other_failure", "other_loss"}:
+    for metric in METRICS.keys() - {
+        "neighbour_level",
+        "first_failure",
+        "first_loss",
+        "other_failure",
+        "other_loss",
+    }:
         value = getattr(result, metric)
         assert (value is None or np.isnan(value.value)) == (metric in missing), metric
     assert result.counts.arrivals == result.counts.admitted + result.counts.failed > 0

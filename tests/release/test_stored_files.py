@@ -247,5 +247,5 @@ def test_a_file_of_events_is_drawn_and_keeps_its_columns(tmp_path):
     assert dict(as_parquet.dtypes.astype(str)).items() <= dict(today.dtypes.astype(str)).items()
     for stored in (as_parquet, pandas.read_csv(FIFTH / "events.csv")):
         assert list(today.columns)[: stored.shape[1]] == list(stored.columns)
-        marks = jaxra.plot_events(stored).axes[0].lines[:3]
-        assert sum(len(each.get_xdata()) for each in marks) == len(stored) == 99
+        marks = jaxra.plot_events(stored).axes[0].collections
+        assert sum(len(each.get_offsets()) for each in marks) == len(stored) == 99

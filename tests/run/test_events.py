@@ -66,9 +66,9 @@ def test_each_row_obeys_the_model_and_the_plot_shows_every_attempt():
     assert (table.repeated == (own > table.total_estimate / 2))[is_clear].all()
 
     shown = table[(table.trial == 1) & (table.block < 12)]
-    marks = [line for line in jaxra.plot_events(shown, trial=1).axes[0].lines if line.get_label()[0] != "_"]
-    assert sum(len(line.get_xdata()) for line in marks) == len(shown)
-    assert len(marks[-1].get_xdata()) == (shown.outcome == "admitted").sum()
+    marks = [len(each.get_offsets()) for each in jaxra.plot_events(shown, trial=1).axes[0].collections]
+    assert sum(marks) == len(shown)
+    assert marks[-1] == (shown.outcome == "admitted").sum()
 
 
 class Explorer(jaxra.Baseline):
