@@ -72,7 +72,8 @@ _shared_threefry = jax.jit(threefry)  # traced and lowered once for each shape
 def words(seed: Seed, label: ArrayLike, owners: Owners) -> tuple[Array, Array]:
     """Two independent uint32 for each owner. Each use of one seed needs a label of its own."""
     counter = lax.iota(jnp.uint32, owners) if isinstance(owners, int) else owners.astype(jnp.uint32)
-    seed = Seed(*(in_each_lane(word, counter.size) for word in seed))
+    lanes = math.prod(counter.shape[-1:])
+    seed = Seed(*(in_each_lane(word, lanes) for word in seed))
     return _shared_threefry(seed, counter, jnp.full(counter.shape, label, jnp.uint32))
 
 
@@ -179,6 +180,14 @@ def normal_rows(seed: Seed, owners: Owners, width: int) -> Array:
     labels = jnp.tile(lax.iota(jnp.uint32, pairs), owners.size)
     z = math.sqrt(2) * complex_normal(seed, labels, jnp.repeat(owners, pairs))
     return jnp.concatenate([z.real.reshape(-1, pairs), z.imag.reshape(-1, pairs)], axis=1)[:, :width]
+
+
+def normal_columns(seed: Seed, owners: Array, height: int) -> Array:
+    """The transpose of `normal_rows`, [height, owners], in whose long rows a CPU's vectors are full."""
+    shape = ((height + 1) // 2, owners.size)
+    labels = lax.broadcasted_iota(jnp.uint32, shape, 0)
+    z = math.sqrt(2) * complex_normal(seed, labels, jnp.broadcast_to(owners, shape))
+    return once(jnp.concatenate([z.real, z.imag])[:height])
 
 
 def gamma(seed: Seed, first_label: int, shape: Number, size: int) -> Array:

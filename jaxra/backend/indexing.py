@@ -17,6 +17,8 @@ _FEW_EDGES = 16
 """Up to this many edges are compared one by one, in one kernel."""
 _FEW_COMPARISONS = 2**15
 """Up to this many comparisons cost less than the rounds of a binary search."""
+_WIDTHS_FOR_A_LOOP = range(32, 64)
+"""A CPU gathers rows of these widths element by element, so a loop over whole rows is four times as fast."""
 Tree = TypeVar("Tree")
 
 
@@ -54,6 +56,13 @@ def pick(values: Array, columns: Array) -> Array:
     return once(take(values.reshape(-1), rows * values.shape[1] + columns))
 
 
+def first_maximum(values: Array) -> tuple[Array, Array]:
+    """`argmax` and `max` along the first of two axes. XLA's `argmax` takes a CPU ten times as long."""
+    most = values.max(axis=0)
+    rows = lax.broadcasted_iota(jnp.int32, values.shape, 0)
+    return jnp.where(values == most, rows, len(values) - 1).min(axis=0), most
+
+
 def stored(values: Array) -> Array:
     """The same values, stored once, for values that are costly and have several readers."""
     return once(values)
@@ -70,6 +79,13 @@ def sum_by(index: Array, values: Array, size: int) -> Array:
     if size == 1 and values.shape == index.shape:  # in a scatter each addition would wait for the last
         return jnp.where(index == 0, values, 0).sum(dtype=values.dtype).reshape(1)
     return add(jnp.zeros((size, *values.shape[1:]), values.dtype), index, values)
+
+
+def sum_rows_by(index: Array, weights: Array, *, table: Array, rows: Array, size: int) -> Array:
+    """`sum_by` of weights · table[rows], [size, columns]."""
+    if forms.on_cpu() and table.shape[1] in _WIDTHS_FOR_A_LOOP:
+        return serial.add_rows(jnp.zeros((size, table.shape[1])), index, weights, table, rows)
+    return sum_by(index, weights[:, None] * take(table, rows), size)
 
 
 def sums_by(index: Array, values: Tree, size: int) -> Tree:

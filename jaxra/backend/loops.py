@@ -1,5 +1,6 @@
 """Loops. On an accelerator, one of unknown length waits for the host in every round, so these avoid that."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -68,6 +69,16 @@ def fold_rows(
         return enter(carry, part, index, (index >= number * _CPU_PART) & (index < count))
 
     return lax.fori_loop(jnp.int32(0), -(-jnp.minimum(count, total) // _CPU_PART), some, carry)
+
+
+def map_rows(make: Callable[[Output, Array], Carry], filler: Carry, *, rows: Output, count: Array) -> Carry:
+    """make(some rows, their indices) for the first `count` of a pytree's rows or more, and then `filler`."""
+
+    def enter(made: Carry, some: Output, index: Array, _: Array) -> Carry:
+        write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=index[0], axis=0)
+        return jax.tree.map(write, made, make(some, index))
+
+    return fold_rows(enter, filler, rows=rows, count=count)
 
 
 def empty_rows(shapes: Output, length: int) -> Output:

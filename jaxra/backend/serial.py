@@ -25,6 +25,17 @@ def running_sum(values: Array) -> Array:
 
 
 @sequential_vmap
+def add_rows(sums: Array, index: Array, weights: Array, table: Array, rows: Array) -> Array:
+    """sums[index] += weights · table[rows]."""
+
+    def one(number: Array, sums: Array) -> Array:
+        own, weight, row = (_read(column, number) for column in (index, weights, rows))
+        return _write(sums, own, _read(sums, own) + weight * _read(table, row))
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(rows.size), one, sums)
+
+
+@sequential_vmap
 def append(lists: Array, which: Array, values: Array, count: Array) -> Array:
     """Write each value at lists[lists[which]], and advance that end. A write past the last slot lands in it.
 

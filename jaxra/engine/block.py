@@ -163,7 +163,8 @@ def listen(
         assert around.mean_interference is not None
         mean_uplink = around.mean_interference
         spent = jnp.where(senders.active, power, 0.0)
-        uplink = sites.interference(senders.ues, spent, bs=senders.trial, num_cells=mean_uplink.size)
+        ues, row = (senders.ues, None) if senders.everyone is None else (senders.everyone, senders.row)
+        uplink = sites.interference(ues, spent, bs=senders.trial, num_cells=mean_uplink.size, row=row)
     else:
         mean_uplink = jnp.multiply(around.neighbour_level, cell.mean_uplink)
         uplink = around.neighbour_level * around.ambient.uplink

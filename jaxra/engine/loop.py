@@ -275,6 +275,7 @@ class _BlockStep:
             queued=woken.queued,
             block=visit.now,
             row=row,
+            everyone=self.table.ues,
             lasting=self._lasting_fading(visit),
         )
 

@@ -46,6 +46,8 @@ class Senders(NamedTuple):
     block: Array | int = 0
     row: SenderInts | None = None
     """Each sender's row in the table of UEs."""
+    everyone: UEs | None = None
+    """The gains and places in all rows of that table."""
     lasting: draws.Seed | None = None
     """Each sender's seed for a channel that outlasts the block."""
     side: SenderInts | None = None

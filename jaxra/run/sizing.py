@@ -31,6 +31,8 @@ _FINE = 2**0.25
 _SHORTEST_SCAN = 4
 _LINKED_SCAN = 64
 """The longest scan with many links, where a block holds a Gamma draw for every pilot at every array."""
+_MOST_CELLS_FOR_A_CHUNK = 32
+"""With more BSs, a chunk's gains outgrow the blocks of memory that the allocator reuses."""
 _LEAST_TRIALS = 16
 """The fewest trials by default. Fewer leave the standard error itself uncertain by more than a fifth."""
 _LEAST_LONG_TRIALS = 8
@@ -117,8 +119,9 @@ class Plan(NamedTuple):
 
     @property
     def chunk(self) -> int | None:
-        """The UEs drawn at once. With many links, a whole chunk would cost more than the scan itself."""
-        return None if self.footprint.links > 1 else self.budget.chunk
+        """The UEs drawn at once. With many APs or BSs, a whole chunk would cost more than the scan itself."""
+        has_long_rows = self.footprint.links > 1 or self.footprint.cells > _MOST_CELLS_FOR_A_CHUNK
+        return None if has_long_rows else self.budget.chunk
 
     @property
     def num_batches(self) -> int:

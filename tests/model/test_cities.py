@@ -7,7 +7,7 @@ from support import assert_agrees, mean_of
 
 import jaxra
 from jaxra import Scenario
-from jaxra.backend import draws
+from jaxra.backend import draws, elementary, indexing
 from jaxra.model.channel import sites, ues
 from jaxra.model.network import hexagon
 from jaxra.model.network.urban import BORESIGHTS_DEG, Column
@@ -158,3 +158,19 @@ def test_a_protocol_that_picks_pilots_takes_no_reuse_factor(protocol):
 def test_a_part_of_a_city_that_cannot_act_is_refused(changes, named):
     with pytest.raises(jaxra.InputError, match=named):
         Scenario(**changes)
+
+
+def test_the_polynomials_for_angles_agree_with_numpy():
+    x, y = np.random.default_rng(0).normal(size=(2, 2000)).astype(np.float32)
+    x[:3], y[:3] = [0, -1, 1], [1, 0, 1]
+    assert np.asarray(elementary.angle_of(x, y)) == pytest.approx(np.arctan2(y, x), abs=1e-6)
+    assert np.asarray(elementary.squared_sine(10 * x)) == pytest.approx(np.sin(10 * x) ** 2, abs=1e-5)
+
+
+@pytest.mark.parametrize("width", [19, 57])
+def test_interference_is_the_weighted_sum_of_the_senders_rows(width):
+    rng = np.random.default_rng(0)
+    table, weights = rng.random((40, width), np.float32), rng.random(64, np.float32)
+    rows, index = rng.integers(40, size=64, dtype=np.int32), rng.integers(5, size=64, dtype=np.int32)
+    found = indexing.sum_rows_by(index, weights, table=table, rows=rows, size=5)
+    assert np.asarray(found) == pytest.approx(np.eye(5)[index].T * weights @ table[rows], rel=1e-5)

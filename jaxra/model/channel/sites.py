@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxra.arrays import Count, SenderFloats, SenderInts, TrialFloats, Values
-from jaxra.backend.indexing import pick, sum_by, take
+from jaxra.backend.indexing import pick, sum_by, sum_rows_by, take
 from jaxra.model.channel.ues import UEs
 
 SIXTH_TURN = {7: 3, 19: 8}
@@ -109,11 +109,20 @@ def indoors(ues: UEs | None) -> Array | None:
     return ues.indoors if isinstance(ues, SiteUEs) else None
 
 
-def interference(ues: UEs, power: SenderFloats, *, bs: SenderInts, num_cells: int) -> TrialFloats:
-    """ω_j = Σ ρ_k β_kj over the UEs of the network's other cells."""
+def interference(
+    ues: UEs, power: SenderFloats, *, bs: SenderInts, num_cells: int, row: SenderInts | None = None
+) -> TrialFloats:
+    """ω_j = Σ ρ_k β_kj over the UEs of the network's other cells.
+
+    Args:
+        row: each sender's place among the `ues`; None if those are the senders themselves.
+    """
     gains = cross_gains(ues)
     num_sites = gains.shape[1]
-    from_each_cell = sum_by(bs, power[:, None] * gains, num_cells)
+    if row is None:
+        from_each_cell = sum_by(bs, power[:, None] * gains, num_cells)
+    else:
+        from_each_cell = sum_rows_by(bs, power, table=gains, rows=row, size=num_cells)
     return from_each_cell.reshape(-1, num_sites, num_sites).sum(axis=1).reshape(-1)
 
 

@@ -9,6 +9,7 @@ adds the same to every site's number, and a UE that is drawn for site 0 serves f
 
 import cmath
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable
@@ -21,7 +22,8 @@ from jax import Array, lax
 
 from jaxra.arrays import Count
 from jaxra.backend import draws, loops
-from jaxra.backend.indexing import pick, stored, take
+from jaxra.backend.elementary import angle_of
+from jaxra.backend.indexing import first_maximum, stored, take
 from jaxra.backend.planar import Complex
 from jaxra.model.channel import sites
 from jaxra.model.channel.sites import SiteUEs
@@ -205,7 +207,12 @@ class Torus:
 
     def draw(self, seed: draws.Seed, count: Count, size: int) -> UEs:
         if self.law is not None:
-            return self._draw_urban(seed, self.law, count, size)
+            return loops.map_rows(
+                functools.partial(self._urban_ues, seed, self.law),
+                self.filler(size),
+                rows=draw_positions(seed, self.hexagon, count, size),
+                count=jnp.asarray(count),
+            )
         ues, others = draw_among(seed, self.hexagon, stations(self.num_sites), count, size, keeps_each=True)
         return self._with(ues, cross_gains=jnp.stack([jnp.zeros(size), *others], axis=1), indoors=None)
 
@@ -221,29 +228,27 @@ class Torus:
             return ues
         return cast(UEs, SiteUEs(*ues, cross_gains if self.keeps_cross_gains else None, indoors=indoors))
 
-    def _draw_urban(self, seed: draws.Seed, law: UrbanLaw, count: Count, size: int) -> UEs:
-        """The strongest BS serves each UE, and the BSs are numbered anew so that it is BS 0."""
-        position = draw_positions(seed, self.hexagon, count, size)
+    def _urban_ues(self, seed: draws.Seed, law: UrbanLaw, position: Complex, ue: Array) -> UEs:
+        """UEs at these places. The BSs are numbered anew for each, so that its strongest is BS 0."""
         places = stations(self.num_sites)
-        east = position.real[:, None] - places.real
-        north = position.imag[:, None] - places.imag
-        ground_m = self.hexagon.radius_m * jnp.sqrt(east**2 + north**2)
-        rooms = None if self.buildings is None else self.buildings.draw(draws.sibling(seed, _ROOMS), size)
-        gains = law.draw_gains(draws.sibling(seed), ground_m, rooms)
-        rise_m = law.bs_height_m - (UE_HEIGHT_M if rooms is None else rooms.height_m)
+        east = position.real - places.real[:, None]
+        north = position.imag - places.imag[:, None]
+        ground_m = stored(self.hexagon.radius_m * jnp.sqrt(east**2 + north**2))
+        rooms = None if self.buildings is None else self.buildings.draw(draws.sibling(seed, _ROOMS), ue)
+        gains = stored(law.draw_gains(draws.sibling(seed), ground_m, rooms, ue=ue))
+        rise_m = law.bs_height_m - jnp.asarray(UE_HEIGHT_M if rooms is None else rooms.height_m)
         if self.column is not None:
-            gains *= self.column.gain(rise_m * lax.rsqrt(ground_m**2 + rise_m**2))
+            gains = stored(gains * self.column.gain(rise_m * lax.rsqrt(ground_m**2 + rise_m**2)))
         if self.num_sectors > 1:
-            azimuth_deg, dip_deg = (
-                stored(jnp.degrees(jnp.arctan2(*x))) for x in ((north, east), (rise_m, ground_m))
-            )
-            gains = stored((stored(gains)[..., None] * element_gains(azimuth_deg, dip_deg)).reshape(size, -1))
+            azimuth_deg = stored(jnp.degrees(angle_of(east, north)))
+            dip_deg = stored(jnp.degrees(angle_of(ground_m, rise_m)))
+            gains = stored(gains[:, None] * element_gains(azimuth_deg, dip_deg)).reshape(-1, ue.size)
 
-        strongest = jnp.argmax(gains, axis=1).astype(jnp.int32)
+        strongest, gain = first_maximum(gains)
         site, sector = jnp.divmod(strongest, self.num_sectors)
-        gain = pick(gains, strongest[:, None])[:, 0]
-        east, north = (pick(each, site[:, None])[:, 0] for each in (east, north))
-        cross_gains = jnp.where(jnp.arange(gains.shape[1]) == 0, 0, sites.seen_from(gains, strongest))
+        east = position.real - take(places.real, site)
+        north = position.imag - take(places.imag, site)
+        cross_gains = jnp.where(jnp.arange(len(gains)) == 0, 0, sites.seen_from(stored(gains.T), strongest))
         distance = jnp.sqrt(east**2 + north**2)
         direction = lax.complex(east / distance, north / distance)
         if self.num_sectors > 1:  # a sector's array faces its boresight
@@ -255,5 +260,5 @@ class Torus:
             distance_m=self.hexagon.radius_m * distance,
             direction=direction,
         )
-        indoors = None if rooms is None else jnp.ravel(rooms.indoors).astype(jnp.int32)
+        indoors = None if rooms is None else jnp.asarray(rooms.indoors, jnp.int32)
         return self._with(ues, cross_gains=cross_gains, indoors=indoors)

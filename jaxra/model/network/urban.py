@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxra.arrays import Flag, Number
 from jaxra.backend import draws
+from jaxra.backend.elementary import squared_sine
 from jaxra.backend.indexing import stored
 from jaxra.model.channel.ues import NEPER_PER_DB
 from jaxra.model.declarations import Parameters
@@ -95,10 +96,15 @@ class UrbanLaw(NamedTuple):
         over_the_roofs = tallness * jnp.sqrt(tallness) * (outside_m / 100) ** 3 * jnp.exp(-outside_m / 150)
         return chance * (1 + self.los_from_height * over_the_roofs)
 
-    def draw_gains(self, seed: draws.Seed, ground_m: Array, rooms: "Rooms | None") -> Array:
-        """β for links of these lengths, [UEs, sites], each with its own line of sight and shadowing."""
-        luck = draws.uniform(seed, 0, ground_m.size).reshape(ground_m.shape)
-        shadow = draws.normal_rows(draws.sibling(seed), *ground_m.shape)
+    def draw_gains(self, seed: draws.Seed, ground_m: Array, rooms: "Rooms | None", *, ue: Array) -> Array:
+        """β for links of these lengths, [sites, UEs], each with its own line of sight and shadowing.
+
+        Args:
+            ue: the UEs' numbers, which own their random numbers.
+        """
+        num_sites = len(ground_m)
+        luck = draws.uniform(seed, 0, ue * num_sites + jnp.arange(num_sites)[:, None])
+        shadow = draws.normal_columns(draws.sibling(seed), ue, num_sites)
         rooms = rooms or Rooms.outdoors()
         is_los = luck < self.los_chance(jnp.maximum(ground_m - rooms.depth_m, 1), rooms.height_m)
         los_db, nlos_db = self.losses_db(ground_m, rooms.height_m)
@@ -111,7 +117,7 @@ class UrbanLaw(NamedTuple):
 
 
 class Rooms(NamedTuple):
-    """Where UEs are in their buildings, [UEs, 1] each. It is the same toward every site."""
+    """Where UEs are in their buildings, [UEs] each. It is the same toward every site."""
 
     indoors: Flag
     height_m: Number
@@ -150,14 +156,15 @@ class Buildings(NamedTuple):
         )
         return buildings if given.indoor_share else None
 
-    def draw(self, seed: draws.Seed, size: int) -> Rooms:
-        place, kind = draws.two_uniforms(seed, 0, size)
-        building, floor = draws.two_uniforms(seed, 1, size)
+    def draw(self, seed: draws.Seed, ue: Array) -> Rooms:
+        """The rooms of the UEs with these numbers."""
+        place, kind = draws.two_uniforms(seed, 0, ue)
+        building, floor = draws.two_uniforms(seed, 1, ue)
         indoors = place < self.indoor_share
         fewest, most = _FLOORS
         num_floors = fewest + jnp.floor(building * (most + 1 - fewest))
-        depth_m = _DEEPEST_M * jnp.minimum(*draws.two_uniforms(seed, 2, size))
-        spread = draws.normals(seed, 3, 2, size)[0]
+        depth_m = _DEEPEST_M * jnp.minimum(*draws.two_uniforms(seed, 2, ue))
+        spread = math.sqrt(2) * draws.complex_normal(seed, 3, ue).real
         wall_db = jnp.where(
             kind < self.high_loss_share,
             self.high_wall_db + _HIGH_WALL_SPREAD_DB * spread,
@@ -169,7 +176,7 @@ class Buildings(NamedTuple):
             depth_m=indoors * depth_m,
             loss_db=indoors * (wall_db + _INSIDE_DB_PER_M * depth_m),
         )
-        return Rooms(*(stored(jnp.asarray(each))[:, None] for each in rooms))
+        return Rooms(*(stored(jnp.asarray(each)) for each in rooms))
 
 
 class Column(NamedTuple):
@@ -188,15 +195,15 @@ class Column(NamedTuple):
         """|Σ exp(j n φ)|² / N, with φ = π (sin dip − sin tilt), toward a UE at a dip below the horizon."""
         half_phase = jnp.pi / 2 * (dip_sine - self.tilt_sine)
         half_phase = jnp.where(jnp.abs(half_phase) < _LEAST_PHASE, _LEAST_PHASE, half_phase)
-        ratio = jnp.sin(self.num_elements * half_phase) / jnp.sin(half_phase)
-        return jnp.maximum(ratio**2 / self.num_elements, _DEEPEST_NULL)
+        ratio = squared_sine(self.num_elements * half_phase) / squared_sine(half_phase)
+        return jnp.maximum(ratio / self.num_elements, _DEEPEST_NULL)
 
 
 def element_gains(azimuth_deg: Array, dip_deg: Array) -> Array:
-    """The gain of 3GPP's element in each sector, [..., sectors], toward these directions from a site."""
-    off_axis_deg = jnp.abs(azimuth_deg[..., None] - np.array(BORESIGHTS_DEG))
+    """The gain of 3GPP's element in each sector, [sites, sectors, UEs], toward directions [sites, UEs]."""
+    off_axis_deg = jnp.abs(azimuth_deg[:, None] - np.array(BORESIGHTS_DEG)[:, None])
     off_axis_deg = jnp.minimum(off_axis_deg, jnp.abs(360 - off_axis_deg))
-    fall_db = 12 * (off_axis_deg**2 + dip_deg[..., None] ** 2) / _BEAM_WIDTH_DEG**2
+    fall_db = 12 * (off_axis_deg**2 + dip_deg[:, None] ** 2) / _BEAM_WIDTH_DEG**2
     return jnp.exp((_ELEMENT_DBI - jnp.minimum(fall_db, _FRONT_TO_BACK_DB)) * NEPER_PER_DB)
 
 
