@@ -9,7 +9,7 @@ from .io.survey import read_population as read_population
 from .model.network.cellfree.access_points import CellFreeProtocol as CellFreeProtocol
 from .model.scenario import Scenario as Scenario
 from .parameters import parameter as parameter
-from .plots.detections import plot_detection as plot_detection
+from .plots.pictures import plot_detection as plot_detection
 from .plots.pictures import plot_events as plot_events
 from .plots.pictures import plot_map as plot_map
 from .plots.pictures import plot_population as plot_population

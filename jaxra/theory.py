@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxra.errors import InputError
+from jaxra.io.lists import read_degrees
 from jaxra.model.channel.radio import gamma_ratio
 from jaxra.parameters import check_number
-from jaxra.rules.degrees import read_degrees
 
 
 def resolution_bound(contenders: ArrayLike) -> np.ndarray:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxra.arrays import Values
-from jaxra.backend import allocator, forms, in_place
+from jaxra.backend import forms, in_place
 
 # Other back ends ignore these. Each core already has a batch of its own, so handing a batch's small
 # kernels, or parts of them, to other threads only makes the threads wait for each other.
@@ -92,7 +92,7 @@ class _Program:
             if self._lowered is not None or self.compiled is not None:
                 return False
             in_place.require()
-            allocator.reuse_freed_memory()
+            in_place.reuse_freed_memory()
             with _lookup:
                 if _short_of_mappings():
                     forget_programs()

@@ -1,7 +1,7 @@
-"""A check on what the CPU's forms rely on: that XLA writes one element of a buffer without copying the rest.
+"""What the CPU's forms need of memory: that freed buffers are reused, and others are written in place.
 
-JAX 0.11.1 copies the buffer (jax-ml/jax issue 40101), which turns seconds into days. Its compiled programs
-read the same as those of a sound version, so only a clock can tell.
+JAX 0.11.1 copies a buffer to write one element (jax-ml/jax issue 40101), which turns seconds into days. Its
+compiled programs read the same as those of a sound version, so only a clock can tell.
 """
 
 import concurrent.futures
@@ -19,6 +19,8 @@ _BUFFER = 2**20
 _WRITES = (serial.STRIDE, 256)
 _SLOWDOWN = 16
 """The ratio of times that shows copying. In place, 64 times as many writes take no longer."""
+_LARGEST_KEPT_BYTES = 2**25 - 2**13
+"""The largest freed buffer that is kept: just under the 32 MiB up to which glibc adapts."""
 
 
 def require() -> None:
@@ -49,3 +51,13 @@ def _seconds() -> list[float]:
         append(*buffers, np.int32(count)).block_until_ready()
 
     return [min(timeit.repeat(functools.partial(write, count), repeat=4, number=1)) for count in _WRITES]
+
+
+@functools.cache
+def reuse_freed_memory() -> None:
+    """Have freed buffers reused. XLA allocates anew for each call, and first touching memory is slow.
+
+    glibc hands large blocks back to the system, until it has seen a larger one freed (see M_MMAP_THRESHOLD in
+    mallopt(3)). So this frees one that was never touched. It changes no setting, and elsewhere does nothing.
+    """
+    np.empty(_LARGEST_KEPT_BYTES, np.uint8)

@@ -79,7 +79,7 @@ def _detect(call: ParsedCall) -> None:
     found = jaxra.detect(*((call.protocol, call.scenario) if has_cell else ()), **_with_progress(call))
     show(call, found.curve if call.own["curve"] and call.own["format"] != "json" else found)
     if picture := call.own["plot"]:
-        from jaxra.plots.detections import detection_chart
+        from jaxra.plots.pictures import detection_chart
 
         detection_chart(found).save_picture(picture)
 

@@ -1,7 +1,8 @@
-"""`--flagfile`, for files as any editor saves them. absl's reader trips on byte-order marks and UTF-16."""
+"""The files that a command line names: flagfiles, and the inputs that no output may replace."""
 
+import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from jaxra.io.delimited import open_text
 
 _QUOTE_OR_COMMENT = re.compile(r"""((?<=[=\s])(?:"[^"]*"|'[^']*'))|\s+(?:#|//\s).*""")
 """A quoted value, which is kept, or a comment after a space."""
+_BETWEEN_PATHS = r"[=,;+]"
+"""What may stand beside a path in an argument, as in --over=population=a.csv,b.csv."""
 
 
 class Argument(NamedTuple):
@@ -52,3 +55,29 @@ def _read(path: Path) -> Iterator[Argument]:
 
 def _unquoted(value: str) -> str:
     return value[1:-1] if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"" else value
+
+
+def check_inputs_are_kept(
+    given: Mapping[str, object], *, outputs: Set[str], flagfiles: Iterable[str], in_folder: Iterable[str]
+) -> None:
+    """Refuse an output that is one of the files that the other flags name.
+
+    Args:
+        outputs: the flags that name what is written.
+        in_folder: patterns of the files that the command writes over, if its `out` is a folder.
+    """
+    inputs = [*flagfiles, *(text for name in given.keys() - outputs for text in _texts(given[name]))]
+    files = [path for text in inputs if os.path.isfile(path := os.path.expanduser(text))]
+    for name in sorted(outputs):
+        out = Path(str(given[name])).expanduser()
+        written = [out, *(path for pattern in in_folder for path in out.glob(pattern))]
+        for file in files:
+            if any(os.path.isfile(each) and each.samefile(file) for each in written):
+                raise InputError(f"{name} would overwrite the input {file}; choose another name")
+
+
+def _texts(value: object) -> Iterator[str]:
+    """All in a flag's value that could be a path."""
+    for text in map(str, value if isinstance(value, list) else [value]):
+        yield text
+        yield from re.split(_BETWEEN_PATHS, text)

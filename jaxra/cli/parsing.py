@@ -11,8 +11,7 @@ from typing import Any
 from absl import flags
 
 import jaxra
-from jaxra.cli import overwriting
-from jaxra.cli.flagfiles import Argument, expand
+from jaxra.cli.flagfiles import Argument, check_inputs_are_kept, expand
 from jaxra.cli.options import FORMS, Flags, FlagSpec, flags_of, flags_of_function
 from jaxra.errors import InputError, warn
 from jaxra.model.declarations import GROUPS
@@ -118,7 +117,7 @@ def parse(name: str, command: Command, argv: Sequence[str]) -> ParsedCall | None
         if parameter in (*specs(Scenario), *of_function, *command.flags):
             warn(f"--{parameter} sets the protocol's parameter of that name, and not jaxra's own")
     values = {flag: given[flag] for flag in given.keys() & own_flags.keys()}
-    overwriting.check_inputs_are_kept(
+    check_inputs_are_kept(
         given,
         outputs=values.keys() & {"out", "plot"},
         flagfiles={argument.file for argument in arguments},

@@ -20,9 +20,8 @@ from jaxra.errors import InputError
 from jaxra.model.cell import Cell, RuleInspection
 from jaxra.model.receivers.sinr import SinrReceiver
 from jaxra.rules import fields
-from jaxra.rules.memory import first_memory
 from jaxra.rules.protocol import Protocol, overrides
-from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback, Verdict
+from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback, Verdict, first_memory
 
 _TRIALS = 64
 _UES = 2048

@@ -20,9 +20,8 @@ from jaxra.engine import station
 from jaxra.engine.randomness import Label, Noise
 from jaxra.model.cell import Cell
 from jaxra.model.channel.ues import UEs
-from jaxra.rules.memory import first_memory
 from jaxra.rules.protocol import Protocol, overrides
-from jaxra.rules.views import UE, Attempt
+from jaxra.rules.views import UE, Attempt, first_memory
 
 _LUCK_POINTS = 64
 

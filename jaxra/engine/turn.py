@@ -34,9 +34,8 @@ from jaxra.model.access.backoff import MAX_WAIT_BLOCKS
 from jaxra.model.access.barring import WouldBeSenders
 from jaxra.model.cell import Cell
 from jaxra.parameters import unclaimed
-from jaxra.rules.memory import updated
 from jaxra.rules.protocol import Protocol, overrides
-from jaxra.rules.views import Attempt, Observation, Setback
+from jaxra.rules.views import Attempt, Observation, Setback, updated
 
 
 class Drops(NamedTuple):

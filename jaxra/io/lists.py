@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxra.io.arrays import as_floats
 from jaxra.io.delimited import open_text
 from jaxra.io.opening import open_table, read_arrays
 from jaxra.io.tables import Table, Wanted
+from jaxra.parameters import check_number
 
 Pairs = tuple[tuple[float, float], ...]
 _PLACE = Wanted(-1e9, 1e9, "m")
@@ -22,6 +24,9 @@ _MOST_TEXT_BYTES = 2**28
 _NO_DATA = re.compile(r"^sep=|\x1a|(?:^|(?<=\s))(?:%|#(?!N/A|[A-Z/0]+[!?]|##+\s*[,;\t]))")
 """Where a comment starts. A spreadsheet's error, such as #REF!, is none."""
 _AS_PYTHON_SPELLS = str.maketrans({",": ".", "i": "j", "−": "-"})
+MAX_DEGREE = 32
+_ROUNDING = 1e-3
+"""Published shares have three or four digits, and need not add up to 1 exactly."""
 
 
 def check_positions(given: object, most: int) -> Pairs:
@@ -129,3 +134,24 @@ def _complex_number(cell: str, *, where: str) -> complex:
         with contextlib.suppress(ValueError):
             return complex(text)
     raise InputError(f"{where}: {cell[:40]!r} is not a number such as -1 or 0.7-0.7i")
+
+
+def read_degrees(given: str | Mapping[int, float]) -> dict[int, float]:
+    """Each degree's share, by rising degree, from text such as 2:0.5,3:0.5 or from a mapping."""
+    pairs = (
+        list(given.items())
+        if isinstance(given, Mapping)
+        else [item.split(":") for item in str(given).split(",")]
+    )
+    if any(len(pair) != 2 for pair in pairs):
+        raise InputError(f"degrees must be written DEGREE:SHARE, as in 2:0.5,3:0.5, got {given!r}")
+    shares = {
+        check_number("a degree in degrees", degree, 1, MAX_DEGREE, whole=True): check_number(
+            "a share in degrees", share, 0, 1
+        )
+        for degree, share in pairs
+    }
+    total = sum(shares.values())
+    if len(shares) < len(pairs) or abs(total - 1) > _ROUNDING:
+        raise InputError(f"degrees must list each degree once, with shares that sum to 1, got {given!r}")
+    return {degree: share / total for degree, share in sorted(shares.items()) if share}

@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxra.backend.indexing import bin_of, stored, take
 from jaxra.errors import InputError
+from jaxra.io.lists import read_degrees
 from jaxra.model.cell import Cell
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import parameter
 from jaxra.protocols.baseline import Baseline
-from jaxra.rules.degrees import read_degrees
 from jaxra.rules.views import Contest, Verdict
 
 

@@ -20,9 +20,8 @@ from jaxra.model.declarations import MAX_ATTEMPTS
 from jaxra.model.network.cellfree.access_points import CellFreeProtocol, SpatialProtocol
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import parameter, specs, unclaimed
-from jaxra.rules.memory import first_memory
 from jaxra.rules.protocol import Protocol, carrying, overrides
-from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback, Verdict
+from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback, Verdict, first_memory
 
 PREFIX = "other_"
 _OPTIONAL_RULES = (

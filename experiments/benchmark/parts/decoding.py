@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 import jaxra
-from jaxra.rules.degrees import read_degrees
+from jaxra.io.lists import read_degrees
 from parts.meters import fresh_process, in_turns, peak_mb, report, timed, us_per_block
 
 _FRAMES = 20_000
