@@ -13,7 +13,7 @@ from jaxra.model.cell import Cell
 from jaxra.model.channel import sites
 
 
-class Ending(enum.IntEnum):
+class EventOutcome(enum.IntEnum):
     """How an event ended. The names, in lower case, are those of the column `outcome`."""
 
     ADMITTED = 0
@@ -36,7 +36,12 @@ class EventRecorder(PilotCounter):
         history = played.history
         ending = jnp.select(
             [history.admitted, history.finished, history.attempts, played.held],
-            [Ending.ADMITTED.value, Ending.GAVE_UP.value, Ending.RETRY.value, Ending.BARRED.value],
+            [
+                EventOutcome.ADMITTED.value,
+                EventOutcome.GAVE_UP.value,
+                EventOutcome.RETRY.value,
+                EventOutcome.BARRED.value,
+            ],
             NO_EVENT,
         )
         events = {

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxra.arrays import UserTree
 from jaxra.engine.checks import checked_setting, entry_point
-from jaxra.engine.events import NO_EVENT, Ending, EventRecorder
+from jaxra.engine.events import NO_EVENT, EventOutcome, EventRecorder
 from jaxra.errors import InputError, warn
 from jaxra.model.access.rules import Shortcut
 from jaxra.model.channel.ues import NO_PATH
@@ -162,7 +162,7 @@ def _listed(noted: Mapping[str, UserTree], *, first_block: int) -> Iterator[_Col
     if (drops := noted["drops"]) is not None:
         dropped = at(places := np.nonzero(drops.number))
         born = dropped["block"] - drops.waited[places]
-        ending = np.full_like(dropped["ending"], Ending.DROPPED)
+        ending = np.full_like(dropped["ending"], EventOutcome.DROPPED)
         sent = np.zeros_like(dropped["sent"])
         yield dropped | {"born": born, "attempt": drops.attempts[places] + 1, "ending": ending, "sent": sent}
     yield at(np.nonzero(noted["ending"] != NO_EVENT))
@@ -193,7 +193,9 @@ def _frame(parts: list[_Columns], scenario: Scenario) -> "pandas.DataFrame":
             raw["sinr_db"] = 10 * np.log10(raw["sinr"].where(raw["sinr"] > 0))
     if scenario.network.ring_edges_m() is None:
         del raw["distance_m"]
-    raw["outcome"] = pandas.Categorical.from_codes(raw["ending"], [each.name.lower() for each in Ending])
+    raw["outcome"] = pandas.Categorical.from_codes(
+        raw["ending"], [each.name.lower() for each in EventOutcome]
+    )
     raw = raw.astype({"pilot": "Int32", "collided": "boolean", "repeated": "boolean"})
     for name in raw.columns.intersection(_OF_AN_ATTEMPT):
         raw[name] = raw[name].where(raw["sent"])

@@ -22,7 +22,7 @@ from jaxra.studies.sweeping import execution
 from jaxra.studies.sweeping.grid import key_of
 from jaxra.studies.tuning import journal, methods, problem, review, tuner
 from jaxra.studies.tuning.folder import portable_rules
-from jaxra.studies.tuning.objectives import Goal, Score
+from jaxra.studies.tuning.objectives import Assessment, Goal
 from jaxra.studies.tuning.problem import Evaluator
 from jaxra.studies.tuning.tuned import Tuned
 
@@ -90,8 +90,8 @@ def record_of(entry: Entry, cancel: threading.Event | None = None) -> JsonObject
 
         record: JsonObject = {"format_version": FORMAT_VERSION, "params": {}, "warnings": []}
         if tuned is None:
-            score = Score.of([runs[entry.starts[0]][0].result], entry.goal.weights)
-            gaps = review.gaps_behind(score, score, entry.goal, seed=entry.seed, run_all=run_all)
+            assessment = Assessment.of([runs[entry.starts[0]][0].result], entry.goal.weights)
+            gaps = review.gaps_behind(assessment, assessment, entry.goal, seed=entry.seed, run_all=run_all)
         else:
             gaps = list(tuned.model_gaps)
             record["params"] = {name: x for name, x in tuned.params.items() if name not in tuned.idle}

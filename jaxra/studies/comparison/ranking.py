@@ -20,7 +20,7 @@ from jaxra.results.metrics import shown_energy
 from jaxra.results.result import METRICS, Result, metric_named, metric_of
 from jaxra.rules.protocol import Protocol
 from jaxra.studies.tuning import problem
-from jaxra.studies.tuning.objectives import Goal, Objective, Score, goal_of
+from jaxra.studies.tuning.objectives import Assessment, Goal, Objective, goal_of
 from jaxra.studies.tuning.review import ModelGap
 from jaxra.studies.tuning.search.judging import Rank
 
@@ -150,7 +150,7 @@ class Ranking:
         return found
 
     def objective(self, row: Row) -> Estimate:
-        return Score.of([row.result], self.case.goal.weights).objective
+        return Assessment.of([row.result], self.case.goal.weights).objective
 
     def gap(self, row: Row, rival: Row) -> Estimate:
         """The paired difference in the objective."""

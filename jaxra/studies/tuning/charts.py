@@ -118,10 +118,10 @@ def front_chart(tunings: Sequence[Tuned]) -> Chart:
     curves = []
     for name in dict.fromkeys(tuned.protocol.name for tuned in tunings):
         own = [tuned for tuned in tunings if tuned.protocol.name == name]
-        scores = sorted((tuned.after for tuned in own), key=lambda score: score.energy.value)
-        failures: Estimate = stack([score.undelivered for score in scores])
+        assessments = sorted((tuned.after for tuned in own), key=lambda assessment: assessment.energy.value)
+        failures: Estimate = stack([assessment.undelivered for assessment in assessments])
         start = own[0].before
-        curves.append(Curve([score.energy.value for score in scores], failures, name, "tuned"))
+        curves.append(Curve([assessment.energy.value for assessment in assessments], failures, name, "tuned"))
         curves.append(Curve([start.energy.value], stack([start.undelivered]), name, "start", variant=1))
     panel = Panel(
         METRICS["energy"].with_unit,

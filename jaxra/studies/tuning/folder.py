@@ -17,7 +17,7 @@ from jaxra.protocols import naming
 from jaxra.results import migrations, provenance, storing
 from jaxra.rules.protocol import Protocol
 from jaxra.studies.tuning import journal
-from jaxra.studies.tuning.objectives import USUAL_METRICS, Score
+from jaxra.studies.tuning.objectives import USUAL_METRICS, Assessment
 from jaxra.studies.tuning.problem import Evaluator
 from jaxra.studies.tuning.review import gaps_in
 from jaxra.studies.tuning.search.valleys import SearchPath
@@ -92,21 +92,21 @@ def _tuned_in(folder: Path, start: Protocol, scenario: Scenario) -> Tuned:
     params = Setting(restored, scenario).values(names) | given.of_scenario(stored["params"])
     protocol, tuned_scenario = given.replace(**params)
 
-    def score(side: str, protocol: Protocol, scenario: Scenario) -> Score:
+    def assessed(side: str, protocol: Protocol, scenario: Scenario) -> Assessment:
         results = [
             storing.result_in(
                 run, protocol, scenario.replace(num_ues=run["parameters"]["scenario"]["num_ues"])
             )
             for run in runs.get(side, ())
         ]
-        return Score.of(results, stored["objective"]) if results else _score_in(stored[side])
+        return Assessment.of(results, stored["objective"]) if results else _assessment_in(stored[side])
 
     path = runs.get("path", {"values": np.empty((0, 0)), "objective": []})
     return Tuned(
         protocol=protocol,
         params=params,
-        before=score("before", start, scenario),
-        after=score("after", protocol, tuned_scenario),
+        before=assessed("before", start, scenario),
+        after=assessed("after", protocol, tuned_scenario),
         warnings=migrations.notes_in(stored),
         start=start,
         scenario=tuned_scenario,
@@ -123,9 +123,11 @@ def _tuned_in(folder: Path, start: Protocol, scenario: Scenario) -> Tuned:
     )
 
 
-def _score_in(summary: JsonObject) -> Score:
+def _assessment_in(summary: JsonObject) -> Assessment:
     means = storing.estimates_in(summary)
-    return Score(**{name: means[name] for name in ("objective", *USUAL_METRICS)}, results=(), stored=summary)
+    return Assessment(
+        **{name: means[name] for name in ("objective", *USUAL_METRICS)}, results=(), stored=summary
+    )
 
 
 def lasting_identity(evaluator: Evaluator) -> tuple[object, ...]:

@@ -1,4 +1,4 @@
-"""What a tuning minimises, the caps that it keeps to, and a setting's score on the hard simulator."""
+"""What a tuning minimises, the caps that it keeps to, and a setting's assessment on the hard simulator."""
 
 import dataclasses
 import math
@@ -131,7 +131,7 @@ def weights_of(objective: Objective, scenario: Scenario) -> dict[str, float]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Score:
+class Assessment:
     """A setting's metrics on the hard simulator, as means over the loads."""
 
     objective: Estimate
@@ -147,7 +147,7 @@ class Score:
     """The stored summary, in place of `results`, if the tuning's folder kept no runs."""
 
     @classmethod
-    def of(cls, results: Sequence[Result], weights: Mapping[str, float]) -> "Score":
+    def of(cls, results: Sequence[Result], weights: Mapping[str, float]) -> "Assessment":
         means = {
             name: _mean([metric_of(result, name) for result in results])
             for name in (*USUAL_METRICS, *weights)

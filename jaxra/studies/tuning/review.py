@@ -17,7 +17,7 @@ from jaxra.run import relevance, settled
 from jaxra.run.job import RunOptions
 from jaxra.run.point import Point, Run
 from jaxra.run.warnings import could_jam
-from jaxra.studies.tuning.objectives import Goal, Score
+from jaxra.studies.tuning.objectives import Assessment, Goal
 from jaxra.studies.tuning.problem import Evaluator
 
 _PARKED_SHARE = 0.05
@@ -34,9 +34,9 @@ _NOTABLE_SHARE_OF_GAIN = 0.1
 _BRIEF_TRIALS = 128
 
 
-def is_improvement(goal: Goal, before: Score, after: Score) -> bool:
+def is_improvement(goal: Goal, before: Assessment, after: Assessment) -> bool:
     """Whether `after` comes nearer to the caps, or has an objective that is significantly lower."""
-    earlier, later = (goal.rank_of(score.results) for score in (before, after))
+    earlier, later = (goal.rank_of(assessment.results) for assessment in (before, after))
     if earlier.excess or later.excess or not math.isfinite(earlier.objective):
         return later < earlier
     return bool(goal.gap(after.results, before.results).high < 0)
@@ -46,15 +46,15 @@ def warnings(
     evaluator: Evaluator,
     values: np.ndarray,
     runs: Sequence[Sequence[Run]],
-    scores: Sequence[Score],
+    assessments: Sequence[Assessment],
     *,
     idle: Sequence[str],
     seed: int,
 ) -> list[str]:
-    """The warnings about a tuning, from the `runs` and the `scores` of its start and of its result."""
+    """The warnings about a tuning, from the `runs` and the `assessments` of its start and of its result."""
     goal = evaluator.goal
     space = evaluator.space
-    (before, after) = scores
+    (before, after) = assessments
     notes = relevance.messages(run.relevance for each in runs for run in each)
     notes += [note for each in runs for run in each for note in run.unsettled]
     if not is_improvement(goal, before, after):
@@ -88,7 +88,7 @@ def warnings(
     )
 
 
-def _unwatched_failure(goal: Goal, before: Score, after: Score) -> list[str]:
+def _unwatched_failure(goal: Goal, before: Assessment, after: Assessment) -> list[str]:
     """A warning if failure rose unwatched. Giving up is the cheapest way to save energy or delay."""
     watched = not FAILURES.isdisjoint(goal.metrics)
     if watched or not after.undelivered.low > before.undelivered.high:
@@ -100,7 +100,7 @@ def _unwatched_failure(goal: Goal, before: Score, after: Score) -> list[str]:
     ]
 
 
-def _parking(goal: Goal, before: Score, after: Score) -> list[str]:
+def _parking(goal: Goal, before: Assessment, after: Assessment) -> list[str]:
     """A warning if UEs pile up in a queue. A UE that waits has not failed, so a queue hides any failure."""
     for result in after.results:
         counts = result.counts
@@ -114,7 +114,7 @@ def _parking(goal: Goal, before: Score, after: Score) -> list[str]:
     minds_waiting = scenario.deadline_ms is not None or any(
         METRICS[name].section in (Section.DELAY, Section.AGE) for name in goal.metrics
     )
-    earlier, later = (score.mean("mean_delay_ms") for score in (before, after))
+    earlier, later = (assessment.mean("mean_delay_ms") for assessment in (before, after))
     usual_ms = max(earlier.value, _USUAL_DELAY_BLOCKS * scenario.block_ms)
     if minds_waiting or not later.low > _NOTABLE_DELAY_RATIO * usual_ms:
         return []
@@ -124,7 +124,7 @@ def _parking(goal: Goal, before: Score, after: Score) -> list[str]:
     ]
 
 
-def _no_recovery(evaluator: Evaluator, after: Score, seed: int) -> list[str]:
+def _no_recovery(evaluator: Evaluator, after: Assessment, seed: int) -> list[str]:
     """A warning if the tuned rule stays in overload, which a search among flowing cells never sees."""
     notes = []
     for own in after.results:
@@ -180,7 +180,12 @@ class _Assumption(NamedTuple):
 
 
 def gaps_behind(
-    before: Score, after: Score, goal: Goal, *, seed: int, run_all: Callable[[Sequence[Point]], list[Run]]
+    before: Assessment,
+    after: Assessment,
+    goal: Goal,
+    *,
+    seed: int,
+    run_all: Callable[[Sequence[Point]], list[Run]],
 ) -> list[ModelGap]:
     """The assumptions without which the setting behind `after` fails notably more."""
     gaps = []
@@ -192,23 +197,23 @@ def gaps_behind(
             Point(own.protocol, own.scenario.replace(**changes), settings)
             for own, changes in zip(after.results, assumption.changes, strict=True)
         ]
-        score = Score.of([run.result for run in run_all(points)], goal.weights)
-        if score.undelivered.low - failure.value > max(_NOTABLE_LOSS, _NOTABLE_SHARE_OF_GAIN * gain):
-            finding = f"{assumption.otherwise} it fails {score.undelivered}, not {failure}"
+        assessment = Assessment.of([run.result for run in run_all(points)], goal.weights)
+        if assessment.undelivered.low - failure.value > max(_NOTABLE_LOSS, _NOTABLE_SHARE_OF_GAIN * gain):
+            finding = f"{assumption.otherwise} it fails {assessment.undelivered}, not {failure}"
             warning = f"the tuned setting leans on {assumption.leans_on}: {finding}; {assumption.advice}"
             gaps.append(
                 ModelGap(
                     leans_on=assumption.leans_on,
                     otherwise=assumption.otherwise,
-                    objective=score.objective.value,
-                    meets_caps=not goal.rank_of(score.results).excess,
+                    objective=assessment.objective.value,
+                    meets_caps=not goal.rank_of(assessment.results).excess,
                     warning=warning,
                 )
             )
     return gaps
 
 
-def _other_assumptions(before: Score, after: Score) -> Iterator[_Assumption]:
+def _other_assumptions(before: Assessment, after: Assessment) -> Iterator[_Assumption]:
     scenario = after.results[0].scenario
     controls_power = overrides(after.results[0].protocol, "power")
     num_loads = len(after.results)

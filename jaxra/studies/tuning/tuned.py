@@ -15,7 +15,7 @@ from jaxra.results import provenance, storing, summary
 from jaxra.results.metrics import shown_energy
 from jaxra.results.result import METRICS, failures_of_sides
 from jaxra.rules.protocol import Protocol
-from jaxra.studies.tuning.objectives import USUAL_METRICS, Score
+from jaxra.studies.tuning.objectives import USUAL_METRICS, Assessment
 from jaxra.studies.tuning.review import ModelGap
 from jaxra.studies.tuning.search.valleys import SearchPath
 
@@ -29,9 +29,9 @@ class Tuned(Tabular):
     """The protocol with the tuned parameters."""
     params: dict[str, UserTree]
     """The tuned values, by name."""
-    before: Score
+    before: Assessment
     """The objective and the `results` at each load, at the start."""
-    after: Score
+    after: Assessment
     """The objective and the `results` at each load, with the tuned values."""
     improved: bool
     """Whether `after` is significantly better than `before`. Under caps, meeting them comes first."""
@@ -104,9 +104,9 @@ class Tuned(Tabular):
         fields["learning_curve"] = self.learning_curve
         fields["model_gaps"] = [gap._asdict() for gap in self.model_gaps]
         used = [self.after.undelivered_metric, *self.objective, *self.caps]
-        scores = {"before": self.before.summary(used), "after": self.after.summary(used)}
+        assessments = {"before": self.before.summary(used), "after": self.after.summary(used)}
         start = Setting(self.start, self.scenario).replace(**self.start_params)
-        return provenance.to_json(provenance.origin(*start) | fields | scores)
+        return provenance.to_json(provenance.origin(*start) | fields | assessments)
 
     def save(self, path: FilePath) -> None:
         """Write the tuned protocol as JSON, for `load_protocol` and `--protocol=FILE.json`."""

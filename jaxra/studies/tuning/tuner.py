@@ -20,7 +20,7 @@ from jaxra.run.job import RunOptions
 from jaxra.studies.tuning import folder, journal, problem, review
 from jaxra.studies.tuning.finishing import meet_caps, without_idle_moves
 from jaxra.studies.tuning.methods import Choice, TuningOptions, choose, find
-from jaxra.studies.tuning.objectives import Objective, Score, goal_of
+from jaxra.studies.tuning.objectives import Assessment, Objective, goal_of
 from jaxra.studies.tuning.problem import Evaluator
 from jaxra.studies.tuning.tuned import Tuned
 
@@ -159,7 +159,7 @@ def _tuned(
         start_runs = devices.wait_for(measuring_start)
         end_runs = start_runs if np.array_equal(values, space.start) else evaluator.runs(values, end_seed)
         before, after = (
-            Score.of([run.result for run in each], goal.weights) for each in (start_runs, end_runs)
+            Assessment.of([run.result for run in each], goal.weights) for each in (start_runs, end_runs)
         )
         if goal.rank_of(before.results) < goal.rank_of(after.results):
             values, idle = without_idle_moves(evaluator, space.start, idle_seed)
