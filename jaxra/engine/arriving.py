@@ -140,6 +140,7 @@ def new_rows(
         class_luck=draws.uniform(seed, Label.CLASS.value, slot),
         side_luck=draws.uniform(seed, Label.SIDE.value, slot),
         number=number,
+        ues=ues,
     )
     device = None
     due = born

@@ -203,6 +203,7 @@ def listen(
 
 def resolve(protocol: Protocol, cell: Cell, senders: Senders, noise: Noise, around: Surroundings) -> Resolved:
     """All four steps, with hard decisions. The BS's state is not advanced."""
+    senders = senders.with_natural_sets(protocol, cell, around.state, noise.luck)
     step2 = listen(protocol, cell, senders, noise, around)
     chance = step2.repeat_chance
     active = senders.active & cell.is_heard(senders.ues)

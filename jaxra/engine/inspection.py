@@ -25,7 +25,9 @@ from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback,
 
 _TRIALS = 64
 _UES = 2048
-_FOR_ONE_UE = ("power", "repeat", "hold_back", "choose_pilot", "choose_wait", "remember", "after_attempt")
+_FOR_ONE_UE = (
+    "power", "repeat", "hold_back", "choose_pilot", "choose_wait", "natural_set", "remember", "after_attempt",
+)  # fmt: skip
 _MadeUp = dict[str, UserTree]
 _ADVICE: dict[type[Exception], str] = {
     jax.errors.TracerBoolConversionError: (
@@ -218,6 +220,12 @@ def _dry_run(
     for rule, arguments in (("hold_back", ()), ("choose_pilot", ()), ("choose_wait", (setback,))):
         if overrides(protocol, rule):
             outputs[rule] = _per_ue(protocol, rule, call(rule, ue, *arguments))
+    if overrides(protocol, "natural_set"):
+        outputs["natural_set"] = call("natural_set", ue)
+        if getattr(outputs["natural_set"], "shape", None) != ue.ap_gains.shape:
+            raise InputError(
+                f"protocol {protocol.name}: its natural_set rule must return an array like ue.ap_gains"
+            )
     if overrides(protocol, "remember"):
         if ue.memory is None:
             raise InputError(f"protocol {protocol.name}: its remember rule needs an initial_memory")
@@ -244,6 +252,10 @@ def _dry_run(
 
 
 def _made_up_ue(protocol: Protocol, cell: Cell, made_up: _MadeUp, state: UserTree) -> UE:
+    def ap_gains() -> Array:
+        shares = made_up["spare_luck"][:, None] * jnp.arange(1.0, 1 + cell.responder.num_arrays) % 1
+        return made_up["gain"][:, None] * shares
+
     class_edges = cell.access.class_edges
     newcomer = UE(
         gain=made_up["gain"],
@@ -254,6 +266,7 @@ def _made_up_ue(protocol: Protocol, cell: Cell, made_up: _MadeUp, state: UserTre
         tables=cell.tables,
         _attempt=made_up["attempt"],
         access_class=made_up["access_class"] % (1 if class_edges is None else class_edges.size + 1),
+        _ap_gains=ap_gains,
     )
     if (is_other := protocol._is_other(cell.tables, made_up["spare_luck"], None)) is not None:
         newcomer = dataclasses.replace(newcomer, _is_other=is_other)

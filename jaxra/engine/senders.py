@@ -5,7 +5,9 @@ a buffer of fixed size wastes little.
 """
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,6 +22,8 @@ from jaxra.engine import station
 from jaxra.engine.randomness import Label, Noise
 from jaxra.model.cell import Cell
 from jaxra.model.channel.ues import UEs
+from jaxra.model.network.cellfree import square
+from jaxra.model.network.cellfree.square import SquareUEs
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import UE, Attempt, first_memory
 
@@ -70,7 +74,25 @@ class Senders(NamedTuple):
             queued=self.queued,
             block=self.block,
             _is_other=False if self.side is None else self.side > 0,
+            _ap_gains=_ap_gains_of(cell, self.ues),
         )
+
+    def with_natural_sets(self, protocol: Protocol, cell: Cell, state: UserTree, luck: Array) -> "Senders":
+        """The senders with the natural sets that the protocol chooses, if it does and has not yet."""
+        ues: object = self.ues
+        if not (overrides(protocol, "natural_set") and isinstance(ues, SquareUEs) and ues.chosen_set is None):
+            return self
+        chosen = jnp.asarray(protocol.natural_set(self.view(cell, state, luck)), bool)
+        return self._replace(ues=square.with_chosen_set(cell.source, self.ues, chosen))
+
+
+def _ap_gains_of(cell: Cell, ues: UEs | None) -> Callable[[], Array] | None:
+    """What `ue.ap_gains` calls. Without `ues` it is for the cell's quantiles, whose APs are unknown."""
+    if (num_aps := cell.responder.num_arrays) == 1:
+        return None
+    if ues is None:
+        return lambda: jnp.outer(cell.gain_quantiles, jnp.ones(num_aps) / num_aps)
+    return functools.partial(square.known_ap_gains, cell.source, ues)
 
 
 class Newcomers(NamedTuple):
@@ -91,6 +113,7 @@ class Newcomers(NamedTuple):
         class_luck: Array,
         side_luck: Array,
         number: Array | None = None,
+        ues: UEs | None = None,
     ) -> "Newcomers":
         is_other = None if protocol is None else protocol._is_other(cell.tables, side_luck, number)
         edges = cell.access.class_edges
@@ -101,7 +124,7 @@ class Newcomers(NamedTuple):
         )
         if protocol is None or not overrides(protocol, "initial_memory"):
             return blank
-        ue = blank.view(cell, gain=gain, luck=luck)
+        ue = blank.view(cell, gain=gain, luck=luck, ues=ues)
 
         def remembered(memory: UserTree) -> UserTree:
             broadcast = hand_out(station.initial_state(protocol, cell, 1), jnp.zeros(gain.shape, jnp.int32))
@@ -129,7 +152,9 @@ class Newcomers(NamedTuple):
 
         return blank._replace(memory=tracing.widened(first_memory(protocol.initial_memory, ue), remembered))
 
-    def view(self, cell: Cell, *, gain: Array, luck: Array, broadcast: UserTree = None) -> UE:
+    def view(
+        self, cell: Cell, *, gain: Array, luck: Array, broadcast: UserTree = None, ues: UEs | None = None
+    ) -> UE:
         return UE(
             gain=gain,
             luck=luck,
@@ -141,6 +166,7 @@ class Newcomers(NamedTuple):
             memory=self.memory,
             access_class=0 if self.access_class is None else self.access_class,
             _is_other=False if self.side is None else self.side > 0,
+            _ap_gains=_ap_gains_of(cell, ues),
         )
 
 
@@ -154,6 +180,7 @@ def fresh_senders(protocol: Protocol, cell: Cell, ues: UEs, trial: SenderInts, n
         luck=luck,
         class_luck=noise.uniform(Label.CLASS),
         side_luck=noise.uniform(Label.SIDE),
+        ues=ues,
     )
     return Senders(
         ues=ues,

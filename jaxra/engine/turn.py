@@ -107,6 +107,7 @@ def play(
         jammed: true while the BS admits nobody, which is how a run starts from overload.
     """
     num_trials = ambient.uplink.size
+    due = due.with_natural_sets(protocol, cell, station.state, noise.luck)
     deadline = cell.access.deadline
     waited = jnp.asarray(due.waited)
     late = due.active & (False if deadline is None else deadline.has_passed(waited))

@@ -1,4 +1,4 @@
-"""Small inputs from a flag's text, a file or an array: the APs' places, error rates and pilots."""
+"""Small inputs from a flag's text, a file or an array: the APs' places, error rates, pilots and degrees."""
 
 import contextlib
 import os

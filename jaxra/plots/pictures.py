@@ -1,4 +1,4 @@
-"""Pictures that are no charts of curves: a table of events, a map of failure, and a population."""
+"""The pictures of one run or one input: a table of events, a map of failure, a population, a detection."""
 
 from typing import TYPE_CHECKING
 

@@ -26,7 +26,7 @@ from jaxra.rules.views import UE, Attempt, Contest, Heard, Observation, Setback,
 PREFIX = "other_"
 _OPTIONAL_RULES = (
     "power", "admit", "initial_state", "hold_back", "choose_pilot", "choose_wait", "initial_memory",
-    "remember", "after_attempt",
+    "remember", "after_attempt", "natural_set",
 )  # fmt: skip
 """A mix has one of these only if a side does, since a rule that is left alone costs nothing."""
 _Classes = tuple[type[Protocol], type[Protocol]]
@@ -155,6 +155,10 @@ class Mixed(Protocol):
     def separate(self, contest: Contest, coverage: Array) -> Verdict:
         return cast(SpatialProtocol, self._sides[0]).separate(contest, coverage)
 
+    def natural_set(self, ue: UE) -> Array:
+        first, other = (protocol.natural_set(own) for protocol, own in self._each(ue))
+        return jnp.where(jnp.asarray(ue._is_other)[..., None], other, first)
+
     def initial_memory(self, ue: UE) -> UserTree:
         return tuple(first_memory(protocol.initial_memory, ue) for protocol, ue in self._each(ue))
 
@@ -234,6 +238,8 @@ def mixed_class(first: type[Protocol], other: type[Protocol]) -> type[Mixed]:
     base = _family(first)
     if _family(other) is not base or getattr(first, "separate", None) is not getattr(other, "separate", None):
         raise InputError(f"{first.name} and {other.name} cannot be mixed, as their steps 2 or 3 differ")
+    if (first.natural_set is Protocol.natural_set) != (other.natural_set is Protocol.natural_set):
+        raise InputError(f"{name}: one side has its own natural_set, so give the other side one too")
     annotations = {}
     members: dict[str, object] = {"name": name, "_classes": (first, other), "__module__": "jaxra"}
     for rule in _OPTIONAL_RULES:

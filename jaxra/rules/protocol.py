@@ -92,6 +92,13 @@ class Protocol(abc.ABC):
             "without a choose_wait of its own, a protocol leaves the wait to the scenario"
         )
 
+    def natural_set(self, ue: UE) -> ArrayLike:
+        """Among APs, whether each is in the UE's natural set, [UEs, APs], as in `ue.ap_gains > 0`.
+
+        An empty set becomes the strongest AP. The other rules then get the sum over the set as `ue.gain`.
+        """
+        raise NotImplementedError("without a natural_set of its own, a UE takes the APs that it hears")
+
     def initial_memory(self, ue: UE) -> UserTree:
         """What a new UE remembers, as a pytree of numbers or tables. Its rules read it as `ue.memory`.
 

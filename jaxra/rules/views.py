@@ -63,6 +63,12 @@ class UE:
     block: Array | int = 0
     """The number of this block, from 0 at the start of the warm-up."""
     _is_other: Array | bool = False
+    _ap_gains: Callable[[], Array] | None = None
+
+    @property
+    def ap_gains(self) -> Array:
+        """Its estimate of its SNR at each AP, [UEs, APs], with 0 for no path. A BS counts as one AP."""
+        return self.gain[..., None] if self._ap_gains is None else self._ap_gains()
 
     @property
     def attempt(self) -> Array:
@@ -180,6 +186,8 @@ class Contest(NamedTuple):
     """Each sender's index in the scenario's `class_shares`."""
     measure: Callable[[Array, Array], Array] | None = None
     """What `sinr` calls. The receiver sets it before `admit` runs."""
+    ap_gains: Array | None = None
+    """For `separate`, each sender's true β at the APs that serve its pilot, in the shape of `coverage`."""
 
     @usual_promotion()
     def uniforms(self, count: int) -> Array:
@@ -241,12 +249,16 @@ def first_memory(rule: Callable[[UE], UserTree], ue: UE) -> UserTree:
     """What `initial_memory` gives, for each UE. A number or a table that it gives once serves them all."""
     count = len(ue.gain)
 
+    def with_one_more(values: Array) -> Array:
+        return jnp.concatenate([values, values[:1]])
+
     def for_one_more() -> UserTree:
         per_ue: dict[str, UserTree] = {
             name: x for name, x in vars(ue).items() if isinstance(x, Array) and x.shape == (count,)
         }
         per_ue.pop("tables", None)
-        return rule(dataclasses.replace(ue, **jax.tree.map(lambda x: jnp.append(x, x[:1]), per_ue)))
+        longer = dataclasses.replace(ue, **jax.tree.map(with_one_more, per_ue))
+        return rule(dataclasses.replace(longer, _ap_gains=lambda: with_one_more(ue.ap_gains)))
 
     def spread(leaf: Array, other: Array) -> Array:
         """A table may be as long as the UEs are many, so only another number of UEs tells the two apart."""

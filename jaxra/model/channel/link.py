@@ -71,8 +71,8 @@ class Response(NamedTuple):
     """What answering each pilot takes, over a UE's full power."""
     coverage: Array | None = None
     """Where several arrays answer a pilot, whether a UE counts each as near, [senders, arrays]."""
-    array_snr: Array | None = None
-    """There, its ρ β at each of them, and 0 at one that does not serve, [senders, arrays]."""
+    array_gains: Array | None = None
+    """There, its β at each of them, and 0 at one that does not serve, [senders, arrays]."""
 
 
 class Responder(typing.Protocol):

@@ -1,6 +1,7 @@
 """Steps 2 and 3 in a cell-free network, and the base classes of its protocols."""
 
 import dataclasses
+import functools
 from typing import ClassVar, NamedTuple, cast
 
 import jax
@@ -13,7 +14,7 @@ from jaxra.model.channel import arrays
 from jaxra.model.channel.link import Response, Sending, lone_sinr
 from jaxra.model.channel.radio import Radio
 from jaxra.model.declarations import MAX_APS
-from jaxra.model.network.cellfree.square import SquareUEs, ap_gains, in_natural_set
+from jaxra.model.network.cellfree.square import SquareUEs, ap_gains, in_natural_set, with_paths_only
 from jaxra.model.receivers.base import Air, Decision
 from jaxra.model.receivers.block_sinr import lone_sinr_by_array
 from jaxra.model.receivers.collision import CollisionReceiver
@@ -38,10 +39,10 @@ class AllAPs:
         return Response(
             total=sent.power * radio.num_pilots * sent.ues.gain_estimate,
             lone_sinr=lone_sinr(radio, snr).sum(axis=1),
-            array_snr=snr,
+            array_gains=gains,
             energy=energy,
             downlink_power=jnp.full(energy.shape, self.num_arrays * radio.bs_power),
-            coverage=in_natural_set(gains, _placed(sent).strongest_gain, radio.bs_power),
+            coverage=_natural(radio, sent, gains),
         )
 
     def reports(self) -> dict[str, Number]:
@@ -55,8 +56,10 @@ class _Served(NamedTuple):
     """A_l = ‖y_l‖² / N of all APs, [pilots, APs]."""
     best: Array
     """The activities of the serving APs, [pilots, slots]."""
+    aps: Array
+    """The numbers of the APs that serve each sender, [senders, slots]."""
     gains: Array
-    """Each sender's gains to the serving APs, [senders, slots]."""
+    """Its gains to those, [senders, slots]."""
     projection: Array
     """Re(h_lᴴ y_l) / ‖y_l‖, [senders, slots]."""
 
@@ -88,14 +91,12 @@ class ServingAPs(AllAPs):
             powers = powers * served.best / jnp.maximum(excess, 1e-6)
         own_powers = hand_out(powers, sent.pilot)
         x = (jnp.sqrt(own_powers * radio.num_pilots * served.gains) * served.projection).sum(axis=1)
-        snr = jnp.where(own_powers > 0, sent.power[:, None] * served.gains, 0)
-        coverage = (own_powers > 0) & in_natural_set(
-            served.gains, _placed(sent).strongest_gain, radio.bs_power
-        )
+        serving_gains = jnp.where(own_powers > 0, served.gains, 0)
+        coverage = (own_powers > 0) & _natural(radio, sent, served.gains, aps=served.aps)
         return Response(
             total=self._estimate(radio, sent, x + sent.receiver_noise.real, gains),
-            lone_sinr=lone_sinr(radio, snr).sum(axis=1),
-            array_snr=snr,
+            lone_sinr=lone_sinr(radio, sent.power[:, None] * serving_gains).sum(axis=1),
+            array_gains=serving_gains,
             energy=served.activity.mean(axis=1),
             downlink_power=powers.sum(axis=1),
             coverage=coverage,
@@ -105,17 +106,18 @@ class ServingAPs(AllAPs):
         """Step 1 at each AP with no antenna axis. Only the APs that serve need their projections."""
         strength, activity = arrays.activity(radio, sent, gains, pilot=sent.pilot)
         best, aps = lax.top_k(activity, self.slots)
-        gains = pick(gains, hand_out(aps, sent.pilot))
+        own = hand_out(aps, sent.pilot)
+        gains = pick(gains, own)
         projection = arrays.projections(
             radio, sent, gains, pilot=sent.pilot, strength=pick(strength, aps), energy=best
         )
-        return _Served(activity, best, gains, projection.real)
+        return _Served(activity, best, own, gains, projection.real)
 
     def _by_antenna(self, radio: Radio, sent: Sending, gains: SenderApFloats) -> _Served:
         projection, activity = arrays.by_antenna(radio, sent, gains, pilot=sent.pilot)
         best, aps = lax.top_k(activity, self.slots)
         own = hand_out(aps, sent.pilot)
-        return _Served(activity, best, pick(gains, own), pick(projection.real, own))
+        return _Served(activity, best, own, pick(gains, own), pick(projection.real, own))
 
     def _estimate(self, radio: Radio, sent: Sending, x: Array, gains: SenderApFloats) -> Array:
         """The estimate α̂ ≥ γ = ρ τp Σ β_l. With u_l = √(q ρ) τp β_l, and sums over the natural set C:
@@ -136,7 +138,7 @@ class ServingAPs(AllAPs):
             return scale * square / heard - size * (self.estimator != 3) / jnp.maximum(energy * gain, 1e-30)
 
         if self.estimator == 2:
-            size = in_natural_set(gains, ues.strongest_gain, radio.bs_power).sum(axis=1)
+            size = _natural(radio, sent, gains).sum(axis=1)
             square = jnp.exp(3 * jnp.log(ues.root_gain) - jnp.log(ues.gain))
             ratio = over_own(ues.gain, square, size)
         else:
@@ -154,6 +156,14 @@ def _placed(sent: Sending) -> SquareUEs:
     return cast(SquareUEs, sent.ues)
 
 
+def _natural(radio: Radio, sent: Sending, gains: Array, *, aps: Array | None = None) -> Array:
+    """Whether the APs with these gains are in each sender's natural set. They are `aps`, or else all."""
+    ues = _placed(sent)
+    if ues.chosen_set is None:
+        return in_natural_set(gains, ues.strongest_gain, radio.bs_power)
+    return ues.chosen_set if aps is None else pick(ues.chosen_set, aps)
+
+
 class SpatialProtocol(Protocol):
     """A protocol for APs that all serve every pilot."""
 
@@ -163,13 +173,14 @@ class SpatialProtocol(Protocol):
         """Steps 3 and 4. A lone repeater is admitted, and so is one with a serving AP to itself.
 
         Args:
-            coverage: whether each of its pilot's serving APs is in a UE's natural set, [senders, APs].
+            coverage: whether each of its pilot's serving APs is in a UE's natural set, [senders, APs]. A
+                column is one AP for all the UEs on a pilot, and may be another on the next pilot.
         """
         return _separated(contest, coverage, contest.repeats)
 
     def _further_rules(self, contest: Contest) -> dict[str, tuple[object, ...]]:
         coverage = (contest.pilot[:, None] + jnp.arange(4)[None] * contest.repeaters[:, None]) % 3 == 0
-        return {"separate": (contest, coverage)}
+        return {"separate": (contest._replace(ap_gains=coverage * contest.received_power[:, None]), coverage)}
 
 
 class CellFreeProtocol(SpatialProtocol):
@@ -212,11 +223,15 @@ class SpatialReceiver(CollisionReceiver):
         """The sum over the serving APs, for each UE if it were alone."""
         if not self.has_own_fading:
             return air.response.lone_sinr[None]
-        assert air.response.array_snr is not None
-        return lone_sinr_by_array(air, air.response.array_snr).sum(axis=1)[None]
+        assert air.response.array_gains is not None
+        return lone_sinr_by_array(air, air.sent.power[:, None] * air.response.array_gains).sum(axis=1)[None]
 
     def admit(self, protocol: Protocol, contest: Contest, air: Air) -> Decision:
-        assert air.response.coverage is not None
+        assert air.response.coverage is not None and air.response.array_gains is not None
+        contest = contest._replace(
+            ap_gains=with_paths_only(air.response.array_gains),
+            measure=jax.tree_util.Partial(functools.partial(self._sinr, air, contest)),
+        )
         if self.has_own_fading:
             decodable = self._decodable(air, contest, contest.repeats[None], contest.pilot[None])
             contest = contest._replace(decodable=decodable)

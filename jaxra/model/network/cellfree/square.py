@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxra.arrays import Count, Number, SenderApFloats, Values
 from jaxra.backend import draws, loops
-from jaxra.backend.indexing import take
-from jaxra.model.channel.ues import NEPER_PER_DB, Source, UEs
+from jaxra.backend.indexing import stored, take
+from jaxra.model.channel.ues import NEPER_PER_DB, NO_PATH, Source, UEs
 from jaxra.model.declarations import Parameters
 from jaxra.model.network.measured_cell import PopulationRows
 
@@ -26,7 +26,8 @@ class NaturalSums(NamedTuple):
 class SquareUEs(NamedTuple):
     """What stays fixed over the attempts of a UE among APs. It begins with the fields of `UEs`.
 
-    Its natural set C holds the APs that it hears above the noise, or else the strongest.
+    Its natural set C holds the APs that it hears above the noise, or else the strongest, unless the
+    protocol chooses.
     """
 
     gain: Array
@@ -44,6 +45,8 @@ class SquareUEs(NamedTuple):
     strongest_gain: Array
     root_gain: Array
     """Σ β_l^(2/3) over C."""
+    chosen_set: Array | None = None
+    """The C that the protocol has chosen for this block, [UEs, APs]. The sums are then over that."""
 
     @classmethod
     def of(cls, sums: NaturalSums, **others: Array) -> UEs:
@@ -145,6 +148,27 @@ def ap_gains(source: Source, ues: UEs) -> SenderApFloats:
     return cast(Square | RowsAmongAPs, source.layout).gains(placed.x_m, placed.y_m, placed.tag)
 
 
+def known_ap_gains(source: Source, ues: UEs) -> SenderApFloats:
+    """The gains as a UE estimates them, with 0 where there is no path."""
+    return with_paths_only(ap_gains(source, ues)) * (ues.gain_estimate / ues.gain)[:, None]
+
+
+def with_paths_only(gains: Array) -> Array:
+    return jnp.where(gains > 2 * NO_PATH, gains, 0)
+
+
+def with_chosen_set(source: Source, ues: UEs, chosen: Array) -> UEs:
+    """The UEs with those of the chosen APs that they have a path to as their C, or else the strongest."""
+    gains = stored(ap_gains(source, ues))
+    chosen = chosen & (with_paths_only(gains) > 0)
+    chosen = jnp.where(chosen.any(axis=1, keepdims=True), chosen, gains == gains.max(axis=1, keepdims=True))
+    sums = _sums_over(chosen, gains)
+    estimate = sums.gain * (ues.gain_estimate / ues.gain)
+    return cast(
+        UEs, cast(SquareUEs, ues)._replace(**sums._asdict(), gain_estimate=estimate, chosen_set=chosen)
+    )
+
+
 def snr_at_1m_db(given: Parameters) -> float:
     return 10 * math.log10(given.ue_power_mw) - given.loss_at_1m_db - given.noise_dbm
 
@@ -156,12 +180,14 @@ def in_natural_set(gains: Array, strongest: Array, ap_power: Number) -> Array:
 
 def natural_sums(gains: Array, ap_power: Number) -> NaturalSums:
     """Σ β over the natural set, the largest β, and Σ β^(2/3) over the set."""
-    strongest = gains.max(axis=1)
-    natural = in_natural_set(gains, strongest, ap_power)
+    return _sums_over(in_natural_set(gains, gains.max(axis=1), ap_power), gains)
+
+
+def _sums_over(natural: Array, gains: Array) -> NaturalSums:
     roots = jnp.exp(2 / 3 * jnp.log(gains))
     return NaturalSums(
         gain=jnp.where(natural, gains, 0).sum(axis=1),
-        strongest_gain=strongest,
+        strongest_gain=jnp.where(natural, gains, 0).max(axis=1),
         root_gain=jnp.where(natural, roots, 0).sum(axis=1),
     )
 
