@@ -54,6 +54,12 @@ APART = {
     "each_row_once",
     "propagation",
     "coherence_blocks",
+    "sectors",
+    "column_elements",
+    "tilt_deg",
+    "indoor_share",
+    "high_loss_share",
+    "reuse_factor",
 }
 MODES = {
     "steady": {},
