@@ -42,6 +42,7 @@ from .results.storing import load_protocol as load_protocol
 from .results.storing import save_protocol as save_protocol
 from .results.tables import tabulate as tabulate
 from .rules.protocol import Protocol as Protocol
+from .rules.scores import Ending as Ending
 from .rules.views import UE as UE
 from .rules.views import Attempt as Attempt
 from .rules.views import Contest as Contest

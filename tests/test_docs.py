@@ -145,7 +145,9 @@ def test_the_manual_stays_short():
 def test_commands_have_valid_flags(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    (tmp_path / "my_module.py").write_text(examples(ROOT / "docs" / "extending.md", "python")[0], "utf-8")
+    protocol, *others = examples(ROOT / "docs" / "extending.md", "python")
+    score = next(code for code in others if code.startswith("def rate")).partition("\n\n")[0]
+    (tmp_path / "my_module.py").write_text(protocol + score, "utf-8")
     (tmp_path / "ues.csv").write_text("gain_db\n5\n")
     lines = [
         line

@@ -21,6 +21,7 @@ from jaxra.protocols import BUILT_IN
 from jaxra.results import summary
 from jaxra.results.metrics import shown_energy
 from jaxra.results.result import METRICS
+from jaxra.results.scores import scored
 from jaxra.run.collision import USUAL_CONTENDERS, collide_each
 from jaxra.run.job import RunOptions
 from jaxra.run.simulation import simulate_each
@@ -40,7 +41,8 @@ def _optional(name: str, help: str) -> Flags:
 def _simulate(call: ParsedCall) -> None:
     labels = list(labelled(call))
     columns = columns_in(call, own=["difference"])
-    results = simulate_each(call.protocols, call.scenario, RunOptions(**call.keywords), sys.stderr.isatty())
+    scenario = scored(call.scenario, call.keywords.pop("scores", None))
+    results = simulate_each(call.protocols, scenario, RunOptions(**call.keywords), sys.stderr.isatty())
     show_runs(call, results, labels=labels, columns=columns)
 
 

@@ -11,7 +11,7 @@ import docstring_parser
 
 from jaxra.errors import InputError
 from jaxra.parameters import Spec, check_number, specs, typed
-from jaxra.results import provenance
+from jaxra.results import provenance, scores
 from jaxra.rules import fields
 from jaxra.run.job import RunOptions
 
@@ -138,6 +138,7 @@ FORMS = {
     "caps": Form(_names, "energy=10", repeats=True),
     "limits": Form(_PLAIN.read, "delay_p99_ms=100", repeats=True),
     "plot": Form(picture_path),
+    "scores": Form(lambda name, text: scores.imported(text), "module.py:rate"),
 }
 """The flags that hold more than one plain value."""
 

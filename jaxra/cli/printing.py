@@ -13,7 +13,7 @@ from jaxra.io import writing
 from jaxra.io.display import Tabular, TextTable
 from jaxra.parameters import Spec
 from jaxra.results import tables
-from jaxra.results.result import METRICS, Result
+from jaxra.results.result import METRICS, Result, metrics_of_scores
 from jaxra.results.tables import Columns
 from jaxra.rules.protocol import Protocol
 from jaxra.run.collision import Collisions
@@ -40,7 +40,7 @@ def columns_in(call: ParsedCall, *, own: Iterable[str]) -> dict[str, str] | None
     if call.own["format"] in ("json", "csv"):
         warn(f"columns has no effect on format={call.own['format']}, which holds every metric")
     wanted = dict(item.partition(":")[::2] for item in _items(text))
-    return tables.chosen(wanted, [*METRICS, *own])
+    return tables.chosen(wanted, [*METRICS, *metrics_of_scores(call.keywords.get("scores", ())), *own])
 
 
 def labelled(call: ParsedCall) -> dict[str, Protocol]:

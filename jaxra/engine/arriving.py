@@ -30,6 +30,7 @@ class OptionalColumns(NamedTuple):
     copies: bool = False
     rank: bool = False
     in_background: bool = False
+    num_scores: int = 0
 
 
 @compiling.consumes_first_argument
@@ -52,7 +53,11 @@ def seat(
     table = cells.table
     size = arrivals.origins.size
     free, used = table.free_rows(size, count=arrivals.total, now=cells.now, used=cells.used)
-    columns = OptionalColumns(costs=table.energies is not None, copies=table.copies is not None)
+    columns = OptionalColumns(
+        costs=table.energies is not None,
+        copies=table.copies is not None,
+        num_scores=0 if table.scores is None else table.scores.shape[1],
+    )
     ues = jax.tree.map(lambda *parts: jnp.concatenate(parts), *chunks) if chunks else None
     everyone = _Arriving(
         row=free,
@@ -165,6 +170,8 @@ def new_rows(
         if cell.coherence_blocks is None
         else draws.words(seed, Label.FADING_TAG.value, slot)[0],
         device=device,
+        scores=jnp.zeros((slot.size, columns.num_scores)) if columns.num_scores else None,
+        packet_costs=jnp.zeros((slot.size, 2)) if columns.num_scores else None,
     )
 
 

@@ -26,6 +26,8 @@ from jaxra.model.cell import Cell
 from jaxra.model.channel import sites
 from jaxra.model.channel.link import Response, Sending
 from jaxra.model.receivers.base import Air
+from jaxra.model.receivers.collision import CollisionReceiver
+from jaxra.model.receivers.grant_free import GrantFreeReceiver
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.rules.views import UE, Contest, Heard, Observation
 
@@ -111,8 +113,19 @@ class Resolved(NamedTuple):
     """The pilots that each sender's attempt took: one, unless the protocol sends copies."""
     reports: dict[str, Array]
     """What the receiver counted, [cells] each."""
-    sinr: Callable[[], Array | None]
-    """A function for each UE's SINR in step 3 before any cancellation, [senders]; None without an SINR."""
+    sinr: Callable[[], Array]
+    """A function for each UE's SINR in step 3, before any cancellation, [senders]."""
+    has_sinr: bool
+
+
+def sinr_obstacle(protocol: Protocol, cell: Cell, *, names_pilots: bool) -> str | None:
+    """Why the UEs have no SINR in step 3, if they have none."""
+    if isinstance(cell.receiver, GrantFreeReceiver) and cell.receiver.decoder is None:
+        return "grant-free UEs have none without packet_bits or error_rates"
+    is_alike_on_any_pilot = isinstance(cell.receiver, CollisionReceiver) and not cell.shares_pilots
+    if overrides(protocol, "admit") and not (names_pilots or is_alike_on_any_pilot):
+        return f"the Verdict of protocol {protocol.name} gives no pilots, so that is unknown"
+    return None
 
 
 def choose_pilots(
@@ -253,15 +266,19 @@ def resolve(protocol: Protocol, cell: Cell, senders: Senders, noise: Noise, arou
         floor = step2.sent.floor if sent.dtype == bool else air.floor(copies[None])
         reports = reports | {INTERFERENCE: floor - 1}
 
-    def sinr() -> Array | None:
+    def sinr() -> Array:
         pilots = senders.pilot[None] if verdict.pilots is None else verdict.pilots
-        if verdict.pilots is None and overrides(protocol, "admit"):  # it may have sent on any pilot
-            return None
         sends = active & (jnp.arange(len(pilots))[:, None] < sent)
-        of_copies = cell.receiver.sinr(air, contest, sends, pilots)
-        return None if of_copies is None else jnp.where(sends, of_copies, 0).max(axis=0)
+        return jnp.where(sends, cell.receiver.sinr(air, contest, sends, pilots), 0).max(axis=0)
 
-    return Resolved(outcome, step2.response, copies=copies.astype(jnp.int32), reports=reports, sinr=sinr)
+    return Resolved(
+        outcome,
+        step2.response,
+        copies=copies.astype(jnp.int32),
+        reports=reports,
+        sinr=sinr,
+        has_sinr=not sinr_obstacle(protocol, cell, names_pilots=verdict.pilots is not None),
+    )
 
 
 def _count_copies(

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 from jaxra.backend import compiling
 from jaxra.backend.tracing import TraceCache
-from jaxra.engine import inspection
+from jaxra.engine import inspection, scoring
 from jaxra.errors import InputError
 from jaxra.model.cell import Cell, cell_of
 from jaxra.model.scenario import Scenario, Setting
@@ -67,10 +67,12 @@ def prepare(
     protocol = protocol.replace()  # arrays from an optimiser become checked floats
     scenario.network.check_protocol(protocol)
     cell = cell_with_tables(protocol, scenario, engine)
-    protocol, reading = inspection.traceable(protocol, cell, traces or TraceCache())
+    traces = traces or TraceCache()
+    protocol, reading = inspection.traceable(protocol, cell, traces)
     reads_answer = reading is not None and not {"total", "energy"}.isdisjoint(reading.inputs)
     scenario.network.decoding.check_rules(protocol, reads_answer=reads_answer)
-    return protocol, dataclasses.replace(cell, rules=reading)
+    cell = dataclasses.replace(cell, rules=reading)
+    return protocol, dataclasses.replace(cell, scoring=scoring.scoring_of(protocol, cell, scenario, traces))
 
 
 def cell_with_tables(protocol: Protocol, scenario: Scenario, engine: str | None = None) -> Cell:

@@ -62,7 +62,7 @@ class EventRecorder(PilotCounter):
             "total_estimate": played.outcome.total_estimate,
             "collided": played.outcome.collided,
             "repeated": played.outcome.repeated,
-            "sinr": played.sinr(),
+            "sinr": played.sinr() if played.has_sinr and cell.receiver.heeds_powers else None,
             "memory": senders.memory,
             "drops": played.drops,
         }

@@ -7,11 +7,14 @@ and compute. Their source text cannot tell: a rule may close over a number, or r
 import dataclasses
 import functools
 import hashlib
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxra.arrays import UserTree
 from jaxra.backend import compiling, devices, forms, tracing
@@ -28,7 +31,7 @@ _UES = 2048
 _FOR_ONE_UE = (
     "power", "repeat", "hold_back", "choose_pilot", "choose_wait", "natural_set", "remember", "after_attempt",
 )  # fmt: skip
-_MadeUp = dict[str, UserTree]
+MadeUp = dict[str, UserTree]
 _ADVICE: dict[type[Exception], str] = {
     jax.errors.TracerBoolConversionError: (
         "uses an array or a float parameter in a Python if, and, or, min or max; "
@@ -61,9 +64,13 @@ def traceable(
 
 def probe(protocol: Protocol, cell: Cell) -> list[float]:
     """Checksums of what the rules give on the made-up UEs. Unlike a digest, they outlast an upgrade."""
-    outputs = compiling.call(_dry_run, protocol, cell, _made_up(cell.num_pilots))
+    outputs = compiling.call(_dry_run, protocol, cell, made_up_ues(cell.num_pilots))
+    return checksums((outputs, cell.tables))
+
+
+def checksums(outputs: UserTree) -> list[float]:
     sums = []
-    for values in jax.tree.leaves((outputs, cell.tables)):
+    for values in jax.tree.leaves(outputs):
         flat = np.arcsinh(
             np.nan_to_num(np.abs(values) if np.iscomplexobj(values) else np.asarray(values, float))
         )
@@ -81,7 +88,7 @@ def admit_alike(first: Protocol, second: Protocol, num_pilots: int) -> bool:
         return True
 
     def operations(protocol: Protocol) -> str:
-        def verdicts(made_up: _MadeUp) -> tuple[list[Verdict], _MadeUp]:
+        def verdicts(made_up: MadeUp) -> tuple[list[Verdict], MadeUp]:
             contests = (
                 _made_up_contest(made_up, by_sinr=by_sinr, access_class=made_up["access_class"])
                 for by_sinr in (False, True)
@@ -91,13 +98,13 @@ def admit_alike(first: Protocol, second: Protocol, num_pilots: int) -> bool:
             return [each._replace(downlink_bits=None) for each in found], made_up
 
         with forms.use(forms.ACCELERATOR):
-            return jax.jit(verdicts).lower(_made_up(num_pilots)).as_text()
+            return jax.jit(verdicts).lower(made_up_ues(num_pilots)).as_text()
 
     return devices.outside_any_trace(lambda: operations(first) == operations(second))
 
 
 def _read(protocol: Protocol, cell: Cell) -> RuleInspection:
-    made_up = _made_up(cell.num_pilots)
+    made_up = made_up_ues(cell.num_pilots)
     mixing: list[str] = []
     dry_run = functools.partial(_dry_run, mixing=None if _is_built_in(protocol) else mixing)
     with forms.use(forms.ACCELERATOR):
@@ -105,13 +112,14 @@ def _read(protocol: Protocol, cell: Cell) -> RuleInspection:
         lowered = traced.lower()
     parameters, _, inputs = tracing.inputs_read_by(traced.jaxpr, protocol, cell, made_up)
     reads = {name: jax.tree.leaves(getattr(parameters, name)) for name in fields.leaf_names(protocol)}
-    most_copies, hides_copies = _copies(protocol, made_up)
+    most_copies, hides_copies, names_pilots = _copies(protocol, made_up)
     return RuleInspection(
         digest=hashlib.sha256(lowered.as_text().encode()).hexdigest()[:16],
         inputs=tuple(sorted(name for name, read in inputs.items() if any(jax.tree.leaves(read)))),
         idle_parameters=tuple(name for name, read in reads.items() if read and not any(read)),
         most_copies=most_copies,
         hides_copies=hides_copies,
+        names_pilots=names_pilots,
         mixing_rules=tuple(dict.fromkeys(mixing)),
     )
 
@@ -121,17 +129,17 @@ def _is_built_in(protocol: Protocol) -> bool:
     return type(protocol).__module__.startswith("jaxra.protocols.")
 
 
-def _copies(protocol: Protocol, made_up: _MadeUp) -> tuple[int, bool]:
-    """The most pilots of one attempt, and whether `admit` leaves it open where they are."""
+def _copies(protocol: Protocol, made_up: MadeUp) -> tuple[int, bool, bool]:
+    """The most pilots of one attempt, whether `admit` hides where its copies are, and whether it says so."""
     if not overrides(protocol, "admit"):
-        return 1, False
+        return 1, False, False
     most = [1]
 
     def decoder(sends: Array, pilot: Array) -> Array:
         most.append(len(sends))
         return sends.any(axis=0)
 
-    def admit(protocol: Protocol, made_up: _MadeUp) -> Verdict:
+    def admit(protocol: Protocol, made_up: MadeUp) -> Verdict:
         return protocol.admit(
             _made_up_contest(made_up, by_sinr=False)._replace(decoder=jax.tree_util.Partial(decoder))
         )
@@ -139,11 +147,11 @@ def _copies(protocol: Protocol, made_up: _MadeUp) -> tuple[int, bool]:
     with forms.use(forms.ACCELERATOR):
         verdict = jax.eval_shape(admit, protocol, made_up)
     counts_copies = verdict.sent.dtype != bool
-    return max(*most, 1 + counts_copies), max(most) > 1 and verdict.pilots is None
+    return max(*most, 1 + counts_copies), max(most) > 1 and verdict.pilots is None, verdict.pilots is not None
 
 
 @functools.lru_cache(maxsize=8)
-def _made_up(num_pilots: int) -> _MadeUp:
+def made_up_ues(num_pilots: int) -> MadeUp:
     """The made-up UEs, over the ranges met in practice. Stored studies hold their checksums: change none."""
     rng = np.random.RandomState(0)  # the legacy generator, whose stream NumPy has frozen
     own = 10 ** rng.uniform(-2, 5, _UES)
@@ -178,7 +186,7 @@ def _made_up(num_pilots: int) -> _MadeUp:
 
 
 def _dry_run(
-    protocol: Protocol, cell: Cell, made_up: _MadeUp, mixing: list[str] | None = None
+    protocol: Protocol, cell: Cell, made_up: MadeUp, mixing: list[str] | None = None
 ) -> dict[str, UserTree]:
     """What each of the protocol's rules gives on the made-up UEs.
 
@@ -195,7 +203,7 @@ def _dry_run(
         return output
 
     state = jax.tree.map(jnp.asarray, call("initial_state", cell.tables))
-    ue = _made_up_ue(protocol, cell, made_up, state)
+    ue = made_up_view(protocol, cell, made_up, state)
     heard = Heard(
         own=made_up["own"], total=made_up["total"], interference=made_up["interference"], _softness=0.0
     )
@@ -251,7 +259,7 @@ def _dry_run(
     return outputs
 
 
-def _made_up_ue(protocol: Protocol, cell: Cell, made_up: _MadeUp, state: UserTree) -> UE:
+def made_up_view(protocol: Protocol, cell: Cell, made_up: MadeUp, state: UserTree) -> UE:
     def ap_gains() -> Array:
         shares = made_up["spare_luck"][:, None] * jnp.arange(1.0, 1 + cell.responder.num_arrays) % 1
         return made_up["gain"][:, None] * shares
@@ -285,7 +293,7 @@ def _made_up_ue(protocol: Protocol, cell: Cell, made_up: _MadeUp, state: UserTre
     )
 
 
-def _made_up_contest(made_up: _MadeUp, *, by_sinr: bool, access_class: Array | int = 0) -> Contest:
+def _made_up_contest(made_up: MadeUp, *, by_sinr: bool, access_class: Array | int = 0) -> Contest:
     def draw(count: int) -> Array:
         return jnp.stack([jnp.roll(made_up["spare_luck"], shift) for shift in range(count)])
 
@@ -312,7 +320,7 @@ def _made_up_contest(made_up: _MadeUp, *, by_sinr: bool, access_class: Array | i
     )
 
 
-def _observed(protocol: Protocol, cell: Cell, made_up: _MadeUp, state: UserTree) -> UserTree:
+def _observed(protocol: Protocol, cell: Cell, made_up: MadeUp, state: UserTree) -> UserTree:
     rule = "observe_block" if overrides(protocol, "observe_block") else "observe"
     idle, collided, admitted = (count % (cell.num_pilots + 1) for count in made_up["counts"])
     seen = Observation(made_up["energy"], idle=idle, collided=collided, admitted=admitted)
@@ -324,32 +332,34 @@ def _observed(protocol: Protocol, cell: Cell, made_up: _MadeUp, state: UserTree)
 
 
 def _call(protocol: Protocol, rule: str, *arguments: object) -> UserTree:
+    return with_advice(f"protocol {protocol.name}: its {rule} rule", getattr(protocol, rule), *arguments)
+
+
+def with_advice(subject: str, function: Callable[..., UserTree], *arguments: object) -> UserTree:
+    """What a user's function gives. JAX's errors become a sentence that begins with `subject`."""
     try:
-        return getattr(protocol, rule)(*arguments)
+        return function(*arguments)
     except tuple(_ADVICE) as error:
         advice = next(text for kind, text in _ADVICE.items() if isinstance(error, kind))
-        raise InputError(f"protocol {protocol.name}: its {rule} rule {advice}") from error
+        raise InputError(f"{subject} {advice}") from error
     except ValueError as error:
         if "truth value of an array" not in str(error):
             raise
-        advice = _ADVICE[jax.errors.TracerBoolConversionError]
         # JAX's own advice, any() or all(), would mix the UEs.
-        named = InputError(f"protocol {protocol.name}: its {rule} rule {advice}")
+        named = InputError(f"{subject} {_ADVICE[jax.errors.TracerBoolConversionError]}")
         raise named.with_traceback(error.__traceback__) from None
 
 
 def _per_ue(protocol: Protocol, rule: str, value: object) -> Array:
+    return one_for_each_ue(f"protocol {protocol.name}: its {rule} rule", value)
+
+
+def one_for_each_ue(subject: str, value: object) -> Array:
     if value is None:
-        raise InputError(f"protocol {protocol.name}: its {rule} rule returned None; end it with return")
-    if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int) or jnp.shape(value) not in (
-        (),
-        (1,),
-        (_UES,),
-    ):
-        raise InputError(
-            f"protocol {protocol.name}: its {rule} rule must return one number, or one for each UE; "
-            "write it elementwise"
-        )
+        raise InputError(f"{subject} returned None; end it with return")
+    is_number = isinstance(value, jax.Array | np.ndarray | np.generic | float | int)
+    if not is_number or jnp.shape(cast(ArrayLike, value)) not in ((), (1,), (_UES,)):
+        raise InputError(f"{subject} must return one number, or one for each UE; write it elementwise")
     return jnp.asarray(value)
 
 

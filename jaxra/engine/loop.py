@@ -20,7 +20,7 @@ from jaxra.backend import agenda as agendas
 from jaxra.backend import draws, loops, widths
 from jaxra.backend.agenda import Agenda, Room
 from jaxra.backend.indexing import add, add_pair, hand_out, put, take
-from jaxra.engine import barring, traffic, turn
+from jaxra.engine import barring, scoring, traffic, turn
 from jaxra.engine.randomness import Ambient, Noise, draw_ambient
 from jaxra.engine.scan import AfterTurn, CellStates, Inputs, Scan, Visit
 from jaxra.engine.senders import Senders, highest_level, neighbour_level, power_follows_state
@@ -203,6 +203,9 @@ class _BlockStep:
             station=carry.stations,
             jammed=scan.inputs.jammed,
         )._replace(drops=woken.drops)
+        if scan.cell.scoring is not None and (so_far := visit.rows.packet_costs) is not None:
+            scores, costs = scoring.scores_after(played, scan.cell.scoring, costs_so_far=so_far)
+            played = played._replace(scores=scores, packet_costs=costs)
         if neighbours is not None:
             neighbours = neighbours.after(
                 visit.now,
@@ -304,4 +307,6 @@ def _written(table: UETable, visit: Visit, played: turn.Turn, settled: AfterTurn
         handshake_ms=overwritten(table.handshake_ms, played.handshake_ms),
         memory=overwritten(table.memory, played.memory),
         device=overwritten(table.device, settled.device),
+        scores=overwritten(table.scores, played.scores),
+        packet_costs=overwritten(table.packet_costs, played.packet_costs),
     )

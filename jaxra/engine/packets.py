@@ -29,6 +29,7 @@ class Finished(NamedTuple):
     access_class: Array | None
     side: Array | None
     in_background: Array | None
+    scores: Array | None
 
 
 class EndedRows(NamedTuple):
@@ -57,9 +58,10 @@ class PacketList(NamedTuple):
     """The device's age just before."""
     packed_history: Array
     handshake_ms: Array | None
+    scores: Array | None
 
     @classmethod
-    def empty(cls, room: int, *, timed: bool) -> "PacketList":
+    def empty(cls, room: int, table: UETable) -> "PacketList":
         zeros = jnp.zeros(room, jnp.int32)
         return cls(
             number=jnp.int32(0),
@@ -68,7 +70,8 @@ class PacketList(NamedTuple):
             waited=zeros,
             age=zeros,
             packed_history=zeros,
-            handshake_ms=jnp.zeros(room) if timed else None,
+            handshake_ms=None if table.handshake_ms is None else jnp.zeros(room),
+            scores=None if table.scores is None else jnp.zeros((room, table.scores.shape[1])),
         )
 
     def after(self, played: Turn) -> "PacketList":
@@ -86,6 +89,7 @@ class PacketList(NamedTuple):
             age=jnp.asarray(senders.age),
             packed_history=history._replace(attempts=attempts, collisions=0 * attempts).packed(),
             handshake_ms=None if self.handshake_ms is None else played.handshake_ms,
+            scores=played.scores,
         )
         return PacketList(
             new.number, *jax.tree.map(lambda old, values: put(old, place, values), self[1:], new[1:])
@@ -123,6 +127,7 @@ class ListedPackets(NamedTuple):
             access_class=devices.access_class,
             side=devices.side,
             in_background=None,
+            scores=None if listed.scores is None else take(listed.scores, places),
         )
 
 

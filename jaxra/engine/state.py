@@ -235,7 +235,7 @@ def _with_arrivals(
         cells._replace(stations=NO_STATIONS),
         blocks.seeds.turns,
         protocol if remembers else None,
-        cell if remembers else dataclasses.replace(cell, tables=None, rules=None),
+        cell if remembers else dataclasses.replace(cell, tables=None, rules=None, scoring=None),
         new,
         chunks,
         shortcut=sizes.shortcut,

@@ -18,7 +18,17 @@ from jaxra.model.traffic.devices import Device
 NEVER_USED = -1
 """The `due` of a row that has held no UE."""
 _HISTORY_BITS = (14, 14, 3)
-_CHANGING = ("due", "packed_history", "energies", "copies", "handshake_ms", "memory", "device")
+_CHANGING = (
+    "due",
+    "packed_history",
+    "energies",
+    "copies",
+    "handshake_ms",
+    "memory",
+    "device",
+    "scores",
+    "packet_costs",
+)
 
 
 class Fate(enum.IntEnum):
@@ -92,6 +102,10 @@ class UETable(NamedTuple):
     """A random word, from which the UE's channels follow where they outlast a block."""
     device: Device | None = None
     """The state of a device that stays. Its history, energies and copies sum over its packets in a scan."""
+    scores: Array | None = None
+    """What the UE's packet scored in its last turn, [rows, scores]."""
+    packet_costs: Array | None = None
+    """For the scores, the Σ ρ and the last ρ of the UE's latest packet alone, [rows, 2]."""
 
     @property
     def size(self) -> int:

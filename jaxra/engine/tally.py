@@ -22,13 +22,10 @@ NUM_GROUPS = 64
 """Trials are added up in this many groups: trial i of a batch belongs to group i mod 64."""
 COLUMNS = ("finished", "attempts", "collisions", "delay", "energy", "step3_energy", "handshake_ms", "copies")
 FATES = (Fate.FAILED, Fate.ADMITTED_ALONE, Fate.WON_COLLISION)
+_BREAKDOWNS = ("by_place", "by_class", "by_origin", "by_cell", "by_side", "by_location")
 OF_FINISHED_UES = (
-    "by_place",
-    "by_class",
-    "by_origin",
-    "by_cell",
-    "by_side",
-    "by_location",
+    *_BREAKDOWNS,
+    *(f"scores_{name}" for name in _BREAKDOWNS),
     "by_attempts",
     "by_delay",
     "by_tile",
@@ -100,6 +97,9 @@ def tally(
     The breakdowns of `Binning.kinds` hold COLUMNS, [groups, ..., FATES, columns]. `by_attempts` counts
     from 0, `by_delay` has the bins of `delay_edges`, and `by_tile` counts the failed and the admitted. The
     last bin of a histogram takes all beyond it: if that is not empty, the sums are void.
+
+    With scores, each breakdown has a twin such as `scores_by_place`, [groups, ..., scores], and `scores` has
+    their totals.
     """
     groups = min(bins.trials, NUM_GROUPS)
 
@@ -131,6 +131,8 @@ def tally(
             after[name] = [
                 add_pair(old, index, *new) for old, new in zip(sums[name], _pairs(rows), strict=True)
             ]
+            if rows.scores is not None:
+                after[f"scores_{name}"] = add(sums[f"scores_{name}"], place, rows.scores)
         for name, (kind, shape, counts) in histograms(rows).items():
             index = jnp.where(counted & counts, trial % groups * int(np.prod(shape)) + kind, sums[name].size)
             after[name] = add(sums[name], index, jnp.ones_like(index))
@@ -143,10 +145,13 @@ def tally(
     for name, shape in kinds.items():
         zeros = jnp.zeros(np.prod(shape))
         start[name] = [packing.pair(zeros, zeros) for _ in _pairs(some)]
+    scored = {} if some.scores is None else {f"scores_{x}": (*kinds[x][:-1], some.scores.size) for x in kinds}
+    start |= {name: jnp.zeros(shape).reshape(-1, shape[-1]) for name, shape in scored.items()}
     sums = loops.fold_rows(enter, start, rows=ledger.places, count=ledger.number * measured)
-    return {name: sums[name].reshape(shape) for name, shape in counts.items()} | {
-        name: by_group(_stacked(sums[name]).reshape(*shape, len(COLUMNS))) for name, shape in kinds.items()
-    }
+    found = {name: sums[name].reshape(shape) for name, shape in counts.items()}
+    found |= {x: by_group(_stacked(sums[x]).reshape(*shape, len(COLUMNS))) for x, shape in kinds.items()}
+    found |= {name: by_group(sums[name].reshape(shape)) for name, shape in scored.items()}
+    return found | ({"scores": found["scores_by_place"].sum(axis=(1, 2))} if scored else {})
 
 
 def _pairs(rows: Finished) -> list[tuple[Array, Array]]:

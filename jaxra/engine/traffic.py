@@ -108,7 +108,7 @@ class StayingDevices(PassingUEs):
 
     def open(self, scan: Scan, table: UETable) -> tuple[UETable, PacketList | None]:
         anew = {name: jax.tree.map(jnp.zeros_like, getattr(table, name)) for name in _SUMMED_OVER_A_SCAN}
-        packets = PacketList.empty(scan.packets, timed=table.handshake_ms is not None)
+        packets = PacketList.empty(scan.packets, table)
         return table._replace(**anew), packets if scan.packets else None
 
     def wake(self, scan: Scan, visit: Visit, books: PacketList | None) -> Woken:

@@ -35,7 +35,7 @@ from jaxra.model.access.barring import WouldBeSenders
 from jaxra.model.cell import Cell
 from jaxra.parameters import unclaimed
 from jaxra.rules.protocol import Protocol, overrides
-from jaxra.rules.views import Attempt, Observation, Setback, updated
+from jaxra.rules.views import UE, Attempt, Observation, Setback, updated
 
 
 class Drops(NamedTuple):
@@ -70,9 +70,15 @@ class Turn(NamedTuple):
     """Whether barring or the protocol kept the UE from sending."""
     barred: PerSenderOrShared
     """Whether barring kept the UE from sending."""
-    sinr: Callable[[], Array | None]
+    sinr: Callable[[], Array]
     """A function for each UE's SINR in step 3, which is traced only if it is called."""
+    has_sinr: bool
+    view: Callable[[], UE]
+    """A function for what each UE knew as the block began."""
     drops: Drops | None = None
+    scores: Array | None = None
+    """What each UE scores if its packet ends now, [senders, scores]."""
+    packet_costs: Array | None = None
 
     @property
     def failures(self) -> TrialInts:
@@ -118,7 +124,7 @@ def play(
     senders = due._replace(pilot=flat_index(due.trial, pilot, cell.num_pilots), active=sends)
 
     around = Surroundings(ambient, neighbour_level, station.state, station.mean_interference)
-    outcome, response, copies, counted, sinr = block.resolve(protocol, cell, senders, noise, around)
+    outcome, response, copies, counted, sinr, has_sinr = block.resolve(protocol, cell, senders, noise, around)
     decoded = outcome.admitted & ~jnp.asarray(jammed)
     admitted, handshake_ms = connect(protocol, cell, senders, decoded, noise, num_trials)
     if deadline is not None and handshake_ms is not None:
@@ -175,6 +181,8 @@ def play(
         held=in_time.active & ~sends,
         barred=hold.by_barring,
         sinr=sinr,
+        has_sinr=has_sinr,
+        view=lambda: senders.view(cell, station.state, noise.luck),
         seen=seen,
         station=station.after(
             seen, protocol, cell, interference=counted.get(block.INTERFERENCE), block=due.block

@@ -14,6 +14,7 @@ from jaxra.model.receivers.base import Receiver
 from jaxra.model.scenario import Scenario
 from jaxra.model.traffic.devices import DeviceRules
 from jaxra.rules.protocol import Protocol
+from jaxra.rules.scores import ScoreInspection, Scoring
 
 
 class RuleInspection(NamedTuple):
@@ -31,6 +32,8 @@ class RuleInspection(NamedTuple):
     """Whether `admit` decodes copies, and its Verdict does not name their pilots."""
     mixing_rules: tuple[str, ...] = ()
     """The rules for one UE that combine the values of several."""
+    names_pilots: bool = False
+    """Whether the protocol has its own `admit`, whose Verdict says where the UEs sent."""
 
 
 @jax.tree_util.register_dataclass
@@ -55,10 +58,17 @@ class Cell(Radio):
     """From `build_cell`: the protocol's parameters that `tables` depends on."""
     rules: RuleInspection | None = dataclasses.field(default=None, metadata={"static": True})
     """Being static, it keeps stale programs from being reused. It is None while `jit` is disabled."""
+    scoring: Scoring | None = None
+    """The user's own metrics, if there are any."""
+
+    @property
+    def score_findings(self) -> tuple[ScoreInspection, ...]:
+        return () if self.scoring is None else self.scoring.scores.findings
 
     def may_read(self, *inputs: str) -> bool:
-        """Whether the protocol's rules read any of these, as far as is known."""
-        return self.rules is None or not set(inputs).isdisjoint(self.rules.inputs)
+        """Whether the protocol's rules or a score read any of these, as far as is known."""
+        of_scores = (name for each in self.score_findings for name in each.inputs)
+        return self.rules is None or not set(inputs).isdisjoint([*self.rules.inputs, *of_scores])
 
     @property
     def may_send_copies(self) -> bool:

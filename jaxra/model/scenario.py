@@ -23,6 +23,7 @@ from jaxra.model.network.model_cell import ModelCell
 from jaxra.model.traffic.kinds import KINDS, Traffic, traffic_of
 from jaxra.parameters import Spec, check_fields, check_names, explain_keywords, specs
 from jaxra.rules.protocol import Protocol, carrying
+from jaxra.rules.scores import NO_SCORES, Scores
 
 _CITY = {
     "neighbours": "cells",
@@ -129,6 +130,11 @@ class Scenario(Parameters):
     # The parameters that the user named, even at their defaults. They overrule those of a tuned protocol.
     _named: frozenset[str] = dataclasses.field(
         default=frozenset(), repr=False, compare=False, metadata={"internal": True}
+    )
+
+    # The user's own metrics. They travel with the scenario, so that every run of a search measures them.
+    _scores: Scores = dataclasses.field(
+        default=NO_SCORES, repr=False, compare=False, metadata={"internal": True}
     )
 
     def __post_init__(self) -> None:

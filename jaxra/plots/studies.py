@@ -99,9 +99,13 @@ def _is_tuned(study: xr.Dataset, name: object) -> bool:
 
 
 def _usual_metrics(study: xr.Dataset, known: Sequence[str]) -> list[str]:
-    """What a comparison was tuned for, or else failure and attempts; then both sides of a mix."""
+    """What a comparison was tuned for, or else failure, attempts and the scores; then both sides of a mix."""
     lost = "loss_probability" if "loss_probability" in known else "failure_probability"
-    usual = study.attrs.get("tuned_for", "").split() or [lost, *_USUAL_METRICS]
+    usual = study.attrs.get("tuned_for", "").split() or [
+        lost,
+        *_USUAL_METRICS,
+        *study.attrs.get("scores", "").split(),
+    ]
     return [name for name in dict.fromkeys([*usual, f"{lost}_by_side"]) if name in known] or list(known[:1])
 
 

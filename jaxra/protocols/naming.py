@@ -71,3 +71,9 @@ def stored_class(name: str) -> type[Protocol]:
 
 def is_users(protocol: Protocol) -> bool:
     return type(protocol) not in BUILT_IN.values()
+
+
+def place_of(function: object) -> str:
+    """Where a user's function is defined, as `module:name`. An object that has no name gives its class's."""
+    named = function if hasattr(function, "__qualname__") else type(function)
+    return f"{named.__module__}:{getattr(named, '__qualname__', '')}"

@@ -34,11 +34,13 @@ from jaxra.results.metrics import (
     DelayDistribution,
     FailureMap,
 )
-from jaxra.results.result import METRICS
+from jaxra.results.result import METRICS, metrics_of_scores
 from jaxra.results.sums import HostRunSums
 
 _Fields = dict[str, Any]
 """Some of a Result's, by name."""
+_Quotients = dict[str, tuple[np.ndarray, np.ndarray]]
+"""For each metric, its numerator and its denominator in each group."""
 
 
 def measure(
@@ -57,6 +59,8 @@ def measure(
         "failure_probability": failures,
         "admissions_per_block": (sums["admissions"], sums["blocks"]),
     }
+    means, per_block = _score_quotients(sums, scenario)
+    paired |= zip(metrics_of_scores(means), [*means.values(), *per_block.values()], strict=True)
     of_devices: _Fields = {}
     if scenario.persistent:
         bins = sums["devices_by_place"].sum(axis=(1, 2)), _overall(sums)[..., 0]
@@ -72,6 +76,8 @@ def measure(
         **_delays(sums["by_delay"], cell),
         **_clearing(sums, scenario),
         **of_devices,
+        "scores": {name: ratio(*pair) for name, pair in means.items()},
+        "scores_per_block": {name: ratio(*pair) for name, pair in per_block.items()},
         "outage_share": normal(network.outage_share, 0.0) if network.has_outage else None,
         "series": _series(sums, num_blocks, step) if step else {},
         "series_step": step or 1,
@@ -84,6 +90,16 @@ def measure(
             dropped=dropped,
         ),
     }
+
+
+def _score_quotients(sums: HostRunSums, scenario: Scenario) -> tuple[_Quotients, _Quotients]:
+    """Each score's sum over the finished packets, and over the blocks."""
+    means: _Quotients = {}
+    per_block: _Quotients = {}
+    for place, name in enumerate(scenario._scores.functions):
+        means[name] = sums["scores_by_place"][..., place].sum(axis=(1, 2)), _finished(_overall(sums))
+        per_block[name] = sums["scores"][:, place], sums["blocks"]
+    return means, per_block
 
 
 def _overall(sums: HostRunSums) -> np.ndarray:
@@ -115,6 +131,10 @@ def _breakdowns(
         found = _per_ue(bins, corrected, scenario, _within(share.value, clustering)) | {"share": share}
         if scenario.persistent:
             found |= devices.per_device(bins_of(f"devices_{name}", summed_axes), bins[..., 0])
+        found["scores"] = {
+            score: ratio(bins_of(f"scores_{name}", summed_axes)[..., place], _finished(bins))
+            for place, score in enumerate(scenario._scores.functions)
+        }
         return found
 
     ring_edges_m = scenario.network.ring_edges_m()
@@ -263,7 +283,7 @@ def _per_ue(
     return {name: ratio(*pair) for name, pair in quotients.items() if name not in shares} | shares
 
 
-def _quotients(bins: np.ndarray, scenario: Scenario) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def _quotients(bins: np.ndarray, scenario: Scenario) -> _Quotients:
     """From sums [groups, ..., fates, columns]. The first fate is failure, and the last a won collision."""
     total, admitted = (
         dict(zip(COLUMNS, np.moveaxis(part.sum(axis=-2), -1, 0), strict=True))

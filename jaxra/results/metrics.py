@@ -26,6 +26,7 @@ class Section(enum.Enum):
     POWER = "Power and energy"
     BATTERIES = "Batteries"
     COLLISIONS = "Collisions"
+    SCORES = "Scores"
 
     def metric(self, label: str, unit: str = "", **traits: Any) -> Any:
         """Declare a field as a scalar metric of this section. It is None in a run that cannot have it."""
@@ -120,6 +121,8 @@ class PerUE:
         "Chance of winning a collision", heading="Collisions won", better_when_high=True
     )
     """The share of the attempts made in a collision that ended in admission."""
+    scores: dict[str, Estimate] = dataclasses.field(default_factory=dict, kw_only=True)
+    """The mean of each of your `scores` over the packets that finished."""
 
 
 PER_UE = declared_in(PerUE)
@@ -143,7 +146,7 @@ class _Binned(PerUE, Tabular):
     def numbers(self) -> TextTable:
         columns: dict[str, Any] = {
             name: each for name, each in vars(self).items() if isinstance(each, Estimate)
-        }
+        } | self.scores
         for name, edges in vars(self).items():
             if name.startswith("edges"):
                 columns = {
@@ -155,9 +158,10 @@ class _Binned(PerUE, Tabular):
         )
 
     def _table(self, title: str, labels: Sequence[object], names: Sequence[str]) -> TextTable:
-        rows = [[label, *(getattr(self, n)[index] for n in names)] for index, label in enumerate(labels)]
+        columns = [*(getattr(self, name) for name in names), *self.scores.values()]
+        rows = [[label, *(each[index] for each in columns)] for index, label in enumerate(labels)]
         return TextTable(
-            [title, *("Share" if n == "share" else PER_UE[n].column for n in names)],
+            [title, *("Share" if n == "share" else PER_UE[n].column for n in names), *self.scores],
             rows,
             has_like_columns=True,
         )

@@ -223,6 +223,21 @@ class Result(PerUE, Tabular):
     """For `difference`: what each group of trials adds to a metric's error."""
     run_settings: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False)
     """For `repeat`: the arguments of `simulate` that give this result."""
+    scores_per_block: dict[str, Estimate] = dataclasses.field(default_factory=dict)
+    """Each score's sum in a block. For a score `rate`, tables and objectives call it `rate_per_block`."""
+    score_functions: dict[str, str] = dataclasses.field(default_factory=dict, compare=False)
+    """For `repeat`: where each score's function is defined."""
+
+    @property
+    def score_metrics(self) -> dict[str, Estimate]:
+        """The scores' means and sums, by the names that tables, objectives and studies give them."""
+        estimates = [*self.scores.values(), *self.scores_per_block.values()]
+        return dict(zip(metrics_of_scores(self.scores), estimates, strict=True))
+
+    @property
+    def scalar_metrics(self) -> dict[str, Estimate]:
+        """All the scalar metrics that this run has, the scores' too."""
+        return {name: x for name in METRICS if (x := getattr(self, name)) is not None} | self.score_metrics
 
     def table(self) -> TextTable:
         metrics = metrics_of(in_burst=self.scenario.traffic.ues_to_clear is not None)
@@ -232,6 +247,9 @@ class Result(PerUE, Tabular):
         for section, own in itertools.groupby(shown.items(), lambda pair: pair[1].section):
             rows.append([GroupName(section.value), "", ""])
             rows += [[metric.label, getattr(self, name), metric.unit] for name, metric in own]
+        if self.scores:
+            rows.append([GroupName(Section.SCORES.value), "", ""])
+            rows += [[described(name).label, value, ""] for name, value in self.score_metrics.items()]
         if self.reports:
             rows.append([GroupName("At the BS"), "", ""])
             rows += [[_REPORTS.get(name, name), value, ""] for name, value in self.reports.items()]
@@ -254,9 +272,8 @@ class Result(PerUE, Tabular):
         yield from (name for name in ("downlink_bits_per_block", "win_probability") if not values[name])
 
     def numbers(self) -> TextTable:
-        found = {name: getattr(self, name) for name in METRICS}
-        found |= {unclaimed(name, ["protocol", *METRICS]): value for name, value in self.reports.items()}
-        known = {name: value for name, value in found.items() if value is not None}
+        known = self.scalar_metrics
+        known |= {unclaimed(name, ["protocol", *METRICS, *known]): x for name, x in self.reports.items()}
         return TextTable(["protocol", *known], [[self.protocol.name, *known.values()]])
 
     def to_dict(self) -> JsonObject:
@@ -269,7 +286,19 @@ METRICS = declared_in(Result)
 SHORT_NAMES = {metric.short_name: name for name, metric in METRICS.items() if metric.short_name}
 FAILURES = {each for name, metric in METRICS.items() if metric.loss for each in (name, metric.loss)}
 """The metrics that count what was not delivered: each failure, and its twin among devices."""
+PER_BLOCK = "_per_block"
 OF_SIDES = ("first_failure", "other_failure")
+
+
+def metrics_of_scores(scores: Iterable[str]) -> list[str]:
+    """The names of some scores' means, and then those of their sums in a block."""
+    names = list(scores)
+    return names + [name + PER_BLOCK for name in names]
+
+
+def described(name: str) -> Metric:
+    """What is known about a metric. Any name that is not built in is a score's."""
+    return METRICS.get(name) or Metric(Section.SCORES, name.replace(PER_BLOCK, " per block"))
 
 
 def metrics_of(*, in_burst: bool) -> dict[str, Metric]:
@@ -278,11 +307,15 @@ def metrics_of(*, in_burst: bool) -> dict[str, Metric]:
     return METRICS | ({"collision_probability": quotient} if in_burst else {})
 
 
-def metric_named(argument: str, name: str, scenario: Scenario) -> str:
-    """The metric that a user's name stands for. Among devices a failure is its loss, or drops would win."""
+def metric_named(argument: str, name: str, scenario: Scenario, *, also: Sequence[str] = ()) -> str:
+    """The metric that a user's name stands for. Among devices a failure is its loss, or drops would win.
+
+    Args:
+        also: the other names that the caller takes, for the message.
+    """
     if not isinstance(name, str) or (metric := SHORT_NAMES.get(name, name)) not in METRICS:
         raise InputError(
-            f"{argument} must name {', '.join(SHORT_NAMES)} or a metric of a Result, got {name!r}"
+            f"{argument} must name {', '.join([*SHORT_NAMES, *also])} or a metric of a Result, got {name!r}"
         )
     return (METRICS[metric].loss or metric) if scenario.persistent else metric
 
@@ -295,7 +328,7 @@ def failures_of_sides(results: Iterable[Result]) -> list[str]:
 
 def metric_of(result: Result, name: str) -> Estimate:
     """A result's scalar metric by its name; NaN where the result has none."""
-    found = getattr(result, name)
+    found = getattr(result, name) if name in METRICS else result.score_metrics.get(name)
     return Estimate(*[math.nan] * 4) if found is None else found
 
 

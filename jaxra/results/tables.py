@@ -16,9 +16,12 @@ from jaxra.results.result import (
     METRICS,
     SHORT_NAMES,
     Result,
+    described,
     failures_of_sides,
     heading_of_runs,
     metric_named,
+    metric_of,
+    metrics_of_scores,
 )
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
@@ -31,14 +34,10 @@ Column = tuple[str, Sequence[object]]
 
 def gap_between(first: Result, second: Result, metric: str) -> Estimate:
     """first − second in one metric, with their trials compared in pairs."""
-    if metric not in METRICS or getattr(first, metric) is None or getattr(second, metric) is None:
-        shared = [
-            name for name in METRICS if all(getattr(each, name) is not None for each in (first, second))
-        ]
+    shared = list(filter(second.scalar_metrics.__contains__, first.scalar_metrics))
+    if metric not in shared:
         raise InputError(f"metric must be one that both results have, {', '.join(shared)}; got {metric!r}")
-    pair = [
-        (getattr(each, metric), np.array(each.deviations.get(metric, [np.nan]))) for each in (first, second)
-    ]
+    pair = [(metric_of(x, metric), np.array(x.deviations.get(metric, [np.nan]))) for x in (first, second)]
     return paired(*pair[0], *pair[1])
 
 
@@ -102,8 +101,9 @@ def usual_columns(results: Sequence[Result]) -> list[list[str]]:
     of_devices = [["mean_age_blocks", "too_old_probability", "starved_share"]] * result.scenario.persistent
     of_sides = filter(None, [failures_of_sides(results)])
     outage = ["outage_share"] * (result.outage_share is not None)
+    of_scores = [metrics_of_scores([name]) for name in result.scores]
     costs = ["mean_attempts", shown_energy(result)]
-    return [[failure, *outage, worst, "difference"], *of_devices, *of_sides, costs]
+    return [[failure, *outage, worst, "difference"], *of_devices, *of_sides, costs, *of_scores]
 
 
 def energy_note(result: Result) -> str:
@@ -113,11 +113,12 @@ def energy_note(result: Result) -> str:
 
 def metric_columns(results: Sequence[Result | None]) -> dict[str, Column]:
     """A column for each metric that any of the results has."""
-    found = {name: [getattr(each, name, None) for each in results] for name in METRICS}
+    found = [{} if each is None else each.scalar_metrics for each in results]
+    names = dict.fromkeys([*METRICS, *(name for each in found for name in each)])
     return {
-        name: (METRICS[name].column, ["" if cell is None else cell for cell in cells])
-        for name, cells in found.items()
-        if any(cell is not None for cell in cells)
+        name: (described(name).column, [each.get(name, "") for each in found])
+        for name in names
+        if any(name in each for each in found)
     }
 
 

@@ -207,17 +207,29 @@ class Batch:
                     break
                 self._rewind(queued.ran.seated)
                 queued = None
-            if (fault := for_host.found.fault) != summary.NO_FAULT:
+            if (error := self._fault(for_host.found)) is not None:
                 if jax.debug_nans.value and not compiling.jit_disabled():
                     self._rewind(queued.ran.seated)
                     with jax.disable_jit():  # one operation at a time, so that JAX stops at the guilty one
                         self._queue(self._caller(), blocks)
-                raise unsound(self.job.protocol, int(fault))
+                raise error
         if blocks.measured:
             self.take_notes(queued.ran.notes, start=blocks.start, number=blocks.number)
         self._carried = queued.carried
         self._enter(blocks, for_host.found)
         return ahead
+
+    def _fault(self, found: summary.Summary) -> InputError | None:
+        """The error for a rule or a score that gave nonsense in a scan, if one did."""
+        if found.fault != summary.NO_FAULT:
+            return unsound(self.job.protocol, int(found.fault))
+        for place, name in enumerate(self.job.scenario._scores.functions):
+            if not np.isfinite(found.sums["scores"][:, place]).all():
+                return InputError(
+                    f"score {name}: its function gave NaN or an infinity for a packet that finished; "
+                    "under jax.debug_nans, JAX shows the line"
+                )
+        return None
 
     def _enter(self, blocks: Stretch, found: summary.Summary) -> None:
         fading = math.exp(-blocks.number / self.job.memory_blocks)

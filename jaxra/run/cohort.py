@@ -15,7 +15,7 @@ import numpy as np
 from jaxra.arrays import Count, Values
 from jaxra.backend import compiling
 from jaxra.backend.members import stack
-from jaxra.engine import state, summary
+from jaxra.engine import state
 from jaxra.engine.table import UETable
 from jaxra.errors import InputError
 from jaxra.run import levelling, scans
@@ -84,7 +84,7 @@ class Member(Batch):
     def receive(self, blocks: Stretch, for_host: scans.ForHost) -> None:
         needed = self._room_needed(for_host).items()
         self.overflow = {size: count for size, count in needed if count > getattr(self._shape, size)}
-        self.is_void = bool(self.overflow) or int(for_host.found.fault) != summary.NO_FAULT
+        self.is_void = bool(self.overflow) or self._fault(for_host.found) is not None
         if not self.is_void:
             self._enter(blocks, for_host.found)
 

@@ -144,7 +144,7 @@ class Demand:
         access = scenario.access
         holds_back = protocol is not None and overrides(protocol, "hold_back")
         own_waits = holds_back or (protocol is not None and overrides(protocol, "choose_wait"))
-        shortcut = shortcut or access.shortcut(holds_back=holds_back)
+        shortcut = shortcut or access.shortcut(holds_back=holds_back, scores=bool(scenario._scores.functions))
         rates = traffic.rates()
         peak = max(float(rates.max()), 1e-9)
         barred = access.mean_refusals * access.barring_time

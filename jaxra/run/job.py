@@ -225,6 +225,7 @@ def _columns(scenario: Scenario, cell: Cell) -> arriving.OptionalColumns:
         copies=cell.may_send_copies,
         rank=scenario.traffic.has_finite_pool,
         in_background=scenario.background_ues is not None,
+        num_scores=len(scenario._scores.functions),
     )
 
 

@@ -15,6 +15,7 @@ from jaxra.backend import compiling
 from jaxra.backend.tracing import TraceCache
 from jaxra.errors import Concern, Note, concern_of
 from jaxra.model.scenario import Scenario, Setting
+from jaxra.protocols import naming
 from jaxra.results import measuring
 from jaxra.results.result import Result
 from jaxra.rules.protocol import Protocol
@@ -156,6 +157,7 @@ class Running:
             warmup_blocks=trials.warmup_blocks,
             blocks_simulated=trials.blocks_simulated,
             run_settings=dataclasses.asdict(settings) | {"num_trials": job.plan.num_trials},
+            score_functions={name: naming.place_of(x) for name, x in scenario._scores.functions.items()},
             compile_seconds=0.0,
             run_seconds=0.0,
         )

@@ -14,7 +14,9 @@ from jaxra.model.scenario import Scenario
 from jaxra.parameters import options_among
 from jaxra.results import migrations, provenance, storing
 from jaxra.results.result import Result
+from jaxra.results.scores import found_again, scored
 from jaxra.rules.protocol import Protocol
+from jaxra.rules.scores import Score
 from jaxra.run import relevance
 from jaxra.run.batch import Batch
 from jaxra.run.collision import Collisions, collisions
@@ -36,6 +38,7 @@ def simulate(
     start: str = "empty",
     target_relative_stderr: float | None = None,
     progress: bool = False,
+    scores: Mapping[str, Score] | None = None,
 ) -> Result:
     """Simulate random access with retries, on all local cores or accelerators.
 
@@ -51,6 +54,7 @@ def simulate(
         target_relative_stderr: run on until it is at most this share of the failure probability, such as 0.1.
         start: "empty", or "overload" for a cell that is full, because its BS has been admitting nobody.
         progress: show a progress bar.
+        scores: your own metrics by name, each a function of `ue` and `ending` for a packet that finishes.
 
     Raises:
         InputError: for bad input, before anything is compiled.
@@ -64,7 +68,8 @@ def simulate(
         >>> print(f"{result.failure_probability.value:.1f}")
         0.7
     """
-    return simulate_each([protocol], scenario, options_among(locals(), RunOptions), progress)[0]
+    settings = options_among(locals(), RunOptions)
+    return simulate_each([protocol], scored(scenario, scores), settings, progress)[0]
 
 
 def simulate_each(
@@ -104,6 +109,7 @@ def repeat(
     cls: type[Protocol] | None = None,
     population: object = None,
     arrivals_per_block: object = None,
+    scores: Mapping[str, Score] | None = None,
 ) -> Result | Collisions | list[Result | Collisions]:
     """Repeat a `simulate` or a `collisions`. With the same versions on a CPU, it gives the same numbers.
 
@@ -112,6 +118,7 @@ def repeat(
         cls: the protocol's class, if that can no longer be found by its name.
         population: the population that the run used, if it is no longer at the path that the JSON names.
         arrivals_per_block: the same for the run's arrivals, whether they were counts, means or times.
+        scores: those to measure; by default the run's own, if their functions can be imported.
 
     Returns:
         The result, or a list of them if the file holds several.
@@ -127,8 +134,11 @@ def repeat(
         raise InputError(f"{name} is not a result of simulate or collisions ({error!r})") from None
     if any(each.get("versions") != provenance.versions() for each in stored):
         warn(f"{name} was made with other versions, so its numbers repeat only within their errors")
-    for each, (function, protocol, scenario, _) in zip(stored, calls, strict=True):
+    for each, (function, protocol, scenario, settings) in zip(stored, calls, strict=True):
+        if function is not simulate and scores:
+            raise InputError(f"scores needs a result of simulate, and {name} is one of collisions")
         if function is simulate:
+            settings["scores"] = found_again(each) if scores is None else scores
             warn(*(f"{name} {note}" for note in migrations.notes_on_repeating(protocol, scenario, each)))
     results = [function(protocol, scenario, **settings) for function, protocol, scenario, settings in calls]
     return results[0] if len(results) == 1 else results
@@ -142,4 +152,4 @@ def _call_of(stored: JsonObject, cls: type[Protocol] | None, given: Mapping[str,
         settings |= {"contenders": stored["contenders"], "num_trials": stored["num_samples"][0]}
         return collisions, protocol, scenario, settings
     settings = stored.get("run_settings") or settings | migrations.sizes_of_first_release(stored, scenario)
-    return simulate, protocol, scenario, settings
+    return simulate, protocol, scenario, dict(settings)

@@ -240,12 +240,14 @@ def of_network(protocol: Protocol, scenario: Scenario, cell: Cell) -> list[str]:
     is_noticed = cell.may_read("total", "interference", "energy", "mean_uplink") or cell.receiver.heeds_powers
     network = scenario.network
     hidden = cell.rules is not None and cell.rules.hides_copies
+    mixing = [f"its {rule} rule" for rule in (cell.rules.mixing_rules if cell.rules else ())]
+    mixing += [f"the score {each.name}" for each in cell.score_findings if each.mixes_ues]
     return [
         *["its Verdict gives no pilots, so the contenders and collisions count first copies only"] * hidden,
         *(
-            f"its {rule} rule combines the values of several UEs, as jnp.mean and indexing do, and so "
+            f"{subject} combines the values of several UEs, as jnp.mean and indexing do, and so "
             "mixes in other cells and empty slots; write it elementwise, and use observe for what a BS sees"
-            for rule in (cell.rules.mixing_rules if cell.rules else ())
+            for subject in mixing
         ),
         *_idle_radius(scenario),
         *network.warnings(interference_matters=bool(cell.mean_uplink > 0) and is_noticed),

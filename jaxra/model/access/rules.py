@@ -172,12 +172,13 @@ class AccessRules:
     def bars_retries(self) -> bool:
         return self.bars and bool(Barring.of(self.given).bars_retries)
 
-    def shortcut(self, *, holds_back: bool, is_steered: bool = False) -> Shortcut:
+    def shortcut(self, *, holds_back: bool, is_steered: bool = False, scores: bool = False) -> Shortcut:
         """The quickest way past barring that is exact here.
 
         Args:
             holds_back: whether the protocol has a `hold_back` rule, which is asked before each draw.
             is_steered: whether a caller may set another factor in any block, so that none can be drawn ahead.
+            scores: whether each packet is scored, and so needs a turn when its deadline passes.
         """
         given = self.given
         draws_every_block = given.barring_time_ms is None
@@ -190,7 +191,7 @@ class AccessRules:
         if given.persistent and not (self.bars_retries and draws_every_block and given.deadline_ms is None):
             return Shortcut.NONE  # its wait would depend on the packets that are born meanwhile
         if given.barring == "dynamic" and not given.persistent:
-            counts_the_late = given.finite_pool and given.deadline_ms is not None
+            counts_the_late = (given.finite_pool or scores) and given.deadline_ms is not None
             return Shortcut.COMMON_DRAW if draws_every_block and not counts_the_late else Shortcut.NONE
         is_bounded = self.mean_refusals <= min(_MOST_REFUSALS_AHEAD, MAX_WAIT_BLOCKS / self.barring_time)
         if self.is_controlled or given.finite_pool or not is_bounded:

@@ -79,8 +79,8 @@ class Receiver(typing.Protocol):
     def decodable_alone(self, response: Response, heard: Heard) -> PerSenderOrShared:
         """Whether each UE would be decoded if nobody else sent. `heard.above` makes it smooth for tuning."""
 
-    def sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array | None:
-        """The SINR that it first decodes each copy by, [copies, senders]; None if it decodes by none."""
+    def sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array:
+        """Each copy's SINR before any cancellation, [copies, senders]."""
 
     def admit(self, protocol: Protocol, contest: Contest, air: Air) -> Decision: ...
 

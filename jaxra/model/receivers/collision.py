@@ -48,11 +48,8 @@ class CollisionReceiver:
     def decodable_alone(self, response: Response, heard: Heard) -> PerSenderOrShared:
         return jnp.array(True) if self.min_sinr is None else heard.above(response.lone_sinr, self.min_sinr)
 
-    def sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array | None:
-        return None if self.decoder is None else self._sinr(air, contest, sends, pilot)
-
     def admit(self, protocol: Protocol, contest: Contest, air: Air) -> Decision:
-        contest = contest._replace(measure=jax.tree_util.Partial(functools.partial(self._sinr, air, contest)))
+        contest = contest._replace(measure=jax.tree_util.Partial(functools.partial(self.sinr, air, contest)))
         if self.decoder is None or not (self.has_own_fading or air.radio.simulates_neighbours):
             return Decision(protocol.admit(contest), reports={})
 
@@ -67,12 +64,12 @@ class CollisionReceiver:
 
     def _decodable(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array:
         assert self.decoder is not None
-        sinr = self._sinr(air, contest, sends, pilot)[0]
+        sinr = self.sinr(air, contest, sends, pilot)[0]
         return self.decoder.decodes(
             sinr, self.decoder.luck(air.seed(SeedUse.LUCK), air.owners(1)), cancelled=0
         )
 
-    def _sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array:
+    def sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array:
         """After maximum ratio, of each UE if it were alone in its cell. Its copies all get the same."""
         floor = air.floor(sends)
         power = contest.received_power

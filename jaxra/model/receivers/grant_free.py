@@ -52,9 +52,7 @@ class GrantFreeReceiver:
     def decodable_alone(self, response: Response, heard: Heard) -> PerSenderOrShared:
         return jnp.array(True)
 
-    def sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array | None:
-        if self.decoder is None:
-            return None
+    def sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array:
         power = jnp.where(sends[0], contest.received_power, 0)
         return self._receive_data(air, power, sends=sends[0], pilot=pilot[0])[1][None]
 

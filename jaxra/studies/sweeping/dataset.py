@@ -17,11 +17,12 @@ from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.text import encodable
 from jaxra.io.writing import JsonObject
-from jaxra.results import storing
-from jaxra.results.metrics import PER_UE
+from jaxra.parameters import unclaimed
+from jaxra.results import scores, storing
+from jaxra.results.metrics import PER_UE, Section
 from jaxra.results.migrations import FIRST_METRICS
 from jaxra.results.provenance import to_json
-from jaxra.results.result import metrics_of
+from jaxra.results.result import described, metrics_of, metrics_of_scores
 from jaxra.studies.sweeping import folder
 from jaxra.studies.sweeping.folder import FORMAT_VERSION
 
@@ -39,8 +40,8 @@ _UNITS = {"db": "dB", "m": "m", "blocks": "blocks", "ms": "ms"}
 _FIRST_NAMES = {"protocol", "warnings", "ring_centre_m", "metadata", "dimensions", "ring", "decile", *_SIZES}
 
 
-def check_axes(axes: Iterable[str]) -> None:
-    if taken := {*_FIRST_NAMES, *FIRST_METRICS} & set(axes):
+def check_axes(axes: Iterable[str], *, scores: Iterable[str]) -> None:
+    if taken := {*_FIRST_NAMES, *FIRST_METRICS, *metrics_of_scores(scores)} & set(axes):
         raise InputError(f"{taken.pop()} cannot be an axis: the results use that name; rename the parameter")
 
 
@@ -81,6 +82,8 @@ def assemble(
         "parameters": json.dumps({name: manifest[name] for name in ("protocols", "scenario", "settings")}),
         "versions": f"[{', '.join(sorted(made_with))}]",
     }
+    if names := _estimates_in([point.get("scores", {}) for point in points]):
+        study.attrs["scores"] = " ".join(names)
     return study
 
 
@@ -152,14 +155,17 @@ def _stacked(values: Sequence[ArrayLike | None]) -> np.ndarray | None:
 
 
 def _add_scalars(builder: _Builder, points: list[JsonObject], *, in_burst: bool) -> None:
-    for metric, (_, label, unit, *_) in metrics_of(in_burst=in_burst).items():
-        builder.add_estimate(metric, points, key=metric, label=label, unit=unit)
+    of_scores = [to_json(scores.estimates_in(point)) for point in points]
+    metrics = metrics_of(in_burst=in_burst) | {name: described(name) for name in _estimates_in(of_scores)}
+    for metric, (section, label, unit, *_) in metrics.items():
+        sources = of_scores if section is Section.SCORES else points
+        builder.add_estimate(metric, sources, key=metric, label=label, unit=unit)
         groups = [point.get("deviations", {}).get(metric) for point in points]
         of_groups = f"{label}: each group's part of the error"
         builder.add(f"{metric}_deviations", groups, label=of_groups, unit=unit, inner=("group",))
     reports = [point.get("reports", {}) for point in points]
     for name in _estimates_in(reports):
-        builder.add_estimate(f"report_{name}", reports, key=name, label=name)
+        builder.add_estimate(unclaimed(name, metrics, prefix="report_"), reports, key=name, label=name)
 
 
 def _add_breakdowns(builder: _Builder, points: list[JsonObject]) -> None:
@@ -169,6 +175,9 @@ def _add_breakdowns(builder: _Builder, points: list[JsonObject]) -> None:
             builder.add_estimate(
                 f"{metric}_by_{inner}", sources, key=metric, label=label, unit=unit, inner=(inner,)
             )
+        of_scores = [source.get("scores", {}) for source in sources]
+        for name in _estimates_in(of_scores):
+            builder.add_estimate(f"{name}_by_{inner}", of_scores, key=name, label=name, inner=(inner,))
     ids = [tuple(point["by_cell"].get("ids") or ()) for point in points if point.get("by_cell")]
     if len(set(ids)) == 1 and ids[0] and "cell" not in builder.coordinates:
         builder.coordinates["cell"] = _coordinate("cell", list(ids[0]))

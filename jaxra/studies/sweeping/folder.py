@@ -51,6 +51,8 @@ def _difference(old: JsonObject, new: JsonObject) -> str | None:
     """What makes `new` another study. More values, protocols, or axes through the old values do not."""
     if dropped := [name for name in old["axes"] if name not in new["axes"]]:
         return f"an axis {dropped[0]}, which this sweep lacks"
+    if dropped := [name for name in old.get("scores", ()) if name not in new["scores"]]:
+        return f"a score {dropped[0]}, which this sweep lacks"
     # A parameter that is newer than the study stood at its former value.
     pairs = [
         (_newer_defaults(owner, new[part], old["axes"]) | old[part], new[part])

@@ -21,7 +21,7 @@ import numpy as np
 from jaxra.arrays import UserTree
 from jaxra.backend import compiling, indexing
 from jaxra.backend.tracing import TraceCache
-from jaxra.engine import inspection
+from jaxra.engine import inspection, scoring
 from jaxra.engine.checks import check_arguments, prepare
 from jaxra.engine.preparation import digest_of
 from jaxra.errors import InputError
@@ -49,6 +49,7 @@ def key_of(point: Point, code: str) -> str:
     Parameters at their former values are left out, so a release with a new parameter finds the same keys.
     """
     parts = [code, point.x64, _changed(point.protocol), _changed(point.scenario), _changed(point.settings)]
+    parts += sorted(point.scenario._scores.functions)
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
 
 
@@ -83,6 +84,14 @@ class Grid:
         def fixed(values: JsonObject) -> JsonObject:
             return {name: value for name, value in values.items() if name not in self.axes}
 
+        def keep(key: str, now: Fingerprint, *, owner: str, change: str) -> None:
+            if not same_rules(rules.get(key) or stored.get("rules", {}).get(key) or now, now):
+                raise InputError(
+                    f"out: the folder holds a study with other code for {owner}: "
+                    f"{change} something else; choose another folder"
+                )
+            rules[key] = now
+
         protocols = {}
         keys = []
         rules: dict[str, Fingerprint] = {}
@@ -97,13 +106,10 @@ class Grid:
                 code = _stored_code(label, protocol, stored) or new_code(protocol, prints)
             own_keys = [key_of(point, code) for point in points]
             for key, now in zip(own_keys, prints, strict=False):
-                before = rules.get(key) or stored.get("rules", {}).get(key) or now
-                if not same_rules(before, now):
-                    raise InputError(
-                        f"out: the folder holds a study with other code for the protocol {label}: "
-                        "its rules now compute something else; choose another folder"
-                    )
-                rules[key] = now
+                keep(key, now, owner=f"the protocol {label}", change="its rules now compute")
+            for key, point in zip(own_keys, points, strict=True):
+                for name, now in score_fingerprints(point.protocol, point.scenario, traces).items():
+                    keep(f"{key} {name}", now, owner=f"the score {name}", change="it now computes")
             parameters = fixed(to_json(protocol.to_dict() | dict(protocol._tuned_with)))
             protocols[label] = {"code": code, "name": protocol.name, "parameters": parameters}
             keys += own_keys
@@ -120,6 +126,7 @@ class Grid:
             "axes": self.axes,
             "points": keys,
             "rules": rules,
+            "scores": {name: naming.place_of(x) for name, x in self.scenario._scores.functions.items()},
         }
 
 
@@ -303,6 +310,22 @@ def fingerprint(protocol: Protocol, scenario: Scenario, traces: TraceCache | Non
         return found
 
 
+def score_fingerprints(
+    protocol: Protocol, scenario: Scenario, traces: TraceCache | None = None
+) -> dict[str, Fingerprint]:
+    """`fingerprint`, for each of the scenario's scores."""
+    if not scenario._scores.functions:
+        return {}
+    with compiling.host_settings():
+        protocol, cell = prepare(protocol, scenario, traces=traces)
+        checksums = scoring.probe(protocol, cell)
+    tracer = _tracer(compiling.x64_enabled())
+    return {
+        each.name: {"digest": each.digest, "tracer": tracer, "checksums": checksums[each.name]}
+        for each in cell.score_findings
+    }
+
+
 def same_rules(old: Fingerprint, new: Fingerprint) -> bool:
     if old["tracer"] == new["tracer"] and old["digest"] != new["digest"]:
         return False
@@ -326,7 +349,7 @@ def _arithmetic() -> str:
 @functools.cache
 def _tracer(x64: bool) -> str:
     """Changes whenever an upgrade could change the digest of rules that the user left alone."""
-    modules = [inspection, views, indexing, *map(inspect.getmodule, (Protocol, *BUILT_IN.values()))]
+    modules = [inspection, scoring, views, indexing, *map(inspect.getmodule, (Protocol, *BUILT_IN.values()))]
     sources = "".join(inspect.getsource(module) for module in modules if module)
     return _digest(f"{jax.__version__}{x64}{sources}".encode())
 

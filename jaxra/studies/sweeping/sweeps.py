@@ -11,6 +11,8 @@ from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_kind, options_among
 from jaxra.plots.studies import study_chart
 from jaxra.results import migrations
+from jaxra.results.scores import scored
+from jaxra.rules.scores import Score
 from jaxra.run import relevance
 from jaxra.run.job import RunOptions
 from jaxra.run.point import Point
@@ -34,6 +36,7 @@ def sweep(
     start: str = "empty",
     target_relative_stderr: float | None = None,
     progress: bool = False,
+    scores: Mapping[str, Score] | None = None,
     **axes: Iterable[object],
 ) -> xr.Dataset:
     """Simulate every protocol at every combination of the axes' values.
@@ -46,6 +49,7 @@ def sweep(
         over: axes by their names, which also serves a parameter that shares its name with an argument.
         out: a folder in which points are saved as they finish. The same call resumes there.
         executor: a Dask client, or a `concurrent.futures` executor. By default the points run here.
+        scores: your own metrics, as for `simulate`. Each is a variable under its name.
 
     The other arguments are those of `simulate`.
 
@@ -65,8 +69,8 @@ def sweep(
     if twice := set(over or {}) & set(axes):
         raise InputError(f"the axis {twice.pop()} is given twice")
     settings = options_among(locals(), RunOptions)
-    grid = make_grid(protocols, scenario, settings, {**(over or {}), **axes})
-    dataset.check_axes(grid.axes)
+    grid = make_grid(protocols, scored(scenario, scores), settings, {**(over or {}), **axes})
+    dataset.check_axes(grid.axes, scores=scores or ())
     execution.check_executor(executor)
 
     with sole_writer(out, "sweep") as place:

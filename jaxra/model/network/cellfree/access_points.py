@@ -219,7 +219,7 @@ class SpatialReceiver(CollisionReceiver):
 
     admits_several: ClassVar[bool] = True
 
-    def _sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array:
+    def sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array:
         """The sum over the serving APs, for each UE if it were alone."""
         if not self.has_own_fading:
             return air.response.lone_sinr[None]
@@ -230,7 +230,7 @@ class SpatialReceiver(CollisionReceiver):
         assert air.response.coverage is not None and air.response.array_gains is not None
         contest = contest._replace(
             ap_gains=with_paths_only(air.response.array_gains),
-            measure=jax.tree_util.Partial(functools.partial(self._sinr, air, contest)),
+            measure=jax.tree_util.Partial(functools.partial(self.sinr, air, contest)),
         )
         if self.has_own_fading:
             decodable = self._decodable(air, contest, contest.repeats[None], contest.pilot[None])
