@@ -18,7 +18,7 @@ from jaxra.plots.studies import MODEL_NAMES
 from jaxra.plots.styles import axis_label, literal
 from jaxra.results import provenance, storing, summary, tables
 from jaxra.results.estimates import stack
-from jaxra.results.result import METRICS, failures_of_sides
+from jaxra.results.result import failures_of_sides
 from jaxra.studies.comparison import grid, printed
 from jaxra.studies.comparison.ranking import WHAT_TIES, Case, Ranking, numbers_among, usual_metrics
 
@@ -96,7 +96,11 @@ class Comparison(Tabular):
             failure, *usual = usual_metrics(first)
             outage = ["outage_share"] * (first.outage_share is not None)
             sides = failures_of_sides(row.result for row in self.rankings[0].rows)
-            columns = ["params", *dict.fromkeys([failure, *outage, *sides, *usual, *of_goals]), "difference"]
+            columns = [
+                "params",
+                *dict.fromkeys([failure, *outage, *sides, *usual, *of_goals, *first.scores]),
+                "difference",
+            ]
         parts = [self._table_of(ranking, columns) for ranking in self.rankings]
         rows: list[Sequence[object]] = []
         notes = []
@@ -129,7 +133,10 @@ class Comparison(Tabular):
         loads = ", ".join(dict.fromkeys(str(case.scenario.num_ues) for case in cases))
         load = f"K0 = {loads} UEs; " if self.scenario.traffic.reads_num_ues else ""
         objectives = " and for ".join(dict.fromkeys(case.objective for case in cases))
-        caps = "".join(f", {name} ≤ {limits[0]:g}" for name, limits in cases[0].goal.caps.items())
+        goal = cases[0].goal
+        caps = "".join(
+            f", {name} {'≥' if name in goal.floors else '≤'} {x[0]:g}" for name, x in goal.caps.items()
+        )
         budget = f", on {self.budget} blocks each" if self.budget else ""
         model = f"; {self.place_of(cases[0])}" if len(cases) == 1 and cases[0].model != "given" else ""
         how = f"{load}tuned for {objectives}{caps}{budget}; seed {self.seed}"
@@ -171,7 +178,7 @@ class Comparison(Tabular):
                     | where
                     | {"wins": wins, "best_rival": rival.protocol}
                     | {"difference": ranking.gap(row, rival)}
-                    | {name: value for name in METRICS if (value := getattr(row.result, name)) is not None}
+                    | row.result.scalar_metrics
                     | {"doubt": row.doubt, "caveat": ranking.caveat() if wins else ""}
                 )
             if (least := ranking.least_failure()) is not None:

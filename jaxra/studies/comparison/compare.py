@@ -10,8 +10,10 @@ from jaxra.io.writing import FilePath, JsonObject, sole_writer
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_kind, check_names, check_number, listed_names, specs
 from jaxra.results import migrations, storing, tables
+from jaxra.results.scores import scored
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
+from jaxra.rules.scores import Score
 from jaxra.run import relevance
 from jaxra.run.job import RunOptions
 from jaxra.studies.comparison import entries, folder
@@ -43,6 +45,7 @@ def compare(
     executor: execution.Executor | None = None,
     progress: bool = False,
     bounds: Mapping[str, tuple[float, float]] | None = None,
+    scores: Mapping[str, Score] | None = None,
 ) -> Comparison:
     """Tune each protocol for one objective on one budget, and say which is better.
 
@@ -53,7 +56,7 @@ def compare(
         protocols: two or more, as a list or a mapping from labels to protocols.
         objective: as for `tune`, or a list of objectives, each of which gets its own ranking.
         max_failure: a cap on the failure probability. The objective then defaults to energy.
-        caps: the most that each of these metrics may be.
+        caps: the most that each of these metrics may be, or as for `tune` the least.
         params: further parameters to tune. Each protocol takes those that it or the scenario has.
         pin: parameters to leave as they are given.
         loads: values of `num_ues`, each of which gets its own ranking.
@@ -65,9 +68,10 @@ def compare(
         executor: a Dask client, or a `concurrent.futures` executor, as for `sweep`.
         bounds: (low, high) for some tuned parameters, in each protocol that has them.
         num_trials: trials for each measurement that the table shows.
+        scores: your own metrics, as for `simulate`, which the objective, the caps and the columns may name.
     """
     by_label = _labelled(protocols)
-    scenario = check_arguments(next(iter(by_label.values())), scenario)
+    scenario = check_arguments(next(iter(by_label.values())), scored(scenario, scores))
     params = listed_names("params", params)
     pin = listed_names("pin", pin)
     known = {name for protocol in (*by_label.values(), scenario) for name in specs(protocol)}

@@ -21,7 +21,7 @@ from jaxra.run.point import Point, Run
 from jaxra.studies.sweeping import execution
 from jaxra.studies.sweeping.grid import key_of
 from jaxra.studies.tuning import journal, methods, problem, review, tuner
-from jaxra.studies.tuning.folder import portable_rules
+from jaxra.studies.tuning.folder import portable_rules, portable_scores
 from jaxra.studies.tuning.objectives import Assessment, Goal
 from jaxra.studies.tuning.problem import Evaluator
 from jaxra.studies.tuning.tuned import Tuned
@@ -59,8 +59,9 @@ class Entry:
     def key(self) -> str:
         """A digest of all that its numbers depend on."""
         rules = portable_rules(self.protocol, self.scenario) if naming.is_users(self.protocol) else None
-        how = [self.goal.weights, self.goal.caps, self.params, self.starts, self.budget]
+        how = [*self.goal.identity(), self.params, self.starts, self.budget]
         how += [sorted(self.bounds.items())] if self.bounds else []
+        how += portable_scores(self.protocol, self.scenario)
         point = Point(
             self.protocol, self.scenario, RunOptions(self.seed, num_trials=self.num_trials), self.x64
         )
@@ -107,7 +108,7 @@ def _tuning(entry: Entry, cancel: threading.Event | None) -> Tuned:
     options = methods.TuningOptions(
         params=entry.params,
         objective=entry.goal.weights,
-        caps={name: float(limits[0]) for name, limits in entry.goal.caps.items()},
+        caps=entry.goal.caps_as_given(),
         bounds=entry.bounds,
         budget=entry.budget,
         num_trials=entry.num_trials,

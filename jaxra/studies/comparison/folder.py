@@ -9,7 +9,7 @@ from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.text import encodable
 from jaxra.io.writing import FilePath, JsonObject
-from jaxra.results import migrations, storing
+from jaxra.results import migrations, scores, storing
 from jaxra.results.provenance import VERSION
 from jaxra.results.result import METRICS
 from jaxra.studies.comparison.answer import Comparison, comparison_chart
@@ -57,7 +57,13 @@ def rows_with_runs(folder: Path) -> list[tuple[JsonObject, JsonObject]]:
 def _has_numbers_of(run: JsonObject, row: JsonObject) -> bool:
     values = run["parameters"]["scenario"] | run["parameters"]["protocol"]
     has_params = all(values.get(name) == value for name, value in row["params"].items())
-    return has_params and all(run.get(name) == row[name] for name in row.keys() & METRICS.keys())
+    of_scores = {
+        name: x for name, x in storing.estimates_in(row).items() if name not in (*METRICS, "difference")
+    }
+    has_scores = of_scores == scores.estimates_in(run)
+    return (
+        has_params and has_scores and all(run.get(name) == row[name] for name in row.keys() & METRICS.keys())
+    )
 
 
 def tuning_of(folder: Path, key: str) -> Path:

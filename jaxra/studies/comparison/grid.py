@@ -1,6 +1,7 @@
 """A comparison as a study: its runs over protocols × objectives × models × loads."""
 
 import itertools
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 
 from jaxra.io.writing import JsonObject
 from jaxra.plots.styles import words_and_unit
+from jaxra.results import scores
 from jaxra.results.result import METRICS
 from jaxra.studies.comparison.ranking import name_in_objective, numbers_among
 from jaxra.studies.sweeping import dataset
@@ -39,8 +41,10 @@ def as_study(rows: Sequence[tuple[JsonObject, JsonObject]], *, tuned: bool) -> x
         values = np.reshape([each.get(name, np.nan) for each in params], shape)
         study[f"tuned_{name}"] = AXES, values, {"long_name": words, "units": unit or "1"}
     study["caveat"] = AXES, np.array([row.get("caveat", "") for row, _ in in_order], object).reshape(shape)
-    terms = [term.rpartition(" × ")[2] for each in axes["objective"] for term in each.split(" + ")]
-    metrics = {name_in_objective(name): name for name in METRICS}
+    terms = [
+        term.rpartition(" × ")[2] for each in axes["objective"] for term in re.split(r" ?[+−] ", each) if term
+    ]
+    metrics = {name_in_objective(name): name for name in (*METRICS, *scores.estimates_in(first))}
     return study.assign_attrs(tuned_for=" ".join(dict.fromkeys(metrics[term] for term in terms)))
 
 

@@ -11,7 +11,7 @@ from jaxra.plots.studies import MODEL_NAMES
 from jaxra.plots.styles import style_of, typeset
 from jaxra.results import tables
 from jaxra.results.estimates import Estimate
-from jaxra.results.result import METRICS, failures_of_sides, metric_of
+from jaxra.results.result import METRICS, described, failures_of_sides, metric_of
 from jaxra.studies.comparison.ranking import WHAT_TIES, Ranking, Row
 
 _OBJECTIVE = "objective"
@@ -40,13 +40,15 @@ class _Line(NamedTuple):
         """The metric whose unit it has, unless it is text or a mix of metrics."""
         first, *others = self.ranking.case.goal.weights.items()
         if self.name in (_OBJECTIVE, "difference"):
-            return first[0] if first[1] == 1 and not others else None
-        return self.name if self.name in METRICS else None
+            return first[0] if abs(first[1]) == 1 and not others else None
+        return None if self.name == "params" else self.name
 
     @property
     def unit(self) -> str:
         """Lines with one unit get the same digits."""
-        return self.ranking.case.objective if self.metric is None else METRICS[self.metric].unit
+        if self.metric is None:
+            return self.ranking.case.objective
+        return METRICS[self.metric].unit if self.metric in METRICS else f"in {described(self.metric).label}"
 
     def values(self) -> list[Estimate]:
         ranking = self.ranking
@@ -54,20 +56,21 @@ class _Line(NamedTuple):
             return [ranking.gap(row, ranking.best_rival(row)) for row in self.rows]
         if self.name == _OBJECTIVE:
             return list(map(ranking.objective, self.rows))
-        return [metric_of(row.result, self.name) for row in self.rows if self.name in METRICS]
+        return [metric_of(row.result, self.name) for row in self.rows if self.metric]
 
     @property
     def decides(self) -> bool:
         """Whether it is the objective, on which the verdict rests."""
-        return self.name == _OBJECTIVE or self.ranking.case.goal.weights == {self.name: 1}
+        return self.name == _OBJECTIVE or self.ranking.case.goal.weights in ({self.name: 1}, {self.name: -1})
 
     def best(self) -> list[str]:
         """The best protocol, and then those that tie with it; none where there is nothing to win."""
         if self.decides:
             return [] if self.ranking.misses_caps(self.ranking.order[0]) else self.ranking.winners
-        if self.name not in METRICS:
+        goal = self.ranking.case.goal
+        if self.name not in (*METRICS, *goal.metrics):  # only a goal tells which way a score is better
             return []
-        sign = -1 if METRICS[self.name].better_when_high else 1
+        sign = -1 if described(self.name).better_when_high or goal.wants_more_of(self.name) else 1
         rows = [row for row in self.rows if not math.isnan(metric_of(row.result, self.name).value)]
         rows.sort(key=lambda row: sign * metric_of(row.result, self.name).value)
         gaps = (tables.gap_between(row.result, rows[0].result, self.name) for row in rows)
@@ -83,8 +86,8 @@ def sheet_of(rankings: Sequence[Ranking], columns: tables.Columns | None, *, set
     sides = failures_of_sides(row.result for row in rankings[0].rows)
     chosen = dict.fromkeys([_OBJECTIVE, *sides], "")
     if columns is not None:
-        chosen = tables.chosen(columns, [*METRICS, *_HEADINGS])
-    headings = {name: own or _HEADINGS.get(name) or METRICS[name].column for name, own in chosen.items()}
+        chosen = tables.chosen(columns, [*METRICS, *rankings[0].rows[0].result.score_metrics, *_HEADINGS])
+    headings = {name: own or _HEADINGS.get(name) or described(name).column for name, own in chosen.items()}
     groups = [
         [_Line(ranking, name, heading) for ranking in of_objective]
         for of_objective in (list(own) for _, own in itertools.groupby(rankings, lambda x: x.case.objective))
@@ -175,7 +178,9 @@ def _first_note(lines: Sequence[_Line], decimals: dict[str, int]) -> str:
         for unit, error in largest.items()
         if error
     ]
-    units = {METRICS[x.metric].label: x.unit for x in lines if x.metric and x.unit not in x.heading}
+    units = {
+        METRICS[x.metric].label: x.unit for x in lines if x.metric in METRICS and x.unit not in x.heading
+    }
     sentences = [
         "Each protocol is tuned for each case, and the best is in bold.",
         *(f"{heading} is in {unit}." for heading, unit in units.items()),

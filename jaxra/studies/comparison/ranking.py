@@ -17,10 +17,10 @@ from jaxra.parameters import Spec, check_kind, listed_names
 from jaxra.results import summary
 from jaxra.results.estimates import Estimate
 from jaxra.results.metrics import shown_energy
-from jaxra.results.result import METRICS, Result, metric_named, metric_of
+from jaxra.results.result import METRICS, Result, described, metric_named, metric_of
 from jaxra.rules.protocol import Protocol
 from jaxra.studies.tuning import problem
-from jaxra.studies.tuning.objectives import Assessment, Goal, Objective, goal_of
+from jaxra.studies.tuning.objectives import Assessment, Goal, Objective, goal_of, in_words
 from jaxra.studies.tuning.review import ModelGap
 from jaxra.studies.tuning.search.judging import Rank
 
@@ -65,7 +65,10 @@ def cases_of(
     listed: Sequence[Objective | None]
     listed = [objectives] if isinstance(objectives, str | Mapping | None) else objectives or (None,)
     posed = (goal_of(each, max_failure, caps, scenario=scenario, num_loads=1) for each in listed)
-    goals = {name_of(goal): goal for goal in posed}
+    goals: dict[str, Goal] = {}
+    for goal in posed:
+        if goals.setdefault(name := in_words(goal.weights, name_in_objective), goal).weights != goal.weights:
+            raise InputError(f"objective lists {name} both to minimise and to maximise")
     at_loads = {each.num_ues: each for each in problem.at_loads(scenario, loads)}
     return [
         Case(name, goal, model, at_load.replace(**MODELS[model]))
@@ -84,13 +87,8 @@ def _models(models: str | Sequence[str] | None) -> list[str]:
     return list(MODELS)[1:] if "all" in listed else listed
 
 
-def name_of(goal: Goal) -> str:
-    terms = ((weight, name_in_objective(metric)) for metric, weight in goal.weights.items())
-    return " + ".join(name if weight == 1 else f"{weight:g} × {name}" for weight, name in terms)
-
-
 def name_in_objective(metric: str) -> str:
-    return (METRICS[metric].short_name or metric).replace("_", " ")
+    return (described(metric).short_name or metric).replace("_", " ")
 
 
 class Row(NamedTuple):
@@ -154,7 +152,7 @@ class Ranking:
 
     def gap(self, row: Row, rival: Row) -> Estimate:
         """The paired difference in the objective."""
-        return self.case.goal.gap([row.result], [rival.result])
+        return self.case.goal.sign * self.case.goal.gap([row.result], [rival.result])
 
     def best_rival(self, row: Row) -> Row:
         return next(each for each in self.order if each.protocol != row.protocol)
@@ -165,8 +163,8 @@ class Ranking:
             return not self.misses_caps(row)
         if np.isnan(theirs := self.objective(rival).value):
             return not np.isnan(self.objective(row).value)
-        gap = self.gap(row, rival)
-        return bool(gap.high + rival.doubt < 0 and -gap.value > TIE * theirs)
+        gap = self.case.goal.gap([row.result], [rival.result])
+        return bool(gap.high + rival.doubt < 0 and -gap.value > TIE * abs(theirs))
 
     def least_failure(self) -> float | None:
         """The bound 1 − τp / (K0 Pa) on failure, where a pilot admits one UE at most; else None."""
@@ -189,7 +187,9 @@ class Ranking:
             return " ".join([f"{_listed(self.winners)} tie, with {objective}.", *self._doubts(best)])
         lead = "the only one within the caps"
         if not self.misses_caps(second):
-            lead = f"{-self.gap(best, second)} less than {second.protocol}"
+            gap = self.gap(best, second)
+            lead = f"{-gap} less" if self.case.goal.sign > 0 else f"{gap} more"
+            lead += f" than {second.protocol}"
         prices = list(self._prices(best))
         paid = (
             f"It pays in {_listed(prices)}."
@@ -203,11 +203,14 @@ class Ranking:
     def caveat(self) -> str:
         """What a lone winner owes to gaps in the model, in whole sentences; empty if nothing."""
         best, second, *_ = self.order
+        sign = self.case.goal.sign
         sentences = []
         for gap in best.model_gaps if len(self.winners) == 1 and not self.misses_caps(best) else ():
             alike = (each for each in second.model_gaps if each.leans_on == gap.leans_on)
-            rival = next((Rank(not each.meets_caps, each.objective) for each in alike), self._rank(second))
-            keeps_lead = gap.meets_caps and (rival.excess > 0 or gap.objective < rival.objective)
+            rival = next(
+                (Rank(not each.meets_caps, sign * each.objective) for each in alike), self._rank(second)
+            )
+            keeps_lead = gap.meets_caps and (rival.excess > 0 or sign * gap.objective < rival.objective)
             owed = "part of its lead" if keeps_lead else "its lead"
             outcome = (
                 f"has {self.case.objective} {gap.objective:.3g}" if gap.meets_caps else "misses the caps"
@@ -220,7 +223,7 @@ class Ranking:
         for rival in self.order[1:]:
             if not self.beats(best, rival) and self.beats(best, rival._replace(doubt=0.0)):
                 yield (
-                    f"{best.protocol} leads {rival.protocol} by {-self.gap(best, rival).value:.2g}, "
+                    f"{best.protocol} leads {rival.protocol} by {abs(self.gap(best, rival).value):.2g}, "
                     f"but a second search could move that rival by {rival.doubt:.2g}; "
                     "a larger budget may tell them apart."
                 )

@@ -222,8 +222,8 @@ class _Inquiry:
             self.bar.set_postfix_str(f"tuning {self.label} at {load} UEs")
             options = TuningOptions(
                 params=names,
-                objective="failure" if binding.is_floor else binding.metric,
-                caps={x.metric: x.bound for x in question.limits if x != binding and not x.is_floor},
+                objective=binding.metric,
+                caps={x.metric: x.bound for x in question.limits if x != binding},
                 seed=question.settings.seed,
             )
             at_load = loads.scenario.replace(num_ues=load)

@@ -13,10 +13,11 @@ from jaxra.parameters import check_kind, check_names, specs
 from jaxra.plots.charts import Chart, Curve, Panel, exact
 from jaxra.plots.styles import axis_label
 from jaxra.results.estimates import Estimate, ratio, stack
-from jaxra.results.result import METRICS
+from jaxra.results.result import METRICS, described
 from jaxra.run import many
 from jaxra.run.job import RunOptions
 from jaxra.run.point import Point
+from jaxra.studies.tuning.objectives import in_words
 from jaxra.studies.tuning.space import space_of
 from jaxra.studies.tuning.surrogate import make_surrogate
 from jaxra.studies.tuning.tuned import Tuned
@@ -62,10 +63,7 @@ def path_chart(tuned: Tuned) -> Chart:
         y, label = (columns[:, 0], name) if columns.shape[1] == 1 else (moved, f"{name}, distance moved")
         params.append(Curve(steps, exact(y), style, name=label))
     where = "the surrogate" if tuned.method == "gradient" else "the simulator"
-    goal = " + ".join(
-        METRICS[name].with_unit if weight == 1 else f"{weight:g} × {METRICS[name].with_unit}"
-        for name, weight in tuned.objective.items()
-    )
+    goal = in_words(tuned.objective, lambda name: described(name).with_unit)
     panels = [
         Panel("Step", f"Objective on {where}", [objective], goal),
         Panel("Step", "Parameter value", params),

@@ -40,7 +40,8 @@ def _along_a_line(evaluator: Evaluator, values: np.ndarray, safer: np.ndarray, s
     def is_close(distance: float) -> bool:
         found = evaluator.measure_fully(at(distance), seed, sized_for=values)
         errors = [
-            (caps - found.values[name]) / np.maximum(found.stderrs[name], 1e-4 * caps + 1e-12)
+            -goal.beyond_cap(name, found.values[name])
+            / np.maximum(found.stderrs[name], 1e-4 * abs(caps) + 1e-12)
             for name, caps in goal.caps.items()
         ]
         slacks[distance] = float(np.nan_to_num(errors, nan=-1e9).min()) - _MARGIN

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxra.backend import compiling
-from jaxra.engine import inspection
+from jaxra.engine import inspection, scoring
 from jaxra.engine.checks import prepare
 from jaxra.engine.preparation import digest_of
 from jaxra.errors import InputError
@@ -114,6 +114,7 @@ def _tuned_in(folder: Path, start: Protocol, scenario: Scenario) -> Tuned:
         start_params=given.values(names),
         doubt=stored.get("doubt", 0.0),
         idle=tuple(stored.get("idle", ())),
+        floors=tuple(stored.get("floors", ())),
         brought=tuple(stored.get("brought", ())),
         model_gaps=gaps_in(stored),
         **{
@@ -149,6 +150,7 @@ def lasting_identity(evaluator: Evaluator) -> tuple[object, ...]:
         evaluator.space.low,
         evaluator.space.high,
         list(evaluator.space.starts),
+        *portable_scores(evaluator.protocol, evaluator.scenarios[0]),
     )
 
 
@@ -160,7 +162,7 @@ def journal_of(evaluator: Evaluator, folder: Path) -> Path:
     space = evaluator.space
     sizes = evaluator.num_trials, compiling.x64_enabled(), space.low, space.high
     identity = subjects, _portable_rules(evaluator), sizes, list(space.starts), evaluator.goal.metrics
-    return journal.path_of(folder, identity)
+    return journal.path_of(folder, (*identity, *portable_scores(evaluator.protocol, evaluator.scenarios[0])))
 
 
 def clear_the_way(own: Path) -> list[str]:
@@ -184,9 +186,23 @@ def clear_the_way(own: Path) -> list[str]:
 def portable_rules(protocol: Protocol, scenario: Scenario) -> _Rules:
     """What a protocol computes: digests of its operations and of a user's tables, and its outputs' sums."""
     protocol, cell = prepare(protocol, scenario)
-    checksums = [float(f"{each:.{_CHECKSUM_DIGITS}g}") for each in inspection.probe(protocol, cell)]
+    checksums = _rounded(inspection.probe(protocol, cell))
     of_tables = [digest_of(cell.tables)] if naming.is_users(protocol) and cell.tables is not None else []
     return cell.rules.digest if cell.rules else None, checksums, *of_tables
+
+
+def portable_scores(protocol: Protocol, scenario: Scenario) -> list[_Rules]:
+    """The same for each of the scenario's scores."""
+    if not scenario._scores.functions:
+        return []
+    with compiling.host_settings():
+        protocol, cell = prepare(protocol, scenario)
+        checksums = scoring.probe(protocol, cell)
+    return [(each.name, each.digest, _rounded(checksums[each.name])) for each in sorted(cell.score_findings)]
+
+
+def _rounded(checksums: list[float]) -> list[float]:
+    return [float(f"{each:.{_CHECKSUM_DIGITS}g}") for each in checksums]
 
 
 def _portable_rules(evaluator: Evaluator) -> _Rules:

@@ -184,7 +184,8 @@ def _window_obstacle(evaluator: Evaluator) -> str | None:
 def _surrogate_obstacle(evaluator: Evaluator, *, strict: bool) -> str | None:
     found = [f"the scenario's {name}" for name in sorted(evaluator.space.of_scenario)]
     found += [f"the whole number {name}" for name in evaluator.space.wholes]
-    found += [f"the metric {name}" for name in evaluator.goal.metrics if name not in surrogate.METRICS]
+    goal = evaluator.goal
+    found += [f"the metric {x}" for x in goal.metrics if x not in surrogate.METRICS or goal.wants_more_of(x)]
     if "worst_ring_failure" in evaluator.goal.metrics and surrogate.blurs_a_ring(evaluator.scenarios[0]):
         found.append("a ring with as few UEs as this population's smallest")
     others = (
@@ -268,5 +269,5 @@ class _Watched:
     def _count(self, blocks: int, objective: float) -> None:
         if self.evaluator.cancel.is_set():
             raise concurrent.futures.CancelledError
-        self.bar.set_postfix_str(f"objective {objective:.3g}", refresh=False)
+        self.bar.set_postfix_str(f"objective {self.evaluator.goal.sign * objective:.3g}", refresh=False)
         self.bar.update(min(blocks, self.bar.total - self.bar.n))  # the total is a forecast

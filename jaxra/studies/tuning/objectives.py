@@ -1,8 +1,9 @@
-"""What a tuning minimises, the caps that it keeps to, and a setting's assessment on the hard simulator."""
+"""A tuning's objective, the caps that it keeps to, and a setting's assessment on the hard simulator."""
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,15 @@ from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number
 from jaxra.results.estimates import Estimate, normal
 from jaxra.results.metrics import shown_failure
-from jaxra.results.result import FAILURES, METRICS, OF_SIDES, Result, metric_named, metric_of
+from jaxra.results.result import (
+    FAILURES,
+    METRICS,
+    OF_SIDES,
+    Result,
+    metric_named,
+    metric_of,
+    metrics_of_scores,
+)
 from jaxra.results.storing import estimate_in
 from jaxra.results.tables import gap_between
 from jaxra.rules.protocol import Protocol
@@ -25,19 +34,42 @@ USUAL_METRICS = ("failure_probability", "mean_attempts", "worst_ring_failure", "
 
 @dataclasses.dataclass(frozen=True)
 class Goal:
-    """The objective that a tuning minimises, and the caps that it keeps to."""
+    """The objective of a tuning, and the caps that it keeps to.
+
+    A search always minimises the weighted sum. People see that with the `sign` which makes a rate positive.
+    """
 
     weights: dict[str, float]
-    """The weight of each metric in the objective. The weighted sum is averaged over the loads."""
+    """The weight of each metric, below 0 if more is better. The weighted sum is averaged over the loads."""
     caps: dict[str, np.ndarray]
-    """The most that each metric may be, [loads]."""
+    """The most that each metric may be, [loads]; for the `floors`, the least."""
+    floors: tuple[str, ...] = ()
 
     @property
     def metrics(self) -> list[str]:
         return list(self.weights | self.caps)
 
+    @property
+    def sign(self) -> int:
+        return sign_of(self.weights)
+
+    def wants_more_of(self, metric: str) -> bool:
+        return metric in self.floors if metric in self.caps else self.weights.get(metric, 0) < 0
+
+    def beyond_cap(self, metric: str, values: np.ndarray) -> np.ndarray:
+        """How far values lie above the metric's cap, or below its floor, [loads]."""
+        return (values - self.caps[metric]) * (-1 if metric in self.floors else 1)
+
+    def caps_as_given(self) -> dict[str, list[float]]:
+        """The `caps` for which `goal_of` gives these."""
+        return {"-" * (name in self.floors) + name: caps.tolist() for name, caps in self.caps.items()}
+
+    def identity(self) -> list[object]:
+        """What tells it from any other goal, for a stored tuning's digest."""
+        return [self.weights, self.caps, *self.floors]
+
     def objective(self, values: Mapping[str, np.ndarray]) -> float:
-        """The objective, from each metric's values [loads]. An undefined value makes it infinite."""
+        """The weighted sum, from each metric's values [loads]. An undefined value makes it infinite."""
         total = sum(weight * np.mean(values[name]) for name, weight in self.weights.items() if weight)
         return math.inf if math.isnan(total) else float(total)
 
@@ -47,7 +79,9 @@ class Goal:
 
     def excess(self, values: Mapping[str, np.ndarray]) -> float:
         """The largest relative excess over a cap; below 0 if all are met."""
-        shares = [(values[name] - caps) / np.maximum(caps, 1e-9) for name, caps in self.caps.items()]
+        shares = [
+            self.beyond_cap(x, values[x]) / np.maximum(np.abs(caps), 1e-9) for x, caps in self.caps.items()
+        ]
         return float(np.max(np.where(np.isnan(shares), math.inf, shares), initial=-math.inf))
 
     def rank(self, values: Mapping[str, np.ndarray]) -> Rank:
@@ -60,7 +94,7 @@ class Goal:
         )
 
     def gap(self, results: Sequence[Result], others: Sequence[Result]) -> Estimate:
-        """The paired difference in the objective. Under a mix its error is the sum of the metrics' errors."""
+        """The paired difference in the weighted sum. Its error is the sum of the metrics' errors."""
         terms = [
             weight
             * _mean([gap_between(ours, theirs, name) for ours, theirs in zip(results, others, strict=True)])
@@ -84,20 +118,56 @@ def goal_of(
         raise InputError(f'caps must map metrics to their limits, as in {{"energy": 10}}, got {caps!r}')
     failure = metric_named("max_failure", "failure", scenario)
     given = [
-        (metric_named("caps", name, scenario), f"the cap on {name}", value)
-        for name, value in (caps or {}).items()
+        (_term("caps", name, scenario), f"the cap on {name}", value) for name, value in (caps or {}).items()
     ]
     if max_failure is not None:
-        given.append((failure, "max_failure", max_failure))
+        given.append((_Term(failure, is_maximised=False), "max_failure", max_failure))
     checked: dict[str, np.ndarray] = {}
-    for metric, label, value in given:
+    for (metric, _), label, value in given:
+        lowest = 0 if metric in METRICS else -math.inf
         highest = 1 if metric in FAILURES else math.inf
-        limits = [check_number(label, each, 0, highest) for each in np.atleast_1d(value).tolist()]
+        limits = [check_number(label, each, lowest, highest) for each in np.atleast_1d(value).tolist()]
         if len(limits) not in (1, num_loads) or metric in checked:
             raise InputError(f"{label} must be given once, as one number or one for each of the loads")
         checked[metric] = np.broadcast_to(limits, num_loads)
+    floors = tuple(term.metric for term, _, _ in given if term.is_maximised)
     default = "energy" if failure in checked else "failure"
-    return Goal(weights_of(default if objective is None else objective, scenario), checked)
+    return Goal(weights_of(default if objective is None else objective, scenario), checked, floors)
+
+
+class _Term(NamedTuple):
+    """A metric that an objective or a cap names, and whether more of it is better."""
+
+    metric: str
+    is_maximised: bool
+
+
+def _term(argument: str, name: str, scenario: Scenario, *, has_minus: bool = False) -> _Term:
+    """A built-in metric knows its direction. A score is maximised if its name or its weight has a minus."""
+    if isinstance(name, str) and name.startswith("-"):
+        return _term(argument, name[1:], scenario, has_minus=True)
+    if name in metrics_of_scores(scenario._scores.functions):
+        return _Term(name, is_maximised=has_minus)
+    metric = metric_named(argument, name, scenario, also=metrics_of_scores(scenario._scores.functions))
+    if has_minus and not METRICS[metric].better_when_high:
+        raise InputError(
+            f"{argument}: {name} is better when low, so it takes no minus sign or negative weight"
+        )
+    return _Term(metric, is_maximised=METRICS[metric].better_when_high)
+
+
+def sign_of(weights: Mapping[str, float]) -> int:
+    """−1 if all of an objective's metrics are maximised, so that it is shown as a number to raise; else 1."""
+    return -1 if max(weights.values()) <= 0 else 1
+
+
+def in_words(weights: Mapping[str, float], label_of: Callable[[str], str]) -> str:
+    """An objective as people see it, such as "failure − 0.1 × rate"."""
+    terms = []
+    for metric, weight in weights.items():
+        factor = "" if abs(weight) == 1 else f"{abs(weight):g} × "
+        terms.append(f"{'−' if sign_of(weights) * weight < 0 else '+'} {factor}{label_of(metric)}")
+    return " ".join(terms).removeprefix("+ ")
 
 
 def check_measured(metrics: Iterable[str], scenario: Scenario, protocol: Protocol) -> None:
@@ -119,14 +189,11 @@ def weights_of(objective: Objective, scenario: Scenario) -> dict[str, float]:
         pairs = [(name.strip(), weight or 1) for name, _, weight in parts]
     weights: dict[str, float] = {}
     for name, weight in pairs:
-        metric = metric_named("objective", name, scenario)
-        if METRICS[metric].better_when_high:
-            raise InputError(f"objective is minimised, but {name} is better when high")
-        weights[metric] = weights.get(metric, 0) + check_number(
-            f"the objective's weight of {name}", weight, 0
-        )
+        number = check_number(f"the objective's weight of {name}", weight)
+        metric, is_maximised = _term("objective", name, scenario, has_minus=number < 0)
+        weights[metric] = weights.get(metric, 0) + (-abs(number) if is_maximised else number)
     if not any(weights.values()):
-        raise InputError("objective needs a weight above 0")
+        raise InputError("objective needs a weight other than 0")
     return weights
 
 
@@ -135,7 +202,7 @@ class Assessment:
     """A setting's metrics on the hard simulator, as means over the loads."""
 
     objective: Estimate
-    """The objective. Its error is the weighted sum of the metrics' errors, which always holds."""
+    """The objective, with `sign_of` its weights. Its error is the weighted sum of the metrics' errors."""
     failure_probability: Estimate
     mean_attempts: Estimate
     worst_ring_failure: Estimate
@@ -153,9 +220,9 @@ class Assessment:
             for name in (*USUAL_METRICS, *weights)
         }
         value = sum(weight * means[name].value for name, weight in weights.items() if weight)
-        stderr = sum(weight * means[name].stderr for name, weight in weights.items() if weight)
+        stderr = sum(abs(weight) * means[name].stderr for name, weight in weights.items() if weight)
         return cls(
-            normal(value, stderr),
+            normal(sign_of(weights) * value, stderr),
             **{name: means[name] for name in USUAL_METRICS},
             results=tuple(results),
             stored=None,

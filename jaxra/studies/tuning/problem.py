@@ -80,7 +80,8 @@ class Evaluator:
     def measure(self, settings: Sequence[np.ndarray], *, effort: float, seed: int) -> list[Reading]:
         """The goal's metrics from short runs that share their arrivals and UEs, [metrics, loads, bins].
 
-        They are NaN for a setting that cannot run, such as one that the other parameters rule out.
+        A metric of which more is better has its sign turned. All are NaN for a setting that cannot run, such
+        as one that the other parameters rule out.
         """
 
         def compute(missing: Sequence[int]) -> Iterator[np.ndarray]:
@@ -89,11 +90,12 @@ class Evaluator:
 
         answers = self.journal.recall_each([[values, seed, effort] for values in settings], compute)
         shape = (2, len(self.goal.metrics), len(self.scenarios), -1)
-        return [Reading(*answer.reshape(shape)) for answer in answers]
+        tables = (answer.reshape(shape) for answer in answers)
+        return [Reading(self._signs * values, stderrs) for values, stderrs in tables]
 
     def rank(self, values: np.ndarray) -> Rank:
         """The rank of a reading's values."""
-        worst_bins = np.fmax.reduce(values, axis=-1)
+        worst_bins = np.fmax.reduce(self._signs * values, axis=-1)
         return self.goal.rank(dict(zip(self.goal.metrics, worst_bins, strict=True)))
 
     def blocks_at(self, effort: float) -> int:
@@ -150,6 +152,11 @@ class Evaluator:
         return dataclasses.replace(
             self, protocol=protocol, scenarios=scenarios, space=self.space.of_reals(values)
         )
+
+    @property
+    def _signs(self) -> np.ndarray:
+        """What makes each of the goal's metrics better when low, [metrics, 1, 1]."""
+        return np.reshape([-1 if self.goal.wants_more_of(x) else 1 for x in self.goal.metrics], (-1, 1, 1))
 
     @functools.cached_property
     def _short_runs(self) -> list[ShortRuns]:

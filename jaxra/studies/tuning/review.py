@@ -11,7 +11,7 @@ from jaxra.errors import Concern, Note
 from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Setting
 from jaxra.results.metrics import Section
-from jaxra.results.result import FAILURES, METRICS, metric_of
+from jaxra.results.result import FAILURES, METRICS, PER_BLOCK, described, metric_of
 from jaxra.rules.protocol import overrides
 from jaxra.run import relevance, settled
 from jaxra.run.job import RunOptions
@@ -35,7 +35,7 @@ _BRIEF_TRIALS = 128
 
 
 def is_improvement(goal: Goal, before: Assessment, after: Assessment) -> bool:
-    """Whether `after` comes nearer to the caps, or has an objective that is significantly lower."""
+    """Whether `after` comes nearer to the caps, or has an objective that is significantly better."""
     earlier, later = (goal.rank_of(assessment.results) for assessment in (before, after))
     if earlier.excess or later.excess or not math.isfinite(earlier.objective):
         return later < earlier
@@ -63,11 +63,12 @@ def warnings(
         notes.append(Note(f"the result measures no better than the start{ends}", Concern.NO_GAIN))
     for name, caps in goal.caps.items():
         label = "max_failure" if name == after.undelivered_metric else f"the cap on {name}"
-        for result, cap in zip(after.results, caps, strict=True):
-            if not (found := metric_of(result, name)).value <= cap:
-                notes.append(
-                    f"the result gives {found} at K0 = {result.scenario.num_ues}, above {label}={cap:g}"
-                )
+        missed = f"below the floor on {name}" if name in goal.floors else f"above {label}"
+        found = [metric_of(result, name) for result in after.results]
+        beyond = goal.beyond_cap(name, np.array([each.value for each in found]))
+        for load in np.flatnonzero(~(beyond <= 0)):
+            num_ues = after.results[load].scenario.num_ues
+            notes.append(f"the result gives {found[load]} at K0 = {num_ues}, {missed}={caps[load]:g}")
     on_bound = np.minimum(values - space.box.low, space.box.high - values) < 5e-3 * space.scale
     on_bound &= space.is_real | (values > 1)  # no count lies below 1
     on_bound &= ~np.isin(space.owners, idle)
@@ -90,10 +91,14 @@ def warnings(
 
 def _unwatched_failure(goal: Goal, before: Assessment, after: Assessment) -> list[str]:
     """A warning if failure rose unwatched. Giving up is the cheapest way to save energy or delay."""
-    watched = not FAILURES.isdisjoint(goal.metrics)
+    drops = after.results[0].scenario.persistent
+    watched = not FAILURES.isdisjoint(goal.metrics) or any(
+        name.endswith(PER_BLOCK) or not (name in METRICS or drops)  # a score's mean leaves out only the drops
+        for name in filter(goal.wants_more_of, goal.metrics)
+    )
     if watched or not after.undelivered.low > before.undelivered.high:
         return []
-    objective = METRICS[next(iter(goal.weights))].label.lower()
+    objective = described(next(iter(goal.weights))).label.lower()
     return [
         f"{objective} leaves out the UEs that fail, and those rose from "
         f"{before.undelivered} to {after.undelivered}; set max_failure"
@@ -112,7 +117,7 @@ def _parking(goal: Goal, before: Assessment, after: Assessment) -> list[str]:
             ]
     scenario = after.results[0].scenario
     minds_waiting = scenario.deadline_ms is not None or any(
-        METRICS[name].section in (Section.DELAY, Section.AGE) for name in goal.metrics
+        described(name).section in (Section.DELAY, Section.AGE) for name in goal.metrics
     )
     earlier, later = (assessment.mean("mean_delay_ms") for assessment in (before, after))
     usual_ms = max(earlier.value, _USUAL_DELAY_BLOCKS * scenario.block_ms)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxra.backend.tracing import TraceCache
 from jaxra.model.scenario import Scenario
 from jaxra.results.estimates import Estimate
-from jaxra.results.result import FAILURES, METRICS, Result, metric_of
+from jaxra.results.result import FAILURES, Result, described, metric_of
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.run.demand import Demand
 from jaxra.run.job import RunOptions, job_of
@@ -117,7 +117,7 @@ def read(result: Result, metric: str) -> np.ndarray:
     UEs that pile up in a queue count as failed, or a rule could hide its failures there.
     """
     found: Estimate = metric_of(result, metric)
-    if worst_of := METRICS[metric].worst_of:
+    if worst_of := described(metric).worst_of:
         bins, of_a_bin = worst_of
         found = getattr(getattr(result, bins), of_a_bin, found)
     values = np.atleast_1d(found.value)

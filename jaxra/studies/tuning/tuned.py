@@ -13,7 +13,7 @@ from jaxra.io.writing import FilePath, JsonObject
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.results import provenance, storing, summary
 from jaxra.results.metrics import shown_energy
-from jaxra.results.result import METRICS, failures_of_sides
+from jaxra.results.result import described, failures_of_sides
 from jaxra.rules.protocol import Protocol
 from jaxra.studies.tuning.objectives import USUAL_METRICS, Assessment
 from jaxra.studies.tuning.review import ModelGap
@@ -42,7 +42,7 @@ class Tuned(Tabular):
     scenario: Scenario
     """The scenario, with the tuned parameters if any are its own."""
     objective: dict[str, float]
-    """Each metric in the objective, with its weight."""
+    """Each metric in the objective, with its weight, which is negative if the metric is maximised."""
     max_failure: float | None
     """The cap on failure, if there was one."""
     seed: int
@@ -65,6 +65,8 @@ class Tuned(Tabular):
     """The scenario's parameters that the start brought from an earlier tuning. `save` keeps them."""
     model_gaps: tuple[ModelGap, ...] = ()
     """What the result `leans_on`, with its `objective` under the other assumption, `otherwise`."""
+    floors: tuple[str, ...] = ()
+    """Those of the `caps` that are the least that their metric may be."""
 
     @property
     def learning_curve(self) -> np.ndarray:
@@ -78,10 +80,11 @@ class Tuned(Tabular):
             for name, value in self.params.items()
         ]
         with_data = [shown_energy(run) for run in self.after.results]
+        of_scores = [name for run in self.after.results for name in run.score_metrics]
         sides = failures_of_sides(self.after.results)
         usual = [self.after.undelivered_metric, *sides, *USUAL_METRICS[:4], *with_data]
-        for metric in dict.fromkeys([*usual, *self.objective, *self.caps]):
-            rows.append([METRICS[metric].label, self.before.mean(metric), self.after.mean(metric)])
+        for metric in dict.fromkeys([*usual, *self.objective, *self.caps, *of_scores]):
+            rows.append([described(metric).label, self.before.mean(metric), self.after.mean(metric)])
         return TextTable(
             [self.protocol.name, "Before", "After"],
             rows,
@@ -104,6 +107,7 @@ class Tuned(Tabular):
         fields["learning_curve"] = self.learning_curve
         fields["model_gaps"] = [gap._asdict() for gap in self.model_gaps]
         used = [self.after.undelivered_metric, *self.objective, *self.caps]
+        used += [name for run in self.after.results for name in run.score_metrics]
         assessments = {"before": self.before.summary(used), "after": self.after.summary(used)}
         start = Setting(self.start, self.scenario).replace(**self.start_params)
         return provenance.to_json(provenance.origin(*start) | fields | assessments)

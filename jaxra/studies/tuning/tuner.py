@@ -15,7 +15,9 @@ from jaxra.io import writing
 from jaxra.io.writing import FilePath, sole_writer
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_kind, check_number, options_among
+from jaxra.results.scores import scored
 from jaxra.rules.protocol import Protocol
+from jaxra.rules.scores import Score
 from jaxra.run.job import RunOptions
 from jaxra.studies.tuning import folder, journal, problem, review
 from jaxra.studies.tuning.finishing import meet_caps, without_idle_moves
@@ -49,6 +51,7 @@ def tune(
     out: FilePath | None = None,
     progress: bool = False,
     budget: int | None = None,
+    scores: Mapping[str, Score] | None = None,
 ) -> Tuned:
     """Search the whole range of some parameters, whose values in `protocol` and `scenario` are the start.
 
@@ -57,9 +60,12 @@ def tune(
             protocol's floats and arrays.
         objective: "failure", "attempts", "worst_ring", "worst_decile", "energy", "delay", another metric of a
             Result, or a mapping of these to weights. The default is failure, or energy if failure is capped.
-            Among devices, here and in the caps, each failure stands for its loss, which counts drops too.
+            A metric that is better when high is maximised, and so is a score with a minus sign, as in
+            "-rate", or a negative weight. Among devices, here and in the caps, each failure stands for its
+            loss, which counts drops too.
         max_failure: a cap on the failure probability, at every load.
-        caps: the most that each of these metrics may be: one number, or one for each load.
+        caps: the most that each of these metrics may be: one number, or one for each load. For a metric that
+            is better when high, or a score with a minus sign, it is the least.
         loads: values of `num_ues` to average the objective over; by default the scenario's.
         bounds: (low, high) for some parameters, in place of their default search ranges.
         method: how a valley is refined: "gradient" on the surrogate, "perturbation" for the hard simulator's
@@ -70,6 +76,7 @@ def tune(
             loads the result once it has finished.
         progress: show a progress bar, with the objective and the time left.
         budget: about how many blocks of one cell the search may simulate, in place of `num_steps`.
+        scores: your own metrics, as for `simulate`, which the objective and the caps may name.
 
     Warns:
         JaxraWarning: if the result is no better than the start, misses a cap, sits on a bound, or owes its
@@ -81,7 +88,7 @@ def tune(
         >>> tuned.improved, tuned.protocol.bias < -50
         (True, True)
     """
-    tuned = tune_quietly(protocol, scenario, options_among(locals(), TuningOptions))
+    tuned = tune_quietly(protocol, scored(scenario, scores), options_among(locals(), TuningOptions))
     warn(*tuned.warnings)
     return tuned
 
@@ -119,7 +126,7 @@ def tune_quietly(
         if place is None:
             return _tuned(evaluator, scenario, options, choice, notes=notes, brought=brought)
         how = [options.method, options.num_steps, options.seed, *filter(None, [options.budget])]
-        call = journal.digest([folder.lasting_identity(evaluator), goal.weights, goal.caps, how])
+        call = journal.digest([folder.lasting_identity(evaluator), *goal.identity(), how])
         if (tuned := folder.finished(place, call, evaluator.protocol, scenario)) is not None:
             return tuned
         own_journal = folder.journal_of(evaluator, place)
@@ -184,10 +191,13 @@ def _tuned(
         objective=goal.weights,
         max_failure=None if failure_caps is None else float(failure_caps.max()),
         seed=options.seed,
-        path=found.path.ending_at(values, after.objective.value),
+        path=found.path._replace(objective=goal.sign * found.path.objective).ending_at(
+            values, after.objective.value
+        ),
         method=choice.method,
         reason=choice.reason,
         caps={name: limits.tolist() for name, limits in goal.caps.items()},
+        floors=goal.floors,
         start_params=space.starts,
         doubt=found.doubt,
         idle=tuple(idle),

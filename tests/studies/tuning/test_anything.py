@@ -159,7 +159,7 @@ def test_the_least_delay_that_barring_allows_under_a_cap(tmp_path, capsys):
         (SUCRe(), {"params": ["num_pilots"]}, "sweep it"),
         (SUCRe(), {"params": ["barring_time_ms"]}, "a value to start from"),
         (SUCRe(), {"params": ["correlation"]}, "no effect unless channel=correlated"),
-        (SUCRe(), {"objective": "jain_index"}, "better when high"),
+        (SUCRe(), {"caps": {"-energy": 1}}, "energy is better when low"),
         (SUCRe(), {"objective": "clearing_blocks"}, "burst"),
         (SUCRe(), {"objective": "failure:-1"}, "failure"),
         (SUCRe(), {"max_failure": 2}, "max_failure"),

@@ -105,7 +105,7 @@ class Judge:
     def _standing(self, setting: np.ndarray, reading: Reading) -> Standing:
         errors = np.nan_to_num(reading.stderrs)
         rank = self.problem.rank(reading.values)
-        stderr = self.problem.rank(reading.values + errors).objective - rank.objective
+        stderr = abs(self.problem.rank(reading.values + errors).objective - rank.objective)
         if self.box.num_floats:
             rank = rank._replace(excess=self.problem.rank(reading.values - _CAP_ERRORS * errors).excess)
         return Standing(setting, rank, stderr)
