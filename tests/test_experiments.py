@@ -1,14 +1,16 @@
 """Each script that users copy runs, at a tiny size, on the public API alone."""
 
 import ast
+import json
 import runpy
 
 import matplotlib.pyplot as plt
 import pytest
 from absl import flags
-from support import ROOT, assert_typesets
+from support import ROOT, assert_agrees, assert_typesets
 
 import jaxra
+from jaxra.results.storing import estimate_in
 
 SCRIPTS = sorted((ROOT / "experiments").glob("*.py"))
 TINY = {
@@ -39,7 +41,9 @@ def own_flags():
     plt.close("all")
 
 
-@pytest.mark.parametrize("script", [x for x in SCRIPTS if x.stem != "submission"], ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script", [x for x in SCRIPTS if x.stem not in ("submission", "xl_mimo")], ids=lambda path: path.stem
+)
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxra.JaxraWarning")  # two steps tune nothing, and say so
 def test_a_script_runs_and_writes_its_result(script, own_flags, tmp_path, monkeypatch):
@@ -63,6 +67,22 @@ def test_a_submission_compiles_with_no_overfull_box(own_flags, tmp_path):
     main(own_flags(["submission.py", f"--out={tmp_path}", *tiny.split()]))
     assert len(list(tmp_path.glob("figure*.pdf"))) == 4
     assert_typesets(tmp_path / "paper.tex")
+
+
+@pytest.mark.parametrize(
+    ("most", "failure", "attempts", "rate"),
+    [(1, (0.857, 0.002), (9.21, 0.02), (35.6, 0.3)), (2, (0.0064, 0.0007), (1.85, 0.02), (172, 1))],
+)
+@pytest.mark.slow
+def test_the_large_array_agrees_with_a_program_that_follows_each_antenna(
+    most, failure, attempts, rate, own_flags, capsys
+):
+    main = runpy.run_path(str(ROOT / "experiments" / "xl_mimo.py"))["main"]
+    main(own_flags(["xl_mimo.py", f"--most={most}", "--format=json"]))
+    found = json.loads(capsys.readouterr().out)
+    assert_agrees(estimate_in(found, "failure_probability"), *failure)
+    assert_agrees(estimate_in(found, "mean_attempts"), *attempts)
+    assert_agrees(estimate_in(found["scores_per_block"], "rate"), *rate)
 
 
 @each_script
