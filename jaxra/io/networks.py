@@ -15,16 +15,22 @@ _TIMES = r"(date|utc|gps|unix)?(time|timestamp|datetime)(s|ms|utc)?|date"
 _POSITIONS = ("x", "y", "lon", "lat")
 _NO_ID = MISSING | {str(code) for code in UNAVAILABLE if abs(code) > 2**16}
 """Smaller codes may be true ids."""
+_BESIDE_NUMBERS = re.compile(r"(?!inf)[\w:/-]*", re.ASCII | re.IGNORECASE)
+"""The ids that may stand among whole numbers, such as 1F. A spreadsheet's 1.2E+11 or #REF! is a lost one."""
 
 
 def texts_in(table: Table, name: str, max_rows: int) -> np.ndarray:
     return np.array([text_of(cell) for cell in table.cells(table.column(name), max_rows)[0]], object)
 
 
-def ids_in(table: Table, name: str, max_rows: int) -> np.ndarray:
+def ids_in(table: Table, name: str, found: Numbers) -> np.ndarray:
     """A column of cells' ids as text, which is empty where one is missing. A spreadsheet's 7.0 is 7."""
-    texts = (re.sub(r"^(\d+)[.,]0+$", r"\1", text) for text in texts_in(table, name, max_rows))
-    return np.array(["" if text.lower() in _NO_ID else text for text in texts], object)
+    texts = (re.sub(r"^(\d+)[.,]0+$", r"\1", text) for text in texts_in(table, name, found.places.size))
+    ids = ["" if text.lower() in _NO_ID else text for text in texts]
+    for row, text in enumerate(ids if any(map(str.isdigit, ids)) else ()):
+        if not _BESIDE_NUMBERS.fullmatch(text):
+            raise InputError(f"{found.where(row)}: {name} has {text!r} among ids that are whole numbers")
+    return np.array(ids, object)
 
 
 class Log(NamedTuple):
@@ -81,6 +87,8 @@ class Log(NamedTuple):
         columns = {"row": row, "place": place[row], "cell": np.concatenate(self.ids)}
         readings = pandas.DataFrame(columns | {"gain_db": self.readings_db.ravel()})[kept[row]]
         heard = readings[np.isfinite(readings["gain_db"])]
+        if heard.empty:
+            raise InputError(f"{self.found.origin.rpartition(',')[0]} has no reading of any cell")
         for twice in heard[heard.duplicated(["place", "cell"])].sort_values("row")[:1].itertuples():
             raise InputError(
                 f"{self.found.where(twice.row)}: its place lists the cell {twice.cell} twice; keep one "

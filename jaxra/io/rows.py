@@ -231,7 +231,7 @@ class RowTable(Table):
         first: Row | None = None
         empty_lines = []
         for line, row in rows:
-            if first is None and may_be_empty and row and all(map(_DASHES.fullmatch, map(text_of, row))):
+            if first is None and may_be_empty and _DASHES.fullmatch("".join(map(text_of, row))):
                 raise InputError(
                     f"{found.origin} {line} has only dashes, and may be a row of units or a place with no "
                     "path; delete it, or write -inf in its cells"

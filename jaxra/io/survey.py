@@ -246,7 +246,7 @@ def _network(table: Table, survey: Survey, notes: list[str]) -> Numbers:
     for column, own in zip(gains, readings_db, strict=True):
         own[_impossible(found, column, kind, own, survey, notes)] = np.nan
 
-    ids = [networks.ids_in(table, each, MAX_ROWS) for each in cells]
+    ids = [networks.ids_in(table, each, found) for each in cells]
     log = networks.Log(found, readings_db, ids or [np.full(found.places.size, name) for name in named], read)
     if (lacking := log.incomplete()).any():
         problem = (
