@@ -180,7 +180,8 @@ class SpatialProtocol(Protocol):
 
     def _further_rules(self, contest: Contest) -> dict[str, tuple[object, ...]]:
         coverage = (contest.pilot[:, None] + jnp.arange(4)[None] * contest.repeaters[:, None]) % 3 == 0
-        return {"separate": (contest._replace(ap_gains=coverage * contest.received_power[:, None]), coverage)}
+        ap_gains = jnp.where(coverage, contest.received_power[:, None], 0)
+        return {"separate": (contest._replace(ap_gains=ap_gains), coverage)}
 
 
 class CellFreeProtocol(SpatialProtocol):
