@@ -168,7 +168,7 @@ def _detection(seed: int) -> Finding:
     trials = 150 if _on_cpu() else 2000
     found, compile_seconds = _twice(lambda: detect(num_antennas=40, num_trials=trials, seed=seed))
     claim = _claim("detection: a pilot is missed", found.miss_probability, REFERENCES["detection"])
-    return Finding([claim], compile_seconds, found.run_seconds / found.num_trials)
+    return Finding([claim], compile_seconds, found.run_seconds / found.num_trials, unit="trial")
 
 
 def _cell_free(seed: int) -> Finding:
