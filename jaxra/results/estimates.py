@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -164,6 +164,13 @@ def ratio(numerator: np.ndarray, denominator: np.ndarray) -> Estimate:
     return _student(value, np.sqrt(np.einsum("g...,g...", parts, parts)), len(numerator))
 
 
+def ratios(quotients: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, Estimate]:
+    """`ratio` for each numerator and denominator, all of one shape. One pass costs NumPy as much as many."""
+    numerators, denominators = np.array(list(quotients.values())).swapaxes(0, 1).swapaxes(1, 2)
+    together = ratio(numerators, denominators)
+    return {name: together[place] for place, name in enumerate(quotients)}
+
+
 def deviations(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     """What each group adds to the error of `ratio`. Their squares sum to its variance."""
     groups = len(numerator)
@@ -195,12 +202,15 @@ def controlled(events: np.ndarray, cases: np.ndarray, control: np.ndarray) -> np
     return events - slope * control
 
 
-def jackknife(function: Callable[[np.ndarray], float], sums: np.ndarray) -> Estimate:
-    """A smooth function of the totals of `sums` [groups, ...], with the leave-one-group-out error."""
-    total = sums.sum(axis=0)
+def jackknife(function: Callable[[np.ndarray], np.ndarray], sums: np.ndarray) -> Estimate:
+    """A smooth function of the totals of `sums` [groups, ...], with the leave-one-group-out error.
+
+    The function takes any number of totals along a first axis.
+    """
+    total = sums.sum(axis=0, keepdims=True)
     with np.errstate(invalid="ignore", divide="ignore"):
-        stderr = np.std([function(total - group) for group in sums]) * math.sqrt(len(sums) - 1)
-        return _student(function(total), stderr, len(sums))
+        stderr = np.std(function(total - sums)) * math.sqrt(len(sums) - 1)
+        return _student(function(total)[0], stderr, len(sums))
 
 
 def proportion(events: np.ndarray, cases: np.ndarray, clustering: float | np.ndarray = 1.0) -> Estimate:
@@ -217,7 +227,7 @@ def proportion(events: np.ndarray, cases: np.ndarray, clustering: float | np.nda
     rare = np.minimum(share, 1 - share) * total < _FEW_EVENTS
     effective = np.where(rare | ~np.isfinite(effective), np.fmin(effective, total / clustering), effective)
     widened = binomial(share, effective * (Z_95 / _student_95(len(events))) ** 2)
-    return dataclasses.replace(widened, stderr=_binomial_stderr(share, effective))
+    return Estimate(share, _binomial_stderr(share, effective), widened.low, widened.high)
 
 
 def binomial(share: np.ndarray, cases: np.ndarray | int) -> Estimate:

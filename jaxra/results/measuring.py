@@ -20,6 +20,7 @@ from jaxra.results.estimates import (
     proportion,
     quantiles,
     ratio,
+    ratios,
 )
 from jaxra.results.metrics import (
     ByCell,
@@ -280,7 +281,7 @@ def _per_ue(
         "failure_probability": proportion(failed, _finished(bins), clustering),
         "win_probability": proportion(*quotients["win_probability"]),
     }
-    return {name: ratio(*pair) for name, pair in quotients.items() if name not in shares} | shares
+    return ratios({name: pair for name, pair in quotients.items() if name not in shares}) | shares
 
 
 def _quotients(bins: np.ndarray, scenario: Scenario) -> _Quotients:
@@ -392,18 +393,20 @@ def _worst(bins: ByDistance | ByGain | None, metric: str) -> Estimate:
     return by_bin[np.nanargmax(by_bin.value)]
 
 
-def _jain_index(counts: np.ndarray) -> float:
-    """From the UEs in each bin by fate, [bins, fates]."""
-    counts = counts[counts.any(axis=1)]
-    success = 1 - counts[:, 0] / counts.sum(axis=1)
-    if success.size and not success.any():
-        return 1.0  # all are treated alike
-    return success.sum() ** 2 / (success.size * np.square(success).sum())
+def _jain_index(counts: np.ndarray) -> np.ndarray:
+    """From the UEs in each bin by fate, [..., bins, fates]. Empty bins are left out."""
+    finished = counts.sum(axis=-1)
+    success = np.where(finished > 0, 1 - counts[..., 0] / finished, 0)
+    num_bins = np.count_nonzero(finished, axis=-1)
+    index = success.sum(axis=-1) ** 2 / (num_bins * np.square(success).sum(axis=-1))
+    all_fail = (num_bins > 0) & ~success.any(axis=-1)
+    return np.where(all_fail, 1.0, index)  # they are then treated alike
 
 
 def _by_contenders(pilots: np.ndarray) -> ByContenders:
     """Only the numbers of contenders that occurred are listed."""
     contenders = 1 + np.flatnonzero(pilots[:, 1:].sum(axis=(0, 2)))
     pilots = pilots[:, contenders]
-    nobody, one, several = (proportion(pilots[..., repeats], pilots.sum(axis=2)) for repeats in range(3))
+    by_repeats = proportion(pilots, pilots.sum(axis=2, keepdims=True))
+    nobody, one, several = (by_repeats[:, repeats] for repeats in range(3))
     return ByContenders(contenders, pilots.sum(axis=(0, 2)).astype(int), one, nobody, several)
