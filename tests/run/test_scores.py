@@ -37,7 +37,7 @@ CASES = {
     "copies in a finite pool": (jaxra.IRSA(), Scenario(num_ues=2000, finite_pool=True)),
     "devices": (ACBPC(), DEVICES),
 }
-pytestmark = pytest.mark.filterwarnings("ignore:.*(drifts|warm-up|settle|growing)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(drifts|warm-up|settle|growing|chance explains)")
 
 
 def rate(ue, ending):

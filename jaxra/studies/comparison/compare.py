@@ -56,7 +56,7 @@ def compare(
         protocols: two or more, as a list or a mapping from labels to protocols.
         objective: as for `tune`, or a list of objectives, each of which gets its own ranking.
         max_failure: a cap on the failure probability. The objective then defaults to energy.
-        caps: the most that each of these metrics may be, or as for `tune` the least.
+        caps: limits on metrics, as for `tune`.
         params: further parameters to tune. Each protocol takes those that it or the scenario has.
         pin: parameters to leave as they are given.
         loads: values of `num_ues`, each of which gets its own ranking.
@@ -217,7 +217,8 @@ def _records(
 def _notes(entry: Entry, record: JsonObject, start: str) -> Iterator[str]:
     """An entry's warnings, less those on idle settings and a lack of gain, which the table shows."""
     shown_in_table = (Concern.IDLE, Concern.NO_GAIN)
-    yield from (note for note in migrations.notes_in(record) if note.concern not in shown_in_table)
+    left_out = (*shown_in_table, Concern.UNSETTLED)  # the table's own runs say whether they have settled
+    yield from (note for note in migrations.notes_in(record) if note.concern not in left_out)
     runs = record["runs"][start]
     yield from (note for run in runs for note in run["warnings"])
     for correction in migrations.corrections(entry.protocol, entry.scenario, runs[0]):

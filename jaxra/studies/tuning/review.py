@@ -22,6 +22,8 @@ from jaxra.studies.tuning.problem import Evaluator
 
 _PARKED_SHARE = 0.05
 """The share of all arrivals still waiting that warns. A settled cell ends with under 2% of them."""
+_NOTABLE_RISE = 1e-4
+"""The rise in failure that warns. A GPU's many trials can prove a far smaller one, which moves no mean."""
 _USUAL_DELAY_BLOCKS = 5
 _NOTABLE_DELAY_RATIO = 10
 _NOTABLE_COLLAPSE = 0.05
@@ -56,7 +58,9 @@ def warnings(
     space = evaluator.space
     (before, after) = assessments
     notes = relevance.messages(run.relevance for each in runs for run in each)
-    notes += [note for each in runs for run in each for note in run.unsettled]
+    runs_before, runs_after = runs
+    notes += [Note(f"before tuning, {x}", Concern.UNSETTLED) for run in runs_before for x in run.unsettled]
+    notes += [note for run in runs_after for note in run.unsettled]
     if not is_improvement(goal, before, after):
         meets_caps = not goal.rank_of(after.results).excess
         ends = f": objective {after.objective} against {before.objective}" if meets_caps else ""
@@ -96,7 +100,7 @@ def _unwatched_failure(goal: Goal, before: Assessment, after: Assessment) -> lis
         name.endswith(PER_BLOCK) or not (name in METRICS or drops)  # a score's mean leaves out only the drops
         for name in filter(goal.wants_more_of, goal.metrics)
     )
-    if watched or not after.undelivered.low > before.undelivered.high:
+    if watched or not after.undelivered.low > before.undelivered.high + _NOTABLE_RISE:
         return []
     objective = described(next(iter(goal.weights))).label.lower()
     return [

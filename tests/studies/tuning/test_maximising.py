@@ -56,6 +56,7 @@ def test_an_unknown_score_lists_the_known():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:before tuning")  # at the start, hardly a packet gets through
 def test_the_best_barring_factor_is_one_over_the_devices():
     tuned = jaxra.tune(Baseline(), SATURATED, params=["barring_factor"], objective="admissions_per_block")
     found = tuned.params["barring_factor"]
