@@ -22,6 +22,8 @@ from jaxra.run.point import Point, Run, Running
 Key = TypeVar("Key")
 _LEAST_AT_ONCE = 3
 """The fewest points in progress, so that one can run while the others compile or add up."""
+_COHORTS_AT_ONCE = 2
+"""The most cohorts in progress. One runs while the host measures the members of the other."""
 _MOST_OPEN_GROUPS = 16
 """The most cohorts that wait for more members at once, so that memory stays bounded."""
 
@@ -94,26 +96,42 @@ def _run_each(
 
     # The cores are kept busy by this many batches, which also limits the memory.
     room = devices.num_threads()
-    batches: dict[Future[Run | InputError], tuple[Key, int]] = {}
+    alone: dict[Future[Run | InputError], tuple[Key, int]] = {}
+    cohorts: dict[Future[None], list[_Waiting[Key]]] = {}
+
+    def run_alone(key: Key, running: Running) -> None:
+        future = pool.submit(devices.with_my_settings(_finished), running)
+        alone[future] = key, running.trials.job.plan.num_batches
 
     def hand_over(timeout: float) -> None:
-        done, _ = concurrent.futures.wait(batches, timeout, concurrent.futures.FIRST_COMPLETED)
-        for future in done:
-            on_done(batches.pop(future)[0], future.result())
+        pending: list[Future] = [*alone, *cohorts]
+        for future in concurrent.futures.wait(pending, timeout, concurrent.futures.FIRST_COMPLETED).done:
+            if future in alone:
+                on_done(alone.pop(future)[0], future.result())
+                continue
+            future.result()
+            for key, running, _ in cohorts.pop(future):
+                if running.has_trials_to_run:
+                    run_alone(key, running)
+                else:  # measuring is all Python, so more threads would only wait for the interpreter's lock
+                    on_done(key, _finished(running))
+
+    def is_full() -> bool:
+        has_many_alone = len(alone) >= _LEAST_AT_ONCE and sum(count for _, count in alone.values()) >= room
+        return has_many_alone or len(cohorts) >= _COHORTS_AT_ONCE
 
     with concurrent.futures.ThreadPoolExecutor(max(room, _LEAST_AT_ONCE), "jaxra") as pool:
         try:
             for group in _grouped(checked()):
-                begun = None
                 if len(group) >= cohort.LEAST_MEMBERS:
-                    begun = pool.submit(devices.with_my_settings(_begin_together), group, stop)
-                for key, running, _ in group:
-                    future = pool.submit(devices.with_my_settings(_finished), running, begun)
-                    batches[future] = key, running.trials.job.plan.num_batches
+                    cohorts[pool.submit(devices.with_my_settings(_begin_together), group, stop)] = group
+                else:
+                    for key, running, _ in group:
+                        run_alone(key, running)
                 hand_over(0)
-                while len(batches) >= _LEAST_AT_ONCE and sum(count for _, count in batches.values()) >= room:
+                while is_full():
                     hand_over(devices.POLL_SECONDS)
-            while batches:
+            while alone or cohorts:
                 hand_over(devices.POLL_SECONDS)
         finally:
             stop.set()
@@ -174,9 +192,7 @@ def _begin_together(group: Sequence[_Waiting[Key]], stop: threading.Event) -> No
                 trials[member].adopt(batch)
 
 
-def _finished(running: Running, begun: Future[None] | None = None) -> Run | InputError:
-    if begun is not None:
-        begun.result()
+def _finished(running: Running) -> Run | InputError:
     try:
         return running.finish()
     except InputError as error:

@@ -92,6 +92,11 @@ class Running:
         self._compile_seconds += share * compile_seconds
         self._run_seconds += share * (time.perf_counter() - started - compile_seconds)
 
+    @property
+    def has_trials_to_run(self) -> bool:
+        """Whether its first trials have yet to run, or a target may call for more."""
+        return not self.trials.sums.num_trials or self.point.settings.has_target
+
     def finish(self) -> Run:
         """Run the trials, and measure and check them."""
         with self.timed(), jax.enable_x64(self.point.x64):

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxra
-from parts.meters import fresh_process, peak_mb
+from parts.meters import fresh_process, peak_mb, timed
 
 NUM_POINTS = 64
+_MANY_POINTS = 1000
 _BLOCKS = 128
 _TWO_ATTEMPTS = jaxra.Scenario(max_attempts=2)
 
@@ -74,6 +75,8 @@ def sweeps(repeats: int) -> None:
         turns = [(_cpu_seconds(case.sweep), _cpu_seconds(case.one_long_run)) for _ in range(repeats + 1)]
         swept, whole = np.transpose(turns[1:])  # the first turn compiles
         print(f"{label:28}{np.median(swept):8.2f}{np.median(swept / whole):30.2f}", flush=True)
+    _, seconds = timed(lambda: CASES["SUCRe"].sweep(_MANY_POINTS))
+    print(f"a sweep of {_MANY_POINTS} points takes {seconds:.1f} s by the clock")
     for num_points in (NUM_POINTS, 10 * NUM_POINTS):
         with fresh_process() as pool:
             megabytes = pool.submit(_peak, num_points).result()
