@@ -18,6 +18,10 @@ class Budget:
     """The fewest slots for senders. Fewer would save next to nothing."""
     short_run_senders: int
     """The slots for senders of all short runs, which would lose more by compiling than by idle slots."""
+    search_senders: int
+    """The same for the runs of a search, which must be small enough for many to share a batch."""
+    launch_bound_senders: int
+    """The slots up to which a block costs only its launches, so that narrower forms of it gain nothing."""
     cells: int
     pilots: int
     rows: int
@@ -48,6 +52,8 @@ def of_this_machine() -> Budget:
             senders=9600,
             least_senders=300,
             short_run_senders=2400,
+            search_senders=2400,
+            launch_bound_senders=0,
             cells=64,
             pilots=2048,
             rows=3 * 2**18,
@@ -70,6 +76,8 @@ def of_this_machine() -> Budget:
         senders=4800 * 256,
         least_senders=4800,
         short_run_senders=4800 * 16,
+        search_senders=4800 * 2,
+        launch_bound_senders=4800 * 4,
         cells=8192,
         pilots=2**18,
         rows=2**23,

@@ -26,6 +26,8 @@ from jaxra.run.sizing import Shape
 Tree = TypeVar("Tree")
 LEAST_MEMBERS = 4
 """The fewest runs that form a cohort. Fewer would not repay the compiling of its own program."""
+_NEARLY_FREE_SHARE = 1 / 3
+"""The share of a full batch up to which a block takes less than twice the time of its launches alone."""
 
 
 def most_members(job: Job, shape: Shape | None = None) -> int:
@@ -129,8 +131,7 @@ def run_together(members: Sequence[Member]) -> dict[Member, Member]:
 
 def _run(members: Sequence[Member]) -> None:
     first = members[0]
-    # Copies fill the cohort up to a power of 2, so that cohorts of near sizes share their programs.
-    filled = [*members, *[first] * (2 ** math.ceil(math.log2(len(members))) - len(members))]
+    filled = [*members, *[first] * (_places_for(members) - len(members))]
     constants = jax.device_put(stack([member.constants for member in filled]))
     carried = compiling.call(
         _start_each,
@@ -153,6 +154,14 @@ def _run(members: Sequence[Member]) -> None:
                     member.receive(due[member], _of_member(for_host, place))
     for place, member in enumerate(members):
         member.leave(carried, place)
+
+
+def _places_for(members: Sequence[Member]) -> int:
+    """The places in a cohort. Copies fill the spare ones, so that cohorts of near sizes share a program."""
+    job, shape = members[0].job, members[0].shape
+    nearly_free = max(_NEARLY_FREE_SHARE * job.plan.budget.senders / shape.senders, 1)
+    least = min(2 ** math.floor(math.log2(nearly_free)), most_members(job, shape))
+    return max(2 ** math.ceil(math.log2(len(members))), least)
 
 
 def _next_scans(members: Sequence[Member], stage: Sequence[Iterator[Stretch]]) -> dict[Member, Stretch]:

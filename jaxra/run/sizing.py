@@ -215,12 +215,22 @@ def plan(
         length = _scan_length(demand, footprint, budget, least=budget.small_batch_scan)
 
     kind = "steady" if demand.load_blocks is None else "varying"
-    shape = _shape(demand, footprint, budget, trials=per_batch, length=length, short=short)
+    of_short_runs = budget.short_run_senders if num_runs == 1 else budget.search_senders
+    shape = _shape(
+        demand,
+        footprint,
+        budget,
+        trials=per_batch,
+        length=length,
+        short=short,
+        least_shared_senders=of_short_runs if short else budget.least_senders,
+    )
     share = (
         math.ceil(demand.likely_share / _SHARE_STEP) * _SHARE_STEP if shape.senders > budget.senders else 1
     )
     num_widths = 1
-    if num_runs * own_slots > _SLOTS_WORTH_WIDTHS[kind]:
+    can_narrow = shape.senders > budget.launch_bound_senders
+    if can_narrow and num_runs * own_slots > _SLOTS_WORTH_WIDTHS[kind]:
         num_widths = 5 if demand.has_long_tail else 3
     found = Plan(
         num_trials=num_trials,
@@ -279,7 +289,14 @@ def _default_trials(demand: Demand, footprint: Footprint, budget: Budget, *, fit
 
 
 def _shape(
-    demand: Demand, footprint: Footprint, budget: Budget, *, trials: int, length: int, short: bool
+    demand: Demand,
+    footprint: Footprint,
+    budget: Budget,
+    *,
+    trials: int,
+    length: int,
+    short: bool,
+    least_shared_senders: int,
 ) -> Shape:
     cells: float = trials * footprint.cells
     antennas_take_memory = footprint.antennas and budget.bytes_per_antenna
@@ -292,9 +309,8 @@ def _shape(
     ):
         senders = round_up(cells * demand.senders, first=budget.least_senders, ratio=_FINE)
     else:  # idle slots are cheap, so all loads get the sizes of the heaviest in their class, and one program
-        least = budget.short_run_senders if short else budget.least_senders
         ratio = 2 if cells * demand.senders <= budget.senders + 1 else _FINE
-        senders = round_up(cells * demand.senders, first=least, ratio=ratio)
+        senders = round_up(cells * demand.senders, first=least_shared_senders, ratio=ratio)
         cells = cells if demand.load_blocks else senders / demand.senders
         least_trials = max((1 + short) * _PILOTS_WORTH_SHARING // (footprint.pilots * footprint.cells), 1)
         most_trials = max(min(budget.cells, budget.pilots // footprint.pilots) // footprint.cells, trials)

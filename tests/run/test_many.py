@@ -11,10 +11,12 @@ from support import repeats_exactly
 import jaxra
 from jaxra import Scenario
 from jaxra.backend import devices, forms
+from jaxra.backend.tracing import TraceCache
 from jaxra.run import cohort, many
 from jaxra.run.batch import Batch
 from jaxra.run.job import CommonUEs, RunOptions
 from jaxra.run.point import Point, Running
+from jaxra.studies.tuning.short_runs import ShortRuns
 
 SHORT = RunOptions(seed=3, num_trials=4, num_blocks=100, warmup_blocks=150)
 LIGHT = Scenario(num_ues=4000)
@@ -25,6 +27,7 @@ def cohorts(monkeypatch):
     """The accelerator's forms, and the members of each cohort that runs."""
     together = mock.Mock(wraps=cohort.run_together)
     monkeypatch.setattr(cohort, "run_together", together)
+    monkeypatch.setattr(cohort, "_NEARLY_FREE_SHARE", 0)  # on a CPU, no place is free
     with forms.use(forms.ACCELERATOR):
         yield lambda: [call.args[0] for call in together.call_args_list]
 
@@ -96,6 +99,19 @@ def test_a_cohort_takes_other_traffic_and_networks(scenario, settings, cohorts):
     assert [member.is_void for member in cohorts()[-1]] == [False] * 4
 
 
+def test_on_an_accelerator_all_cohorts_of_a_search_have_one_large_program():
+    with forms.use(forms.ACCELERATOR):
+        point = ShortRuns(jaxra.SUCRe(), Scenario(), TraceCache()).point(
+            jaxra.SUCRe(), Scenario(), effort=1, seed=0
+        )
+        trials = Running(point).trials
+        member = cohort.Member(trials.job, trials.schedule)
+    most = cohort.most_members(trials.job)
+    assert most >= 16
+    assert {cohort._places_for([member] * count) for count in range(4, most + 1)} == {most}
+    assert len(trials.job.plan.widths(member.shape)) == 1
+
+
 class Patient(jaxra.Baseline):
     wait: float = 2.0
 
@@ -121,11 +137,15 @@ def test_members_that_overflow_or_are_unsound_spoil_no_other(cohorts):
         assert (run.result.counts, run.result.delay_p999_ms) == (alone.counts, alone.delay_p999_ms)
 
 
-def test_only_a_few_batches_are_alive_however_many_points_run(monkeypatch):
-    batches, alive, run = weakref.WeakSet(), [], Batch.run
-    monkeypatch.setattr(Batch, "run", lambda batch, schedule: (batches.add(batch), run(batch, schedule)))
+@pytest.mark.parametrize("form", [forms.CPU, forms.ACCELERATOR])
+@pytest.mark.slow_but_first
+def test_only_a_few_batches_are_alive_however_many_points_run(form, monkeypatch):
+    batches, alive, add_to = weakref.WeakSet(), [], Batch.add_to
+    monkeypatch.setattr(Batch, "add_to", lambda batch, sums: (batches.add(batch), add_to(batch, sums)))
     monkeypatch.setattr(devices, "num_cores", lambda: 2)
+    monkeypatch.setattr(cohort, "most_members", lambda *_: 4 if form == forms.ACCELERATOR else 1)
     points = {seed: Point(jaxra.ACBPC(), LIGHT, dataclasses.replace(SHORT, seed=seed)) for seed in range(40)}
-    many.run_each(points, lambda *_: alive.append(len(batches)))
+    with forms.use(form):
+        many.run_each(points, lambda *_: alive.append(len(batches)))
     assert len(alive) == 40
-    assert 0 < max(alive) <= 8
+    assert 0 < max(alive) <= 12
