@@ -25,7 +25,7 @@ def test_a_process_with_edited_code_leaves_nothing_to_a_clean_one(tmp_path):
     clean = backoff.read_text("utf-8")
     (tmp_path / "clean.py").write_text(clean, "utf-8")
     script = f"""
-import jaxra, shutil
+import jaxra.model.access.backoff, shutil
 jaxra.use_compilation_cache("cache")
 shutil.copy("clean.py", "jaxra/model/access/backoff.py")
 print(jaxra.simulate(jaxra.SUCRe(), **{SIZES}).mean_delay_blocks.value)

@@ -184,7 +184,8 @@ def test_a_finished_tuning_loads_and_another_does_not_overwrite_it(tmp_path, mon
 @pytest.mark.parametrize(
     "summary", sorted(DATA.glob("*-release/**/tuned.json")), ids=lambda path: path.parent.name
 )
-def test_a_released_tuning_loads(summary):
+def test_a_released_tuning_loads(summary, monkeypatch):
+    monkeypatch.syspath_prepend(DATA.parent / "release")  # the modules of its users' protocols
     stored = json.loads(summary.read_text())
     tuned = jaxra.load_tuning(summary.parent)
     assert tuned.to_dict()["after"] == stored["after"] and "Before" in str(tuned)

@@ -63,7 +63,7 @@ def test_the_best_barring_factor_is_one_over_the_devices():
     assert found == pytest.approx(0.1, abs=0.015)
     assert_agrees(tuned.after.objective, throughput(found))
     assert tuned.improved
-    assert tuned.learning_curve[-1] == tuned.after.objective.value
+    assert tuned.learning_curve[-1] == pytest.approx(throughput(found), abs=0.02)  # from a short run
 
 
 @pytest.mark.slow
