@@ -186,7 +186,7 @@ def _add_breakdowns(builder: _Builder, points: list[JsonObject]) -> None:
 def _add_delays(builder: _Builder, points: list[JsonObject]) -> None:
     """The delay's percentiles among the admitted UEs, and the share of all UEs admitted within each delay."""
     delays = [point.get("delay_distribution") or {} for point in points]
-    steps = [each.get("delay_ms") for each in delays]
+    steps = [each["delay_ms"] or [0] if each else None for each in delays]
     builder.add("delay_step_ms", steps, label="Delay", unit="ms", inner=("delay_step",))
     builder.add_estimate(
         "admitted_by_delay_step",
@@ -203,12 +203,11 @@ def _add_delays(builder: _Builder, points: list[JsonObject]) -> None:
 
 
 def _admitted_within(point: JsonObject) -> JsonObject:
-    """The delay's distribution function, times the share that is delivered."""
+    """The delay's distribution function, times the share that is delivered. With none, that has one step."""
     lost = "failure_probability" if point.get("loss_probability") is None else "loss_probability"
-    admitted = storing.estimate_in(point["delay_distribution"], "cdf") * (
-        1 - storing.estimate_in(point, lost)
-    )
-    return to_json({"admitted": admitted})
+    delays = point["delay_distribution"]
+    cdf = storing.estimate_in(delays, "cdf") if delays["delay_ms"] else np.ones(1)
+    return to_json({"admitted": cdf * (1 - storing.estimate_in(point, lost))})
 
 
 def _add_series(builder: _Builder, points: list[JsonObject]) -> None:

@@ -233,3 +233,12 @@ def test_points_with_one_program_share_their_dry_run(monkeypatch):
     monkeypatch.setattr(inspection, "_read", read)
     jaxra.sweep(jaxra.SUCRe(), bias=[-1, -40], max_attempts=[2, 10], num_ues=[14_000, 15_000], **SHORT)
     assert read.call_count == 1
+
+
+@pytest.mark.filterwarnings("ignore::jaxra.JaxraWarning")
+@pytest.mark.parametrize("levels_db", [[0, 100], [99, 100]], ids=["at one point", "at all points"])
+def test_where_nobody_is_admitted_the_delays_curve_stays_at_zero(levels_db, tmp_path):
+    study = jaxra.sweep(jaxra.SUCRe(), min_sinr_db=levels_db, out=tmp_path, **SHORT)
+    assert study.admitted_by_delay_step.sel(min_sinr_db=100).max() == 0
+    highest = [line.get_ydata().max() for line in jaxra.plot(tmp_path, "delay_cdf").axes[0].lines]
+    assert highest == pytest.approx(1 - study.failure_probability.values.ravel())
