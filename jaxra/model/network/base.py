@@ -82,7 +82,7 @@ class Network(abc.ABC):
 
     def bs_ids(self) -> np.ndarray:
         """What the user calls each of the BSs, simulated or not."""
-        return self.bs_numbers()
+        return self.bs_numbers().astype(np.int32)
 
     @property
     def reads_link_budget(self) -> bool:

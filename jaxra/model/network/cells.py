@@ -128,7 +128,8 @@ class MeasuredCells(_AmongCells, MeasuredCell):
     def bs_ids(self) -> np.ndarray:
         assert self.population.bs_gain_db is not None
         ids = self.population.bs_ids
-        return np.arange(self.population.bs_gain_db.shape[1]) if ids is None else np.array(ids)
+        num_bss = self.population.bs_gain_db.shape[1]
+        return np.arange(num_bss, dtype=np.int32) if ids is None else np.array(ids)
 
     @property
     def has_idle_bs(self) -> bool:
