@@ -52,11 +52,10 @@ def sites(repeats: int) -> None:
     }
     runs = [functools.partial(_ours, jaxra.SUCRe(), each, "failure_probability") for each in cases.values()]
     found = in_turns(repeats, *runs)
-    for label, turns in zip(cases, found, strict=True):
-        failure, us = np.median(turns, axis=0)
-        ratios = (np.median(turns[:, 1] / each[:, 1]) for each in found[:2])
-        against = "{:.2f} of seven cells, {:.2f} of 19".format(*ratios)
-        print(f"sucre, {label}: failure {failure:.4f}, {us:.2f} µs per block, {against}")
+    for label, (failures, us) in zip(cases, found, strict=True):
+        of_seven, of_nineteen = np.median(us / found[:2, 1], axis=1)
+        against = f"{of_seven:.2f} of seven cells, {of_nineteen:.2f} of 19"
+        print(f"sucre, {label}: failure {failures.mean():.4f}, {np.median(us):.2f} µs per block, {against}")
     for preset in ("uma", "umi"):
         with fresh_process() as pool:
             print(f"a default run of {preset}: peak {pool.submit(_peak_of, preset).result():.0f} MB")
