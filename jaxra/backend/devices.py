@@ -3,16 +3,18 @@
 import collections
 import concurrent.futures
 import contextlib
+import contextvars
 import importlib.util
 import itertools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from jaxra.backend import compiling, forms
 from jaxra.errors import warn
@@ -26,6 +28,8 @@ NVIDIA_DRIVERS = (Path("/dev/nvidia[0-9]*"), Path("/usr/lib/wsl/lib/libcuda.so*"
 """What shows an NVIDIA GPU on Linux, and under WSL, which has no such device file."""
 POLL_SECONDS = 0.2
 """The longest that Ctrl+C goes unnoticed."""
+_is_own_thread = contextvars.ContextVar("is_own_thread", default=False)
+"""Whether jaxra started this thread, which then has none of the user's settings and gets no Ctrl+C."""
 
 
 class EventWithin(threading.Event):
@@ -37,6 +41,35 @@ class EventWithin(threading.Event):
 
     def is_set(self) -> bool:
         return super().is_set() or (self._outer is not None and self._outer.is_set())
+
+
+class Uploads:
+    """Sends pytrees to the default device, and leaves out each leaf that the one before had in its place.
+
+    The points of a sweep differ in a few numbers, and sending all the others is a tenth of a short run.
+    """
+
+    def __init__(self) -> None:
+        self._last: dict[object, list[tuple[object, object]]] = {}
+
+    def __call__(self, tree: Value) -> Value:
+        device = jax.default_device.value
+        leaves, structure = jax.tree.flatten(tree)
+        before = itertools.chain(self._last.get(device, []), itertools.repeat((None, None)))
+        sent = [
+            copy if _are_alike(leaf, earlier) else jax.device_put(leaf)
+            for leaf, (earlier, copy) in zip(leaves, before, strict=False)
+        ]
+        self._last[device] = list(zip(leaves, sent, strict=True))
+        return jax.tree.unflatten(structure, sent)
+
+
+def _are_alike(leaf: object, other: object) -> bool:
+    """Whether two leaves have one type and the same bits. One on a device is only like itself."""
+    if leaf is other or type(leaf) is not type(other) or isinstance(leaf, jax.Array):
+        return leaf is other
+    first, second = np.asarray(leaf), np.asarray(other)
+    return (first.dtype, first.shape) == (second.dtype, second.shape) and first.tobytes() == second.tobytes()
 
 
 def num_cores() -> int:
@@ -80,7 +113,7 @@ def wait_for(future: concurrent.futures.Future[Value]) -> Value:
 
 
 def spread(
-    function: Callable[[Task], Value], tasks: Iterable[Task], stop: threading.Event
+    function: Callable[[Task], Value], tasks: Sequence[Task], stop: threading.Event
 ) -> Iterator[Value]:
     """Yield function(task) in the order of `tasks`, computed by threads that each keep to one device.
 
@@ -91,6 +124,11 @@ def spread(
         yield from map(function, tasks)
         return
     devices = jax.local_devices()
+    if len(tasks) == len(devices) == 1 and _is_own_thread.get():  # a new thread would gain nothing
+        with jax.default_device(devices[0]):
+            only = function(tasks[0])
+        yield only
+        return
     form = forms.for_this_machine()
     threads = num_threads()
     x64 = compiling.x64_enabled()
@@ -124,6 +162,7 @@ def with_my_settings(function: Callable[..., Value]) -> Callable[..., Value]:
     x64, form = compiling.mode()
 
     def run(*arguments: object) -> Value:
+        _is_own_thread.set(True)
         with jax.enable_x64(x64), forms.use(form):
             return function(*arguments)
 

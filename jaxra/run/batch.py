@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxra.arrays import UserTree
-from jaxra.backend import compiling, draws
+from jaxra.backend import compiling, devices, draws
 from jaxra.engine import state, summary, tally
 from jaxra.engine.scan import CellStates
 from jaxra.engine.table import NEVER_USED, Fate
@@ -306,7 +306,8 @@ class Batch:
     def _constants_on_device(self) -> scans.Constants:
         with _setting_up, jax.default_device(self._device):
             if self._device not in self.job.on_device:
-                self.job.on_device[self._device] = jax.device_put(self._constants())
+                upload = self.job.traces.once(devices.Uploads)
+                self.job.on_device[self._device] = upload(self._constants())
         return self.job.on_device[self._device]
 
     def _opening(self, call: compiling.Caller) -> scans.Opening:

@@ -8,6 +8,8 @@ import threading
 import time
 from unittest import mock
 
+import jax
+import numpy as np
 import pytest
 from support import run_jaxra
 
@@ -97,3 +99,12 @@ def test_old_programs_are_released_before_the_mappings_run_out(monkeypatch):
         monkeypatch.setattr(compiling, "_MOST_MAPPINGS", share)
         assert compiling.call(lambda x: x + 1, 1) == 2
         assert len(released) == 1 - share
+
+
+def test_a_leaf_is_sent_again_unless_its_bits_and_its_type_are_the_same():
+    upload = devices.Uploads()
+    first = upload([1.5, np.arange(3.0), 0.0, 1.0, np.zeros(2, np.int32), np.zeros(2)])
+    leaves = [1.5, np.arange(3.0), -0.0, np.float32(1), np.zeros(2, np.float32), np.zeros((2, 1)), 7]
+    second = upload(leaves)
+    assert [a is b for a, b in zip(first, second, strict=False)] == [True, True, False, False, False, False]
+    assert list(map(repr, second)) == list(map(repr, jax.device_put(leaves)))
