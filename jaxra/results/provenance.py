@@ -21,6 +21,9 @@ __version__ = VERSION
 JSON_FORMAT_VERSION = 1
 FILES = ("population", "arrivals_per_block", "arrival_times_ms", "mean_arrivals_per_block")
 """Parameters that a result holds as their digest, and their path."""
+_PLAIN = (bool, int, str)
+_SEQUENCES = (list, tuple)
+_ARRAYS = (np.ndarray, np.generic, jax.Array)
 
 
 @functools.cache
@@ -46,12 +49,15 @@ def to_json(value: Any) -> Any:
     """Plain Python values, with None for NaN. An Estimate `x` becomes `x`, `x_stderr` and `x_interval`."""
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        if value.dtype.kind == "f":
-            return np.where(np.isfinite(value), value, np.array(None)).tolist()
-        return to_json(value.tolist())
-    if isinstance(value, list | tuple):
+    if value is None or type(value) in _PLAIN:
+        return value
+    if isinstance(value, _SEQUENCES):
         return list(map(to_json, value))
+    if isinstance(value, _ARRAYS):
+        if value.dtype.kind != "f":
+            return to_json(value.tolist())
+        is_finite = np.isfinite(value)
+        return (value if is_finite.all() else np.where(is_finite, value, np.array(None))).tolist()
     if dataclasses.is_dataclass(value):
         value = vars(value)
     if not isinstance(value, dict):
@@ -59,7 +65,8 @@ def to_json(value: Any) -> Any:
     flat: JsonObject = {}
     for name, item in value.items():
         if isinstance(item, Estimate):
-            interval = np.stack([item.low, item.high], axis=-1)
+            ends = [item.low, item.high]
+            interval = np.stack(ends, axis=-1) if isinstance(item.low, np.ndarray) else ends
             flat |= {name: item.value, f"{name}_stderr": item.stderr, f"{name}_interval": interval}
         else:
             flat[name] = item

@@ -27,6 +27,8 @@ from jaxra.run.trials import Trials
 _DRAIN_STAYS = 100
 _DRAIN_BLOCKS = (100_000, 10_000_000)
 """The bounds on how long a load that ends runs on for its last UEs, which is else a hundred stays."""
+_measuring = threading.Lock()
+"""Runs are measured one at a time. Together they would trade the interpreter's lock at each small sum."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +103,8 @@ class Running:
         """Run the trials, and measure and check them."""
         with self.timed(), jax.enable_x64(self.point.x64):
             self._run_trials()
-            result = self._result()
+            with _measuring:
+                result = self._result()
             run = Run(result, [], relevance.Relevance({}, []))
             if not self.point.is_rough:
                 run = self._checked(result)
