@@ -4,6 +4,7 @@ import collections
 import concurrent.futures
 import contextlib
 import contextvars
+import functools
 import importlib.util
 import itertools
 import math
@@ -75,10 +76,17 @@ def _are_alike(leaf: object, other: object) -> bool:
 def num_cores() -> int:
     """The cores that this process may use, within a container's CPU quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([cores, *_quotas(CGROUP)])
+
+
+@functools.cache
+def _quotas(cgroup: Path) -> list[int]:
+    """The cores that a container allows, in either version of Linux's control groups."""
+    cores = []
     for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         with contextlib.suppress(OSError, ValueError):  # no such file, or the word "max"
-            quota, period = map(int, " ".join((CGROUP / name).read_text() for name in names).split())
-            cores = min(cores, math.ceil(quota / period)) if quota > 0 else cores
+            quota, period = map(int, " ".join((cgroup / name).read_text() for name in names).split())
+            cores += [math.ceil(quota / period)] if quota > 0 else []
     return cores
 
 
