@@ -226,18 +226,23 @@ def proportion(events: np.ndarray, cases: np.ndarray, clustering: float | np.nda
         effective = share * (1 - share) / np.square(plain.stderr)
     rare = np.minimum(share, 1 - share) * total < _FEW_EVENTS
     effective = np.where(rare | ~np.isfinite(effective), np.fmin(effective, total / clustering), effective)
-    widened = binomial(share, effective * (Z_95 / _student_95(len(events))) ** 2)
-    return Estimate(share, _binomial_stderr(share, effective), widened.low, widened.high)
+    low, high = _clopper_pearson(share, effective * (Z_95 / _student_95(len(events))) ** 2)
+    return Estimate(share, _binomial_stderr(share, effective), low, high)
 
 
 def binomial(share: np.ndarray, cases: np.ndarray | int) -> Estimate:
     """The share of independent cases. If it is 0 or 1, then 1.96 errors span the interval."""
+    return Estimate(share, _binomial_stderr(share, cases), *_clopper_pearson(share, cases))
+
+
+def _clopper_pearson(share: np.ndarray, cases: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the 95% interval for a share of independent cases."""
     events = share * cases
     others = (1 - share) * cases
     with np.errstate(invalid="ignore", divide="ignore"):
         low = np.where(share == 0, 0, special.betaincinv(events, others + 1, 0.025))
         high = np.where(share == 1, 1, special.betaincinv(events + 1, others, 0.975))
-    return Estimate(share, _binomial_stderr(share, cases), low, high)
+    return low, high
 
 
 def _binomial_stderr(share: np.ndarray, cases: np.ndarray | int) -> np.ndarray:

@@ -56,7 +56,8 @@ def measure(
     network = scenario.network
     clustering = _clustering(_attempt_counts(sums, scenario.max_attempts))
     failures = _failures(sums, scenario, control)
-    paired = _quotients(_overall(sums), scenario) | {
+    overall = _overall(sums)
+    paired = _quotients(overall, scenario) | {
         "failure_probability": failures,
         "admissions_per_block": (sums["admissions"], sums["blocks"]),
     }
@@ -64,13 +65,13 @@ def measure(
     paired |= zip(metrics_of_scores(means), [*means.values(), *per_block.values()], strict=True)
     of_devices: _Fields = {}
     if scenario.persistent:
-        bins = sums["devices_by_place"].sum(axis=(1, 2)), _overall(sums)[..., 0]
+        bins = sums["devices_by_place"].sum(axis=(1, 2)), overall[..., 0]
         paired |= devices.quotients(*bins)
         of_devices = devices.per_device(*bins) | devices.across_devices(sums)
     dropped = int(sums["ever_dropped"].sum()) if scenario.persistent else 0
     arrivals, admitted, failed = sums["ever"].sum(axis=0).astype(int).tolist()
     return {
-        **_per_ue(_overall(sums), failures[0], scenario, clustering),
+        **_per_ue(overall, failures[0], scenario, clustering),
         **_breakdowns(sums, scenario, cell, failed=failures[0], clustering=clustering),
         **_per_pilot(sums, scenario, num_blocks),
         **_per_block(sums, scenario, cell),
