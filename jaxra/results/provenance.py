@@ -45,8 +45,12 @@ def origin(protocol: Protocol, scenario: Scenario) -> JsonObject:
     }
 
 
-def to_json(value: Any) -> Any:
-    """Plain Python values, with None for NaN. An Estimate `x` becomes `x`, `x_stderr` and `x_interval`."""
+def to_json(value: Any, *, keep_arrays: bool = False) -> Any:
+    """Plain Python values, with None for NaN. An Estimate `x` becomes `x`, `x_stderr` and `x_interval`.
+
+    Args:
+        keep_arrays: leave arrays of floats as they are, with NaN where JSON would have None.
+    """
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     if value is None or type(value) in _PLAIN:
@@ -54,10 +58,11 @@ def to_json(value: Any) -> Any:
     if isinstance(value, _SEQUENCES):
         return list(map(to_json, value))
     if isinstance(value, _ARRAYS):
-        if value.dtype.kind != "f":
+        if value.dtype.kind != "f" or not value.ndim:
             return to_json(value.tolist())
-        is_finite = np.isfinite(value)
-        return (value if is_finite.all() else np.where(is_finite, value, np.array(None))).tolist()
+        if keep_arrays:
+            return np.where(np.isfinite(value), value, np.nan)
+        return np.where(np.isfinite(value), value, np.array(None)).tolist()
     if dataclasses.is_dataclass(value):
         value = vars(value)
     if not isinstance(value, dict):
@@ -70,4 +75,4 @@ def to_json(value: Any) -> Any:
             flat |= {name: item.value, f"{name}_stderr": item.stderr, f"{name}_interval": interval}
         else:
             flat[name] = item
-    return {str(name): to_json(item) for name, item in flat.items()}
+    return {str(name): to_json(item, keep_arrays=keep_arrays) for name, item in flat.items()}

@@ -278,8 +278,13 @@ class Result(PerUE, Tabular):
 
     def to_dict(self) -> JsonObject:
         """Everything, as strict JSON values."""
-        measured = {name: value for name, value in vars(self).items() if name not in ("protocol", "scenario")}
-        return provenance.to_json(provenance.origin(self.protocol, self.scenario) | measured)
+        return provenance.to_json(contents_of(self))
+
+
+def contents_of(result: Result) -> JsonObject:
+    """What a result's JSON holds, before `to_json`."""
+    measured = {name: value for name, value in vars(result).items() if name not in ("protocol", "scenario")}
+    return provenance.origin(result.protocol, result.scenario) | measured
 
 
 METRICS = declared_in(Result)

@@ -62,7 +62,7 @@ def assemble(
     _add_delays(builder, points)
     _add_series(builder, points)
     edges = [(point.get("by_distance") or {}).get("edges_m") for point in points]
-    centres = [each and np.convolve(each, [0.5, 0.5], "valid") for each in edges]
+    centres = [None if each is None else np.convolve(each, [0.5, 0.5], "valid") for each in edges]
     builder.add("ring_centre_m", centres, label="Distance", unit="m", inner=("ring",))
     for name, label in _SIZES.items():
         builder.add(name, [point.get(name) for point in points], label=label)
@@ -186,7 +186,7 @@ def _add_breakdowns(builder: _Builder, points: list[JsonObject]) -> None:
 def _add_delays(builder: _Builder, points: list[JsonObject]) -> None:
     """The delay's percentiles among the admitted UEs, and the share of all UEs admitted within each delay."""
     delays = [point.get("delay_distribution") or {} for point in points]
-    steps = [each["delay_ms"] or [0] if each else None for each in delays]
+    steps = [_delay_steps(each) if each else None for each in delays]
     builder.add("delay_step_ms", steps, label="Delay", unit="ms", inner=("delay_step",))
     builder.add_estimate(
         "admitted_by_delay_step",
@@ -202,12 +202,17 @@ def _add_delays(builder: _Builder, points: list[JsonObject]) -> None:
         builder.coordinates["percentile"] = ("percentile", np.arange(1, 100), attributes)
 
 
+def _delay_steps(delays: JsonObject) -> ArrayLike:
+    """The delays that occurred. Where nobody was admitted, one step at 0 stands for them."""
+    return delays["delay_ms"] if len(delays["delay_ms"]) else [0]
+
+
 def _admitted_within(point: JsonObject) -> JsonObject:
-    """The delay's distribution function, times the share that is delivered. With none, that has one step."""
+    """The delay's distribution function, times the share that is delivered."""
     lost = "failure_probability" if point.get("loss_probability") is None else "loss_probability"
     delays = point["delay_distribution"]
-    cdf = storing.estimate_in(delays, "cdf") if delays["delay_ms"] else np.ones(1)
-    return to_json({"admitted": cdf * (1 - storing.estimate_in(point, lost))})
+    cdf = storing.estimate_in(delays, "cdf") if len(delays["delay_ms"]) else np.ones(1)
+    return to_json({"admitted": cdf * (1 - storing.estimate_in(point, lost))}, keep_arrays=True)
 
 
 def _add_series(builder: _Builder, points: list[JsonObject]) -> None:

@@ -22,6 +22,8 @@ from tqdm import tqdm
 from jaxra.backend import compiling, devices
 from jaxra.errors import InputError, warn
 from jaxra.io.writing import JsonObject
+from jaxra.results.provenance import to_json
+from jaxra.results.result import contents_of
 from jaxra.run import many
 from jaxra.run.point import Point, Run
 
@@ -139,9 +141,10 @@ def _own_modules_by_value() -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def record_of(run: Run) -> JsonObject:
+def record_of(run: Run, *, keep_arrays: bool = False) -> JsonObject:
     """A run as it is stored. It is made where the point ran, so the versions and the device are true."""
-    return run.result.to_dict() | {"warnings": run.warnings, "settings": dataclasses.asdict(run.relevance)}
+    notes = {"warnings": run.warnings, "settings": dataclasses.asdict(run.relevance)}
+    return to_json(contents_of(run.result), keep_arrays=keep_arrays) | notes
 
 
 def record_points(
@@ -160,12 +163,13 @@ def record_points(
 
 
 def _recorded(outcome: Run | InputError) -> JsonObject | InputError:
-    return outcome if isinstance(outcome, InputError) else record_of(outcome)
+    # A sweep keeps all its records, and as lists they would keep Python's garbage collector busy.
+    return outcome if isinstance(outcome, InputError) else record_of(outcome, keep_arrays=True)
 
 
 def _record_on_worker(point: Point, cancel: threading.Event | None = None) -> JsonObject | InputError:
     try:
-        return record_of(*many.run_all([point], cancel=cancel))
+        return _recorded(*many.run_all([point], cancel=cancel))
     except InputError as error:
         return error
 

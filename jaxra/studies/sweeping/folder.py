@@ -10,7 +10,7 @@ from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import specs
 from jaxra.results import migrations
-from jaxra.results.provenance import VERSION
+from jaxra.results.provenance import VERSION, to_json
 from jaxra.run.job import RunOptions
 
 FORMAT_VERSION = 1
@@ -103,7 +103,7 @@ def check_version(version: int, path: Path) -> None:
 
 
 def write_point(folder: Path, key: str, record: JsonObject) -> None:
-    writing.write_text(folder / "points" / f"{key}.json", json.dumps(record, allow_nan=False))
+    writing.write_text(folder / "points" / f"{key}.json", json.dumps(to_json(record), allow_nan=False))
 
 
 def read_points(folder: Path, keys: list[str]) -> dict[str, JsonObject]:
