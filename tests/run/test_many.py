@@ -137,9 +137,9 @@ def test_members_that_overflow_or_are_unsound_spoil_no_other(cohorts):
         assert (run.result.counts, run.result.delay_p999_ms) == (alone.counts, alone.delay_p999_ms)
 
 
-@pytest.mark.parametrize("form", [forms.CPU, forms.ACCELERATOR])
+@pytest.mark.parametrize(("form", "most_alive"), [(forms.CPU, 8), (forms.ACCELERATOR, 12)])
 @pytest.mark.slow_but_first
-def test_only_a_few_batches_are_alive_however_many_points_run(form, monkeypatch):
+def test_only_a_few_batches_are_alive_however_many_points_run(form, most_alive, monkeypatch):
     batches, alive, add_to = weakref.WeakSet(), [], Batch.add_to
     monkeypatch.setattr(Batch, "add_to", lambda batch, sums: (batches.add(batch), add_to(batch, sums)))
     monkeypatch.setattr(devices, "num_cores", lambda: 2)
@@ -148,4 +148,4 @@ def test_only_a_few_batches_are_alive_however_many_points_run(form, monkeypatch)
     with forms.use(form):
         many.run_each(points, lambda *_: alive.append(len(batches)))
     assert len(alive) == 40
-    assert 0 < max(alive) <= 12
+    assert 0 < max(alive) <= most_alive
