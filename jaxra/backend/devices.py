@@ -12,7 +12,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -44,6 +44,11 @@ class EventWithin(threading.Event):
         return super().is_set() or (self._outer is not None and self._outer.is_set())
 
 
+class _Upload(NamedTuple):
+    leaf: object
+    on_device: jax.Array
+
+
 class Uploads:
     """Sends pytrees to the default device, and leaves out each leaf that the one before had in its place.
 
@@ -51,26 +56,30 @@ class Uploads:
     """
 
     def __init__(self) -> None:
-        self._last: dict[object, list[tuple[object, object]]] = {}
+        self._last: dict[jax.Device | None, dict[int, _Upload]] = {}
+        """For each device, the last pytree's leaves by their places."""
 
     def __call__(self, tree: Value) -> Value:
         device = jax.default_device.value
         leaves, structure = jax.tree.flatten(tree)
-        before = itertools.chain(self._last.get(device, []), itertools.repeat((None, None)))
-        sent = [
-            copy if _are_alike(leaf, earlier) else jax.device_put(leaf)
-            for leaf, (earlier, copy) in zip(leaves, before, strict=False)
-        ]
-        self._last[device] = list(zip(leaves, sent, strict=True))
-        return jax.tree.unflatten(structure, sent)
+        before = self._last.get(device, {})
+        uploads = {}
+        for place, leaf in enumerate(leaves):
+            is_there = place in before and _are_alike(leaf, before[place].leaf)
+            uploads[place] = _Upload(leaf, before[place].on_device if is_there else jax.device_put(leaf))
+        self._last[device] = uploads
+        return jax.tree.unflatten(structure, [each.on_device for each in uploads.values()])
 
 
 def _are_alike(leaf: object, other: object) -> bool:
     """Whether two leaves have one type and the same bits. One on a device is only like itself."""
-    if leaf is other or type(leaf) is not type(other) or isinstance(leaf, jax.Array):
-        return leaf is other
-    first, second = np.asarray(leaf), np.asarray(other)
-    return (first.dtype, first.shape) == (second.dtype, second.shape) and first.tobytes() == second.tobytes()
+    if leaf is other:
+        return True
+    if type(leaf) is not type(other) or isinstance(leaf, jax.Array):
+        return False
+    first = np.asarray(leaf)
+    second = np.asarray(other)
+    return first.dtype == second.dtype and first.shape == second.shape and first.tobytes() == second.tobytes()
 
 
 def num_cores() -> int:
@@ -86,7 +95,8 @@ def _quotas(cgroup: Path) -> list[int]:
     for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         with contextlib.suppress(OSError, ValueError):  # no such file, or the word "max"
             quota, period = map(int, " ".join((cgroup / name).read_text() for name in names).split())
-            cores += [math.ceil(quota / period)] if quota > 0 else []
+            if quota > 0:
+                cores.append(math.ceil(quota / period))
     return cores
 
 

@@ -166,7 +166,8 @@ def ratio(numerator: np.ndarray, denominator: np.ndarray) -> Estimate:
 
 def ratios(quotients: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, Estimate]:
     """`ratio` for each numerator and denominator, all of one shape. One pass costs NumPy as much as many."""
-    numerators, denominators = np.array(list(quotients.values())).swapaxes(0, 1).swapaxes(1, 2)
+    numerators = np.stack([numerator for numerator, _ in quotients.values()], axis=1)
+    denominators = np.stack([denominator for _, denominator in quotients.values()], axis=1)
     together = ratio(numerators, denominators)
     return {name: together[place] for place, name in enumerate(quotients)}
 

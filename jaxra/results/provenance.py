@@ -21,9 +21,6 @@ __version__ = VERSION
 JSON_FORMAT_VERSION = 1
 FILES = ("population", "arrivals_per_block", "arrival_times_ms", "mean_arrivals_per_block")
 """Parameters that a result holds as their digest, and their path."""
-_PLAIN = (bool, int, str)
-_SEQUENCES = (list, tuple)
-_ARRAYS = (np.ndarray, np.generic, jax.Array)
 
 
 @functools.cache
@@ -53,11 +50,11 @@ def to_json(value: Any, *, keep_arrays: bool = False) -> Any:
     """
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
-    if value is None or type(value) in _PLAIN:
+    if value is None or type(value) in (bool, int, str):  # most values, so they skip the slower tests
         return value
-    if isinstance(value, _SEQUENCES):
+    if isinstance(value, list | tuple):
         return list(map(to_json, value))
-    if isinstance(value, _ARRAYS):
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
         if value.dtype.kind != "f" or not value.ndim:
             return to_json(value.tolist())
         if keep_arrays:

@@ -158,7 +158,8 @@ def _run(members: Sequence[Member]) -> None:
 
 def _places_for(members: Sequence[Member]) -> int:
     """The places in a cohort. Copies fill the spare ones, so that cohorts of near sizes share a program."""
-    job, shape = members[0].job, members[0].shape
+    job = members[0].job
+    shape = members[0].shape
     nearly_free = max(_NEARLY_FREE_SHARE * job.plan.budget.senders / shape.senders, 1)
     least = min(2 ** math.floor(math.log2(nearly_free)), most_members(job, shape))
     return max(2 ** math.ceil(math.log2(len(members))), least)

@@ -12,6 +12,7 @@ from parts.meters import fresh_process, peak_mb, timed
 
 NUM_POINTS = 64
 _MANY_POINTS = 1000
+"""Enough for many full cohorts on a GPU."""
 _BLOCKS = 128
 _TWO_ATTEMPTS = jaxra.Scenario(max_attempts=2)
 

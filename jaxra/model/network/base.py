@@ -81,7 +81,7 @@ class Network(abc.ABC):
         return np.arange(self.cells_per_trial)
 
     def bs_ids(self) -> np.ndarray:
-        """What the user calls each of the BSs, simulated or not."""
+        """What the user calls each of the BSs, simulated or not. Files of events hold numbers as int32."""
         return self.bs_numbers().astype(np.int32)
 
     @property

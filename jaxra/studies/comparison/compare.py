@@ -215,9 +215,8 @@ def _records(
 
 
 def _notes(entry: Entry, record: JsonObject, start: str) -> Iterator[str]:
-    """An entry's warnings, less those on idle settings and a lack of gain, which the table shows."""
-    shown_in_table = (Concern.IDLE, Concern.NO_GAIN)
-    left_out = (*shown_in_table, Concern.UNSETTLED)  # the table's own runs say whether they have settled
+    """An entry's warnings, less those of its tuning that the table or its own runs give already."""
+    left_out = (Concern.IDLE, Concern.NO_GAIN, Concern.UNSETTLED)
     yield from (note for note in migrations.notes_in(record) if note.concern not in left_out)
     runs = record["runs"][start]
     yield from (note for run in runs for note in run["warnings"])

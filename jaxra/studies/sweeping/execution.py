@@ -169,9 +169,10 @@ def _recorded(outcome: Run | InputError) -> JsonObject | InputError:
 
 def _record_on_worker(point: Point, cancel: threading.Event | None = None) -> JsonObject | InputError:
     try:
-        return _recorded(*many.run_all([point], cancel=cancel))
+        (run,) = many.run_all([point], cancel=cancel)
     except InputError as error:
         return error
+    return _recorded(run)
 
 
 def _usable(executor: Executor | None) -> Executor | None:
