@@ -1,3 +1,4 @@
+import faulthandler
 import gc
 import os
 import sys
@@ -46,6 +47,12 @@ LONGEST = (
 )
 
 
+# The share of Linux's memory mappings at which a worker releases what its earlier files compiled.
+MOST_MAPPINGS = 0.25
+# The lines of a crashed worker's stack that a report shows.
+CRASH_LINES = 40
+
+
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="Run every row of the tables of reference values.")
 
@@ -77,6 +84,41 @@ def shared_compilation_cache(tmp_path_factory):
     os.environ["MPLBACKEND"] = "agg"
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def few_old_programs():
+    """Tests compile outside jaxra's own bounded cache too, so a worker would else grow to the very end."""
+    from jaxra.backend import compiling
+
+    if compiling.share_of_mappings() > MOST_MAPPINGS:
+        compiling.forget_programs()
+        gc.collect()
+
+
+def crash_file(config, worker_id):
+    return config.cache.mkdir("crashes") / f"{worker_id}.txt"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kept_crash_stacks(pytestconfig, worker_id):
+    """A worker that crashes leaves the stacks of its threads in a file."""
+    if worker_id == "master":
+        yield
+        return
+    with open(crash_file(pytestconfig, worker_id), "w") as file:
+        faulthandler.enable(file)
+        yield
+        faulthandler.disable()
+
+
+def pytest_handlecrashitem(report):
+    """Add the signal and the guilty thread's stack to the report of a crash, which only names the test."""
+    path = crash_file(report.node.config, report.node.gateway.id)
+    signal, *stacks = path.read_text().split("\n\n")
+    guilty = [stack for stack in stacks if stack.startswith("Current thread")]
+    lines = guilty[0].splitlines()[:CRASH_LINES] if guilty else ["It was in none of Python's threads."]
+    report.longrepr = "\n".join([report.longrepr, signal, *lines])
 
 
 @pytest.fixture(autouse=True)

@@ -23,6 +23,7 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,  # programs compile side by side already
 }
 _MOST_MAPPINGS = 0.7
+"""The share of the mappings at which all programs are released. The rest is room for those that run on."""
 Output = TypeVar("Output")
 Function = TypeVar("Function", bound=Callable[..., object])
 Mode = tuple[bool, str]
@@ -94,7 +95,7 @@ class _Program:
             in_place.require()
             in_place.reuse_freed_memory()
             with _lookup:
-                if _short_of_mappings():
+                if share_of_mappings() > _MOST_MAPPINGS:
                     forget_programs()
             with host_settings(), forms.use(forms.for_this_machine()):
                 donated = (0,) if function in _consuming and not keeps_arguments() else ()
@@ -135,13 +136,13 @@ def forget_programs() -> None:
     jax.clear_caches()
 
 
-def _short_of_mappings() -> bool:
-    """Whether the compiled kernels are near Linux's limit on memory mappings, past which XLA crashes."""
+def share_of_mappings() -> float:
+    """The used share of Linux's limit on memory mappings, past which XLA crashes; elsewhere 0."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") > _MOST_MAPPINGS * limit
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
     except (OSError, ValueError):
-        return False
+        return 0.0
 
 
 def x64_enabled() -> bool:
