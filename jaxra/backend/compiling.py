@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import jax
 import numpy as np
@@ -60,6 +60,24 @@ class _Clock:
 
 clock = _Clock()
 _consuming: set[Callable[..., object]] = set()
+
+
+class Stopwatch:
+    """The time that some work has taken, split into waiting for the compiler and the rest."""
+
+    def __init__(self) -> None:
+        self.compile_seconds = 0.0
+        self.run_seconds = 0.0
+
+    @contextlib.contextmanager
+    def timing(self, share: float = 1.0) -> Iterator[Self]:
+        """Count this share of the time inside."""
+        started = time.perf_counter()
+        compiled_before = clock.read()
+        yield self
+        compile_seconds = clock.read() - compiled_before
+        self.compile_seconds += share * compile_seconds
+        self.run_seconds += share * (time.perf_counter() - started - compile_seconds)
 
 
 def consumes_first_argument(function: Function) -> Function:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import threading
-import time
 import typing
 from collections.abc import Sequence
 
@@ -200,8 +199,6 @@ def detect(
         >>> bool(found.miss_probability < 0.01)
         True
     """
-    started = time.perf_counter()
-    compiled_before = compiling.clock.read()
     own_pilots = None if pilots is None else read_pilots(pilots)
     given = {"num_pilots": num_pilots, "pilot_length": pilot_length, "num_antennas": num_antennas}
     if protocol is not None or scenario is not None:
@@ -219,13 +216,14 @@ def detect(
         seed=seed,
     )
     traceable = None if detector is None else _checked(detector, request.sizes)
-    powers: Powers = (
-        InRange(USUAL_SNR_RANGE_DB if snr_range_db is None else snr_range_db)
-        if scenario is None
-        else InCell(protocol or Baseline(), scenario)
-    )
-    devices.warn_of_unused_gpu()
-    sums = _run(request, powers, pilots=own_pilots, detector=traceable, progress=progress)
+    with compiling.Stopwatch().timing() as stopwatch:
+        powers: Powers = (
+            InRange(USUAL_SNR_RANGE_DB if snr_range_db is None else snr_range_db)
+            if scenario is None
+            else InCell(protocol or Baseline(), scenario)
+        )
+        devices.warn_of_unused_gpu()
+        sums = _run(request, powers, pilots=own_pilots, detector=traceable, progress=progress)
     shares = {name: float(sums[name].sum() / request.num_trials) for name in ("unconverged", "imprecise")}
     warn(*detection.warnings(**shares))
     origin = {
@@ -234,7 +232,6 @@ def detect(
         if detector is None
         else getattr(detector, "__name__", type(detector).__name__),
     }
-    compile_seconds = compiling.clock.read() - compiled_before
     return Detection(
         **_estimates(request, sums),
         unconverged_share=shares["unconverged"],
@@ -242,8 +239,8 @@ def detect(
         parameters=dataclasses.asdict(request) | powers.described() | origin,
         num_trials=request.num_trials,
         seed=request.seed,
-        compile_seconds=compile_seconds,
-        run_seconds=time.perf_counter() - started - compile_seconds,
+        compile_seconds=stopwatch.compile_seconds,
+        run_seconds=stopwatch.run_seconds,
     )
 
 

@@ -185,7 +185,7 @@ def _begin_together(group: Sequence[_Waiting[Key]], stop: threading.Event) -> No
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(group[0].running.point.x64))
         for each in group:
-            stack.enter_context(each.running.timed(share=1 / len(group)))
+            stack.enter_context(each.running.stopwatch.timing(share=1 / len(group)))
         trials = {each.member: each.running.trials for each in group}
         for finished in devices.spread(cohort.run_together, shares, stop):
             for member, batch in finished.items():

@@ -1,11 +1,8 @@
 """One setting's way from its checks to its result."""
 
-import contextlib
 import dataclasses
 import math
 import threading
-import time
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -71,9 +68,9 @@ class Running:
         bar: tqdm | None = None,
     ) -> None:
         self.point = point
-        self._compile_seconds = self._run_seconds = 0.0
+        self.stopwatch = compiling.Stopwatch()
         settings = point.settings
-        with self.timed(), jax.enable_x64(point.x64):
+        with self.stopwatch.timing(), jax.enable_x64(point.x64):
             job = job_of(point.protocol, point.scenario, settings, similar_plan=point.plan, traces=traces)
         follows_to_end = settings.num_blocks is None and not point.scenario.traffic.is_steady
         self.trials = Trials(
@@ -84,16 +81,6 @@ class Running:
             bar=tqdm(total=0, disable=True) if bar is None else bar,
         )
 
-    @contextlib.contextmanager
-    def timed(self, share: float = 1.0) -> Iterator[None]:
-        """Count this share of the time inside as the point's own."""
-        started = time.perf_counter()
-        compiled_before = compiling.clock.read()
-        yield
-        compile_seconds = compiling.clock.read() - compiled_before
-        self._compile_seconds += share * compile_seconds
-        self._run_seconds += share * (time.perf_counter() - started - compile_seconds)
-
     @property
     def has_trials_to_run(self) -> bool:
         """Whether its first trials have yet to run, or a target may call for more."""
@@ -101,7 +88,7 @@ class Running:
 
     def finish(self) -> Run:
         """Run the trials, and measure and check them."""
-        with self.timed(), jax.enable_x64(self.point.x64):
+        with self.stopwatch.timing(), jax.enable_x64(self.point.x64):
             self._run_trials()
             with _measuring:
                 result = self._result()
@@ -109,7 +96,7 @@ class Running:
             if not self.point.is_rough:
                 run = self._checked(result)
         result = dataclasses.replace(
-            result, compile_seconds=self._compile_seconds, run_seconds=self._run_seconds
+            result, compile_seconds=self.stopwatch.compile_seconds, run_seconds=self.stopwatch.run_seconds
         )
         return run._replace(result=result)
 

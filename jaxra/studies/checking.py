@@ -10,7 +10,6 @@ import functools
 import math
 import multiprocessing
 import sys
-import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
@@ -224,18 +223,16 @@ def _sweep(seed: int) -> Finding:
     def study() -> "xarray.Dataset":
         return sweep(Baseline(), slotted, num_ues=loads, seed=seed, num_trials=16, num_blocks=128).squeeze()
 
-    compiled_before = compiling.clock.read()
-    study()
-    compile_seconds = compiling.clock.read() - compiled_before
-    started = time.perf_counter()
-    found = study()
-    warm_seconds = (time.perf_counter() - started) / loads.size
+    with compiling.Stopwatch().timing() as cold:
+        study()
+    with compiling.Stopwatch().timing() as warm:
+        found = study()
 
     failure = normal(found.failure_probability.values, found.failure_probability_stderr.values)
     exact = 1 - (1 - slotted.activation_probability / slotted.num_pilots) ** (loads - 1)
     places = {"first": 0, "middle": loads.size // 2, "last": -1}
     claims = [_claim(f"sweep: the {name} point fails", failure[i], exact[i]) for name, i in places.items()]
-    return Finding(claims, compile_seconds, warm_seconds, unit="point")
+    return Finding(claims, cold.compile_seconds, warm.run_seconds / loads.size, unit="point")
 
 
 def _step(seed: int) -> Finding:
@@ -244,18 +241,17 @@ def _step(seed: int) -> Finding:
 
     num_cells = _STEP_CELLS["cpu" if _on_cpu() else "accelerator"]
     state = stepping.init(jax.random.key(seed), SUCRe(), num_cells=num_cells)
-    started = time.perf_counter()
-    program = jax.jit(blocks).lower(state).compile()
-    compile_seconds = time.perf_counter() - started
+    with compiling.Stopwatch().timing() as cold, compiling.clock.running():
+        program = jax.jit(blocks).lower(state).compile()
     settled, _ = jax.block_until_ready(program(state))
-    started = time.perf_counter()
-    state, steps = jax.block_until_ready(program(settled))
-    warm_seconds = (time.perf_counter() - started) / (num_cells * _STEP_BLOCKS)
+    with compiling.Stopwatch().timing() as warm:
+        state, steps = jax.block_until_ready(program(settled))
     if not state.valid:
         raise RuntimeError("the state is no longer valid")
     failed = np.sum(steps.failures, axis=0)
     failure = ratio(failed, failed + np.sum(steps.admissions, axis=0))
-    return Finding([_claim("step: SUCRe fails", failure, REFERENCES["paper"])], compile_seconds, warm_seconds)
+    claim = _claim("step: SUCRe fails", failure, REFERENCES["paper"])
+    return Finding([claim], cold.compile_seconds, warm.run_seconds / (num_cells * _STEP_BLOCKS))
 
 
 class _Coin(Protocol):
@@ -276,19 +272,17 @@ def _gradient(seed: int) -> Finding:
     surrogate = make_surrogate(coin, scenario)
     gradient = jax.jit(jax.grad(lambda protocol, key: surrogate(protocol, key).failure_probability))
     keys = list(jax.random.split(jax.random.key(seed), _GRADIENT_SAMPLES))
-    started = time.perf_counter()
-    program = gradient.lower(coin, keys[0]).compile()
-    compile_seconds = time.perf_counter() - started
+    with compiling.Stopwatch().timing() as cold, compiling.clock.running():
+        program = gradient.lower(coin, keys[0]).compile()
     jax.block_until_ready(program(coin, keys[0]))
-    started = time.perf_counter()
-    slopes = np.array([program(coin, key).chance for key in keys], float)
-    warm_seconds = (time.perf_counter() - started) / len(keys)
+    with compiling.Stopwatch().timing() as warm:
+        slopes = np.array([program(coin, key).chance for key in keys], float)
 
     repeaters = coin.chance * scenario.num_ues * scenario.activation_probability / scenario.num_pilots
     exact = (repeaters - 1) * math.exp(-repeaters)
     claim = _claim("gradient: the slope of failure", ratio(slopes, np.ones_like(slopes)), exact)
     claim = dataclasses.replace(claim, tolerance=claim.tolerance + _SURROGATE_ERROR)
-    return Finding([claim], compile_seconds, warm_seconds, unit="gradient")
+    return Finding([claim], cold.compile_seconds, warm.run_seconds / slopes.size, unit="gradient")
 
 
 def _tuning_step(seed: int) -> Finding:
@@ -297,22 +291,20 @@ def _tuning_step(seed: int) -> Finding:
 
     coin = _Coin()
     scenario = Scenario(max_attempts=1)
-    compiled_before = compiling.clock.read()
-    _, cells = settle(coin, scenario, spread=_COIN_SPREAD, seed=seed).gradient(coin)
-    compile_seconds = compiling.clock.read() - compiled_before
-    started = time.perf_counter()
+    with compiling.Stopwatch().timing() as cold:
+        _, cells = settle(coin, scenario, spread=_COIN_SPREAD, seed=seed).gradient(coin)
     slopes = np.zeros(_GRADIENT_SAMPLES)
-    for index in range(slopes.size):
-        gradient, cells = cells.gradient(coin)
-        slopes[index] = gradient.chance
-    warm_seconds = (time.perf_counter() - started) / slopes.size
+    with compiling.Stopwatch().timing() as warm:
+        for index in range(slopes.size):
+            gradient, cells = cells.gradient(coin)
+            slopes[index] = gradient.chance
 
     chances = coin.chance + np.array([1, -1]) * _COIN_SPREAD
     others_on_pilot = chances * scenario.activation_probability / scenario.num_pilots
     above, below = 1 - chances * (1 - others_on_pilot) ** (scenario.num_ues - 1)
     exact = float(above - below) / (2 * _COIN_SPREAD)
     claim = _claim("tuning: the slope of failure", ratio(slopes, np.ones_like(slopes)), exact)
-    return Finding([claim], compile_seconds, warm_seconds, unit="step")
+    return Finding([claim], cold.compile_seconds, warm.run_seconds / slopes.size, unit="step")
 
 
 FAMILIES: dict[str, Callable[[int], Finding]] = {
