@@ -117,6 +117,16 @@ def _simulated(
     return Finding([claim], compile_seconds, result.run_seconds / result.blocks_simulated)
 
 
+def _held_to(
+    reference: str, statement: str, protocol: Protocol, scenario: Scenario
+) -> Callable[[int], Finding]:
+    """A family of one default run, whose failure must agree with one of the REFERENCES."""
+    expected = REFERENCES[reference]
+    return lambda seed: _simulated(
+        f"{reference}: {statement}", expected, protocol, scenario, RunOptions(seed)
+    )
+
+
 def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
@@ -141,59 +151,11 @@ def _collision_receiver(seed: int) -> Finding:
     return _simulated("collision: one attempt fails", exact, Baseline(), slotted, RunOptions(seed))
 
 
-def _maximum_ratio(seed: int) -> Finding:
-    scenario = Scenario(num_ues=8000, receiver="mr")
-    return _simulated("mr: SUCRe fails", REFERENCES["mr"], SUCRe(), scenario, RunOptions(seed))
-
-
-def _zero_forcing(seed: int) -> Finding:
-    scenario = Scenario(num_ues=8000, receiver="zf", decoding_rounds=8, residual_db=-20)
-    return _simulated("zf: SUCRe fails, with 8 rounds", REFERENCES["zf"], SUCRe(), scenario, RunOptions(seed))
-
-
-def _mmse(seed: int) -> Finding:
-    scenario = Scenario().replace(
-        receiver="mmse",
-        population=Population(MMSE_GAINS_DB),
-        num_ues=MMSE_SENDERS,
-        activation_probability=1,
-        max_attempts=1,
-        **MMSE_CELL,
-    )
-    return _simulated("mmse: one attempt fails", REFERENCES["mmse"], Baseline(), scenario, RunOptions(seed))
-
-
 def _detection(seed: int) -> Finding:
     trials = 150 if _on_cpu() else 2000
     found, compile_seconds = _twice(lambda: detect(num_antennas=40, num_trials=trials, seed=seed))
     claim = _claim("detection: a pilot is missed", found.miss_probability, REFERENCES["detection"])
     return Finding([claim], compile_seconds, found.run_seconds / found.num_trials, unit="trial")
-
-
-def _cell_free(seed: int) -> Finding:
-    protocol = CFSUCRe(cf_estimator=2)
-    scenario = Scenario.preset("cellfree")
-    return _simulated("cellfree: SUCRe fails", REFERENCES["cellfree"], protocol, scenario, RunOptions(seed))
-
-
-def _seven_cells(seed: int) -> Finding:
-    scenario = Scenario(neighbours="cells")
-    return _simulated("cells: SUCRe fails", REFERENCES["cells"], SUCRe(), scenario, RunOptions(seed))
-
-
-def _packets(seed: int) -> Finding:
-    return _simulated(
-        "packets: SUCRe fails", REFERENCES["packets"], SUCRe(), _with_packets(), RunOptions(seed)
-    )
-
-
-def _shared_pilots(seed: int) -> Finding:
-    scenario = _with_packets().replace(pilot_reuse="shared")
-    return _simulated("shared: SUCRe fails", REFERENCES["shared"], SUCRe(), scenario, RunOptions(seed))
-
-
-def _with_packets() -> Scenario:
-    return Scenario(neighbours="cells", receiver="zf", decoding_rounds=8, packet_bits=100, data_symbols=100)
 
 
 def _devices(seed: int) -> Finding:
@@ -206,11 +168,6 @@ def _devices(seed: int) -> Finding:
     return _simulated(
         "devices: mean age", exact, Baseline(), scenario, RunOptions(seed), metric="mean_age_blocks"
     )
-
-
-def _barred_burst(seed: int) -> Finding:
-    scenario = Scenario.preset("tr37868", barring_factor=0.5, barring_time_ms=4000)
-    return _simulated("burst: a barred UE fails", REFERENCES["burst"], Baseline(), scenario, RunOptions(seed))
 
 
 def _sweep(seed: int) -> Finding:
@@ -307,20 +264,33 @@ def _tuning_step(seed: int) -> Finding:
     return Finding([claim], cold.compile_seconds, warm.run_seconds / slopes.size, unit="step")
 
 
+_LIGHT = Scenario(num_ues=8000)
+_CANCELLING = _LIGHT.replace(receiver="zf", decoding_rounds=8, residual_db=-20)
+_FEW_ANTENNAS = Scenario().replace(
+    receiver="mmse",
+    population=Population(MMSE_GAINS_DB),
+    num_ues=MMSE_SENDERS,
+    activation_probability=1,
+    max_attempts=1,
+    **MMSE_CELL,
+)
+_SEVEN_CELLS = Scenario(neighbours="cells")
+_PACKETS = _SEVEN_CELLS.replace(receiver="zf", decoding_rounds=8, packet_bits=100, data_symbols=100)
+_BARRED_BURST = Scenario.preset("tr37868", barring_factor=0.5, barring_time_ms=4000)
 FAMILIES: dict[str, Callable[[int], Finding]] = {
     "reduced": functools.partial(_engine, engine="reduced"),
     "antenna": functools.partial(_engine, engine="antenna"),
     "collision": _collision_receiver,
-    "mr": _maximum_ratio,
-    "zf": _zero_forcing,
-    "mmse": _mmse,
+    "mr": _held_to("mr", "SUCRe fails", SUCRe(), _LIGHT.replace(receiver="mr")),
+    "zf": _held_to("zf", "SUCRe fails, with 8 rounds", SUCRe(), _CANCELLING),
+    "mmse": _held_to("mmse", "one attempt fails", Baseline(), _FEW_ANTENNAS),
     "detection": _detection,
-    "cellfree": _cell_free,
-    "cells": _seven_cells,
-    "packets": _packets,
-    "shared": _shared_pilots,
+    "cellfree": _held_to("cellfree", "SUCRe fails", CFSUCRe(cf_estimator=2), Scenario.preset("cellfree")),
+    "cells": _held_to("cells", "SUCRe fails", SUCRe(), _SEVEN_CELLS),
+    "packets": _held_to("packets", "SUCRe fails", SUCRe(), _PACKETS),
+    "shared": _held_to("shared", "SUCRe fails", SUCRe(), _PACKETS.replace(pilot_reuse="shared")),
     "devices": _devices,
-    "burst": _barred_burst,
+    "burst": _held_to("burst", "a barred UE fails", Baseline(), _BARRED_BURST),
     "sweep": _sweep,
     "step": _step,
     "gradient": _gradient,
