@@ -9,12 +9,13 @@ from jaxra.io import writing
 from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import specs
-from jaxra.results import migrations
+from jaxra.results import migrations, storing
 from jaxra.results.provenance import VERSION, to_json
 from jaxra.run.job import RunOptions
 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"
+_OF_EVERY_MANIFEST = {"protocols", "all_protocols", "scenario", "settings", "axes", "points"}
 
 
 def stored_manifest(folder: Path) -> JsonObject:
@@ -82,24 +83,10 @@ def _newer_defaults(owner: Any, now: JsonObject, axes: JsonObject) -> JsonObject
 
 
 def read_manifest(folder: Path) -> JsonObject:
-    path = folder / MANIFEST
-    try:
-        manifest = json.loads(path.read_text(encoding="utf-8"))
-        check_version(manifest["format_version"], path)
-        if missing := {"protocols", "all_protocols", "scenario", "settings", "axes", "points"} - set(
-            manifest
-        ):
-            raise KeyError(missing.pop())
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is not a jaxra study's manifest ({error!r})") from None
+    manifest = storing.read_json(folder / MANIFEST)[0]
+    if missing := _OF_EVERY_MANIFEST - manifest.keys():
+        raise InputError(f"{folder / MANIFEST} is not a jaxra study's manifest: it lacks {min(missing)}")
     return migrations.manifest_of_today(manifest)
-
-
-def check_version(version: int, path: Path) -> None:
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path} has format version {version}, and needs a newer jaxra")
 
 
 def write_point(folder: Path, key: str, record: JsonObject) -> None:
@@ -118,6 +105,6 @@ def read_points(folder: Path, keys: list[str]) -> dict[str, JsonObject]:
             except (ValueError, KeyError, TypeError):
                 warn(f"{path} is damaged, and counts as not finished")
                 continue
-            check_version(version, path)
+            storing.check_version(version, path)
             records[key] = record
     return records
