@@ -59,8 +59,11 @@ def _events(call: ParsedCall) -> None:
 
     table = jaxra.events(call.protocol, call.scenario, **call.keywords)
     stored = table.assign(format_version=EVENTS_FORMAT_VERSION)
-    with writing.atomic(out) as partial:
-        (stored.to_parquet if is_parquet else stored.to_csv)(partial, index=False)
+    if is_parquet:
+        with writing.atomic(out) as partial:
+            stored.to_parquet(partial, index=False)
+    else:
+        writing.write_frame(out, stored)
     print(f"Wrote {len(table)} events to {printable(out)}.")
     if picture := call.own["plot"]:
         from jaxra.plots import charts, pictures

@@ -8,12 +8,15 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 import filelock
 
 from jaxra.errors import InputError, warn
 from jaxra.parameters import check_kind
+
+if TYPE_CHECKING:
+    import pandas
 
 FilePath = os.PathLike[str] | str
 JsonObject = dict[str, Any]
@@ -86,6 +89,13 @@ def print_csv(file: TextIO, columns: Mapping[str, Iterable[object]], *, line_end
     writer = csv.writer(file, lineterminator=line_end)
     writer.writerow(map(_cell, columns))
     writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+
+
+def write_frame(path: Path, frame: "pandas.DataFrame") -> None:
+    """`write_csv` for millions of rows, which pandas writes in half the time."""
+    texts = frame.select_dtypes(exclude=["number", "bool", "category"])
+    with atomic(path) as partial:
+        frame.assign(**{str(name): texts[name].map(_cell) for name in texts}).to_csv(partial, index=False)
 
 
 def _cell(value: Any) -> Any:

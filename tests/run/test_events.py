@@ -110,3 +110,13 @@ def test_the_command_writes_the_table(name, tmp_path):
     assert list(stored) == [*table, "format_version"]
     assert stored.outcome.tolist() == table.outcome.tolist()
     assert (tmp_path / "events.png").stat().st_size
+
+
+@pytest.mark.slow
+def test_a_cells_id_in_a_file_of_events_is_no_formula(tmp_path):
+    jaxra.Population(bs_gain_db=[[10, -5], [-4, 12]], bs_ids=["=1+1", "B"]).save(tmp_path / "ues.csv")
+    flags = [f"--population={tmp_path / 'ues.csv'}", "--neighbours=cells", "--num_blocks=3"]
+    assert not main(["events", *flags, f"--out={tmp_path / 'events.csv'}"])
+    stored = pandas.read_csv(tmp_path / "events.csv")
+    assert set(stored.cell) == {"'=1+1", "B"}
+    assert set(stored.gain_db.round()) == {10, 12}
