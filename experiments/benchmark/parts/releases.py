@@ -27,25 +27,8 @@ _HARD_TUNINGS = {
     "lottery, worst decile": f"{_LOTTERY} --objective=worst_decile --min_sinr_db=0",
     "SUCRe at its knee, from afar": f"{_SUCRE} --bias=-300 --num_ues=8000",
 }
-_SERVER = """
-import sys, jaxra
-cases = {
-    "the paper's cell": (jaxra.SUCRe(), jaxra.Scenario()),
-    "the paper's cell, under ACBPC": (jaxra.ACBPC(), jaxra.Scenario()),
-    "seven cells": (jaxra.SUCRe(), jaxra.Scenario(neighbours="cells")),
-    "devices": (
-        jaxra.SUCRe(), jaxra.Scenario(persistent=True, num_ues=500, activation_probability=0.01)
-    ),
-    "a barred burst": (
-        jaxra.Baseline(), jaxra.Scenario.preset("tr37868", barring_factor=0.5, barring_time_ms=4000)
-    ),
-}
-print(*cases, sep=";", flush=True)
-for line in sys.stdin:
-    seed, label = line.strip().split(";")
-    result = jaxra.simulate(*cases[label], seed=int(seed))
-    print(result.run_seconds / result.blocks_simulated, result.run_seconds, flush=True)
-"""
+_SERVER = Path(__file__).with_name("release_cases.py").read_text("utf-8")
+"""It runs from its text, so that Python imports the jaxra in the working directory."""
 
 
 def per_block(other: Path, repeats: int) -> None:
