@@ -44,16 +44,18 @@ def flags_of_function(function: Callable[..., object]) -> dict[str, FlagSpec]:
     for name, argument in inspect.signature(function).parameters.items():
         if name in _NO_FLAGS or argument.default is argument.empty:
             continue
-        form = FORMS.get(name, _PLAIN)
+        syntax = SYNTAXES.get(name, _PLAIN)
         default = argument.default if isinstance(argument.default, str | int | float) else None
         if meaning := " ".join((meanings.get(name) or "").split()):
             hint = (
-                f" Write --{name}={form.example}{', once for each' * form.repeats}." if form.example else ""
+                f" Write --{name}={syntax.example}{', once for each' * syntax.repeats}."
+                if syntax.example
+                else ""
             )
             spec = typed(Spec(meaning[0].upper() + meaning[1:] + hint), argument.annotation)
         else:
             spec = specs(RunOptions)[name]
-        found[name] = spec, () if form.repeats else default
+        found[name] = spec, () if syntax.repeats else default
     return found
 
 
@@ -100,7 +102,7 @@ def _axis_values(name: str, text: str) -> list[str]:
     return text.split(",") if is_file else _listed(name, text)
 
 
-class Form(NamedTuple):
+class Syntax(NamedTuple):
     """How a flag's text becomes its argument. The numbers stay text, which the function itself checks."""
 
     read: Callable[[str, str], object]
@@ -122,23 +124,23 @@ class Form(NamedTuple):
         return pairs
 
 
-_PLAIN = Form(lambda name, text: text)
-FORMS = {
-    "params": Form(_names, "bias,max_attempts"),
-    "pin": Form(_names, "max_attempts"),
-    "models": Form(_names, "paper,shared"),
-    "metrics": Form(_names, "energy,mean_attempts"),
-    "families": Form(_names),
-    "loads": Form(_listed, "5000,8000:20000:4000"),
-    "contenders": Form(_listed, "1:10"),
-    "max_failures": Form(_listed, "0.75,0.8"),
-    "over": Form(_axis_values, "num_ues=1000:9000:1000", repeats=True),
-    "at": Form(lambda name, text: text.split(";" if ";" in text else ","), "num_ues=15000", repeats=True),
-    "bounds": Form(lambda name, text: tuple(text.split(":")), "bias=-50:0", repeats=True),
-    "caps": Form(_names, "energy=10", repeats=True),
-    "limits": Form(_PLAIN.read, "delay_p99_ms=100", repeats=True),
-    "plot": Form(picture_path),
-    "scores": Form(lambda name, text: scores.imported(text), "module.py:rate"),
+_PLAIN = Syntax(lambda name, text: text)
+SYNTAXES = {
+    "params": Syntax(_names, "bias,max_attempts"),
+    "pin": Syntax(_names, "max_attempts"),
+    "models": Syntax(_names, "paper,shared"),
+    "metrics": Syntax(_names, "energy,mean_attempts"),
+    "families": Syntax(_names),
+    "loads": Syntax(_listed, "5000,8000:20000:4000"),
+    "contenders": Syntax(_listed, "1:10"),
+    "max_failures": Syntax(_listed, "0.75,0.8"),
+    "over": Syntax(_axis_values, "num_ues=1000:9000:1000", repeats=True),
+    "at": Syntax(lambda name, text: text.split(";" if ";" in text else ","), "num_ues=15000", repeats=True),
+    "bounds": Syntax(lambda name, text: tuple(text.split(":")), "bias=-50:0", repeats=True),
+    "caps": Syntax(_names, "energy=10", repeats=True),
+    "limits": Syntax(_PLAIN.read, "delay_p99_ms=100", repeats=True),
+    "plot": Syntax(picture_path),
+    "scores": Syntax(lambda name, text: scores.imported(text), "module.py:rate"),
 }
 """The flags that hold more than one plain value."""
 

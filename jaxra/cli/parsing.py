@@ -12,7 +12,7 @@ from absl import flags
 
 import jaxra
 from jaxra.cli.flagfiles import Argument, check_inputs_are_kept, expand
-from jaxra.cli.options import FORMS, Flags, FlagSpec, flags_of, flags_of_function
+from jaxra.cli.options import SYNTAXES, Flags, FlagSpec, flags_of, flags_of_function
 from jaxra.errors import InputError, warn
 from jaxra.model.declarations import GROUPS
 from jaxra.model.scenario import PRESETS, Scenario, preset_parameters
@@ -123,7 +123,7 @@ def parse(name: str, command: Command, argv: Sequence[str]) -> ParsedCall | None
         flagfiles={argument.file for argument in arguments},
         in_folder=command.in_folder,
     )
-    values |= {flag: FORMS[flag].argument(flag, values[flag]) for flag in values.keys() & FORMS.keys()}
+    values |= {flag: SYNTAXES[flag].argument(flag, values[flag]) for flag in values.keys() & SYNTAXES.keys()}
     swept = values.get("over", {})
     if twice := given.keys() & swept.keys():
         raise InputError(f"{min(twice)} is both set by its flag and swept by --over")

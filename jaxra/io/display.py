@@ -8,7 +8,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from jaxra.io.latex import Entry, Rule, Sheet, decimals_for
+from jaxra.io.latex import PrintedText, Rule, Sheet, decimals_for
 from jaxra.io.text import encodable, printable
 
 if TYPE_CHECKING:
@@ -127,9 +127,11 @@ class TextTable:
         ]
         has_errors = any(hasattr(cell, "stderr") for row in self.rows for cell in row)
         notes = [*self._note_lines(), *[PLUS_MINUS] * (has_errors and PLUS_MINUS[0] not in self.note)]
-        return Sheet(list(map(Entry, header)), rows, list(map(Entry, [*notes, *self._title_lines()])))
+        return Sheet(
+            list(map(PrintedText, header)), rows, list(map(PrintedText, [*notes, *self._title_lines()]))
+        )
 
-    def _entries(self, index: int, texts: Sequence[str]) -> list[Entry]:
+    def _entries(self, index: int, texts: Sequence[str]) -> list[PrintedText]:
         """One column for print, from the texts that it has on a terminal."""
         cells: list[Any] = [row[index] for row in self.rows]
         estimates = {at: cell for at, cell in enumerate(cells) if hasattr(cell, "stderr")}
@@ -143,7 +145,7 @@ class TextTable:
                 else texts[at]
                 for at, cell in enumerate(cells)
             ]
-        return [Entry(text, is_number=at in estimates) for at, text in enumerate(texts)]
+        return [PrintedText(text, is_number=at in estimates) for at, text in enumerate(texts)]
 
     def columns(self) -> dict[str, list[Any]]:
         """With nothing rounded. A column of estimates becomes four."""

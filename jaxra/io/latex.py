@@ -33,7 +33,7 @@ _SIGN = re.compile(r"(?:(?<![\w)-])|(?<=\de))-(?=\d)")
 _MATHEMATICS = r"(\$[^$]+\$)"
 
 
-class Entry(NamedTuple):
+class PrintedText(NamedTuple):
     """The text of a cell or of a note."""
 
     text: str
@@ -54,9 +54,9 @@ class Rule(NamedTuple):
 class Sheet(NamedTuple):
     """A table whose cells are ready for print."""
 
-    header: Sequence[Entry]
-    rows: Sequence[Sequence[Entry] | Rule]
-    notes: Sequence[Entry]
+    header: Sequence[PrintedText]
+    rows: Sequence[Sequence[PrintedText] | Rule]
+    notes: Sequence[PrintedText]
 
     def with_math(self) -> "Sheet":
         """A copy whose headings and labels are mathematics between their dollars."""
@@ -75,7 +75,7 @@ class Sheet(NamedTuple):
         starts = [ragged[side] if width else "" for width, side in zip(widths, sides, strict=True)]
         end = r" \tabularnewline" if widths[-1] else r" \\"
 
-        def line(row: Sequence[Entry] | Rule) -> str:
+        def line(row: Sequence[PrintedText] | Rule) -> str:
             if not isinstance(row, Rule):
                 return " & ".join(start + _cell(each) for start, each in zip(starts, row, strict=True)) + end
             heading = rf"\multicolumn{{{len(columns)}}}{{l}}{{\textbf{{{_escaped(row.heading)}}}}} \\"
@@ -105,13 +105,13 @@ def decimals_for(values: Iterable[float], stderrs: Iterable[float]) -> int:
     return int(np.clip(-math.floor(math.log10(finest)), 0, _MOST_DECIMALS))
 
 
-def _as_math(entry: Entry) -> Entry:
+def _as_math(entry: PrintedText) -> PrintedText:
     if entry.text.count("$") % 2:
         raise InputError(f"math: {entry.text} has a $ that nothing closes")
     return entry._replace(math=True)
 
 
-def _layout(columns: Sequence[Sequence[Entry]]) -> tuple[int, str, list[float]]:
+def _layout(columns: Sequence[Sequence[PrintedText]]) -> tuple[int, str, list[float]]:
     """The place that a table needs, its size of type, and each column's width; 0 if it need not wrap."""
     for place, splits_numbers, size in itertools.product(_PLACES_POINTS, (False, True), _SIZES):
         natural = _PLACES_POINTS[place] * np.array([max(map(_points, column)) for column in columns])
@@ -127,7 +127,7 @@ def _layout(columns: Sequence[Sequence[Entry]]) -> tuple[int, str, list[float]]:
     return place, size, np.where(widths < natural - 1e-6, np.floor(widths * _SIZES[size]), 0).tolist()
 
 
-def _points(entry: Entry) -> float:
+def _points(entry: PrintedText) -> float:
     """About how wide an entry is on one line, and rather too wide."""
     text = re.sub(r"\\[A-Za-z]+", "m", re.sub(r"[$_^{}]", "", entry.text)) if entry.math else entry.text
     letters = "".join(each if each in _COMMANDS or "α" <= each <= "ω" else in_ascii(each) for each in text)
@@ -138,7 +138,7 @@ def _points(entry: Entry) -> float:
     return sum(widths) * (_BOLD_WIDTH if entry.bold else 1)
 
 
-def _least_points(entry: Entry, splits_numbers: bool) -> float:
+def _least_points(entry: PrintedText, splits_numbers: bool) -> float:
     if entry.is_number:
         parts = re.split(" (?=±)", entry.text) if splits_numbers else [entry.text]
         return max(_points(entry._replace(text=part)) for part in parts)
@@ -147,7 +147,7 @@ def _least_points(entry: Entry, splits_numbers: bool) -> float:
     return max(_points(entry._replace(text=word if entry.math else word[:_LONGEST_WORD])) for word in words)
 
 
-def _cell(entry: Entry) -> str:
+def _cell(entry: PrintedText) -> str:
     text = _text(entry).replace(r"$\pm$ ", r"$\pm$~") if entry.is_number else _text(entry)
     text = rf"\textbf{{{text}}}" if entry.bold else text
     return text + (rf"\rlap{{{_raised(entry.marks)}}}" if entry.marks else "")  # so that the digits line up
@@ -157,7 +157,7 @@ def _raised(marks: str) -> str:
     return rf"\textsuperscript{{{_escaped(marks)}}}" if marks else ""
 
 
-def _text(entry: Entry) -> str:
+def _text(entry: PrintedText) -> str:
     parts = re.split(_MATHEMATICS, entry.text) if entry.math else [entry.text]
     return "".join(printable(part) if index % 2 else _escaped(part) for index, part in enumerate(parts))
 

@@ -33,7 +33,7 @@ def ids_in(table: Table, name: str, found: Numbers) -> np.ndarray:
     return np.array(ids, object)
 
 
-class Log(NamedTuple):
+class DriveTest(NamedTuple):
     """Readings, each with the id of its cell."""
 
     found: Numbers

@@ -247,7 +247,9 @@ def _network(table: Table, survey: Survey, notes: list[str]) -> Numbers:
         own[_impossible(found, column, kind, own, survey, notes)] = np.nan
 
     ids = [networks.ids_in(table, each, found) for each in cells]
-    log = networks.Log(found, readings_db, ids or [np.full(found.places.size, name) for name in named], read)
+    log = networks.DriveTest(
+        found, readings_db, ids or [np.full(found.places.size, name) for name in named], read
+    )
     if (lacking := log.incomplete()).any():
         problem = (
             f"{found.where(int(lacking.argmax()))} lacks its position, or the id of a cell that it heard"

@@ -6,7 +6,7 @@ import string
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from jaxra.io.latex import Entry, Rule, Sheet, decimals_for
+from jaxra.io.latex import PrintedText, Rule, Sheet, decimals_for
 from jaxra.plots.studies import MODEL_NAMES
 from jaxra.plots.styles import style_of, typeset
 from jaxra.results import tables
@@ -24,7 +24,7 @@ _MEANINGS = {
 }
 
 
-class _Line(NamedTuple):
+class _Quantity(NamedTuple):
     """One quantity in one case."""
 
     ranking: Ranking
@@ -89,7 +89,7 @@ def sheet_of(rankings: Sequence[Ranking], columns: tables.Columns | None, *, set
         chosen = tables.chosen(columns, [*METRICS, *rankings[0].rows[0].result.score_metrics, *_HEADINGS])
     headings = {name: own or _HEADINGS.get(name) or described(name).column for name, own in chosen.items()}
     groups = [
-        [_Line(ranking, name, heading) for ranking in of_objective]
+        [_Quantity(ranking, name, heading) for ranking in of_objective]
         for of_objective in (list(own) for _, own in itertools.groupby(rankings, lambda x: x.case.objective))
         for name, heading in headings.items()
     ]
@@ -100,29 +100,32 @@ def sheet_of(rankings: Sequence[Ranking], columns: tables.Columns | None, *, set
     decimals = {unit: _decimals([x for x in lines if x.unit == unit]) for unit in {x.unit for x in lines}}
     has_verdict_line = any(line.decides for line in lines)
 
-    rows: list[Sequence[Entry] | Rule] = []
+    rows: list[Sequence[PrintedText] | Rule] = []
     starts = set(itertools.accumulate(map(len, groups)))
     for index, line in enumerate(lines):
         is_new = [not index or own[index] != own[index - 1] for own in stubs.values()]
         rows += [Rule()] * (index in starts and (len(groups[0]) > 1 or is_new[0]) and len(stubs) > 1)
         shown = itertools.accumulate(is_new, max)  # a stub that repeats the one above is left blank
         own_stubs = [
-            Entry(own[index] * is_shown) for own, is_shown in zip(stubs.values(), shown, strict=True)
+            PrintedText(own[index] * is_shown) for own, is_shown in zip(stubs.values(), shown, strict=True)
         ]
         letter = letters.get(line.ranking.caveat(), "") if line.decides or not has_verdict_line else ""
         rows.append([*own_stubs, *_entries(line, decimals[line.unit], caveat=letter)])
 
     labels = [row.protocol for row in lines[0].rows]
     header = [
-        *(Entry(typeset(heading), math=True) for heading in stubs),
-        *(Entry(style_of(x).label) for x in labels),
+        *(PrintedText(typeset(heading), math=True) for heading in stubs),
+        *(PrintedText(style_of(x).label) for x in labels),
     ]
     used = {mark for row in rows if not isinstance(row, Rule) for entry in row for mark in entry.marks}
     notes = [
-        Entry(_first_note(lines, decimals)),
-        *(Entry(meaning, marks=mark) for mark, meaning in _MEANINGS.items() if mark in used),
-        *(Entry(caveat, marks=letter) for caveat, letter in letters.items()),
-        *(Entry(f"{line}.") if "$" in line else Entry(typeset(f"{line}."), math=True) for line in setting),
+        PrintedText(_first_note(lines, decimals)),
+        *(PrintedText(meaning, marks=mark) for mark, meaning in _MEANINGS.items() if mark in used),
+        *(PrintedText(caveat, marks=letter) for caveat, letter in letters.items()),
+        *(
+            PrintedText(f"{line}.") if "$" in line else PrintedText(typeset(f"{line}."), math=True)
+            for line in setting
+        ),
     ]
     return Sheet(header, rows, notes)
 
@@ -131,7 +134,7 @@ def _letters() -> Iterator[str]:
     return (letter * count for count in itertools.count(1) for letter in string.ascii_lowercase)
 
 
-def _stubs(lines: Sequence[_Line], *, names_quantities: bool) -> dict[str, list[str]]:
+def _stubs(lines: Sequence[_Quantity], *, names_quantities: bool) -> dict[str, list[str]]:
     """The columns that say what each line is, by their headings."""
     cases = [line.ranking.case for line in lines]
     models = [MODEL_NAMES[case.model].removeprefix("cells with ") or "as given" for case in cases]
@@ -145,16 +148,16 @@ def _stubs(lines: Sequence[_Line], *, names_quantities: bool) -> dict[str, list[
     return {heading: own for heading, own in stubs.items() if heading == always or len(set(own)) > 1}
 
 
-def _decimals(lines: Sequence[_Line]) -> int:
+def _decimals(lines: Sequence[_Quantity]) -> int:
     values = [each for line in lines for each in line.values()]
     levels = [each.value for line in lines if line.name != "difference" for each in line.values()]
     return decimals_for(levels, (each.stderr for each in values))
 
 
-def _entries(line: _Line, decimals: int, *, caveat: str) -> Iterator[Entry]:
+def _entries(line: _Quantity, decimals: int, *, caveat: str) -> Iterator[PrintedText]:
     """A line's cell for each protocol. `caveat` is the letter of the note on the case's winner."""
     if line.name == "params":
-        yield from (Entry(row.tuned_values()) for row in line.rows)
+        yield from (PrintedText(row.tuned_values()) for row in line.rows)
         return
     best = line.best()
     for row, estimate in zip(line.rows, line.values(), strict=True):
@@ -164,10 +167,10 @@ def _entries(line: _Line, decimals: int, *, caveat: str) -> Iterator[Entry]:
             caveat * (row.protocol == line.ranking.winners[0]),
         ]
         text = f"{estimate.value:z.{decimals}f}" if math.isfinite(estimate.value) else "none"
-        yield Entry(text, is_number=True, bold=[row.protocol] == best[:1], marks="".join(marks))
+        yield PrintedText(text, is_number=True, bold=[row.protocol] == best[:1], marks="".join(marks))
 
 
-def _first_note(lines: Sequence[_Line], decimals: dict[str, int]) -> str:
+def _first_note(lines: Sequence[_Quantity], decimals: dict[str, int]) -> str:
     """What bold means, the units, and the largest errors."""
     largest: dict[str, float] = {}
     for line in lines:
