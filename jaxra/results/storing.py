@@ -24,8 +24,6 @@ from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol, carrying
 
 FORMAT_VERSION = 1
-_NEWEST_VERSION = 1
-"""The highest version of any format that is read back. A later release's file may have a higher one."""
 
 
 def save_protocol(protocol: Protocol, path: FilePath) -> None:
@@ -88,12 +86,13 @@ def read_json(path: FilePath) -> list[JsonObject]:
     for each in objects:
         if not isinstance(each, dict) or not isinstance(version := each.get("format_version"), int):
             raise InputError(f"{name} is not one of jaxra's files: it needs a whole number as format_version")
-        check_version(version, path)
+        check_version(version, path, newest=max(FORMAT_VERSION, provenance.JSON_FORMAT_VERSION))
     return objects
 
 
-def check_version(version: int, path: FilePath) -> None:
-    if version > _NEWEST_VERSION:
+def check_version(version: int, path: FilePath, *, newest: int) -> None:
+    """Refuse a file whose format is later than the `newest` that this release writes."""
+    if version > newest:
         raise InputError(f"{os.fspath(path)} has format version {version}, and needs a newer jaxra")
 
 

@@ -323,6 +323,6 @@ def read(path: Path) -> xr.Dataset:
         seed = int(study.attrs["seed"])
     except (ValueError, TypeError, KeyError, IndexError, OSError):
         raise InputError(f"{file} is not a jaxra study's netCDF file; give the study's folder") from None
-    storing.check_version(version, file)
+    storing.check_version(version, file, newest=FORMAT_VERSION)
     study = study.rename(json.loads(study.attrs.pop("renamed", "{}")))
     return study.assign_attrs(seed=seed, format_version=version)

@@ -83,9 +83,11 @@ def _newer_defaults(owner: Any, now: JsonObject, axes: JsonObject) -> JsonObject
 
 
 def read_manifest(folder: Path) -> JsonObject:
-    manifest = storing.read_json(folder / MANIFEST)[0]
+    path = folder / MANIFEST
+    manifest = storing.read_json(path)[0]
+    storing.check_version(manifest["format_version"], path, newest=FORMAT_VERSION)
     if missing := _OF_EVERY_MANIFEST - manifest.keys():
-        raise InputError(f"{folder / MANIFEST} is not a jaxra study's manifest: it lacks {min(missing)}")
+        raise InputError(f"{path} is not a jaxra study's manifest: it lacks {min(missing)}")
     return migrations.manifest_of_today(manifest)
 
 
@@ -105,6 +107,6 @@ def read_points(folder: Path, keys: list[str]) -> dict[str, JsonObject]:
             except (ValueError, KeyError, TypeError):
                 warn(f"{path} is damaged, and counts as not finished")
                 continue
-            storing.check_version(version, path)
+            storing.check_version(version, path, newest=FORMAT_VERSION)
             records[key] = record
     return records
