@@ -115,6 +115,8 @@ def kept_crash_stacks(pytestconfig, worker_id):
 def pytest_handlecrashitem(report):
     """Add the signal and the guilty thread's stack to the report of a crash, which only names the test."""
     path = crash_file(report.node.config, report.node.gateway.id)
+    if not path.exists() or not path.stat().st_size:  # it was killed, or died before its first test
+        return
     signal, *stacks = path.read_text().split("\n\n")
     guilty = [stack for stack in stacks if stack.startswith("Current thread")]
     lines = guilty[0].splitlines()[:CRASH_LINES] if guilty else ["It was in none of Python's threads."]
