@@ -47,11 +47,8 @@ def flags_of_function(function: Callable[..., object]) -> dict[str, FlagSpec]:
         syntax = SYNTAXES.get(name, _PLAIN)
         default = argument.default if isinstance(argument.default, str | int | float) else None
         if meaning := " ".join((meanings.get(name) or "").split()):
-            hint = (
-                f" Write --{name}={syntax.example}{', once for each' * syntax.repeats}."
-                if syntax.example
-                else ""
-            )
+            how_often = ", once for each" if syntax.repeats else ""
+            hint = f" Write --{name}={syntax.example}{how_often}." if syntax.example else ""
             spec = typed(Spec(meaning[0].upper() + meaning[1:] + hint), argument.annotation)
         else:
             spec = specs(RunOptions)[name]

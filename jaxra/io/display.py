@@ -128,7 +128,9 @@ class TextTable:
         has_errors = any(hasattr(cell, "stderr") for row in self.rows for cell in row)
         notes = [*self._note_lines(), *[PLUS_MINUS] * (has_errors and PLUS_MINUS[0] not in self.note)]
         return Sheet(
-            list(map(PrintedText, header)), rows, list(map(PrintedText, [*notes, *self._title_lines()]))
+            header=list(map(PrintedText, header)),
+            rows=rows,
+            notes=list(map(PrintedText, [*notes, *self._title_lines()])),
         )
 
     def _entries(self, index: int, texts: Sequence[str]) -> list[PrintedText]:

@@ -247,9 +247,8 @@ def _network(table: Table, survey: Survey, notes: list[str]) -> Numbers:
         own[_impossible(found, column, kind, own, survey, notes)] = np.nan
 
     ids = [networks.ids_in(table, each, found) for each in cells]
-    log = networks.DriveTest(
-        found, readings_db, ids or [np.full(found.places.size, name) for name in named], read
-    )
+    ids = ids or [np.full(found.places.size, name) for name in named]
+    log = networks.DriveTest(found, readings_db, ids, read)
     if (lacking := log.incomplete()).any():
         problem = (
             f"{found.where(int(lacking.argmax()))} lacks its position, or the id of a cell that it heard"

@@ -17,7 +17,12 @@ from jaxra import Baseline, Scenario, SUCRe
 Case = Callable[[int], tuple[float, int]]
 """From a seed to the seconds and the blocks of a run."""
 _STEP_CELLS = 32
+"""As in the part `step`."""
 _STEP_BLOCKS = 4096
+"""Enough that the scan far outlasts its call."""
+_DETECTION_TRIALS = 100
+"""A fifth of the default, which keeps a turn short."""
+# The sweep of the part `sweeps`, whose module imports this checkout's helpers.
 _SWEEP_TRIALS = 16
 _SWEEP_BLOCKS = 128
 _SWEEP_POINTS = 64
@@ -32,7 +37,7 @@ def simulated(protocol: jaxra.Protocol, scenario: Scenario) -> Case:
 
 
 def detected(seed: int) -> tuple[float, int]:
-    found = jaxra.detect(num_trials=100, seed=seed)
+    found = jaxra.detect(num_trials=_DETECTION_TRIALS, seed=seed)
     return found.run_seconds, found.num_trials
 
 
