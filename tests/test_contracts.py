@@ -20,6 +20,7 @@ from jaxra.arrays import SenderFloats
 from jaxra.backend import draws
 from jaxra.model.declarations import GROUPS
 from jaxra.model.network.base import Network
+from jaxra.model.scenario import Setting
 from jaxra.model.traffic import arrivals
 from jaxra.model.traffic.kinds import Traffic
 from jaxra.parameters import specs
@@ -33,9 +34,8 @@ def kinds_of(base):
     return below if inspect.isabstract(base) else below | {base.__name__}
 
 
-def assert_owns_its_names(owner, reasons):
+def assert_owns_its_names(reasons):
     assert {name for names, _ in reasons for name in names} <= {*specs(Scenario), *specs(jaxra.CFSUCRe)}
-    assert owner.missing_metrics().keys() <= METRICS.keys()
 
 
 def test_every_kind_has_a_case_and_every_parameter_a_group():
@@ -49,7 +49,7 @@ def test_a_network(kind):
     network, protocol = scenario.network, protocol_for(scenario)
     assert type(network).__name__ == kind
     assert pickle.loads(pickle.dumps(scenario)) == scenario == scenario.replace()
-    assert_owns_its_names(network, network.idle_settings(protocol))
+    assert_owns_its_names(network.idle_settings(protocol))
 
     cell = jaxra.build_cell(protocol, scenario)
     ues, filler = jaxra.draw_ues(KEY, cell, 4000), cell.source.layout.filler(4000)
@@ -64,7 +64,7 @@ def test_a_network(kind):
 def test_a_traffic(kind):
     traffic = Scenario(**TRAFFICS[kind]).traffic
     assert type(traffic).__name__ == kind
-    assert_owns_its_names(traffic, traffic.idle_settings())
+    assert_owns_its_names(traffic.idle_settings())
 
     seed, trials = draws.from_integers(0), 512
     source = traffic.source(
@@ -126,19 +126,13 @@ def played(key, protocol, scenario):
 @pytest.mark.filterwarnings("ignore::jaxra.JaxraWarning")
 @pytest.mark.parametrize("name", list(PAIRS)[1:5])
 @pytest.mark.slow_but_first
-def test_a_run_has_the_metrics_that_its_owners_promise_and_loses_no_ue(name):
+def test_a_run_has_the_metrics_whose_needs_it_meets_and_loses_no_ue(name):
     protocol, scenario = PAIRS[name]
     result = jaxra.simulate(protocol, scenario, num_trials=4)
-    missing = scenario.network.missing_metrics() | scenario.traffic.missing_metrics()
-    for metric in METRICS.keys() - {
-        "neighbour_level",
-        "first_failure",
-        "first_loss",
-        "other_failure",
-        "other_loss",
-    }:
+    for metric in METRICS.keys() - {"neighbour_level"}:
         value = getattr(result, metric)
-        assert (value is None or np.isnan(value.value)) == (metric in missing), metric
+        is_promised = all(need.is_met(Setting(protocol, scenario)) for need in METRICS[metric].needs)
+        assert (value is not None and not np.isnan(value.value)) == is_promised, metric
     assert result.counts.arrivals == result.counts.admitted + result.counts.failed > 0
 
 

@@ -12,8 +12,8 @@ from jaxra.backend import compiling
 from jaxra.engine.scan import CellStates
 from jaxra.engine.tally import COLUMNS, NUM_GROUPS, Binning
 from jaxra.model.scenario import Scenario
-from jaxra.model.traffic.kinds import DEVICE_METRICS
 from jaxra.results.estimates import Estimate, proportion, ratio
+from jaxra.results.result import METRICS
 from jaxra.results.sums import HostRunSums
 
 BINNED = ("blocks", "age", "too_old", "delivered", "peak_age", "dropped")
@@ -46,8 +46,9 @@ def with_drops(fates: np.ndarray, bins: np.ndarray) -> np.ndarray:
 
 
 def per_device(bins: np.ndarray, fates: np.ndarray) -> dict[str, Estimate]:
+    """The estimates of the `quotients`. Those without a unit are shares."""
     pairs = quotients(bins, fates)
-    return {name: (proportion if "probability" in name else ratio)(*pair) for name, pair in pairs.items()}
+    return {name: (ratio if METRICS[name].unit else proportion)(*pair) for name, pair in pairs.items()}
 
 
 def of_each_trial(
@@ -90,7 +91,7 @@ def _joules(sums: Mapping[str, np.ndarray], scenario: Scenario, num_blocks: int)
 
 def across_devices(sums: HostRunSums) -> dict[str, Estimate]:
     """Means over the trials. A device that delivers nothing has no energy per packet, which gives NaN."""
-    totals = {name: sums[f"devices/{name}"] for name in sums.names("devices/") if name in DEVICE_METRICS}
+    totals = {name: sums[f"devices/{name}"] for name in sums.names("devices/") if name in METRICS}
     return {"starved_share": proportion(sums["devices/starved"], sums["devices/count"])} | {
         name: ratio(np.where(np.isinf(total), np.nan, total), sums["devices/trials"])
         for name, total in totals.items()

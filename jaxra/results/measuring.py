@@ -185,13 +185,12 @@ def _per_block(sums: HostRunSums, scenario: Scenario, cell: Cell) -> _Fields:
     level = neighbour_level(sums)
     interference = reports.pop(INTERFERENCE, None)
     has_level = cell.mean_uplink > 0 and interference is None
-    has_downlink_power = "downlink_power_mw" not in scenario.network.missing_metrics()
     return {
         "admissions_per_block": ratio(sums["admissions"], blocks),
         "downlink_bits_per_block": ratio(
             sums["downlink_bits"] if "downlink_bits" in sums else 0 * blocks, blocks
         ),
-        "downlink_power_mw": reports.pop("downlink_power_mw") if has_downlink_power else None,
+        "downlink_power_mw": reports.pop("downlink_power_mw") if scenario.network.ap_count else None,
         "neighbour_level": _per_copy(level, sums, scenario) if has_level else None,
         "mean_interference": level * float(cell.mean_uplink) if interference is None else interference,
         "reports": reports,
@@ -206,7 +205,7 @@ def _per_copy(level: Estimate, sums: HostRunSums, scenario: Scenario) -> Estimat
 
 
 def _clearing(sums: HostRunSums, scenario: Scenario) -> _Fields:
-    if "clearing_blocks" in scenario.traffic.missing_metrics() or sums["to_clear"].any():
+    if scenario.burst_blocks is None or sums["to_clear"].any():
         return {}
     return {
         "clearing_blocks": ratio(sums["clearing_blocks"], sums["cells"]),

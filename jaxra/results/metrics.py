@@ -3,13 +3,14 @@
 import dataclasses
 import enum
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxra.docstrings import explained
 from jaxra.io.display import Tabular, TextTable
+from jaxra.model.scenario import Setting
 from jaxra.results.estimates import Estimate
 
 POWER_UNIT = "share of full power"
@@ -34,6 +35,23 @@ class Section(enum.Enum):
         return dataclasses.field(default=None, kw_only=True, metadata=metadata)
 
 
+class Need(NamedTuple):
+    """Something without which a run does not have a metric."""
+
+    words: str
+    """The end of the sentence "… needs"."""
+    is_met: Callable[[Setting], bool]
+
+
+DEVICES = Need("persistent devices: set persistent", lambda run: run.scenario.persistent)
+BURST = Need("a burst: set burst_blocks", lambda run: run.scenario.burst_blocks is not None)
+PACKET = Need("a packet: set packet_bits and data_symbols", lambda run: run.scenario.data_symbols is not None)
+APS = Need("a network of APs", lambda run: run.scenario.network.ap_count > 0)
+OUTAGE = Need("a population with UEs in outage", lambda run: run.scenario.network.has_outage)
+DISTANCES = Need("a population with distances", lambda run: run.scenario.network.ring_edges_m() is not None)
+MIX = Need("a mix of two protocols", lambda run: run.protocol._has_sides)
+
+
 class Metric(NamedTuple):
     """What tables, plots, objectives and limits know about one scalar metric."""
 
@@ -45,6 +63,7 @@ class Metric(NamedTuple):
     short_name: str = ""
     """What an objective or a column may call it."""
     better_when_high: bool = False
+    needs: Sequence[Need] = ()
     follows: str = ""
     """The metric after which it is listed, if that is not the one declared before it."""
     loss: str = ""
@@ -76,10 +95,12 @@ class PerUE:
     """Means over the UEs that finished, by admission or by giving up, in the measured blocks."""
 
     loss_probability: Estimate | None = Section.ACCESS.metric(
-        "Share of packets lost", heading="Lost", short_name="loss"
+        "Share of packets lost", heading="Lost", short_name="loss", needs=[DEVICES]
     )
     """With `persistent`, the share of all packets that were not delivered: given up, or dropped."""
-    drop_probability: Estimate | None = Section.ACCESS.metric("Share of packets dropped", heading="Dropped")
+    drop_probability: Estimate | None = Section.ACCESS.metric(
+        "Share of packets dropped", heading="Dropped", needs=[DEVICES]
+    )
     """The share of all packets that a full queue dropped."""
     failure_probability: Estimate = Section.ACCESS.metric(
         "Failure probability", heading="Failure", short_name="failure", loss="loss_probability"
@@ -91,12 +112,14 @@ class PerUE:
         "Mean attempts of admitted UEs", heading="Attempts if admitted"
     )
     """The mean attempts of the UEs that were admitted."""
-    mean_age_blocks: Estimate | None = Section.AGE.metric("Mean age", "blocks", short_name="age")
+    mean_age_blocks: Estimate | None = Section.AGE.metric(
+        "Mean age", "blocks", short_name="age", needs=[DEVICES]
+    )
     """With `persistent`, the age of a device's freshest delivered packet, over all devices and blocks."""
-    peak_age_blocks: Estimate | None = Section.AGE.metric("Peak age", "blocks")
+    peak_age_blocks: Estimate | None = Section.AGE.metric("Peak age", "blocks", needs=[DEVICES])
     """The mean of the last age before a delivery."""
     too_old_probability: Estimate | None = Section.AGE.metric(
-        "Chance of an age above the limit", heading="Too old"
+        "Chance of an age above the limit", heading="Too old", needs=[DEVICES]
     )
     """The share of devices and blocks with an age above `age_limit_blocks`."""
     mean_delay_ms: Estimate = Section.DELAY.metric(
@@ -112,7 +135,7 @@ class PerUE:
     energy_with_step3: Estimate = Section.POWER.metric("Energy per UE, with step 3", _ENERGY_UNIT)
     """The same over its pilots in steps 1 and 3."""
     energy_with_data: Estimate | None = Section.POWER.metric(
-        "Energy per UE, with its data", _ENERGY_UNIT, heading="Energy with data"
+        "Energy per UE, with its data", _ENERGY_UNIT, heading="Energy with data", needs=[PACKET]
     )
     """With a packet, Σ ρ over all the symbols that a UE sent: its pilots and its data. Else None."""
     mean_power: Estimate = Section.POWER.metric("Power per attempt", POWER_UNIT, heading="Power")

@@ -15,6 +15,12 @@ from jaxra.parameters import unclaimed
 from jaxra.results import provenance, summary
 from jaxra.results.estimates import Estimate
 from jaxra.results.metrics import (
+    APS,
+    BURST,
+    DEVICES,
+    DISTANCES,
+    MIX,
+    OUTAGE,
     POWER_UNIT,
     ByCell,
     ByClass,
@@ -57,41 +63,47 @@ class Result(PerUE, Tabular):
     """The metrics of one protocol in one scenario. Standard errors come from independent trials."""
 
     outage_share: Estimate | None = Section.ACCESS.metric(
-        "Share of UEs in outage", heading="In outage", follows="failure_probability"
+        "Share of UEs in outage", heading="In outage", follows="failure_probability", needs=[OUTAGE]
     )
     """The exact share of a population's arrivals that have no path, and so fail; None if there are none."""
     admissions_per_block: Estimate = Section.ACCESS.metric(
         "Admissions", "UEs per block", better_when_high=True
     )
     """The mean number of UEs that one block admits."""
-    clearing_time_ms: Estimate | None = Section.ACCESS.metric("Time to clear the burst", "ms")
+    clearing_time_ms: Estimate | None = Section.ACCESS.metric("Time to clear the burst", "ms", needs=[BURST])
     """From the start of a burst to the end of the block in which its last UE finished; else None."""
-    clearing_blocks: Estimate | None = Section.ACCESS.metric("Time to clear the burst", "blocks")
+    clearing_blocks: Estimate | None = Section.ACCESS.metric(
+        "Time to clear the burst", "blocks", needs=[BURST]
+    )
     """The same in blocks."""
     worst_ring_loss: Estimate | None = Section.FAIRNESS.metric(
-        "Loss in the worst ring", heading="Lost, worst ring", worst_of=("by_distance", "loss_probability")
+        "Loss in the worst ring",
+        heading="Lost, worst ring",
+        worst_of=("by_distance", "loss_probability"),
+        needs=[DEVICES, DISTANCES],
     )
     """With `persistent`, the highest `loss_probability` of a ring."""
     worst_decile_loss: Estimate | None = Section.FAIRNESS.metric(
         "Loss in the worst decile of gain",
         heading="Lost, worst decile",
         worst_of=("by_gain", "loss_probability"),
+        needs=[DEVICES],
     )
     """The same over the deciles of β."""
     first_loss: Estimate | None = Section.FAIRNESS.metric(
-        "Loss under the first protocol", heading="Lost, first side"
+        "Loss under the first protocol", heading="Lost, first side", needs=[MIX, DEVICES]
     )
     """With `persistent` under a `mix`, the `loss_probability` of its first side."""
     other_loss: Estimate | None = Section.FAIRNESS.metric(
-        "Loss under the other protocol", heading="Lost, other side"
+        "Loss under the other protocol", heading="Lost, other side", needs=[MIX, DEVICES]
     )
     """The same for its other side."""
     starved_share: Estimate | None = Section.FAIRNESS.metric(
-        "Share of devices that starve", heading="Starved"
+        "Share of devices that starve", heading="Starved", needs=[DEVICES]
     )
     """With `persistent`, the share of devices that made packets in the measured blocks and delivered none."""
     device_jain_index: Estimate | None = Section.FAIRNESS.metric(
-        "Jain's index over the devices", better_when_high=True
+        "Jain's index over the devices", better_when_high=True, needs=[DEVICES]
     )
     """(Σ d)² / (n Σ d²) over the deliveries d of a trial's n devices."""
     worst_ring_failure: Estimate = Section.FAIRNESS.metric(
@@ -100,6 +112,7 @@ class Result(PerUE, Tabular):
         short_name="worst_ring",
         loss="worst_ring_loss",
         worst_of=("by_distance", "failure_probability"),
+        needs=[DISTANCES],
     )
     """The highest failure of a ring. Where rings are equal, noise lifts it by about one error."""
     worst_decile_failure: Estimate = Section.FAIRNESS.metric(
@@ -111,11 +124,11 @@ class Result(PerUE, Tabular):
     )
     """The highest failure of a decile of β."""
     first_failure: Estimate | None = Section.FAIRNESS.metric(
-        "Failure under the first protocol", heading="Failure, first side", loss="first_loss"
+        "Failure under the first protocol", heading="Failure, first side", loss="first_loss", needs=[MIX]
     )
     """Under a `mix`, the failure of its first side alone; else None."""
     other_failure: Estimate | None = Section.FAIRNESS.metric(
-        "Failure under the other protocol", heading="Failure, other side", loss="other_loss"
+        "Failure under the other protocol", heading="Failure, other side", loss="other_loss", needs=[MIX]
     )
     """The same for its other side."""
     jain_index: Estimate = Section.FAIRNESS.metric("Jain's index", better_when_high=True)
@@ -134,22 +147,24 @@ class Result(PerUE, Tabular):
     """The power of the neighbours' UEs, as a share of full power; None unless they are the paper's."""
     mean_interference: Estimate = Section.POWER.metric("Mean interference ω", "times the noise")
     """The mean of the other cells' interference ω in step 1, over the noise."""
-    downlink_power_mw: Estimate | None = Section.POWER.metric("Downlink power", "mW")
+    downlink_power_mw: Estimate | None = Section.POWER.metric("Downlink power", "mW", needs=[APS])
     """In a square with APs, the power that answers the used pilots of a block; else None."""
     downlink_bits_per_block: Estimate = Section.POWER.metric("Extra downlink", "bits per block")
     """What the BS broadcasts beyond its answer in step 2."""
-    packet_energy_j: Estimate | None = Section.BATTERIES.metric("Energy per packet, median device", "J")
+    packet_energy_j: Estimate | None = Section.BATTERIES.metric(
+        "Energy per packet, median device", "J", needs=[DEVICES]
+    )
     """All that the median device spends, over the packets that it delivers. NaN if half deliver none."""
     worst_decile_packet_energy_j: Estimate | None = Section.BATTERIES.metric(
-        "Energy per packet, worst decile", "J"
+        "Energy per packet, worst decile", "J", needs=[DEVICES]
     )
     """The same for the device that only a tenth of the others exceed."""
     battery_life_days: Estimate | None = Section.BATTERIES.metric(
-        "Battery life, median device", "days", better_when_high=True
+        "Battery life, median device", "days", better_when_high=True, needs=[DEVICES]
     )
     """How long `battery_wh` lasts the median device."""
     worst_decile_battery_life_days: Estimate | None = Section.BATTERIES.metric(
-        "Battery life, worst decile", "days", better_when_high=True
+        "Battery life, worst decile", "days", better_when_high=True, needs=[DEVICES]
     )
     """The life that only a tenth of the devices fall short of."""
     contenders_per_pilot: Estimate = Section.COLLISIONS.metric("Contenders per pilot")
@@ -292,7 +307,8 @@ SHORT_NAMES = {metric.short_name: name for name, metric in METRICS.items() if me
 FAILURES = {each for name, metric in METRICS.items() if metric.loss for each in (name, metric.loss)}
 """The metrics that count what was not delivered: each failure, and its twin among devices."""
 PER_BLOCK = "_per_block"
-OF_SIDES = ("first_failure", "other_failure")
+OF_SIDES = tuple(name for name, metric in METRICS.items() if metric.loss and MIX in metric.needs)
+"""The failure of each side of a mix."""
 
 
 def metrics_of_scores(scores: Iterable[str]) -> list[str]:
@@ -323,6 +339,14 @@ def metric_named(argument: str, name: str, scenario: Scenario, *, also: Sequence
             f"{argument} must name {', '.join([*SHORT_NAMES, *also])} or a metric of a Result, got {name!r}"
         )
     return (METRICS[metric].loss or metric) if scenario.persistent else metric
+
+
+def check_measured(metrics: Iterable[str], scenario: Scenario, protocol: Protocol) -> None:
+    """Refuse a metric that a run of this protocol in this scenario would not have."""
+    for name in metrics:
+        for need in described(name).needs:
+            if not need.is_met(Setting(protocol, scenario)):
+                raise InputError(f"{name} needs {need.words}")
 
 
 def failures_of_sides(results: Iterable[Result]) -> list[str]:

@@ -180,15 +180,6 @@ class Network(abc.ABC):
             return "estimator=ml"
         return "UEs in outage" if self.has_outage else self.decoding.surrogate_obstacle()
 
-    def missing_metrics(self) -> dict[str, str]:
-        """Metrics that a result lacks, with what they need."""
-        missing = {"downlink_power_mw": "a network of APs"}
-        if not self.has_outage:
-            missing["outage_share"] = "a population with UEs in outage"
-        if self.given.data_symbols is None:
-            missing["energy_with_data"] = "a packet: set packet_bits and data_symbols"
-        return missing
-
     def warnings(self, *, interference_matters: bool) -> Iterator[str]:
         """The warnings where the other parameters do not suit this network."""
         yield from ()

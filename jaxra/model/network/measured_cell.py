@@ -126,10 +126,6 @@ class MeasuredCell(Network):
         if self.distances_m() is None:
             yield ["num_rings"], "on a population without distances"
 
-    def missing_metrics(self) -> dict[str, str]:
-        of_rings = ("worst_ring_failure", "worst_ring_loss") if self.distances_m() is None else ()
-        return super().missing_metrics() | dict.fromkeys(of_rings, "a population with distances")
-
     def warnings(self, *, interference_matters: bool) -> Iterator[str]:
         given = self.given
         gains_db = self.population.columns["gain_db"]

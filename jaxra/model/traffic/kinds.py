@@ -20,12 +20,6 @@ from jaxra.parameters import Reasons, check_number
 
 Call = Callable[..., Array]
 """A way to run a function: compiled by the caller's own means, or as a part of the caller's trace."""
-DEVICE_METRICS = (
-    "mean_age_blocks", "peak_age_blocks", "too_old_probability", "drop_probability", "starved_share",
-    "device_jain_index", "packet_energy_j", "worst_decile_packet_energy_j", "battery_life_days",
-    "worst_decile_battery_life_days", "loss_probability", "worst_ring_loss", "worst_decile_loss",
-    "other_loss",
-)  # fmt: skip
 _LEAST_PACKET_CHANCE = 1e-6
 """The longest gap between two packets must fit the clock."""
 _MOST_BURST_UES = 2**31 - 1
@@ -72,11 +66,6 @@ class Traffic(abc.ABC):
         unread = [] if self.reads_num_ues else ["num_ues"]
         unread += [] if self.has_pool else ["activation_probability", "finite_pool"]
         yield unread, f"under {self.chosen_by}"
-
-    def missing_metrics(self) -> dict[str, str]:
-        """Metrics that a result lacks, with what they need."""
-        of_burst = dict.fromkeys(("clearing_blocks", "clearing_time_ms"), "a burst: set burst_blocks")
-        return of_burst | dict.fromkeys(DEVICE_METRICS, "persistent devices: set persistent")
 
     @property
     def pool_size(self) -> int | None:
@@ -189,9 +178,6 @@ class Persistent(Steady):
         period = self.given.period_blocks
         return self.given.activation_probability if period is None else 1 / period
 
-    def missing_metrics(self) -> dict[str, str]:
-        return {name: need for name, need in super().missing_metrics().items() if name not in DEVICE_METRICS}
-
     def source(self, seed: draws.Seed, *, num_trials: int, chunk: int, call: Call) -> arrivals.Listed:  # type: ignore[override]
         """The devices themselves, which all come in the first block."""
         return arrivals.Listed(np.array([self.given.num_ues], np.int32))
@@ -237,9 +223,6 @@ class Burst(Traffic):
 
     def idle_settings(self) -> Reasons:
         yield ["activation_probability", "finite_pool"], "on the arrivals of a burst"
-
-    def missing_metrics(self) -> dict[str, str]:
-        return {name: need for name, need in super().missing_metrics().items() if name in DEVICE_METRICS}
 
     @property
     def ues_to_clear(self) -> int:
@@ -357,9 +340,6 @@ class OnBackground(Traffic):
     def idle_settings(self) -> Reasons:
         for names, reason in self.foreground.idle_settings():
             yield set(names) - {"activation_probability"}, reason
-
-    def missing_metrics(self) -> dict[str, str]:
-        return self.foreground.missing_metrics()
 
     @property
     def foreground_ues(self) -> int:

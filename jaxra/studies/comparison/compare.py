@@ -10,6 +10,7 @@ from jaxra.io.writing import FilePath, JsonObject, sole_writer
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_kind, check_names, check_number, listed_names, specs
 from jaxra.results import migrations, storing, tables
+from jaxra.results.result import check_measured
 from jaxra.results.scores import scored
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
@@ -22,7 +23,7 @@ from jaxra.studies.comparison.entries import Entry
 from jaxra.studies.comparison.ranking import Case, Ranking, Row, cases_of
 from jaxra.studies.sweeping import execution, grid
 from jaxra.studies.tuning import problem, review
-from jaxra.studies.tuning.objectives import Objective, check_measured
+from jaxra.studies.tuning.objectives import Objective
 from jaxra.studies.tuning.space import usual_parameters
 
 

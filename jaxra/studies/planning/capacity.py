@@ -14,6 +14,7 @@ from jaxra.errors import InputError, warn
 from jaxra.model.declarations import MAX_UES
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_kind, check_names, check_number, listed_names, specs
+from jaxra.results.result import check_measured
 from jaxra.rules.protocol import Protocol
 from jaxra.run import relevance
 from jaxra.run.job import RunOptions
@@ -21,7 +22,6 @@ from jaxra.studies.planning.answers import Capacities, Capacity
 from jaxra.studies.planning.loads import Limit, Loads, limits_of
 from jaxra.studies.planning.search import FoundLoad, LoadSearch, Probe
 from jaxra.studies.sweeping import grid
-from jaxra.studies.tuning.objectives import check_measured
 
 _FIRST_LOAD = 0.5
 _HEAVIEST_LOAD = 20

@@ -11,14 +11,13 @@ from jaxra.engine.checks import checked_setting, entry_point, prepare
 from jaxra.errors import InputError, warn
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import Spec, check_names, check_number, listed_names
-from jaxra.results.result import metric_named
+from jaxra.results.result import check_measured, metric_named
 from jaxra.results.tables import gap_between
 from jaxra.rules.protocol import Protocol
 from jaxra.run import many, relevance
 from jaxra.run.job import RunOptions, job_of
 from jaxra.run.point import Point
 from jaxra.studies.planning.answers import Effect, Sensitivity
-from jaxra.studies.tuning.objectives import check_measured
 
 _DB_PER_STEP = 10
 """The dB for a step of 100%. A parameter in dB has no size of its own, so 5% stands for 0.5 dB."""

@@ -15,12 +15,13 @@ from jaxra.engine.checks import checked_setting, entry_point
 from jaxra.errors import InputError, warn
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number, specs
+from jaxra.results.result import check_measured
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.run.job import RunOptions
 from jaxra.run.settled import SteadyTrials
 from jaxra.studies.tuning import perturbing, problem
-from jaxra.studies.tuning.objectives import Goal, Objective, check_measured, weights_of
+from jaxra.studies.tuning.objectives import Goal, Objective, weights_of
 from jaxra.studies.tuning.perturbing import MetricHistory, Perturber
 from jaxra.studies.tuning.space import real_parameters, space_of
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,6 @@ from jaxra.results.metrics import shown_failure
 from jaxra.results.result import (
     FAILURES,
     METRICS,
-    OF_SIDES,
     Result,
     metric_named,
     metric_of,
@@ -24,7 +23,6 @@ from jaxra.results.result import (
 )
 from jaxra.results.storing import estimate_in
 from jaxra.results.tables import gap_between
-from jaxra.rules.protocol import Protocol
 from jaxra.studies.tuning.search.judging import Rank
 
 Objective = Mapping[str, float] | str
@@ -168,15 +166,6 @@ def in_words(weights: Mapping[str, float], label_of: Callable[[str], str]) -> st
         factor = "" if abs(weight) == 1 else f"{abs(weight):g} × "
         terms.append(f"{'−' if sign_of(weights) * weight < 0 else '+'} {factor}{label_of(metric)}")
     return " ".join(terms).removeprefix("+ ")
-
-
-def check_measured(metrics: Iterable[str], scenario: Scenario, protocol: Protocol) -> None:
-    missing = scenario.network.missing_metrics() | scenario.traffic.missing_metrics()
-    if not protocol._has_sides:
-        missing |= dict.fromkeys((*OF_SIDES, *(METRICS[n].loss for n in OF_SIDES)), "a mix of two protocols")
-    for name in metrics:
-        if name in missing:
-            raise InputError(f"{name} needs {missing[name]}")
 
 
 def weights_of(objective: Objective, scenario: Scenario) -> dict[str, float]:

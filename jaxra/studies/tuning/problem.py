@@ -15,7 +15,7 @@ from jaxra.engine.checks import prepare
 from jaxra.errors import InputError
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import check_kind, listed_names, specs
-from jaxra.results.result import metric_of
+from jaxra.results.result import check_measured, metric_of
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 from jaxra.run import many, relevance
@@ -23,7 +23,7 @@ from jaxra.run.job import RunOptions
 from jaxra.run.point import Point, Run
 from jaxra.studies.tuning import short_runs
 from jaxra.studies.tuning.journal import Journal
-from jaxra.studies.tuning.objectives import Goal, check_measured
+from jaxra.studies.tuning.objectives import Goal
 from jaxra.studies.tuning.search.judging import Rank, Reading
 from jaxra.studies.tuning.short_runs import ShortRuns
 from jaxra.studies.tuning.space import Space, space_of

@@ -119,9 +119,6 @@ class _AmongAPs(Network):
             return "cell-free protocols"
         return super().surrogate_obstacle(protocol)
 
-    def missing_metrics(self) -> dict[str, str]:
-        return {name: need for name, need in super().missing_metrics().items() if name != "downlink_power_mw"}
-
     @property
     def ap_count(self) -> int:
         return max(self._ap_counts().values())
