@@ -16,6 +16,7 @@ from jaxra.parameters import check_kind, check_names, listed_names
 from jaxra.plots.charts import Chart, Curve, Panel, exact, kind_of
 from jaxra.plots.styles import Condition, axis_label, condition, literal
 from jaxra.results.estimates import Z_95, Estimate
+from jaxra.results.metrics import BREAKDOWNS
 from jaxra.results.result import SHORT_NAMES
 
 MODEL_NAMES = {
@@ -32,12 +33,9 @@ _MOST_PANELS = 24
 _CDF = "delay_cdf"
 _ADMITTED = "admitted_by_delay_step"
 _PERCENTILES = "delay_ms_by_percentile"
-_NAMED_PARTS = {
-    "side": ("first", "other"),
-    "origin": ("burst", "background"),
-    "location": ("outdoors", "indoors"),
-}
-_BREAKDOWNS = ("ring", "decile", "access_class", "cell", "percentile", "block", "delay_step", *_NAMED_PARTS)
+_NAMED_PARTS = {axis: breakdown.parts for axis, breakdown in BREAKDOWNS.items() if breakdown.parts}
+_WITHIN_A_RUN = (*BREAKDOWNS, "percentile", "block", "delay_step")
+"""The axes along which one run has several values."""
 _PLACES = {"ring": "ring_centre_m", "delay_step": "delay_step_ms"}
 """The breakdowns whose places on the x axis may differ from run to run, and the variables that hold them."""
 
@@ -111,7 +109,7 @@ def _usual_metrics(study: xr.Dataset, known: Sequence[str]) -> list[str]:
 
 def _with_named_parts(study: xr.Dataset) -> xr.Dataset:
     """The study with a name or a number for each part of its breakdowns. Deciles count from 1."""
-    bare = [axis for axis in _BREAKDOWNS if axis in study.dims and axis not in study.coords]
+    bare = [axis for axis in _WITHIN_A_RUN if axis in study.dims and axis not in study.coords]
     numbers = {axis: np.arange(study.sizes[axis]) + (axis == "decile") for axis in bare}
     return study.assign_coords({axis: list(_NAMED_PARTS.get(axis, numbers[axis])) for axis in bare})
 
@@ -157,7 +155,7 @@ def _panels(study: xr.Dataset, metric: str, x: str | None) -> Iterator[_Filled]:
         )
     x = x or _usual_x(values, axes, is_comparison=_is_comparison(study))
     others = [axis for axis in axes if axis != x]
-    of_cases = [axis for axis in others if _is_comparison(study) and axis not in _BREAKDOWNS]
+    of_cases = [axis for axis in others if _is_comparison(study) and axis not in _WITHIN_A_RUN]
     cases = _places_on(values, of_cases)
     if len(cases) > _MOST_PANELS:
         raise InputError(
@@ -172,8 +170,8 @@ def _panels(study: xr.Dataset, metric: str, x: str | None) -> Iterator[_Filled]:
 
 def _usual_x(values: xr.DataArray, axes: Sequence[str], *, is_comparison: bool) -> str | None:
     """A breakdown such as the rings, or else the longest axis. None sets the protocols side by side."""
-    inner = [axis for axis in axes if axis in _BREAKDOWNS and axis not in _NAMED_PARTS]
-    outer = [axis for axis in axes if axis not in _BREAKDOWNS and values.sizes[axis] > 1]
+    inner = [axis for axis in axes if axis in _WITHIN_A_RUN and axis not in _NAMED_PARTS]
+    outer = [axis for axis in axes if axis not in _WITHIN_A_RUN and values.sizes[axis] > 1]
     if is_comparison:
         outer = ["num_ues"] if "num_ues" in outer else [axis for axis in outer if axis == "model"]
     named = [axis for axis in axes if axis in _NAMED_PARTS]

@@ -151,6 +151,27 @@ class PerUE:
 PER_UE = declared_in(PerUE)
 
 
+class Breakdown(NamedTuple):
+    """One way in which a result splits its per-UE metrics."""
+
+    field: str
+    """The field of a Result that holds it."""
+    parts: tuple[str, ...] = ()
+    """The names of its parts, unless those are numbered."""
+
+
+BREAKDOWNS = {
+    "ring": Breakdown("by_distance"),
+    "decile": Breakdown("by_gain"),
+    "access_class": Breakdown("by_class"),
+    "origin": Breakdown("by_origin", parts=("burst", "background")),
+    "cell": Breakdown("by_cell"),
+    "side": Breakdown("by_side", parts=("first", "other")),
+    "location": Breakdown("by_location", parts=("outdoors", "indoors")),
+}
+"""The breakdowns, by their axes in a study."""
+
+
 def shown_failure(metrics: PerUE) -> str:
     """The metric that counts all that was not delivered: the failure, or among devices the loss."""
     return "failure_probability" if metrics.loss_probability is None else "loss_probability"
@@ -268,7 +289,7 @@ class BySide(_Binned):
     """The per-UE metrics of the UEs that follow a mix's first protocol, and then its other, [2]."""
 
     def table(self) -> TextTable:
-        return self._delays_table("Side", ["first", "other"])
+        return self._delays_table("Side", BREAKDOWNS["side"].parts)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
@@ -276,7 +297,7 @@ class ByLocation(_Binned):
     """The per-UE metrics of the UEs outdoors, and then of those indoors, [2]."""
 
     def table(self) -> TextTable:
-        return self._places_table("Location", ["outdoors", "indoors"])
+        return self._places_table("Location", BREAKDOWNS["location"].parts)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
@@ -284,7 +305,7 @@ class ByOrigin(_Binned):
     """The per-UE metrics of a burst or a trace, and then of the background beneath it, [2]."""
 
     def table(self) -> TextTable:
-        return self._delays_table("Origin", ["burst", "background"])
+        return self._delays_table("Origin", BREAKDOWNS["origin"].parts)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -13,15 +13,15 @@ from jaxra.parameters import check_kind
 from jaxra.protocols import user_files
 from jaxra.results import storing
 from jaxra.results.estimates import Estimate
+from jaxra.results.metrics import BREAKDOWNS
 from jaxra.results.result import METRICS, SHORT_NAMES, metrics_of_scores
 from jaxra.rules.scores import NO_SCORES, Score, Scores
 
 _COLUMNS = (
     "protocol", "label", "objective", "model", "params", "tuned", "bound", "wins", "best_rival", "difference",
     "doubt", "caveat", "warnings", "seed", "format_version", "metadata", "dimensions", "share", "by_load",
-    "num_ues", "num_trials", "num_blocks", "warmup_blocks", "ring", "ring_centre_m", "decile", "access_class",
-    "origin", "cell", "side", "location", "group", "block", "percentile", "delay_step", "delay_step_ms",
-    "delay_cdf", "from_m", "to_m", "from_db", "to_db",
+    "num_ues", "num_trials", "num_blocks", "warmup_blocks", "ring_centre_m", "group", "block", "percentile",
+    "delay_step", "delay_step_ms", "delay_cdf", "from_m", "to_m", "from_db", "to_db", *BREAKDOWNS,
 )  # fmt: skip
 """The names that stand beside the metrics in tables and studies."""
 _ENDINGS = (*PARTS, "_interval", "_deviations")

@@ -19,22 +19,13 @@ from jaxra.io.text import encodable
 from jaxra.io.writing import JsonObject
 from jaxra.parameters import unclaimed
 from jaxra.results import scores, storing
-from jaxra.results.metrics import PER_UE, Section
+from jaxra.results.metrics import BREAKDOWNS, PER_UE, Section
 from jaxra.results.migrations import FIRST_METRICS
 from jaxra.results.provenance import to_json
 from jaxra.results.result import described, metrics_of, metrics_of_scores
 from jaxra.studies.sweeping import folder
 from jaxra.studies.sweeping.folder import FORMAT_VERSION
 
-_BREAKDOWNS = {
-    "ring": "by_distance",
-    "decile": "by_gain",
-    "access_class": "by_class",
-    "origin": "by_origin",
-    "cell": "by_cell",
-    "side": "by_side",
-    "location": "by_location",
-}
 _SIZES = {"num_trials": "Trials", "num_blocks": "Measured blocks", "warmup_blocks": "Warm-up blocks"}
 _UNITS = {"db": "dB", "m": "m", "blocks": "blocks", "ms": "ms"}
 _FIRST_NAMES = {"protocol", "warnings", "ring_centre_m", "metadata", "dimensions", "ring", "decile", *_SIZES}
@@ -169,8 +160,8 @@ def _add_scalars(builder: _Builder, points: list[JsonObject], *, in_burst: bool)
 
 
 def _add_breakdowns(builder: _Builder, points: list[JsonObject]) -> None:
-    for inner, breakdown in _BREAKDOWNS.items():
-        sources = [point.get(breakdown) or {} for point in points]
+    for inner, breakdown in BREAKDOWNS.items():
+        sources = [point.get(breakdown.field) or {} for point in points]
         for metric, (_, label, unit, *_) in PER_UE.items():
             builder.add_estimate(
                 f"{metric}_by_{inner}", sources, key=metric, label=label, unit=unit, inner=(inner,)
