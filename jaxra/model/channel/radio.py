@@ -1,8 +1,7 @@
 """A network's numbers as a pytree, with the power at which the neighbouring cells' UEs send."""
 
 import dataclasses
-import typing
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,8 @@ from scipy import special
 
 from jaxra.arrays import Count, Flag, Number, PerSenderOrShared, PilotFloats, TrialPilotInts, Values
 from jaxra.backend.indexing import bin_of, take
-from jaxra.model.channel.sites import PilotReuse
+from jaxra.io.population import Population
+from jaxra.model.channel.sites import PilotReuse, SiteUEs
 from jaxra.model.channel.ues import NO_PATH, Source, UEs
 from jaxra.model.declarations import Parameters
 
@@ -29,6 +29,9 @@ _MOST_BATCH_BLOCKS = 4096
 _LEAST_BATCH_ATTEMPTS = 1000
 """A batch's shortest memory, which holds at a light load, where the start leaves little to forget."""
 NUM_DECILES = 10
+_TILES = 32
+"""The tiles along each side of a map of failure."""
+_LEAST_SIDE_M = 1e-3
 
 
 class Neighbours(NamedTuple):
@@ -104,28 +107,50 @@ class BatchScale(NamedTuple):
         return BatchScale(kept * self.sums + totals[:2])
 
 
-class Gauges(typing.Protocol):
-    """What a network measures beyond the usual metrics. It is a pytree."""
+class Gauges(NamedTuple):
+    """What some networks measure too: the tile of each UE on a map, and among APs the downlink power."""
+
+    ue_power_mw: Number | None = None
+    """A UE's full power, if the downlink power is to be reported; else None."""
+    area_m: Values | None = None
+    """The corner and the sides of the map: x, y, width and height. None if the UEs' places are unknown."""
+
+    @classmethod
+    def around(cls, population: Population, *, ue_power_mw: float | None) -> "Gauges":
+        if "x_m" not in population.columns:
+            return cls(ue_power_mw, area_m=None)
+        places_m = np.array([population.columns["x_m"], population.columns["y_m"]])
+        sides_m = np.maximum(np.ptp(places_m, axis=1), _LEAST_SIDE_M)
+        return cls(ue_power_mw, area_m=np.append(places_m.min(axis=1), sides_m))
 
     def reports(self, downlink_power: PilotFloats, contenders: TrialPilotInts) -> dict[str, Array]:
         """Named values of one block, [trials] each."""
+        if self.ue_power_mw is None:
+            return {}
+        answered = jnp.where(contenders > 0, downlink_power.reshape(contenders.shape), 0)
+        return {"downlink_power_mw": self.ue_power_mw * answered.sum(axis=1)}
 
     def tile_of(self, ues: UEs) -> tuple[Array, int] | None:
-        """For a map of failure: each UE's tile, numbered row by row, and the tiles along one side."""
+        """Each UE's tile, numbered row by row, and the number of tiles along one side."""
+        if self.area_m is None:
+            return None
+        placed = cast(SiteUEs, ues)  # those among APs have the same two fields
+        assert placed.x_m is not None and placed.y_m is not None
+        left_m, bottom_m, width_m, height_m = self.area_m
+        column = _tile_along((placed.x_m - left_m) / width_m)
+        row = _tile_along((placed.y_m - bottom_m) / height_m)
+        return row * _TILES + column, _TILES
 
     def tile_edges_m(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Of that map, in x and in y."""
+        """The edges of the tiles, in x and in y."""
+        if self.area_m is None:
+            return None
+        left_m, bottom_m, width_m, height_m = np.asarray(self.area_m)
+        return left_m + np.linspace(0, width_m, _TILES + 1), bottom_m + np.linspace(0, height_m, _TILES + 1)
 
 
-class NoGauges(typing.NamedTuple):
-    def reports(self, downlink_power: PilotFloats, contenders: TrialPilotInts) -> dict[str, Array]:
-        return {}
-
-    def tile_of(self, ues: UEs) -> None:
-        return None
-
-    def tile_edges_m(self) -> None:
-        return None
+def _tile_along(share: Array) -> Array:
+    return jnp.clip(share * _TILES, 0, _TILES - 1).astype(jnp.int32)
 
 
 @jax.tree_util.register_dataclass

@@ -16,7 +16,7 @@ from jaxra.io.lists import check_error_rates
 from jaxra.io.population import MAX_GAIN_DB
 from jaxra.model.channel import ues
 from jaxra.model.channel.link import Responder
-from jaxra.model.channel.radio import NUM_DECILES, Gauges, Neighbours, NoGauges, Radio, gamma_ratio
+from jaxra.model.channel.radio import NUM_DECILES, Gauges, Neighbours, Radio, gamma_ratio
 from jaxra.model.channel.sites import PilotReuse
 from jaxra.model.channel.station import BaseStation
 from jaxra.model.declarations import APS, CELLS, GROUPS, NEIGHBOURS, Parameters, names_in
@@ -260,7 +260,7 @@ class Network(abc.ABC):
         return interference.uplink_law(self.given, self.one_interferer, num_neighbours=self.num_neighbours)
 
     def gauges(self) -> Gauges:
-        return NoGauges()
+        return Gauges()
 
     def responder(self, protocol: Protocol, rate: float) -> Responder:
         """The model of step 2. Some networks size it by the `rate`, the usual arrivals in a block."""

@@ -23,7 +23,7 @@ from jaxra.model.channel.ues import Layout, UEs
 from jaxra.model.declarations import HEXAGON, MAX_SITES, names_in
 from jaxra.model.network import hexagon, interference
 from jaxra.model.network.base import PATH_GAIN, Footprint, Network
-from jaxra.model.network.measured_cell import AreaGauges, MeasuredCell, PopulationRows
+from jaxra.model.network.measured_cell import MeasuredCell, PopulationRows
 from jaxra.model.network.model_cell import ModelCell
 from jaxra.parameters import Reasons
 from jaxra.rules.protocol import Protocol, overrides
@@ -179,7 +179,7 @@ class MeasuredCells(_AmongCells, MeasuredCell):
         return super().uplink_law() if self.cells_per_trial > 1 else interference.constant_law(0.0)
 
     def gauges(self) -> Gauges:
-        return AreaGauges.around(self.population, ue_power_mw=None)
+        return Gauges.around(self.population, ue_power_mw=None)
 
 
 class TiedRows(NamedTuple):

@@ -1,74 +1,27 @@
-"""A cell whose UEs are the rows of a population, and the map of failure over a network's area."""
+"""A cell whose UEs are the rows of a population."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxra.arrays import Count, Number, PilotFloats, TrialPilotInts, Values
+from jaxra.arrays import Count
 from jaxra.backend import draws
 from jaxra.backend.indexing import take
 from jaxra.io.population import Population, plain_population
-from jaxra.model.channel.sites import SiteUEs
 from jaxra.model.channel.ues import NO_PATH, Layout, UEs, ues_like
 from jaxra.model.declarations import CITY, HEXAGON, Parameters, names_in
 from jaxra.model.network.base import PATH_GAIN, Network
 from jaxra.parameters import Reasons, specs
 from jaxra.rules.protocol import Protocol
 
-_TILES = 32
-"""The tiles along each side of the map."""
-_LEAST_SIDE_M = 1e-3
 _DEAD_DB = -40
 """The gain below which a finite number more likely marks a missing path than a real one."""
 _LIKE_THE_HEXAGON = (0.1, 2)
 """The reach of a population over the hexagon's radius, within which the hexagon's neighbours may suit it."""
-
-
-class AreaGauges(NamedTuple):
-    """What a network with an area measures: the tile of each UE, and among APs the downlink power."""
-
-    ue_power_mw: Number | None
-    """A UE's full power, if the downlink power is to be reported; else None."""
-    area_m: Values | None
-    """The corner and the sides of the map: x, y, width and height. None if the UEs' places are unknown."""
-
-    @classmethod
-    def around(cls, population: Population, *, ue_power_mw: float | None) -> "AreaGauges":
-        if "x_m" not in population.columns:
-            return cls(ue_power_mw, area_m=None)
-        places_m = np.array([population.columns["x_m"], population.columns["y_m"]])
-        sides_m = np.maximum(np.ptp(places_m, axis=1), _LEAST_SIDE_M)
-        return cls(ue_power_mw, area_m=np.append(places_m.min(axis=1), sides_m))
-
-    def reports(self, downlink_power: PilotFloats, contenders: TrialPilotInts) -> dict[str, Array]:
-        if self.ue_power_mw is None:
-            return {}
-        answered = jnp.where(contenders > 0, downlink_power.reshape(contenders.shape), 0)
-        return {"downlink_power_mw": self.ue_power_mw * answered.sum(axis=1)}
-
-    def tile_of(self, ues: UEs) -> tuple[Array, int] | None:
-        if self.area_m is None:
-            return None
-        placed = cast(SiteUEs, ues)  # those among APs have the same two fields
-        assert placed.x_m is not None and placed.y_m is not None
-        left_m, bottom_m, width_m, height_m = self.area_m
-        column = _tile_along((placed.x_m - left_m) / width_m)
-        row = _tile_along((placed.y_m - bottom_m) / height_m)
-        return row * _TILES + column, _TILES
-
-    def tile_edges_m(self) -> tuple[np.ndarray, np.ndarray] | None:
-        if self.area_m is None:
-            return None
-        left_m, bottom_m, width_m, height_m = np.asarray(self.area_m)
-        return left_m + np.linspace(0, width_m, _TILES + 1), bottom_m + np.linspace(0, height_m, _TILES + 1)
-
-
-def _tile_along(share: Array) -> Array:
-    return jnp.clip(share * _TILES, 0, _TILES - 1).astype(jnp.int32)
 
 
 class PopulationRows(NamedTuple):

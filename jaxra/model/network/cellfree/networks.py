@@ -10,6 +10,7 @@ from jaxra.backend import compiling
 from jaxra.errors import InputError
 from jaxra.io.lists import check_positions
 from jaxra.model.channel.link import Responder
+from jaxra.model.channel.radio import Gauges
 from jaxra.model.channel.ues import NO_PATH, Source
 from jaxra.model.declarations import CITY, HEXAGON, MAX_APS, NEIGHBOURS, Parameters, names_in
 from jaxra.model.network import interference
@@ -22,7 +23,7 @@ from jaxra.model.network.cellfree.access_points import (
     SpatialProtocol,
     SpatialReceiver,
 )
-from jaxra.model.network.measured_cell import AreaGauges, MeasuredCell
+from jaxra.model.network.measured_cell import MeasuredCell
 from jaxra.model.receivers.base import Receiver
 from jaxra.model.receivers.decoders import decodes_packets
 from jaxra.parameters import Reasons
@@ -192,9 +193,9 @@ class SquareNetwork(_AmongAPs):
         farthest_m = square.nearest_ap_m(self.ap_positions_m(), x_m, y_m).max()
         return np.linspace(0, farthest_m, self.given.num_rings + 1)
 
-    def gauges(self) -> AreaGauges:
+    def gauges(self) -> Gauges:
         side_m = self.given.area_side_m
-        return AreaGauges(self.given.ue_power_mw, area_m=np.array([0, 0, side_m, side_m]))
+        return Gauges(self.given.ue_power_mw, area_m=np.array([0, 0, side_m, side_m]))
 
 
 class MeasuredNetwork(_AmongAPs, MeasuredCell):
@@ -246,8 +247,8 @@ class MeasuredNetwork(_AmongAPs, MeasuredCell):
             return square.nearest_ap_m(positions_m, columns["x_m"], columns["y_m"])
         return super().distances_m()
 
-    def gauges(self) -> AreaGauges:
-        return AreaGauges.around(self.population, ue_power_mw=self.given.ue_power_mw)
+    def gauges(self) -> Gauges:
+        return Gauges.around(self.population, ue_power_mw=self.given.ue_power_mw)
 
     def _ap_counts(self) -> dict[str, int]:
         gains_db = self.population.ap_gain_db
