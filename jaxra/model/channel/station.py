@@ -43,6 +43,8 @@ def receive(uplink: Uplink, num_antennas: Number, w: Complex, w0: Complex, gamma
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class BaseStation:
+    """Step 2 at a BS whose pilots no other cell uses."""
+
     num_arrays: ClassVar[int] = 1
     always_reads_fading: ClassVar[bool] = False
     protocol_parameters: ClassVar[tuple[str, ...]] = ()
@@ -80,10 +82,8 @@ class BaseStation:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class SharedPilots:
-    num_arrays: ClassVar[int] = 1
-    always_reads_fading: ClassVar[bool] = False
-    protocol_parameters: ClassVar[tuple[str, ...]] = ()
+class SharedPilots(BaseStation):
+    """Step 2 at BSs that use the same pilots, so that each hears and answers the UEs of all."""
 
     def respond(self, radio: Radio, sent: Sending) -> Response:
         """A UE hears z = Σ_j √(q τp β_j) h_jᴴ y_j / ‖y_j‖ + CN(0, 1), over all BSs j.
@@ -125,9 +125,6 @@ class SharedPilots:
             energy=sites.by_cell(energy, num_pilots=pilots),
             downlink_power=jnp.full(energy.size, radio.bs_power),
         )
-
-    def reports(self) -> dict[str, Number]:
-        return {}
 
 
 def own_links(sent: Sending) -> Array:
