@@ -137,10 +137,10 @@ class RunOptions:
             raise InputError(
                 "start=overload needs a pool of UEs: a burst or a trace has no arrivals before it"
             )
-        if traffic.known_rate is not None:
-            one_per_pilot = admits_one_per_pilot(protocol, network.receiver(protocol))
-            fewest = Setting(protocol, scenario).with_attempts(min)
-            fewest.access.check_rate(traffic.known_rate, one_per_pilot=one_per_pilot)
+        if queue_grows_for_ever(protocol, scenario):
+            raise InputError(
+                f"barring={scenario.barring} would hold back ever more UEs at this load; set deadline_ms"
+            )
         if self.warmup_blocks is None or self.num_blocks is None:
             scenario.access.check_device_waits()
         demand = Demand.of(scenario, protocol, shortcut=shortcut)
@@ -150,6 +150,15 @@ class RunOptions:
         return demand, sizing.plan(
             demand, footprint, self.num_trials, num_blocks=num_blocks, short=short, num_runs=num_runs
         )
+
+
+def queue_grows_for_ever(protocol: Protocol, scenario: Scenario) -> bool:
+    """Whether a steady load needs more attempts than its barring controller lets through."""
+    if (rate := scenario.traffic.known_rate) is None:
+        return False
+    fewest_attempts = Setting(protocol, scenario).with_attempts(min)
+    one_per_pilot = admits_one_per_pilot(protocol, scenario.network.receiver(protocol))
+    return fewest_attempts.access.would_overflow(rate, one_per_pilot=one_per_pilot)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -91,12 +91,6 @@ class AccessRules:
         needed = admitted + (rate - admitted) * draws_of_a_failure
         return self.has_open_queue and needed >= given.barring_load * given.num_pilots
 
-    def check_rate(self, rate: float, *, one_per_pilot: bool) -> None:
-        if self.would_overflow(rate, one_per_pilot=one_per_pilot):
-            raise InputError(
-                f"barring={self.given.barring} would hold back ever more UEs at this load; set deadline_ms"
-            )
-
     def idle_settings(self) -> Reasons:
         yield from self._idle_waits()
         given = self.given

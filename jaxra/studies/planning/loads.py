@@ -10,15 +10,14 @@ import numpy as np
 
 from jaxra.backend.tracing import TraceCache
 from jaxra.errors import InputError
-from jaxra.model.receivers.base import admits_one_per_pilot
-from jaxra.model.scenario import Scenario, Setting
+from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_number
 from jaxra.results.estimates import Estimate, binomial
 from jaxra.results.metrics import shown_failure
 from jaxra.results.result import FAILURES, METRICS, Result, metric_named, metric_of
 from jaxra.rules.protocol import Protocol
 from jaxra.run import many
-from jaxra.run.job import RunOptions, job_of
+from jaxra.run.job import RunOptions, job_of, queue_grows_for_ever
 from jaxra.run.point import Point, Run
 from jaxra.run.sizing import Plan
 
@@ -113,13 +112,14 @@ class Loads:
 
     def __call__(self, load: int, effort: int) -> list[Estimate]:
         self.on_run(load)
-        if self._overflows(load):
+        scenario = self.scenario.replace(num_ues=load)
+        if queue_grows_for_ever(self.protocol, scenario):
             return [MISSED for _ in self.limits]
         plan = self._plan_for(load)
         seed = (self.settings.seed * _SEEDS_APART + len(self.runs)) % 2**53
         point = Point(
             self.protocol,
-            self.scenario.replace(num_ues=load),
+            scenario,
             dataclasses.replace(self.settings, seed=seed, num_trials=effort * plan.num_trials),
             plan=plan._replace(num_trials=effort * plan.num_trials),
         )
@@ -136,20 +136,13 @@ class Loads:
 
         return min(self.runs, key=distance)
 
-    def _overflows(self, load: int) -> bool:
-        """Whether a barring controller's queue would grow for ever, which `simulate` refuses."""
-        scenario = Setting(self.protocol, self.scenario.replace(num_ues=load)).with_attempts(min)
-        rate = scenario.traffic.known_rate
-        one_per_pilot = admits_one_per_pilot(self.protocol, scenario.network.receiver(self.protocol))
-        return rate is not None and scenario.access.would_overflow(rate, one_per_pilot=one_per_pilot)
-
     def _plan_for(self, load: int) -> Plan:
         for planned, plan in sorted(self.plans.items()):
             is_dear = plan.footprint.bytes_per_sender or plan.footprint.cells > 1 or plan.demand.devices
             if planned / (_COSTLY_SHARED_RANGE if is_dear else _SHARED_RANGE) <= load <= planned:
                 return plan
         planned = math.ceil(_HEADROOM * load)
-        if self._overflows(planned):
+        if queue_grows_for_ever(self.protocol, self.scenario.replace(num_ues=planned)):
             planned = load
         scenario = self.scenario.replace(num_ues=planned)
         plan = job_of(self.protocol, scenario, self.settings, traces=self.traces).plan
