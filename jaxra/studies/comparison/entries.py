@@ -18,10 +18,10 @@ from jaxra.rules.protocol import Protocol
 from jaxra.run import many
 from jaxra.run.job import RunOptions
 from jaxra.run.point import Point, Run
+from jaxra.studies.fingerprints import portable_rules, portable_scores
 from jaxra.studies.sweeping import execution
 from jaxra.studies.sweeping.grid import key_of
 from jaxra.studies.tuning import journal, methods, problem, review, tuner
-from jaxra.studies.tuning.folder import portable_rules, portable_scores
 from jaxra.studies.tuning.objectives import Assessment, Goal
 from jaxra.studies.tuning.problem import Evaluator
 from jaxra.studies.tuning.tuned import Tuned

@@ -1,46 +1,33 @@
-"""The points of a sweep, and whether a stored point belongs to the protocol that is given now.
-
-A built-in protocol is known by its name. A user's is known by what its rules compute at each point: by a
-digest of their operations, by one of their tables, and by checksums of their outputs, which still tell after
-an upgrade.
-"""
+"""The points of a sweep, and the keys under which a study stores them."""
 
 import dataclasses
-import functools
 import hashlib
-import inspect
 import itertools
 import json
 import math
 import os
 from collections.abc import Collection, Iterable, Mapping
 
-import jax
-import numpy as np
-
 from jaxra.arrays import UserTree
-from jaxra.backend import compiling, indexing
 from jaxra.backend.tracing import TraceCache
-from jaxra.engine import inspection, scoring
 from jaxra.engine.checks import check_arguments, prepare
-from jaxra.engine.preparation import digest_of
 from jaxra.errors import InputError
 from jaxra.io.population import Population
 from jaxra.io.traces import Listing, LogFormat
 from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import Spec, check_names, specs
-from jaxra.protocols import BUILT_IN, naming
+from jaxra.protocols import naming
 from jaxra.results import migrations, tables
 from jaxra.results.provenance import FILES, to_json
-from jaxra.rules import fields, views
+from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol, carrying
 from jaxra.run.job import RunOptions
 from jaxra.run.point import Point
+from jaxra.studies.fingerprints import Fingerprint, fingerprint, new_code, same_rules, score_fingerprints
 
 MAX_POINTS = 100_000
 Protocols = Protocol | Iterable[Protocol] | Mapping[str, Protocol]
-Fingerprint = JsonObject
 
 
 def key_of(point: Point, code: str) -> str:
@@ -297,62 +284,3 @@ def _changed(owner: Protocol | Scenario | RunOptions) -> JsonObject:
         return migrations.without_newer_defaults(owner, values)
     defaults = {name: migrations.former_value(type(owner), name) for name in values}
     return {name: value for name, value in values.items() if value != defaults[name]}
-
-
-def fingerprint(protocol: Protocol, scenario: Scenario, traces: TraceCache | None = None) -> Fingerprint:
-    with compiling.host_settings():
-        protocol, cell = prepare(protocol, scenario, traces=traces)
-        assert cell.rules is not None  # these settings enable jit
-        tracer = _tracer(compiling.x64_enabled())
-        found = {"digest": cell.rules.digest, "tracer": tracer, "checksums": inspection.probe(protocol, cell)}
-        if cell.tables is not None:
-            found |= {"tables": digest_of(cell.tables), "arithmetic": _arithmetic()}
-        return found
-
-
-def score_fingerprints(
-    protocol: Protocol, scenario: Scenario, traces: TraceCache | None = None
-) -> dict[str, Fingerprint]:
-    """`fingerprint`, for each of the scenario's scores."""
-    if not scenario._scores.functions:
-        return {}
-    with compiling.host_settings():
-        protocol, cell = prepare(protocol, scenario, traces=traces)
-        checksums = scoring.probe(protocol, cell)
-    tracer = _tracer(compiling.x64_enabled())
-    return {
-        each.name: {"digest": each.digest, "tracer": tracer, "checksums": checksums[each.name]}
-        for each in cell.score_findings
-    }
-
-
-def same_rules(old: Fingerprint, new: Fingerprint) -> bool:
-    if old["tracer"] == new["tracer"] and old["digest"] != new["digest"]:
-        return False
-    if old.get("arithmetic") == new.get("arithmetic") and old.get("tables") != new.get("tables"):
-        return False
-    before = old["checksums"]
-    now = new["checksums"]
-    return len(before) == len(now) and np.allclose(before, now, rtol=1e-4, atol=1e-6)
-
-
-def new_code(protocol: Protocol, fingerprints: Iterable[Fingerprint]) -> str:
-    """What stands for the protocol in the keys of its points, for as long as the study lives."""
-    return f"{type(protocol).__qualname__} {_digest(json.dumps(list(fingerprints)).encode())}"
-
-
-def _arithmetic() -> str:
-    """Changes whenever another processor or an upgrade could change the last bits of the same tables."""
-    return digest_of(Scenario().network.reference_ues().gain)
-
-
-@functools.cache
-def _tracer(x64: bool) -> str:
-    """Changes whenever an upgrade could change the digest of rules that the user left alone."""
-    modules = [inspection, scoring, views, indexing, *map(inspect.getmodule, (Protocol, *BUILT_IN.values()))]
-    sources = "".join(inspect.getsource(module) for module in modules if module)
-    return _digest(f"{jax.__version__}{x64}{sources}".encode())
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]

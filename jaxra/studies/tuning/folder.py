@@ -6,9 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from jaxra.backend import compiling
-from jaxra.engine import inspection, scoring
-from jaxra.engine.checks import prepare
-from jaxra.engine.preparation import digest_of
 from jaxra.errors import InputError
 from jaxra.io import writing
 from jaxra.io.writing import FilePath, JsonObject
@@ -16,6 +13,7 @@ from jaxra.model.scenario import Scenario, Setting
 from jaxra.protocols import naming
 from jaxra.results import migrations, provenance, storing
 from jaxra.rules.protocol import Protocol
+from jaxra.studies.fingerprints import Portable, portable_rules, portable_scores
 from jaxra.studies.tuning import journal
 from jaxra.studies.tuning.objectives import USUAL_METRICS, Assessment
 from jaxra.studies.tuning.problem import Evaluator
@@ -28,9 +26,6 @@ SUMMARY = "tuned.json"
 _RUNS = "runs.json"
 _PROTOCOL = "protocol.json"
 _PLOTS = tuple(f"{stem}.{kind}" for stem in ("path", "surrogate") for kind in ("png", "pdf", "csv"))
-_Rules = tuple[str | list[float] | None, ...]
-_CHECKSUM_DIGITS = 5
-"""The digits kept of a checksum. Processors differ in the last, and a tuning may resume on another."""
 
 
 def load_tuning(
@@ -183,27 +178,5 @@ def clear_the_way(own: Path) -> list[str]:
     ]
 
 
-def portable_rules(protocol: Protocol, scenario: Scenario) -> _Rules:
-    """What a protocol computes: digests of its operations and of a user's tables, and its outputs' sums."""
-    protocol, cell = prepare(protocol, scenario)
-    checksums = _rounded(inspection.probe(protocol, cell))
-    of_tables = [digest_of(cell.tables)] if naming.is_users(protocol) and cell.tables is not None else []
-    return cell.rules.digest if cell.rules else None, checksums, *of_tables
-
-
-def portable_scores(protocol: Protocol, scenario: Scenario) -> list[_Rules]:
-    """The same for each of the scenario's scores."""
-    if not scenario._scores.functions:
-        return []
-    with compiling.host_settings():
-        protocol, cell = prepare(protocol, scenario)
-        checksums = scoring.probe(protocol, cell)
-    return [(each.name, each.digest, _rounded(checksums[each.name])) for each in sorted(cell.score_findings)]
-
-
-def _rounded(checksums: list[float]) -> list[float]:
-    return [float(f"{each:.{_CHECKSUM_DIGITS}g}") for each in checksums]
-
-
-def _portable_rules(evaluator: Evaluator) -> _Rules:
+def _portable_rules(evaluator: Evaluator) -> Portable:
     return portable_rules(evaluator.protocol, evaluator.scenarios[0])

@@ -12,8 +12,8 @@ import xarray as xr
 from support import SIGMAS
 
 import jaxra
-from jaxra.studies.sweeping import grid
-from jaxra.studies.tuning.folder import portable_rules
+from jaxra.studies import fingerprints
+from jaxra.studies.fingerprints import portable_rules
 
 ONE_ATTEMPT = jaxra.Scenario(max_attempts=1)
 SHORT = {"num_trials": 32, "num_blocks": 64}
@@ -126,10 +126,10 @@ def test_one_edited_entry_of_a_long_table_is_noticed_by_studies_tunings_and_comp
             return jnp.asarray(ue.tables if in_table else chances)[300_000 + ue.attempt]
 
     def known_by():
-        return grid.fingerprint(Listed(), ONE_ATTEMPT), portable_rules(Listed(), ONE_ATTEMPT)
+        return fingerprints.fingerprint(Listed(), ONE_ATTEMPT), portable_rules(Listed(), ONE_ATTEMPT)
 
     before, again = known_by(), known_by()
     chances[300_077] = 0.2001
     after = known_by()
-    assert grid.same_rules(before[0], again[0]) and before[1] == again[1]
-    assert not grid.same_rules(before[0], after[0]) and before[1] != after[1]
+    assert fingerprints.same_rules(before[0], again[0]) and before[1] == again[1]
+    assert not fingerprints.same_rules(before[0], after[0]) and before[1] != after[1]

@@ -1,0 +1,111 @@
+"""Whether stored results belong to the rules and the scores that are given now.
+
+A built-in protocol is known by its name. A user's is known by what its rules compute: by a digest of their
+operations, by one of their tables, and by checksums of their outputs, which still tell after an upgrade.
+"""
+
+import functools
+import hashlib
+import inspect
+import json
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+from jaxra.backend import compiling, indexing
+from jaxra.backend.tracing import TraceCache
+from jaxra.engine import inspection, scoring
+from jaxra.engine.checks import prepare
+from jaxra.engine.preparation import digest_of
+from jaxra.io.writing import JsonObject
+from jaxra.model.scenario import Scenario
+from jaxra.protocols import BUILT_IN, naming
+from jaxra.rules import views
+from jaxra.rules.protocol import Protocol
+
+Fingerprint = JsonObject
+Portable = tuple[str | list[float] | None, ...]
+_CHECKSUM_DIGITS = 5
+"""The digits kept of a checksum. Processors differ in the last, and a tuning may resume on another."""
+
+
+def fingerprint(protocol: Protocol, scenario: Scenario, traces: TraceCache | None = None) -> Fingerprint:
+    with compiling.host_settings():
+        protocol, cell = prepare(protocol, scenario, traces=traces)
+        assert cell.rules is not None  # these settings enable jit
+        tracer = _tracer(compiling.x64_enabled())
+        found = {"digest": cell.rules.digest, "tracer": tracer, "checksums": inspection.probe(protocol, cell)}
+        if cell.tables is not None:
+            found |= {"tables": digest_of(cell.tables), "arithmetic": _arithmetic()}
+        return found
+
+
+def score_fingerprints(
+    protocol: Protocol, scenario: Scenario, traces: TraceCache | None = None
+) -> dict[str, Fingerprint]:
+    """`fingerprint`, for each of the scenario's scores."""
+    if not scenario._scores.functions:
+        return {}
+    with compiling.host_settings():
+        protocol, cell = prepare(protocol, scenario, traces=traces)
+        checksums = scoring.probe(protocol, cell)
+    tracer = _tracer(compiling.x64_enabled())
+    return {
+        each.name: {"digest": each.digest, "tracer": tracer, "checksums": checksums[each.name]}
+        for each in cell.score_findings
+    }
+
+
+def same_rules(old: Fingerprint, new: Fingerprint) -> bool:
+    if old["tracer"] == new["tracer"] and old["digest"] != new["digest"]:
+        return False
+    if old.get("arithmetic") == new.get("arithmetic") and old.get("tables") != new.get("tables"):
+        return False
+    before = old["checksums"]
+    now = new["checksums"]
+    return len(before) == len(now) and np.allclose(before, now, rtol=1e-4, atol=1e-6)
+
+
+def new_code(protocol: Protocol, fingerprints: Iterable[Fingerprint]) -> str:
+    """What stands for the protocol in the keys of its points, for as long as the study lives."""
+    return f"{type(protocol).__qualname__} {_digest(json.dumps(list(fingerprints)).encode())}"
+
+
+def _arithmetic() -> str:
+    """Changes whenever another processor or an upgrade could change the last bits of the same tables."""
+    return digest_of(Scenario().network.reference_ues().gain)
+
+
+@functools.cache
+def _tracer(x64: bool) -> str:
+    """Changes whenever an upgrade could change the digest of rules that the user left alone."""
+    modules = [inspection, scoring, views, indexing, *map(inspect.getmodule, (Protocol, *BUILT_IN.values()))]
+    sources = "".join(inspect.getsource(module) for module in modules if module)
+    return _digest(f"{jax.__version__}{x64}{sources}".encode())
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def portable_rules(protocol: Protocol, scenario: Scenario) -> Portable:
+    """What a protocol computes: digests of its operations and of a user's tables, and its outputs' sums."""
+    protocol, cell = prepare(protocol, scenario)
+    checksums = _rounded(inspection.probe(protocol, cell))
+    of_tables = [digest_of(cell.tables)] if naming.is_users(protocol) and cell.tables is not None else []
+    return cell.rules.digest if cell.rules else None, checksums, *of_tables
+
+
+def portable_scores(protocol: Protocol, scenario: Scenario) -> list[Portable]:
+    """The same for each of the scenario's scores."""
+    if not scenario._scores.functions:
+        return []
+    with compiling.host_settings():
+        protocol, cell = prepare(protocol, scenario)
+        checksums = scoring.probe(protocol, cell)
+    return [(each.name, each.digest, _rounded(checksums[each.name])) for each in sorted(cell.score_findings)]
+
+
+def _rounded(checksums: list[float]) -> list[float]:
+    return [float(f"{each:.{_CHECKSUM_DIGITS}g}") for each in checksums]
