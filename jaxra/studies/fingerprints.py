@@ -31,6 +31,7 @@ _CHECKSUM_DIGITS = 5
 
 
 def fingerprint(protocol: Protocol, scenario: Scenario, traces: TraceCache | None = None) -> Fingerprint:
+    """What a protocol computes in a scenario, and what else could change that record."""
     with compiling.host_settings():
         protocol, cell = prepare(protocol, scenario, traces=traces)
         assert cell.rules is not None  # these settings enable jit
@@ -90,21 +91,16 @@ def _digest(data: bytes) -> str:
 
 
 def portable_rules(protocol: Protocol, scenario: Scenario) -> Portable:
-    """What a protocol computes: digests of its operations and of a user's tables, and its outputs' sums."""
-    protocol, cell = prepare(protocol, scenario)
-    checksums = _rounded(inspection.probe(protocol, cell))
-    of_tables = [digest_of(cell.tables)] if naming.is_users(protocol) and cell.tables is not None else []
-    return cell.rules.digest if cell.rules else None, checksums, *of_tables
+    """The part of a protocol's `fingerprint` that the key of a tuning holds."""
+    found = fingerprint(protocol, scenario)
+    of_tables = [found["tables"]] if naming.is_users(protocol) and "tables" in found else []
+    return found["digest"], _rounded(found["checksums"]), *of_tables
 
 
 def portable_scores(protocol: Protocol, scenario: Scenario) -> list[Portable]:
-    """The same for each of the scenario's scores."""
-    if not scenario._scores.functions:
-        return []
-    with compiling.host_settings():
-        protocol, cell = prepare(protocol, scenario)
-        checksums = scoring.probe(protocol, cell)
-    return [(each.name, each.digest, _rounded(checksums[each.name])) for each in sorted(cell.score_findings)]
+    """The part of each score's fingerprint that the key of a tuning holds, in the order of their names."""
+    by_name = sorted(score_fingerprints(protocol, scenario).items())
+    return [(name, found["digest"], _rounded(found["checksums"])) for name, found in by_name]
 
 
 def _rounded(checksums: list[float]) -> list[float]:

@@ -13,7 +13,7 @@ from jaxra.model.scenario import Scenario, Setting
 from jaxra.protocols import naming
 from jaxra.results import migrations, provenance, storing
 from jaxra.rules.protocol import Protocol
-from jaxra.studies.fingerprints import Portable, portable_rules, portable_scores
+from jaxra.studies.fingerprints import portable_rules, portable_scores
 from jaxra.studies.tuning import journal
 from jaxra.studies.tuning.objectives import USUAL_METRICS, Assessment
 from jaxra.studies.tuning.problem import Evaluator
@@ -136,7 +136,8 @@ def lasting_identity(evaluator: Evaluator) -> tuple[object, ...]:
     for scenario in evaluator.scenarios:
         given = scenario.given() | {"num_ues"}
         subjects.append(protocol | {name: x for name, x in scenario.to_dict().items() if name in given})
-    rules = _portable_rules(evaluator) if naming.is_users(evaluator.protocol) else None
+    first = Setting(evaluator.protocol, evaluator.scenarios[0])
+    rules = portable_rules(*first) if naming.is_users(first.protocol) else None
     return (
         subjects,
         rules,
@@ -145,7 +146,7 @@ def lasting_identity(evaluator: Evaluator) -> tuple[object, ...]:
         evaluator.space.low,
         evaluator.space.high,
         list(evaluator.space.starts),
-        *portable_scores(evaluator.protocol, evaluator.scenarios[0]),
+        *portable_scores(*first),
     )
 
 
@@ -156,8 +157,9 @@ def journal_of(evaluator: Evaluator, folder: Path) -> Path:
     ]
     space = evaluator.space
     sizes = evaluator.num_trials, compiling.x64_enabled(), space.low, space.high
-    identity = subjects, _portable_rules(evaluator), sizes, list(space.starts), evaluator.goal.metrics
-    return journal.path_of(folder, (*identity, *portable_scores(evaluator.protocol, evaluator.scenarios[0])))
+    first = Setting(evaluator.protocol, evaluator.scenarios[0])
+    identity = subjects, portable_rules(*first), sizes, list(space.starts), evaluator.goal.metrics
+    return journal.path_of(folder, (*identity, *portable_scores(*first)))
 
 
 def clear_the_way(own: Path) -> list[str]:
@@ -176,7 +178,3 @@ def clear_the_way(own: Path) -> list[str]:
         "starts from the beginning"
         for other in sorted(folder.glob("unfinished-*.jsonl"))[:1]
     ]
-
-
-def _portable_rules(evaluator: Evaluator) -> Portable:
-    return portable_rules(evaluator.protocol, evaluator.scenarios[0])
