@@ -22,7 +22,6 @@ _WARMUP_RETRIES = 2
 _LONGEST_WINDOWS = 8
 _PROBE_INDEX = 2**40
 _PROBED_TRIALS = 8
-_LONGEST_PROBE = 2048
 _QUEUE_MARGIN = 2
 _LONGEST_QUEUE_WARMUP = 30_000
 """The longest warm-up for a controller's queue. More would take minutes, so the user is told and decides."""
@@ -178,23 +177,12 @@ class Trials:
             else:
                 return
 
-    def probe_from_overload(self) -> settling.Regimes:
-        """The regimes of a few further trials that start from overload."""
+    def probe_from_overload(self, *, warmup_blocks: int, num_blocks: int = 0) -> HostRunSums:
+        """The sums of a few further trials that start from overload."""
         batch = Batch(self.job, _PROBE_INDEX, min(self.job.plan.trials_per_batch, _PROBED_TRIALS))
-        sums = HostRunSums()
-        batch.warm_up(self._jam_blocks, jammed=True)
-        batch.warm_up(math.ceil(3 * self.job.memory_blocks))
-        batch.add_to(sums)
-        return settling.Regimes.of(sums)
-
-    def admissions_from_overload(self) -> float:
-        """The admissions in a block of a few further trials that start from overload and warm up as long."""
-        batch = Batch(self.job, _PROBE_INDEX, min(self.job.plan.trials_per_batch, _PROBED_TRIALS))
-        batch.warm_up(self._jam_blocks, jammed=True)
-        batch.warm_up(min(self.warmup_blocks, _LONGEST_PROBE))
-        batch.measure(min(self.num_blocks, _LONGEST_PROBE // 4))
+        batch.run(BatchSchedule(self._jam_blocks, warmup_blocks, num_blocks, drain_blocks=0))
         batch.add_to(sums := HostRunSums())
-        return float(sums["admissions"].sum() / sums["blocks"].sum())
+        return sums
 
     @property
     def _jam_blocks(self) -> int:
