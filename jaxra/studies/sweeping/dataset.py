@@ -1,12 +1,11 @@
 """The points of a study as an xarray.Dataset, and that as CSV, netCDF and MATLAB files."""
 
-import functools
 import json
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
@@ -54,9 +53,9 @@ def assemble(
     _add_series(builder, points)
     edges = [(point.get("by_distance") or {}).get("edges_m") for point in points]
     centres = [None if each is None else np.convolve(each, [0.5, 0.5], "valid") for each in edges]
-    builder.add("ring_centre_m", centres, label="Distance", unit="m", inner=("ring",))
+    builder.add(_Variable("ring_centre_m", "Distance", unit="m", inner=("ring",)), centres)
     for name, label in _SIZES.items():
-        builder.add(name, [point.get(name) for point in points], label=label)
+        builder.add(_Variable(name, label), [point.get(name) for point in points])
 
     study = xr.Dataset(builder.variables, builder.coordinates)
     notes = [
@@ -78,6 +77,19 @@ def assemble(
     return study
 
 
+class _Variable(NamedTuple):
+    """A variable of a study, without its values."""
+
+    name: str
+    label: str
+    unit: str = ""
+    inner: tuple[str, ...] = ()
+    """Its axes within one point, such as the rings."""
+
+    def part(self, ending: str, meaning: str) -> "_Variable":
+        return self._replace(name=self.name + ending, label=f"{self.label}: {meaning}")
+
+
 class _Builder:
     """A dataset that takes its variables as lists with an entry for each point."""
 
@@ -87,20 +99,11 @@ class _Builder:
         self.coordinates = {name: _coordinate(name, values) for name, values in axes.items()}
         self.variables: dict[str, xr.Variable] = {}
 
-    def add(
-        self,
-        name: str,
-        values: Sequence[ArrayLike | None],
-        *,
-        label: str,
-        unit: str = "",
-        inner: tuple[str, ...] = (),
-    ) -> None:
-        self._store(name, _stacked(values), label=label, unit=unit, inner=inner)
+    def add(self, variable: _Variable, values: Sequence[ArrayLike | None]) -> None:
+        self._store(variable, _stacked(values))
 
-    def _store(
-        self, name: str, array: np.ndarray | None, *, label: str, unit: str, inner: tuple[str, ...]
-    ) -> None:
+    def _store(self, variable: _Variable, array: np.ndarray | None) -> None:
+        name, label, unit, inner = variable
         if array is None and name.startswith((*FIRST_METRICS, *_SIZES)) and not inner:  # every study has it
             array = np.full(math.prod(self.shape), np.nan)
         if array is None or {name, *inner} & set(self._axes):
@@ -109,29 +112,14 @@ class _Builder:
         array = array.reshape(self.shape + array.shape[1:])
         self.variables[name] = xr.Variable((*self._axes, *inner), array, attributes)
 
-    def add_estimate(
-        self,
-        name: str,
-        sources: list[JsonObject],
-        *,
-        key: str,
-        label: str,
-        unit: str = "",
-        inner: tuple[str, ...] = (),
-    ) -> None:
-        add = functools.partial(self.add, unit=unit, inner=inner)
-        add(name, [source.get(key) for source in sources], label=label)
+    def add_estimate(self, variable: _Variable, sources: list[JsonObject], *, key: str) -> None:
+        self.add(variable, [source.get(key) for source in sources])
         stderrs = [source.get(f"{key}_stderr") for source in sources]
-        add(f"{name}_stderr", stderrs, label=f"{label}: standard error")
+        self.add(variable.part("_stderr", "standard error"), stderrs)
         intervals = _stacked([source.get(f"{key}_interval") for source in sources])
         for side, end in enumerate(("low", "high")):
-            self._store(
-                f"{name}_{end}",
-                None if intervals is None else intervals[..., side],
-                label=f"{label}: {end} end of the 95% interval",
-                unit=unit,
-                inner=inner,
-            )
+            ends = None if intervals is None else intervals[..., side]
+            self._store(variable.part(f"_{end}", f"{end} end of the 95% interval"), ends)
 
 
 def _stacked(values: Sequence[ArrayLike | None]) -> np.ndarray | None:
@@ -150,13 +138,14 @@ def _add_scalars(builder: _Builder, points: list[JsonObject], *, in_burst: bool)
     metrics = metrics_of(in_burst=in_burst) | {name: described(name) for name in _estimates_in(of_scores)}
     for metric, (section, label, unit, *_) in metrics.items():
         sources = of_scores if section is Section.SCORES else points
-        builder.add_estimate(metric, sources, key=metric, label=label, unit=unit)
+        variable = _Variable(metric, label, unit)
+        builder.add_estimate(variable, sources, key=metric)
         groups = [point.get("deviations", {}).get(metric) for point in points]
-        of_groups = f"{label}: each group's part of the error"
-        builder.add(f"{metric}_deviations", groups, label=of_groups, unit=unit, inner=("group",))
+        deviations = variable.part("_deviations", "each group's part of the error")
+        builder.add(deviations._replace(inner=("group",)), groups)
     reports = [point.get("reports", {}) for point in points]
     for name in _estimates_in(reports):
-        builder.add_estimate(unclaimed(name, metrics, prefix="report_"), reports, key=name, label=name)
+        builder.add_estimate(_Variable(unclaimed(name, metrics, prefix="report_"), name), reports, key=name)
 
 
 def _add_breakdowns(builder: _Builder, points: list[JsonObject]) -> None:
@@ -164,11 +153,11 @@ def _add_breakdowns(builder: _Builder, points: list[JsonObject]) -> None:
         sources = [point.get(breakdown.field) or {} for point in points]
         for metric, (_, label, unit, *_) in PER_UE.items():
             builder.add_estimate(
-                f"{metric}_by_{inner}", sources, key=metric, label=label, unit=unit, inner=(inner,)
+                _Variable(f"{metric}_by_{inner}", label, unit, (inner,)), sources, key=metric
             )
         of_scores = [source.get("scores", {}) for source in sources]
         for name in _estimates_in(of_scores):
-            builder.add_estimate(f"{name}_by_{inner}", of_scores, key=name, label=name, inner=(inner,))
+            builder.add_estimate(_Variable(f"{name}_by_{inner}", name, inner=(inner,)), of_scores, key=name)
     ids = [tuple(point["by_cell"].get("ids") or ()) for point in points if point.get("by_cell")]
     if len(set(ids)) == 1 and ids[0] and "cell" not in builder.coordinates:
         builder.coordinates["cell"] = _coordinate("cell", list(ids[0]))
@@ -178,17 +167,15 @@ def _add_delays(builder: _Builder, points: list[JsonObject]) -> None:
     """The delay's percentiles among the admitted UEs, and the share of all UEs admitted within each delay."""
     delays = [point.get("delay_distribution") or {} for point in points]
     steps = [_delay_steps(each) if each else None for each in delays]
-    builder.add("delay_step_ms", steps, label="Delay", unit="ms", inner=("delay_step",))
+    builder.add(_Variable("delay_step_ms", "Delay", unit="ms", inner=("delay_step",)), steps)
     builder.add_estimate(
-        "admitted_by_delay_step",
+        _Variable("admitted_by_delay_step", "Share of all UEs admitted", inner=("delay_step",)),
         [_admitted_within(point) if each else {} for point, each in zip(points, delays, strict=True)],
         key="admitted",
-        label="Share of all UEs admitted",
-        inner=("delay_step",),
     )
-    name = "delay_ms_by_percentile"
-    builder.add_estimate(name, delays, key="percentiles_ms", label="Delay", unit="ms", inner=("percentile",))
-    if name in builder.variables:
+    percentiles = _Variable("delay_ms_by_percentile", "Delay", unit="ms", inner=("percentile",))
+    builder.add_estimate(percentiles, delays, key="percentiles_ms")
+    if percentiles.name in builder.variables:
         attributes = {"long_name": "Percentile", "units": "%"}
         builder.coordinates["percentile"] = ("percentile", np.arange(1, 100), attributes)
 
@@ -211,7 +198,7 @@ def _add_series(builder: _Builder, points: list[JsonObject]) -> None:
     series = [_resampled(point, step) for point in points]
     for name in _estimates_in(series):
         label = name.replace("_", " ").capitalize()
-        builder.add_estimate(f"{name}_by_block", series, key=name, label=label, inner=("block",))
+        builder.add_estimate(_Variable(f"{name}_by_block", label, inner=("block",)), series, key=name)
     if "arrivals_by_block" in builder.variables:
         blocks = step * np.arange(builder.variables["arrivals_by_block"].sizes["block"])
         builder.coordinates["block"] = ("block", blocks, {"long_name": "Block"})
