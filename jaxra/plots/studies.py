@@ -15,7 +15,8 @@ from jaxra.io.display import PARTS
 from jaxra.parameters import check_kind, check_names, listed_names
 from jaxra.plots.charts import Chart, Curve, Panel, exact, kind_of
 from jaxra.plots.styles import Condition, axis_label, condition, literal
-from jaxra.results.estimates import Z_95, Estimate
+from jaxra.results import migrations
+from jaxra.results.estimates import Estimate
 from jaxra.results.metrics import BREAKDOWNS
 from jaxra.results.result import SHORT_NAMES
 
@@ -241,9 +242,7 @@ def _condition(line: xr.Dataset, axis: str) -> Condition:
 
 def _cdf_panels(study: xr.Dataset) -> Iterator[_Filled]:
     """The share of all UEs that are admitted within each delay, as steps that run to the longest delay."""
-    for panel, hidden in _panels(
-        study if _ADMITTED in study else _from_percentiles(study), _ADMITTED, "delay_step"
-    ):
+    for panel, hidden in _panels(migrations.with_delay_steps(study), _ADMITTED, "delay_step"):
         end_ms = max((np.nanmax(curve.x) for curve in panel.curves), default=0)
         curves = [_as_steps(curve, end_ms=end_ms) for curve in panel.curves]
         yield _Filled(dataclasses.replace(panel, curves=curves), hidden)
@@ -255,21 +254,6 @@ def _as_steps(curve: Curve, *, end_ms: float) -> Curve:
     x = np.append(np.repeat(np.asarray(curve.x)[seen], 2), end_ms)
     y = Estimate(*(np.append(0, np.repeat(part[seen], 2)) for part in vars(curve.y).values()))
     return dataclasses.replace(curve, x=x, y=y, points_only=False)
-
-
-def _from_percentiles(study: xr.Dataset) -> xr.Dataset:
-    """The delay's distribution in a netCDF file from before 0.6, which holds only its percentiles."""
-    warn("this file holds the delay only up to its 99th percentile; plot the study's folder for the rest")
-    delays = study[_PERCENTILES].rename(percentile="delay_step")
-    levels = delays["delay_step"] / 100
-    lost = "loss_probability" if "loss_probability" in study else "failure_probability"
-    value, low, high = ((1 - study[lost + end]) * levels for end in ("", "_high", "_low"))
-    parts = dict(zip(PARTS, (value, (high - low) / (2 * Z_95), low, high), strict=True))
-    label = {"long_name": "Share of all UEs admitted"}
-    shares = {
-        _ADMITTED + end: part.where(delays.notnull()).assign_attrs(label) for end, part in parts.items()
-    }
-    return study.assign(shares | {_PLACES["delay_step"]: delays})
 
 
 def _positions(line: xr.Dataset, x: str | None, curve: Curve) -> np.ndarray:

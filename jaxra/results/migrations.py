@@ -4,11 +4,12 @@ import hashlib
 import inspect
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxra.errors import Concern, Note
+from jaxra.errors import Concern, Note, warn
+from jaxra.io.display import PARTS
 from jaxra.io.writing import JsonObject
 from jaxra.model.access.handshake import Handshake
 from jaxra.model.network.cells import MeasuredCells
@@ -16,8 +17,12 @@ from jaxra.model.receivers.decoders import has_fresh_rayleigh, mean_is_tight
 from jaxra.model.scenario import Scenario
 from jaxra.protocols import BUILT_IN, IRSA, Learned
 from jaxra.protocols.mixed import PREFIX, Mixed, names_in_mix
+from jaxra.results.estimates import Z_95
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
+
+if TYPE_CHECKING:
+    import xarray
 
 FIRST_METRICS = (
     "failure_probability", "mean_attempts", "mean_delay_blocks", "admissions_per_block",
@@ -227,6 +232,29 @@ def manifest_of_today(manifest: JsonObject) -> JsonObject:
     if "rules" not in manifest:
         changes["unverified"] = [protocol["code"] for protocol in manifest["all_protocols"].values()]
     return manifest | changes
+
+
+def with_delay_steps(study: "xarray.Dataset") -> "xarray.Dataset":
+    """A study with the delay's distribution. A netCDF file from before 0.6 holds only its percentiles."""
+    if "admitted_by_delay_step" in study:
+        return study
+    warn("this file holds the delay only up to its 99th percentile; plot the study's folder for the rest")
+    delays = study["delay_ms_by_percentile"].rename(percentile="delay_step")
+    levels = delays["delay_step"] / 100
+    lost = "loss_probability" if "loss_probability" in study else "failure_probability"
+    value, low, high = ((1 - study[lost + end]) * levels for end in ("", "_high", "_low"))
+    parts = zip(PARTS, (value, (high - low) / (2 * Z_95), low, high), strict=True)
+    label = {"long_name": "Share of all UEs admitted"}
+    shares = {
+        f"admitted_by_delay_step{end}": part.where(delays.notnull()).assign_attrs(label)
+        for end, part in parts
+    }
+    return study.assign(shares | {"delay_step_ms": delays})
+
+
+def numbered_protocols(comparison: Path) -> list[Path]:
+    """The tuned protocols in a comparison's folder from before 0.6, which numbered their files."""
+    return [path for path in comparison.glob("protocols/*.json") if path.stem.isdigit()]
 
 
 def neighbour_power_of(stored: JsonObject) -> float | str:

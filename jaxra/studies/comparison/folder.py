@@ -128,10 +128,9 @@ def _entry_of(folder: Path, key: str) -> Path:
 
 
 def _answer_in(folder: Path) -> list[Path]:
-    """The files of the stored comparison. Before 0.6 its protocols were numbered."""
-    numbered = (path for path in folder.glob("protocols/*.json") if path.stem.isdigit())
-    named = _protocol_files(folder, _stored_rows(folder))
-    return [*numbered, *named, *(folder / name for name in reversed(_ANSWER))]
+    """The files of the stored comparison."""
+    protocols = [*migrations.numbered_protocols(folder), *_protocol_files(folder, _stored_rows(folder))]
+    return [*protocols, *(folder / name for name in reversed(_ANSWER))]
 
 
 def _stored_rows(folder: Path) -> list[JsonObject]:
