@@ -1,6 +1,7 @@
 """The ACBPC paper: its runs, its four figures, and each number that it states, beside ours."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Iterator
 
@@ -27,7 +28,7 @@ from jaxra.results.metrics import ByDistance
 from jaxra.results.result import METRICS
 from jaxra.rules.protocol import Protocol
 from jaxra.run.collision import collisions
-from jaxra.studies.paper.claims import Claim, Effort, PaperRuns, crossing, farthest
+from jaxra.studies.paper.claims import Claim, Effort, Line, PaperRuns, at_loads, crossing, farthest
 from jaxra.theory import resolution_bound
 
 PAPER = Scenario()
@@ -53,12 +54,11 @@ LOAD = "Inactive UEs, K0"
 DISTANCE = "Distance from the BS (m)"
 MOST_CONTENDERS = 22
 _FULL_POWER_W = 0.1
-_Case = tuple[Protocol, Scenario, str, int]
-_ON_AND_OFF: list[_Case] = [
-    (protocol, *case) for protocol in RIVALS for case in ((PAPER, "", 0), (QUIET, "no interference", 1))
+_ON_AND_OFF = [
+    line for each in RIVALS for line in (Line(each, PAPER), Line(each, QUIET, "no interference", 1))
 ]
-_WITH_SOFT: list[_Case] = [(protocol, PAPER, "", 0) for protocol in (*RIVALS, SoftSUCRe())]
-_BLURRED: list[_Case] = [(protocol, BLURRED, "σβ = 0.2", 1) for protocol in RIVALS]
+_WITH_SOFT = [Line(protocol, PAPER) for protocol in (*RIVALS, SoftSUCRe())]
+_BLURRED = [Line(protocol, BLURRED, "σβ = 0.2", 1) for protocol in RIVALS]
 SOURCE = (
     'Marinello, Abrão, Souza, de Carvalho and Popovski, "Achieving Fair Random Access Performance in Massive '
     'MIMO Crowded Machine-Type Networks", arXiv:2001.03802. K0 = 15000 with interference, unless said.'
@@ -99,10 +99,6 @@ class Study:
         rings = self.runs(protocol, scenario).by_distance
         assert rings is not None
         return rings
-
-
-def at_loads(scenario: Scenario, loads: list[int]) -> list[Scenario]:
-    return [scenario.replace(num_ues=load) for load in loads]
 
 
 def run(effort: Effort, runs: PaperRuns) -> Study:
@@ -160,38 +156,27 @@ def resolved(study: Study, protocol: Protocol, scenario: Scenario) -> tuple[np.n
 
 
 def _against_load(study: Study) -> Chart:
-    def curves(metric: str, change: Callable[[Estimate], Estimate] = lambda y: y) -> list[Curve]:
-        return [
-            Curve(
-                study.loads,
-                change(study.runs.along(p, at_loads(s, study.loads), metric)),
-                p.name,
-                note,
-                variant,
-            )
-            for p, s, note, variant in [(Baseline(), PAPER, "", 0), *_ON_AND_OFF]
-        ]
+    curves = functools.partial(study.runs.against_load, [Line(Baseline(), PAPER), *_ON_AND_OFF], study.loads)
+    contenders = Panel(LOAD, "Contenders per pilot", curves("contenders_per_pilot"), "(b′)")
+    panels = [*_attempts_and_failure(LOAD, curves), contenders]
+    return Chart("Figure 1: against load. The baseline ignores interference", panels)
 
-    as_printed = curves("failure_probability", one_attempt_if_admitted)
-    return Chart(
-        "Figure 1: against load. The baseline ignores interference",
-        [
-            Panel(LOAD, "Mean attempts", curves("mean_attempts"), "(a) The true mean"),
-            Panel(
-                LOAD,
-                "10 P_fail + (1 − P_fail)",
-                as_printed,
-                "(a′) Not a mean: admitted UEs counted as 1 attempt",
-            ),
-            Panel(LOAD, "Failure probability", curves("failure_probability"), "(b)"),
-            Panel(LOAD, "Contenders per pilot", curves("contenders_per_pilot"), "(b′)"),
-        ],
-    )
+
+def _attempts_and_failure(x_label: str, curves: Callable[[str], list[Curve]]) -> list[Panel]:
+    """The three panels that Figures 1 and 3 share, from the curves of each metric."""
+    failures = curves("failure_probability")
+    as_printed = [dataclasses.replace(each, y=one_attempt_if_admitted(each.y)) for each in failures]
+    warning = "(a′) Not a mean: admitted UEs counted as 1 attempt"
+    return [
+        Panel(x_label, "Mean attempts", curves("mean_attempts"), "(a) The true mean"),
+        Panel(x_label, "10 P_fail + (1 − P_fail)", as_printed, warning),
+        Panel(x_label, "Failure probability", failures, "(b)"),
+    ]
 
 
 def _collisions(study: Study) -> Chart:
     sizes = np.arange(1, MOST_CONTENDERS + 1)
-    curves = [Curve(*resolved(study, p, s), p.name, note, variant) for p, s, note, variant in _ON_AND_OFF]
+    curves = [line.curve(*resolved(study, line.protocol, line.scenario)) for line in _ON_AND_OFF]
     curves.append(Curve(sizes, exact(resolution_bound(sizes)), "theory", name="Bound (1 − 1/n)^(n−1)"))
     options = {"xticks": [1, 5, 10, 15, 20], "ylim": (0, 1.02)}
     wins = _by_ring(study, _ON_AND_OFF, "win_probability")
@@ -205,67 +190,36 @@ def _collisions(study: Study) -> Chart:
 
 
 def _against_distance(study: Study) -> Chart:
-    cases = _WITH_SOFT + _BLURRED
-    as_printed = _by_ring(study, cases, "failure_probability", one_attempt_if_admitted)
-    return Chart(
-        "Figure 3: against distance, K0 = 15000, with interference",
-        [
-            Panel(DISTANCE, "Mean attempts", _by_ring(study, cases, "mean_attempts"), "(a) The true mean"),
-            Panel(
-                DISTANCE,
-                "10 P_fail + (1 − P_fail)",
-                as_printed,
-                "(a′) Not a mean: admitted UEs counted as 1 attempt",
-            ),
-            Panel(DISTANCE, "Failure probability", _by_ring(study, cases, "failure_probability"), "(b)"),
-        ],
-    )
+    panels = _attempts_and_failure(DISTANCE, functools.partial(_by_ring, study, _WITH_SOFT + _BLURRED))
+    return Chart("Figure 3: against distance, K0 = 15000, with interference", panels)
 
 
 def _energy(study: Study) -> Chart:
-    energy = _by_ring(study, _WITH_SOFT, "energy", lambda y: _FULL_POWER_W * y)
-    return Chart(
-        "Figure 4: power and energy, K0 = 15000, with interference",
-        [
-            Panel(
-                DISTANCE,
-                METRICS["mean_power"].with_unit,
-                _by_ring(study, _WITH_SOFT, "mean_power"),
-                "(a)",
-                {"yscale": "log"},
-            ),
-            Panel(
-                DISTANCE,
-                "Energy × bandwidth (J Hz)",
-                energy,
-                "(b) Step-1 pilots, ρmax = 0.1 W",
-                {"yscale": "log"},
-            ),
-        ],
-    )
+    power = _by_ring(study, _WITH_SOFT, "mean_power")
+    in_symbols = _by_ring(study, _WITH_SOFT, "energy")
+    energy = [dataclasses.replace(each, y=_FULL_POWER_W * each.y) for each in in_symbols]
+    log = {"yscale": "log"}
+    panels = [
+        Panel(DISTANCE, METRICS["mean_power"].with_unit, power, "(a)", log),
+        Panel(DISTANCE, "Energy × bandwidth (J Hz)", energy, "(b) Step-1 pilots, ρmax = 0.1 W", log),
+    ]
+    return Chart("Figure 4: power and energy, K0 = 15000, with interference", panels)
 
 
 def overview(study: Study) -> Chart:
-    loads = study.overview_loads
+    lines = [Line(protocol, PAPER) for protocol in ALL_PROTOCOLS]
 
     def panel(metric: str, **options: str) -> Panel:
-        curves = [
-            Curve(loads, study.runs.along(p, at_loads(PAPER, loads), metric), p.name) for p in ALL_PROTOCOLS
-        ]
+        curves = study.runs.against_load(lines, study.overview_loads, metric)
         return Panel(LOAD, METRICS[metric].with_unit, curves, options=options)
 
     panels = [panel("failure_probability"), panel("worst_ring_failure"), panel("energy", yscale="log")]
     return Chart("Nine protocols in the ACBPC paper's cell, at their default parameters", panels)
 
 
-def _by_ring(
-    study: Study, cases: list[_Case], metric: str, change: Callable[[Estimate], Estimate] = lambda y: y
-) -> list[Curve]:
-    rings = [study.by_distance(protocol, scenario) for protocol, scenario, _, _ in cases]
-    return [
-        Curve(ring.centres_m, change(getattr(ring, metric)), protocol.name, note, variant)
-        for ring, (protocol, _, note, variant) in zip(rings, cases, strict=True)
-    ]
+def _by_ring(study: Study, lines: list[Line], metric: str) -> list[Curve]:
+    rings = {line: study.by_distance(line.protocol, line.scenario) for line in lines}
+    return [line.curve(own.centres_m, getattr(own, metric)) for line, own in rings.items()]
 
 
 def _claims(study: Study, seed: int) -> list[Claim]:

@@ -3,13 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxra.backend import devices
 from jaxra.model.scenario import Scenario
+from jaxra.plots.charts import Curve
 from jaxra.protocols import Baseline
 from jaxra.results.estimates import Estimate, normal, stack
 from jaxra.results.result import Result
@@ -75,6 +76,22 @@ class Effort:
     progress: bool
 
 
+class Line(NamedTuple):
+    """What one curve of a figure shows. Its last two fields are those of a Curve."""
+
+    protocol: Protocol
+    scenario: Scenario
+    note: str = ""
+    variant: int = 0
+
+    def curve(self, x: ArrayLike, y: Estimate) -> Curve:
+        return Curve(x, y, self.protocol.name, self.note, self.variant)
+
+
+def at_loads(scenario: Scenario, loads: Iterable[int]) -> list[Scenario]:
+    return [scenario.replace(num_ues=load) for load in loads]
+
+
 class PaperRuns:
     """Collects points with `ask`, runs them with `finish`, and then returns each one's result."""
 
@@ -126,3 +143,9 @@ class PaperRuns:
 
     def along(self, protocol: Protocol, scenarios: Sequence[Scenario], metric: str) -> Estimate:
         return stack([getattr(self(protocol, scenario), metric) for scenario in scenarios])
+
+    def against_load(self, lines: Iterable[Line], loads: Sequence[int], metric: str) -> list[Curve]:
+        return [
+            line.curve(loads, self.along(line.protocol, at_loads(line.scenario, loads), metric))
+            for line in lines
+        ]

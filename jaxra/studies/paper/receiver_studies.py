@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 from jaxra.model.scenario import Scenario
-from jaxra.plots.charts import Chart, Curve, Panel
+from jaxra.plots.charts import Chart, Panel
 from jaxra.plots.styles import axis_label
 from jaxra.protocols import ACBPC, NOMA, Baseline, Learned, LearnedSIC, SUCRe
 from jaxra.results.result import METRICS
-from jaxra.studies.paper.claims import Claim, Effort, PaperRuns
+from jaxra.studies.paper.claims import Claim, Effort, Line, PaperRuns, at_loads
 
 SOURCE = (
     "The ACBPC paper's cell with a decoding threshold of 0 dB, under five receivers. No paper has these "
@@ -51,23 +51,19 @@ def studies(effort: Effort, runs: PaperRuns) -> Iterator[tuple[str, Chart, list[
     )
     protocols = [Baseline(), SUCRe(), ACBPC(), *([] if effort.quick else [Learned(), NOMA(), LearnedSIC()])]
     names = ["zf"] if effort.quick else list(_RECEIVERS)
-    scenarios = {name: [_RECEIVERS[name].replace(num_ues=load) for load in loads] for name in names}
-    for name, own in scenarios.items():
-        runs.ask(
-            protocols,
-            own,
-            **({"num_trials": 4, "num_blocks": 128} if name == "mmse" else {"target_stderr": 0.002}),
-        )
+    for name in names:
+        sizes: dict = {"num_trials": 4, "num_blocks": 128} if name == "mmse" else {"target_stderr": 0.002}
+        runs.ask(protocols, at_loads(_RECEIVERS[name], loads), **sizes)
     runs.finish()
     panels = [
         Panel(
             axis_label("num_ues"),
             METRICS["failure_probability"].with_unit,
-            [Curve(loads, runs.along(each, own, "failure_probability"), each.name) for each in protocols],
+            runs.against_load([Line(p, _RECEIVERS[name]) for p in protocols], loads, "failure_probability"),
             title=f"Receiver: {name}",
             options={"ylim": (-0.02, 1.02)},
         )
-        for name, own in scenarios.items()
+        for name in names
     ]
     claims = [
         Claim(
@@ -82,8 +78,5 @@ def studies(effort: Effort, runs: PaperRuns) -> Iterator[tuple[str, Chart, list[
         for protocol, values in zip(protocols, _REFERENCE[name], strict=False)
         for load, value in zip(_REFERENCE_LOADS, values, strict=True)
     ]
-    yield (
-        "receivers",
-        Chart("Failure against load in the ACBPC paper's cell, with a 0 dB threshold", panels),
-        claims,
-    )
+    chart = Chart("Failure against load in the ACBPC paper's cell, with a 0 dB threshold", panels)
+    yield "receivers", chart, claims

@@ -18,8 +18,8 @@ from jaxra.results.estimates import Estimate, binomial, normal, stack
 from jaxra.results.result import METRICS
 from jaxra.run.collision import Collisions, collisions
 from jaxra.run.pure import build_cell, ra_block
-from jaxra.studies.paper.acbpc import LOAD, at_loads
-from jaxra.studies.paper.claims import Claim, Effort, PaperRuns, farthest
+from jaxra.studies.paper.acbpc import LOAD
+from jaxra.studies.paper.claims import Claim, Effort, Line, PaperRuns, at_loads, farthest
 from jaxra.theory import sucre_repeat_probability
 
 SOURCE = (
@@ -199,21 +199,13 @@ def _bias(effort: Effort) -> _Part:
 
 def _load(effort: Effort, runs: PaperRuns) -> _Part:
     loads = [2000, 5000, 8000, 10_000, 12_000, 15_000] if effort.quick else list(range(1000, 15_001, 1000))
-    cases = [
-        (Baseline(), _QUIET, "", 0),
-        (SUCRe(), _SCENARIO, "", 0),
-        (SUCRe(), _QUIET, "no interference", 1),
-    ]
-    for protocol, scenario, _, _ in cases:
+    lines = [Line(Baseline(), _QUIET), Line(SUCRe(), _SCENARIO), Line(SUCRe(), _QUIET, "no interference", 1)]
+    for protocol, scenario, *_ in lines:
         runs.ask([protocol], at_loads(scenario, loads), target_stderr=0.004 if effort.quick else 0.002)
     runs.finish()
 
     def panel(metric: str) -> Panel:
-        curves = [
-            Curve(loads, runs.along(p, at_loads(s, loads), metric), p.name, note, variant)
-            for p, s, note, variant in cases
-        ]
-        return Panel(LOAD, METRICS[metric].with_unit, curves)
+        return Panel(LOAD, METRICS[metric].with_unit, runs.against_load(lines, loads, metric))
 
     def failure(scenario: Scenario, load: int) -> Estimate:
         return runs(SUCRe(), scenario.replace(num_ues=load)).failure_probability
@@ -246,6 +238,5 @@ def _load(effort: Effort, runs: PaperRuns) -> _Part:
             relation="<",
         ),
     ]
-    return Chart(
-        "Against load: M = 100, τp = 10", [panel("mean_attempts"), panel("failure_probability")]
-    ), claims
+    panels = [panel("mean_attempts"), panel("failure_probability")]
+    return Chart("Against load: M = 100, τp = 10", panels), claims
