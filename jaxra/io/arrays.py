@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxra.errors import InputError, warn
 from jaxra.io import units
-from jaxra.io.cells import MOMENT, first_entry
 from jaxra.io.tables import Numbers, Table, Wanted, plain
+from jaxra.io.units import MOMENT, first_entry
 
 MATRICES = {"ap_gain_db": "APs", "bs_gain_db": "BSs"}
 """The names whose matrix has a column for each of these. Any other is a grid, whose cells are the rows."""

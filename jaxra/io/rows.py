@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxra.errors import InputError
 from jaxra.io import units
-from jaxra.io.cells import MISSING, MOMENT, DecimalMarks, first_entry, plain_number, quantity, text_of
 from jaxra.io.tables import Numbers, Table, Wanted, plain
+from jaxra.io.units import MISSING, MOMENT, DecimalMarks, first_entry, plain_number, quantity, text_of
 
 HEADER_WITHIN_ROWS = 50
 _ROWS_THAT_MUST_AGREE = 5

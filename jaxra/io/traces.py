@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxra.errors import InputError, warn
 from jaxra.io import units
-from jaxra.io.cells import DATE, first_entry, text_of
 from jaxra.io.opening import open_table, path_of
 from jaxra.io.tables import Numbers, Table, Wanted, plain
+from jaxra.io.units import DATE, first_entry, text_of
 
 MAX_BLOCKS = 10_000_000
 _MAX_ARRIVALS = 10**9
