@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxra.errors import InputError
-from jaxra.io.delimited import open_text
+from jaxra.io.text import open_text
 
 _QUOTE_OR_COMMENT = re.compile(r"""((?<=[=\s])(?:"[^"]*"|'[^']*'))|\s+(?:#|//\s).*""")
 """A quoted value, which is kept, or a comment after a space."""

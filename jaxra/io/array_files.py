@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxra.errors import InputError
-from jaxra.io.delimited import open_text
+from jaxra.io.text import open_text
 
 if TYPE_CHECKING:
     import h5py

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxra.errors import InputError
 from jaxra.io.arrays import as_floats
-from jaxra.io.delimited import open_text
 from jaxra.io.opening import open_table, read_arrays
 from jaxra.io.tables import Table, Wanted
+from jaxra.io.text import open_text
 from jaxra.parameters import check_number
 
 Pairs = tuple[tuple[float, float], ...]

@@ -2,14 +2,16 @@
 
 import bz2
 import contextlib
+import csv
 import gzip
 import itertools
 import lzma
 import os
+import re
 import tempfile
 import weakref
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -17,10 +19,14 @@ from jaxra.errors import InputError, warn
 from jaxra.io import array_files
 from jaxra.io.array_files import library
 from jaxra.io.arrays import ArrayTable
-from jaxra.io.delimited import first_bytes, open_text, text_table
 from jaxra.io.rows import HEADER_WITHIN_ROWS, Cells, Row, RowTable, find_header
 from jaxra.io.tables import Table
+from jaxra.io.text import first_bytes, open_text
+from jaxra.io.writing import FilePath
 
+_DELIMITERS = ",;\t|"
+_SPACES = " "
+_WORD = re.compile(r'<([^>]*)>|"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
 _MOST_SHEET_ROWS = 2**20
 _HDF5 = b"\x89HDF"
 _ARRAY_FILES = {
@@ -40,6 +46,63 @@ _MAX_UNPACKED_GIB = 4
 _CHUNK_BYTES = 2**20
 _USER_BLOCKS = [2**power for power in range(9, 21)]
 """The sizes of what a user may put before an HDF5 file's mark, up to the largest that is looked for."""
+
+
+def text_table(path: FilePath, name: str, wanted: str, *, is_log: bool) -> RowTable:
+    """A table whose header is the first line with the `wanted` name, or else the line above the numbers."""
+    with open_text(path) as file:
+        top = [line[: csv.field_size_limit() // 2] for line in itertools.islice(file, HEADER_WITHIN_ROWS + 1)]
+    # In a file of one column a comma can only be a decimal comma, so semicolons win a tie.
+    readings = {
+        mark: find_header([_cells(line, mark) for line in top], wanted, is_log=is_log)
+        for mark in f";\t|,{_SPACES}"
+    }
+    delimiter = max(readings, key=lambda mark: readings[mark].merit)
+    header = readings[delimiter]
+
+    def rows() -> Iterator[Row]:
+        with open_text(path) as file:
+            lines = (
+                ""
+                if line.lstrip().startswith(("# ", "%")) or line.strip() == "#"
+                else line.replace("\x1a", "")
+                for line in itertools.islice(file, header.first_row, None)
+            )
+            if delimiter == _SPACES:
+                yield from enumerate(map(str.split, lines), header.first_row + 1)
+                return
+            reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+            try:
+                yield from ((header.first_row + reader.line_num, cells) for cells in reader)
+            except csv.Error as error:
+                raise InputError(f"{name}, line {header.first_row + reader.line_num}: {error}") from None
+
+    def exceeds(limit: int) -> bool:
+        with open_text(path) as file:
+            filled = (
+                line
+                for line in itertools.islice(file, header.first_row, None)
+                if line.strip(_DELIMITERS + " \r\n")
+            )
+            return next(itertools.islice(filled, limit, None), None) is not None
+
+    several = len(header.names) > 1
+    return RowTable(
+        name=name,
+        row_word="line",
+        header=header,
+        rows=rows,
+        exceeds=exceeds,
+        usual_mark="," if delimiter == ";" and several else ".",
+        cell_ends="spaces" if delimiter == _SPACES else "delimiter",
+    )
+
+
+def _cells(line: str, delimiter: str) -> Sequence[str]:
+    line = line.strip("\r\n\x00").lstrip("#% \ufeff")
+    if delimiter == _SPACES:
+        return ["".join(groups) for groups in _WORD.findall(line)]
+    return next(csv.reader([line.replace("\x00", "")], delimiter=delimiter, skipinitialspace=True), [])
 
 
 def sheet_table(path: Path, name: str, *, wanted: str, title: str | None, is_log: bool) -> RowTable:

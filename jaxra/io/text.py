@@ -1,8 +1,45 @@
-"""Text that any terminal, file name or typesetter can take."""
+"""Text on its way in and out: files in any Unicode, and words that any terminal or typesetter can take."""
 
 import codecs
+import json
+import os
+import re
 import sys
 import unicodedata
+from typing import TextIO
+
+from jaxra.errors import InputError
+from jaxra.io.writing import FilePath
+
+_CONTROL = re.compile(r"[\0-\x08\x0e-\x19\x1c-\x1f\x7f]")
+_MOST_CONTROL_SHARE = 0.02
+"""Random bytes have a tenth."""
+
+
+def first_bytes(path: FilePath, name: str, count: int) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise InputError(f"cannot read {name}: {error.strerror}") from None
+
+
+def open_text(path: FilePath, name: str = "") -> TextIO:
+    """Open UTF-8, UTF-16 or UTF-32 text, with or without a byte-order mark. Line ends are kept.
+
+    Bytes of a legacy code page pass through undecoded, as they do in file names.
+    """
+    name = name or os.fspath(path)
+    start = first_bytes(path, name, 4096)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(f"{name} is an archive, or an old workbook; save it as CSV or .xlsx")
+    encoding = json.detect_encoding(start)  # it serves any text that begins with a Latin character
+    text = start.decode(encoding, "replace").rstrip("\0")
+    if len(_CONTROL.findall(text)) > _MOST_CONTROL_SHARE * len(text):
+        raise InputError(f"{name} is not text, nor in a binary format that jaxra reads; save it as CSV")
+    return open(
+        path, encoding=encoding, errors="surrogateescape" if "8" in encoding else "replace", newline=""
+    )
 
 
 def printable(value: object) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxra.engine.checks import check_arguments
 from jaxra.errors import InputError
 from jaxra.io import writing
-from jaxra.io.delimited import open_text
+from jaxra.io.text import open_text
 from jaxra.io.writing import FilePath, JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_names, specs
