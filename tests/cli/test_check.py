@@ -46,7 +46,7 @@ def test_a_plain_checkout_finds_a_planted_fault_and_goes_on_past_a_crash(tmp_pat
         assert right in text
         (source / file).write_text(text.replace(right, wrong), "utf-8")
 
-    plant("model/channel/estimators.py", "factor * own", "2 * factor * own")
+    plant("model/channel/station.py", "factor * own", "2 * factor * own")
     plant("studies/checking.py", "    trials = 150", "    __import__('os').abort()\n    trials = 150")
 
     def run(*arguments):

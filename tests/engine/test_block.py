@@ -12,7 +12,7 @@ from support import DATA, assert_agrees, mean_of, rows_of, spread_of, ues_with
 
 import jaxra
 from jaxra.backend.planar import Complex
-from jaxra.model.channel.estimators import estimate_total
+from jaxra.model.channel.station import estimate_total
 
 TRIALS = 20_000
 GAINS, ANGLES = np.array([3.0, 2.0, 0.7]), np.array([0.3, 0.5, -2.0])

@@ -7,7 +7,7 @@ from support import SIGMAS, assert_agrees, mean_of, measured
 import jaxra
 from jaxra import ACBPC, Lottery, Scenario, SUCRe
 from jaxra.backend.planar import Complex
-from jaxra.model.channel.estimators import estimate_total
+from jaxra.model.channel.station import estimate_total
 from jaxra.studies.tuning.gradients import SurrogateGradient
 from jaxra.studies.tuning.journal import Journal
 from jaxra.studies.tuning.objectives import goal_of
