@@ -18,8 +18,8 @@ from jaxra.plots.studies import study_chart, variable_named
 from jaxra.results import tables
 from jaxra.results.estimates import Estimate
 from jaxra.results.result import SHORT_NAMES, Result
-from jaxra.studies.comparison import folder, grid
-from jaxra.studies.comparison.answer import Comparison, for_programs
+from jaxra.studies.comparison import folder
+from jaxra.studies.comparison.answer import Comparison, as_study, for_programs
 from jaxra.studies.sweeping import dataset
 
 Study: TypeAlias = xr.Dataset | Comparison | FilePath
@@ -43,7 +43,7 @@ def load(path: Study, *, tuned: bool = True) -> xr.Dataset:
     if isinstance(path, Comparison):
         return path.to_dataset(tuned=tuned)
     if isinstance(path, str | os.PathLike) and (place := folder.at(path)) is not None:
-        return grid.as_study(folder.rows_with_runs(place), tuned=tuned)
+        return as_study(folder.rows_with_runs(place), tuned=tuned)
     if not tuned:
         raise InputError("tuned=False needs a comparison, or its folder")
     return path if isinstance(path, xr.Dataset) else dataset.read(Path(path).expanduser())

@@ -1,9 +1,11 @@
-"""What `compare` returns, and its picture."""
+"""What `compare` returns: its table, its picture, and its form as a study."""
 
 import dataclasses
 import itertools
+import re
 from collections.abc import Sequence
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -15,16 +17,25 @@ from jaxra.model.scenario import Scenario
 from jaxra.parameters import check_kind, check_names
 from jaxra.plots.charts import Chart, Curve, Panel
 from jaxra.plots.studies import MODEL_NAMES
-from jaxra.plots.styles import axis_label, literal
-from jaxra.results import provenance, storing, summary, tables
+from jaxra.plots.styles import axis_label, literal, words_and_unit
+from jaxra.results import provenance, scores, storing, summary, tables
 from jaxra.results.estimates import stack
-from jaxra.results.result import failures_of_sides
-from jaxra.studies.comparison import grid, printed
-from jaxra.studies.comparison.ranking import WHAT_TIES, Case, Ranking, numbers_among, usual_metrics
+from jaxra.results.result import METRICS, failures_of_sides
+from jaxra.studies.comparison import printed
+from jaxra.studies.comparison.ranking import (
+    WHAT_TIES,
+    Case,
+    Ranking,
+    name_in_objective,
+    numbers_among,
+    usual_metrics,
+)
+from jaxra.studies.sweeping import dataset
 
 FORMAT_VERSION = 1
 BOUND = "least possible"
 _BOUNDED = ("failure_probability", "worst_decile_failure")
+AXES = ("protocol", "objective", "model", "num_ues")
 
 
 @explained
@@ -146,12 +157,12 @@ class Comparison(Tabular):
         """The comparison as a study, which is what `load` gives for it."""
         rows = [row for row in self.to_dicts() if not row["bound"]]
         runs = (row.result.to_dict() for ranking in self.rankings for row in ranking.rows)
-        return grid.as_study(list(zip(rows, runs, strict=True)), tuned=tuned)
+        return as_study(list(zip(rows, runs, strict=True)), tuned=tuned)
 
     def sel(self, **values: object) -> xr.Dataset:
         """A part of that study, such as `sel(protocol="sucre")`, for `difference` and `plot`."""
         study = self.to_dataset()
-        check_names(values, grid.AXES, "this comparison", kind="axis")
+        check_names(values, AXES, "this comparison", kind="axis")
         try:
             return study.sel(values)
         except KeyError:
@@ -244,3 +255,40 @@ def comparison_chart(
     return Chart(
         comparison.rankings[0].verdict() if len(cases) == 1 else "\n".join(leads), panels, style, math
     )
+
+
+def as_study(rows: Sequence[tuple[JsonObject, JsonObject]], *, tuned: bool) -> xr.Dataset:
+    """A comparison's tuned rows, or those as given, as a study over AXES. Each comes with its run's JSON."""
+    chosen = {tuple(row[axis] for axis in AXES): (row, run) for row, run in rows if row["tuned"] == tuned}
+    axes = {axis: list(dict.fromkeys(place[index] for place in chosen)) for index, axis in enumerate(AXES)}
+    in_order = [chosen[place] for place in itertools.product(*axes.values())]
+    first = in_order[0][1]
+    manifest = {
+        "protocols": {row["protocol"]: {"name": run["protocol"]} for row, run in in_order},
+        "axes": {axis: axes[axis] for axis in AXES[1:]},
+        "points": list(map(str, range(len(in_order)))),
+        "scenario": {
+            name: x for name, x in first["parameters"]["scenario"].items() if _holds(name, in_order)
+        },
+        "settings": {"seed": first["seed"]},
+    }
+    records: JsonObject = {str(index): {"warnings": []} | run for index, (_, run) in enumerate(in_order)}
+    study = dataset.assemble(manifest, records)
+    shape = study["warnings"].shape
+    params = [row["params"] for row, _ in in_order]
+    for name in dict.fromkeys(name for each in params for name in numbers_among(each)):
+        words, unit = words_and_unit(name)
+        values = np.reshape([each.get(name, np.nan) for each in params], shape)
+        study[f"tuned_{name}"] = AXES, values, {"long_name": words, "units": unit or "1"}
+    study["caveat"] = AXES, np.array([row.get("caveat", "") for row, _ in in_order], object).reshape(shape)
+    terms = [
+        term.rpartition(" × ")[2] for each in axes["objective"] for term in re.split(r" ?[+−] ", each) if term
+    ]
+    metrics = {name_in_objective(name): name for name in (*METRICS, *scores.estimates_in(first))}
+    return study.assign_attrs(tuned_for=" ".join(dict.fromkeys(metrics[term] for term in terms)))
+
+
+def _holds(name: str, rows: Sequence[tuple[JsonObject, JsonObject]]) -> bool:
+    """Whether a parameter of the scenario is the same in all the rows' runs."""
+    first, *others = (run["parameters"]["scenario"][name] for _, run in rows)
+    return all(each == first for each in others)
