@@ -103,7 +103,7 @@ class Syntax(NamedTuple):
     """How a flag's text becomes its argument. The numbers stay text, which the function itself checks."""
 
     read: Callable[[str, str], object]
-    """From the name and the text; in a flag that repeats, from those on either side of the equals sign."""
+    """The argument for a flag's name and text. In one that repeats, an equals sign parts the two."""
     example: str = ""
     repeats: bool = False
 

@@ -67,11 +67,11 @@ class ParsedCall:
 class Command:
     summary: str
     run: Callable[[ParsedCall], int | None]
-    """It may return an exit status."""
+    """The function that does the work, and may return an exit status."""
     calls: str | None = None
     """The public function whose keyword arguments are its flags."""
     flags: Flags = dataclasses.field(default_factory=dict)
-    """Those that it has beyond them, or in the place of one."""
+    """The flags that the command has beyond those arguments, or in the place of one."""
     protocols: str | None = None
     """The default of --protocol. None is for a command that takes neither protocols nor a scenario."""
     positional: str | None = None

@@ -43,7 +43,7 @@ _Parts = tuple[list[Array], list[Array]]
 
 
 class Transition(NamedTuple, Generic[Values]):
-    """It holds JAX's arrays inside the compiled step, and NumPy's once it is on the host."""
+    """The outcome of a step. Its arrays are JAX's inside the compiled step, and NumPy's on the host."""
 
     observation: Values
     reward: Values
@@ -53,7 +53,7 @@ class Transition(NamedTuple, Generic[Values]):
 
 
 class Task:
-    """See RandomAccessEnv for the arguments. Making one starts nothing in JAX, so a fork may follow."""
+    """One cell of RandomAccessEnv, as pure functions. Making it starts no JAX, so a fork may follow."""
 
     def __init__(
         self,
@@ -170,7 +170,7 @@ def _checked_controls(
 def _with_controls_on(
     scenario: Scenario, protocol: Protocol, ranges: Mapping[str, tuple[float, float]]
 ) -> Scenario:
-    """With each control at the top of its range, which turns its feature on and sizes the buffers for it."""
+    """The scenario with each control at its top, which turns its feature on and sizes the buffers for it."""
     changes = {name: max(ends) for name, ends in ranges.items() if name != "barring_factor"}
     if changes.keys() & {"retry_probability", "backoff_ms"}:  # it takes the place of another kind of wait
         changes = {"backoff_window": None, "backoff_ms": None} | changes  # type: ignore[assignment]
@@ -188,7 +188,7 @@ def _with_controls_on(
 
 
 class CellHost(typing.Protocol):
-    """Every array has one row for each cell."""
+    """The process in which an environment's cells run. Every array has one row for each cell."""
 
     def restart(self, seeds: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """Empty the chosen cells, and return their first observations. The first call must choose all."""
@@ -200,23 +200,23 @@ class CellHost(typing.Protocol):
 
 
 def cells_for(task: Task) -> CellHost:
-    """JAX deadlocks in a process that was forked after it had run, as Gymnasium's async workers are."""
+    """A host for the task. In a forked process, such as an async worker of Gymnasium, JAX would deadlock."""
     return _LocalHost(task) if os.getpid() == _IMPORTING_PROCESS else _RemoteHost(task)
 
 
 class _LocalHost:
-    """A call from Python costs by the array, so a step returns only what moves, and its results as one."""
+    """Cells in this process. A call costs by the array, so a step returns what moves, and one result."""
 
     def __init__(self, task: Task) -> None:
         self._task = task
         self._compile()
         self._state: State | None = None
-        """Only for its structure, as its arrays are given away."""
+        """The last state, kept only for its structure, as its arrays are given away."""
         self._fixed: list[Array] = []
         self._moving: list[Array] = []
 
     def __getstate__(self) -> dict[str, object]:
-        """For a copy. A step gives its arrays away, so the copy needs its own."""
+        """The contents of a copy. A step gives its arrays away, so the copy needs its own."""
         structure = self._state and jax.tree.map(lambda _: 0, self._state)
         return {"_task": self._task, "_state": structure, "_fixed": self._fixed, "_moving": self._moving}
 
@@ -301,7 +301,7 @@ def _parts(state: State) -> _Parts:
 
 
 class _RemoteHost:
-    """A worker is a daemon, which `multiprocessing` allows no children, so this starts a plain process."""
+    """Cells in a plain subprocess, since `multiprocessing` allows a daemon worker no children."""
 
     def __init__(self, task: Task) -> None:
         self._link, far_end = multiprocessing.Pipe()

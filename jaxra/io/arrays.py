@@ -35,9 +35,11 @@ class ArrayTable(Table):
 
     @classmethod
     def of(cls, name: str, source: object, *, wanted: str = "", variable: str | None = None) -> "ArrayTable":
-        """Args:
-        wanted: a column that will be read. A number picks the source's only matrix.
-        variable: the struct or the matrix to read, out of several.
+        """The table in a source of arrays.
+
+        Args:
+            wanted: a column that will be read. A number picks the source's only matrix.
+            variable: the struct or the matrix to read, out of several.
         """
         columns = list(_columns(source))
         matrices = [column for column in columns if _is_matrix(column.values)]
@@ -141,7 +143,7 @@ def _library_of(source: object) -> str:
 
 
 def _plain_column(values: Any) -> Any:
-    """One of Arrow's or Polars' as one of pandas', in which a null is missing whatever the type."""
+    """A column of Arrow or Polars as one of pandas, in which a null is missing whatever the type."""
     if _library_of(values) == "polars" and np.ndim(values) == 1:
         import pandas
 

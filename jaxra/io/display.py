@@ -150,7 +150,7 @@ class TextTable:
         return [PrintedText(text, is_number=at in estimates) for at, text in enumerate(texts)]
 
     def columns(self) -> dict[str, list[Any]]:
-        """With nothing rounded. A column of estimates becomes four."""
+        """The columns by their names, with nothing rounded. A column of estimates becomes four."""
         found = {}
         for index, name in enumerate(self.header):
             cells = [row[index] for row in self.rows]
@@ -170,7 +170,7 @@ class Tabular:
         raise NotImplementedError
 
     def to_dicts(self) -> list[dict[str, Any]]:
-        """As strict JSON values: its `to_dict()`, or an object for each of its rows or parts."""
+        """The object as strict JSON values: its `to_dict()`, or an entry for each of its rows or parts."""
         return [self.to_dict()]  # type: ignore[attr-defined]
 
     def to_pandas(self) -> "pandas.DataFrame":

@@ -26,7 +26,7 @@ _NO_DATA = re.compile(r"^sep=|\x1a|(?:^|(?<=\s))(?:%|#(?!N/A|[A-Z/0]+[!?]|##+\s*
 _AS_PYTHON_SPELLS = str.maketrans({",": ".", "i": "j", "−": "-"})
 MAX_DEGREE = 32
 _ROUNDING = 1e-3
-"""Published shares have three or four digits, and need not add up to 1 exactly."""
+"""How far shares may miss a sum of 1. Published ones have only three or four digits."""
 
 
 def check_positions(given: object, most: int) -> Pairs:
@@ -35,7 +35,7 @@ def check_positions(given: object, most: int) -> Pairs:
 
 
 def check_error_rates(given: object) -> Pairs:
-    """By rising SINR."""
+    """A decoder's pairs of an SINR in dB and an error rate, by rising SINR."""
     columns = {"sinr_db": Wanted(-100, 100, "db"), "error_rate": Wanted(0, 1, "")}
     hint = "an SINR in dB and a rate from 0 to 1, as in -2,1;0,0.1;2,0"
     pairs = sorted(_pairs("error_rates", given, columns, most=_MOST_ERROR_RATES, hint=hint))

@@ -14,7 +14,7 @@ from jaxra.io.units import MISSING, text_of
 _TIMES = r"(date|utc|gps|unix)?(time|timestamp|datetime)(s|ms|utc)?|date"
 _POSITIONS = ("x", "y", "lon", "lat")
 _NO_ID = MISSING | {str(code) for code in UNAVAILABLE if abs(code) > 2**16}
-"""Smaller codes may be true ids."""
+"""The texts that stand for a missing id. A logger's smaller codes may be true ids."""
 _BESIDE_NUMBERS = re.compile(r"(?!inf)[\w:/-]*", re.ASCII | re.IGNORECASE)
 """The ids that may stand among whole numbers, such as 1F. A spreadsheet's 1.2E+11 or #REF! is a lost one."""
 
@@ -40,7 +40,7 @@ class DriveTest(NamedTuple):
     readings_db: np.ndarray
     """−inf for no path and NaN for a missing one, [columns, rows]."""
     ids: Sequence[np.ndarray]
-    """For each of those columns, [rows]."""
+    """The cells' ids for each column of readings, [rows]."""
     others: dict[str, np.ndarray]
     """Each row's position, distance and weight, as far as it has them."""
 

@@ -150,7 +150,7 @@ def sheet_table(path: Path, name: str, *, wanted: str, title: str | None, is_log
 def open_table(
     source: object, wanted: str, label: str, *, variable: str | None = None, is_log: bool = False
 ) -> Table:
-    """From a path, a data frame, a mapping of arrays, or an array.
+    """The table at a path, or in a data frame, a mapping of arrays or an array.
 
     Args:
         wanted: a column's plain name, or a pattern of such, which marks the header and the sheet.

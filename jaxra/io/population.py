@@ -40,7 +40,7 @@ RANGES = {
 }
 """A column in dB may also hold −inf."""
 _CODE_EXCESS = 4
-"""No true reading is this many times as common as every other."""
+"""The factor by which a code for no path is more common than every other value. No true reading is."""
 _VALUES_TO_TELL = 5
 _GAINS_TO_TELL = 10**6
 """A code that abounds shows in so many of a table's gains, which are quick to sort."""
@@ -171,7 +171,7 @@ class Population:
 
 
 def plain_population(source: object) -> Population:
-    """From a table whose columns have jaxra's own names."""
+    """The population in a table whose columns have jaxra's own names."""
     table = open_table(source, ANY_GAINS, "population")
     population = population_of(plain_numbers(table))
     population.file = path_of(source)
@@ -218,13 +218,13 @@ def abundant(readings: np.ndarray) -> tuple[float, int] | None:
 
 
 def wanted_for(name: str) -> Wanted:
-    """For one of a population's own columns."""
+    """The range and the unit of one of a population's own columns."""
     unit = "m" if name.endswith("_m") else "db" if "_db" in name else ""
     return Wanted(*RANGES.get(name, RANGES["gain_db"]), unit=unit)
 
 
 def population_of(found: Numbers) -> Population:
-    """With errors that name the file's line."""
+    """The population of these columns. An error names the file's line."""
     for name, values in found.columns.items():
         if (row := _first_outside(name, values)) is not None:
             raise InputError(f"{found.where(row)}: {name} {_outside(name, values[row])}")

@@ -26,7 +26,7 @@ _DASHES = re.compile("[-–—]+")
 
 
 class Merit(NamedTuple):
-    """Higher for a likelier reading of a file."""
+    """How likely one reading of a file is. The fields count in their order, and higher is likelier."""
 
     has_wanted_name: bool
     fits_its_rows: bool
@@ -40,7 +40,7 @@ class Header(NamedTuple):
     """The index of the first row of data."""
     merit: Merit
     units: Sequence[str | None] = ()
-    """From a row of units below the names."""
+    """Each column's unit, from a row of units below the names."""
     skips_a_line: bool = False
     """Whether a line of numbers above the data is too short to be one of its rows."""
 
@@ -99,7 +99,7 @@ def _count_numbers(cells: list[object]) -> int:
 
 
 def _row_of_units(lines: list[_Line]) -> int | None:
-    """Its place, if there is one between a row of words and the first numbers."""
+    """The place of a row of units, if there is one between a row of words and the first numbers."""
     for at in range(1, len(lines) - 1):
         above, line, below = lines[at - 1 : at + 2]
         words = [text_of(cell) for cell in line.cells if text_of(cell).lower() not in MISSING]
@@ -274,7 +274,7 @@ class RowTable(Table):
                 yield line, row
 
     def _number(self, cell: object, found: Numbers, *, line: int, column: str, unit: str) -> float:
-        """In `unit`; NaN if it is missing."""
+        """The cell's number in `unit`; NaN if it is missing."""
         value, own_unit = quantity(cell)
         if value is not None and own_unit is None and not math.isnan(value):
             return value

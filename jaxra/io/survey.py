@@ -41,13 +41,13 @@ _HIGHEST = {
     "path_gain": 0,
     "snr": 150,
 }
-"""In dB. No receiver reads this much, so a logger that writes it means that it has no reading."""
+"""The reading in dB that no receiver reaches. A logger that writes it means that it has none."""
 _MOST_DB = {"snr_db": 70, "received_dbm": 250, "path_gain_db": 400, "path_loss_db": 400}
-"""No typical reading is this far from 0."""
+"""The distance from 0, in dB, that no typical reading of each kind reaches."""
 _HIGHEST_RSRP_DBM = -25
 """3GPP's reports end at −31 dBm."""
 _NEAREST_CELL_EDGE_M = 10
-"""If all UEs are nearer than this, and no unit is stated, their distances are more likely in km."""
+"""The least reach of a real cell. Nearer distances with no stated unit are more likely in km."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -441,7 +441,7 @@ def _link_budget(table: Table, column: str, kind: str, survey: Survey, notes: li
 
 
 def _in_db(found: Numbers, column: str, kind: str) -> np.ndarray:
-    """As a gain. Ray tracers write a loss of 250 dB, or a gain of 0, where they found no path."""
+    """A column as a gain in dB. Ray tracers write a loss of 250 dB, or a gain of 0, for no path."""
     gain = found.columns[column]
     if kind in _LINEAR_KINDS:
         if (bad := np.flatnonzero(gain < 0)).size:

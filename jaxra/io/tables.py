@@ -33,9 +33,9 @@ class Wanted(NamedTuple):
     high: float
     """The plausible values. They settle what 1,240 means, and whether 32767 is a code."""
     unit: str = ""
-    """To convert the numbers to; empty for a plain number."""
+    """The unit to convert the numbers to; empty for a plain number."""
     assumed_unit: str | None = None
-    """That of the numbers if the table states none; by default `unit`."""
+    """The unit of the numbers if the table states none; by default `unit`."""
     may_be_empty: bool = False
     """Whether an empty cell is a value, as it is in a table of gains, and not a reading that is missing."""
 
@@ -70,7 +70,7 @@ class Numbers:
 class Table(abc.ABC):
     name: str
     headings: Sequence[str]
-    """As the file has them. Columns without a heading are numbered from 1."""
+    """The columns' names as the file has them. Columns without one are numbered from 1."""
 
     @property
     def columns(self) -> list[str]:
@@ -135,7 +135,7 @@ class Table(abc.ABC):
         """A column as it is, for what is no number; and where its rows are."""
 
     def _unit_below(self, column: str) -> str | None:
-        """That a row of units, or the like, gives this column."""
+        """The unit that a row of units, or an attribute, gives this column."""
         return None
 
     def _stated_unit(self, column: str, wanted: str) -> str | None:

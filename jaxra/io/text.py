@@ -13,7 +13,7 @@ from jaxra.io.writing import FilePath
 
 _CONTROL = re.compile(r"[\0-\x08\x0e-\x19\x1c-\x1f\x7f]")
 _MOST_CONTROL_SHARE = 0.02
-"""Random bytes have a tenth."""
+"""The share of control characters above which a file is no text. Random bytes have a tenth."""
 
 
 def first_bytes(path: FilePath, name: str, count: int) -> bytes:

@@ -211,7 +211,7 @@ def _checked(
 
 
 def _doubt_row_order(table: Table, found: Numbers, values: np.ndarray, *, is_file: bool) -> None:
-    """Where it seems wrong that each row is the next block."""
+    """Warn where it seems wrong that each row is the next block."""
     gaps = np.flatnonzero(np.diff(found.places, prepend=0 if table.is_bare else found.places[0]) > 1)
     if gaps.size and len(table.columns) == 1 and not found.notes:
         warn(f"{found.where(gaps[0])} follows an empty line, which is no block; write 0 for none")

@@ -17,7 +17,7 @@ NETCDF_SPELLINGS = {
     "d": "days", "day": "days", "hr": "h", "hrs": "h", "mins": "min", "secs": "s", "msecs": "ms",
     "millisec": "ms", "millisecs": "ms", "microsec": "us", "microsecs": "us",
 }  # fmt: skip
-"""For a `units` attribute alone. In a table's text, a word such as "day" is more likely a heading."""
+"""Spellings for a `units` attribute alone. In a table's text, "day" is more likely a heading."""
 _OTHERS = ("db", "dbm", "dbw", "dbi", "w", "mw", "deg", "hz", "khz", "mhz", "ghz", "%")
 _SUFFIX = re.compile(r"(.*?[\d.])\s*([^\W\d_]+|[°%])")
 _NAME_WITH_UNIT = re.compile(r"(?:.+_|(?:distance|dist|range|time|d|x|y)(?:2d|3d)?)([a-z]+)")
@@ -71,7 +71,7 @@ def first_entry(cells: Iterable[object]) -> str:
 
 
 def plain_number(cell: object) -> float | None:
-    """With a decimal point or comma; None if it is no number."""
+    """The number in a cell, with a decimal point or comma; None if it holds none."""
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, int | float) and not isinstance(cell, bool) else None
     try:  # float() would read 1_2 as 12

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 FilePath = os.PathLike[str] | str
 JsonObject = dict[str, Any]
-"""As JSON holds it. Its values have no type until a reader has checked them."""
+"""An object as JSON holds it. Its values have no type until a reader has checked them."""
 
 
 def make_folder(path: FilePath) -> Path:

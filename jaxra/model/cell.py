@@ -21,7 +21,7 @@ class RuleInspection(NamedTuple):
     """What a dry run of a protocol's rules found."""
 
     digest: str
-    """Of the operations and constants in the rules. It holds for one version of JAX and of jaxra."""
+    """A digest of the rules' operations and constants. It holds for one version of JAX and of jaxra."""
     inputs: tuple[str, ...]
     """The inputs that the rules read, by their names in the dry run."""
     idle_parameters: tuple[str, ...]
@@ -51,13 +51,13 @@ class Cell(Radio):
     receiver: Receiver
     """Who is decoded in step 3."""
     devices: DeviceRules | None = None
-    """If the UEs stay."""
+    """The rules of persistent devices; None if the UEs come and go."""
     tables: UserTree = None
     """What the protocol's `prepare` returned."""
     tables_made_with: dict[str, UserTree] | None = None
     """From `build_cell`: the protocol's parameters that `tables` depends on."""
     rules: RuleInspection | None = dataclasses.field(default=None, metadata={"static": True})
-    """Being static, it keeps stale programs from being reused. It is None while `jit` is disabled."""
+    """What the rules read. Being static, it keeps stale programs out. It is None while `jit` is disabled."""
     scoring: Scoring | None = None
     """The user's own metrics, if there are any."""
 
@@ -95,7 +95,7 @@ class Cell(Radio):
 
 
 def cell_of(protocol: Protocol, scenario: Scenario, engine: str | None = None) -> Cell:
-    """Without the protocol's tables."""
+    """A scenario's cell under a protocol, still without the protocol's tables."""
     network = scenario.network
     rate = scenario.traffic.typical_rate()
     access = scenario.access.arrays()

@@ -28,10 +28,10 @@ from jaxra.model.channel.arrays import complex_noise
 
 MAX_PILOT_LENGTH = 512
 MAX_SYMBOLS = 2**22
-"""Of all pilots together. One trial then takes about 200 MB, and seconds."""
+"""The most symbols in all pilots together. One trial then takes about 200 MB, and seconds."""
 _WORD_BITS = 32
 TOLERATED_ROUNDING = 0.25
-"""Of the thermal noise, as `rounding_noise` bounds it. The usual error is far below that bound."""
+"""The share of the thermal noise that `rounding_noise` may reach. The usual error is far below it."""
 _ROUNDING_STEPS = 2
 _MOST_TOLERANCE = 0.01
 _TOLERANCE_OVER_NOISE = 0.1
@@ -48,7 +48,7 @@ _GROWTH = 1.5
 _SHRINKING = 0.4
 _NEWTON_ROUNDS = 5
 _NOTABLE_SHARE = 0.002
-"""Of the blocks. Fewer bad ones move no result by as much as its usual error."""
+"""The share of bad blocks that warns. Fewer move no result by as much as its usual error."""
 _LEAST_START = 1e-3
 _COST_ROUNDING = 4
 ROUNDS_BETWEEN_CHECKS = 4
@@ -121,7 +121,7 @@ def bartlett_triangle(z: Array, gamma: Array) -> Array:
 
 
 def draw_gammas(seed: draws.Seed, label: int, *, num_antennas: Number, length: int, count: int) -> Array:
-    """For `count` calls of `draw_covariance`, [count, L]."""
+    """The Gamma draws for `count` calls of `draw_covariance`, [count, L]."""
     return draws.gamma(seed, label, jnp.maximum(num_antennas - length + 1.0, 1.0), count * length).reshape(
         count, length
     )
@@ -145,7 +145,7 @@ class _Iterate(NamedTuple):
 
     @property
     def distance(self) -> Array:
-        """From a minimum, as the largest |x_n|."""
+        """The distance from a minimum, as the largest |x_n|."""
         largest = jnp.abs(jnp.maximum(self.surplus, -self.powers * self.q)).max()
         return jnp.where(jnp.isfinite(self.cost), largest, jnp.inf)
 
@@ -156,11 +156,11 @@ class _SolverState(NamedTuple):
     step: Array
     round: Array
     close_rounds: Array
-    """Those since the search first came within the bound on rounding."""
+    """The rounds since the search first came within the bound on rounding."""
 
 
 def solve(covariance: Array, pilots: Array, num_antennas: Number) -> Solution:
-    """Args: covariance: S over the noise, [L, L]. pilots: [L, N]."""
+    """The maximum likelihood ĝ, from S over the noise [L, L] and the pilots [L, N]."""
     length, count = pilots.shape
     columns = Columns.of(pilots)
     rounding = rounding_noise(covariance)
@@ -219,7 +219,7 @@ def is_precise(covariance: Array) -> Array:
 
 
 def warnings(*, unconverged: float, imprecise: float) -> Iterator[str]:
-    """From the shares of the blocks in which a Solution was not `converged`, or not `precise`."""
+    """The warnings for these shares of blocks in which a Solution was not `converged`, or not `precise`."""
     if imprecise > _NOTABLE_SHARE:
         yield (
             f"the detector lost precision in {imprecise:.1%} of the blocks, whose powers span too wide a "
@@ -265,13 +265,13 @@ class DetectionSizes(NamedTuple):
 
 
 class Counted(NamedTuple):
-    """Of each trial."""
+    """The detector's errors in each trial."""
 
     missed_of_largest: Array
     """Active pilots that are not among the K largest estimates."""
     missed: Array
     false_alarms: Array
-    """This and `missed` are at each of the thresholds."""
+    """The idle pilots that were declared. Like `missed`, they are counted at each threshold."""
     converged: Array
     precise: Array
     sound: Array
@@ -288,7 +288,7 @@ def count_errors(
     sizes: DetectionSizes,
     detector: Detector | None,
 ) -> Counted:
-    """Args: snr: of the active pilots, [trials, K]. pilots: by default new ones in each trial."""
+    """Detect active pilots with these SNRs, [trials, K]. Without `pilots`, each trial draws its own."""
     num_trials = len(snr)
     num_pilots, length, num_active = sizes
 

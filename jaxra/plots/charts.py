@@ -38,7 +38,7 @@ _LARGE = 1.25
 _MARGIN_INCHES = 0.85
 """What a panel's y axis, or a legend's sample of a line, leaves unused of a width."""
 _SHARE_FOR_A_LABEL = 0.75
-"""Of a panel's height, what is left for the label of its y axis."""
+"""The share of a panel's height that is left for the label of its y axis."""
 _SHARE_OF_A_LONE_PANEL = 0.8
 _HEIGHT_OF_A_LONE_PANEL = 1.25
 _SHARE_FOR_THE_LEGEND = 0.98
@@ -50,7 +50,7 @@ _POINT_SIZE = 2
 
 
 class PageFigure(Figure):
-    """As wide as a page's text, with no Type 3 fonts."""
+    """A figure as wide as a page's text, with no Type 3 fonts."""
 
     look: ClassVar[Any] = {"pdf.fonttype": 42, "ps.fonttype": 42, "font.size": 9, "savefig.dpi": 150}
     is_for_print = False
@@ -127,7 +127,7 @@ class Curve:
     """What follows the style's name in the legend."""
     variant: int = 0
     name: str | None = None
-    """In place of the style's name."""
+    """The curve's subject in the legend, in place of the style's name."""
     points_only: bool = False
     conditions: Sequence[Condition] = ()
     """What follows the note."""

@@ -24,9 +24,9 @@ class DetectionCurve(Tabular):
     threshold_db: np.ndarray
     """The estimated SNR above which a pilot is declared active, [thresholds]."""
     miss_probability: Estimate
-    """At each threshold."""
+    """The share of the active pilots that are missed, at each threshold."""
     false_alarm_probability: Estimate
-    """At each threshold."""
+    """The share of the idle pilots that are declared, at each threshold."""
 
     def numbers(self) -> TextTable:
         rows = [
@@ -55,9 +55,9 @@ class Detection(Tabular):
     curve: DetectionCurve
     """The first two at every threshold from −60 to 40 dB."""
     unconverged_share: float
-    """Of the trials, those in which the solver stopped before it had converged."""
+    """The share of the trials in which the solver stopped before it had converged."""
     imprecise_share: float
-    """Of the trials, those whose powers span too wide a range for the precision in use."""
+    """The share of the trials whose powers span too wide a range for the precision in use."""
     parameters: JsonObject
     """What was run, with the defaults filled in."""
     num_trials: int

@@ -27,7 +27,7 @@ _SPENT = ("collisions", "energy", "step3_energy", "copies")
 
 
 def quotients(bins: np.ndarray, fates: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """From the devices' sums [groups, ..., BINNED], and their finished packets [groups, ..., fates]."""
+    """Each metric's numerator and denominator, from sums [groups, ..., BINNED] and [groups, ..., fates]."""
     sums = dict(zip(BINNED, np.moveaxis(bins, -1, 0), strict=True))
     packets = with_drops(fates, bins)
     return {

@@ -26,7 +26,7 @@ _SMOOTH = {
     np.square, np.sqrt, np.reciprocal, np.exp, np.expm1, np.log, np.log2, np.log10, np.log1p, np.hypot,
 }  # fmt: skip
 _TURNS: dict[np.ufunc, float] = {np.log1p: -1.0}
-"""Where one of those has a turn or a pole, if that is not at 0."""
+"""The place of a smooth function's turn or pole, if that is not at 0."""
 
 
 @explained

@@ -39,7 +39,7 @@ from jaxra.results.result import METRICS, metrics_of_scores
 from jaxra.results.sums import HostRunSums
 
 _Fields = dict[str, Any]
-"""Some of a Result's, by name."""
+"""Some of a Result's fields, by name."""
 _Quotients = dict[str, tuple[np.ndarray, np.ndarray]]
 """For each metric, its numerator and its denominator in each group."""
 
@@ -198,7 +198,7 @@ def _per_block(sums: HostRunSums, scenario: Scenario, cell: Cell) -> _Fields:
 
 
 def _per_copy(level: Estimate, sums: HostRunSums, scenario: Scenario) -> Estimate:
-    """Neighbours that follow the run's mean send its copies too."""
+    """The neighbours' level for one copy. Those that follow the run's mean send its copies too."""
     attempts = _all_attempts(sums).sum()
     copies = sums["by_place"][..., COLUMNS.index("copies")].sum()
     return level * (attempts / copies) if scenario.neighbour_power == "mean" and copies > attempts else level
@@ -221,7 +221,7 @@ def measured_blocks(sums: HostRunSums, scenario: Scenario, window: int, step: in
 
 
 def failure_probability(sums: HostRunSums, scenario: Scenario) -> Estimate:
-    """With the control variate."""
+    """The failure probability alone, with the control variate."""
     return proportion(*_failures(sums, scenario, True), _clustering(sums["by_attempts"]))
 
 
@@ -238,7 +238,7 @@ def _all_attempts(sums: HostRunSums) -> np.ndarray:
 
 
 def neighbour_level(sums: HostRunSums) -> Estimate:
-    """The mean over the attempts that met it."""
+    """The neighbours' level, as the mean over the attempts that met it."""
     return ratio(*sums["neighbour_level"].T)
 
 
@@ -269,7 +269,7 @@ def _corrected(failed: np.ndarray, finished: np.ndarray, correction: np.ndarray)
 
 
 def _finished(bins: np.ndarray) -> np.ndarray:
-    """From sums [..., fates, columns]."""
+    """The UEs that finished, from sums [..., fates, columns]."""
     return bins[..., 0].sum(axis=-1)
 
 
@@ -285,7 +285,7 @@ def _per_ue(
 
 
 def _quotients(bins: np.ndarray, scenario: Scenario) -> _Quotients:
-    """From sums [groups, ..., fates, columns]. The first fate is failure, and the last a won collision."""
+    """The per-UE quotients of sums [groups, ..., fates, columns]. The last fate is a won collision."""
     total, admitted = (
         dict(zip(COLUMNS, np.moveaxis(part.sum(axis=-2), -1, 0), strict=True))
         for part in (bins, bins[..., 1:, :])
@@ -357,7 +357,7 @@ def _delays(counts: np.ndarray, cell: Cell) -> _Fields:
 
 
 def _series(sums: HostRunSums, num_blocks: int, step: int) -> dict[str, Estimate]:
-    """A batch that has cleared its burst stops, and from then on has no UEs and no reports."""
+    """The series over the blocks. A batch that has cleared its burst has no more UEs or reports."""
     points = math.ceil(num_blocks / step)
     running = sums["series/_running"][:, :points]
     widths = (running / sums["cells"][:, None]).max(axis=0)
@@ -394,7 +394,7 @@ def _worst(bins: ByDistance | ByGain | None, metric: str) -> Estimate:
 
 
 def _jain_index(counts: np.ndarray) -> np.ndarray:
-    """From the UEs in each bin by fate, [..., bins, fates]. Empty bins are left out."""
+    """Jain's index over the bins that hold UEs, from their counts [..., bins, fates]."""
     finished = counts.sum(axis=-1)
     success = np.where(finished > 0, 1 - counts[..., 0] / finished, 0)
     num_bins = np.count_nonzero(finished, axis=-1)
@@ -404,7 +404,7 @@ def _jain_index(counts: np.ndarray) -> np.ndarray:
 
 
 def _by_contenders(pilots: np.ndarray) -> ByContenders:
-    """Only the numbers of contenders that occurred are listed."""
+    """The outcomes of the pilots, for the numbers of contenders that occurred."""
     contenders = 1 + np.flatnonzero(pilots[:, 1:].sum(axis=(0, 2)))
     pilots = pilots[:, contenders]
     by_repeats = proportion(pilots, pilots.sum(axis=2, keepdims=True))

@@ -107,7 +107,7 @@ class PerUE:
     )
     """The share of UEs that gave up. Among devices, `loss_probability` also counts dropped packets."""
     mean_attempts: Estimate = Section.ACCESS.metric("Mean attempts", short_name="attempts")
-    """Over all UEs. One that gave up counts with all its attempts."""
+    """The mean attempts of all UEs. One that gave up counts with all its attempts."""
     mean_attempts_admitted: Estimate = Section.ACCESS.metric(
         "Mean attempts of admitted UEs", heading="Attempts if admitted"
     )
@@ -185,7 +185,7 @@ def shown_energy(metrics: PerUE) -> str:
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class _Binned(PerUE, Tabular):
     share: Estimate
-    """Of all finished UEs, [bins]."""
+    """Each bin's share of all finished UEs, [bins]."""
 
     def numbers(self) -> TextTable:
         columns: dict[str, Any] = {
@@ -378,12 +378,12 @@ class Counts:
     """UEs in all trials, warm-up included: arrivals = admitted + failed + dropped + waiting at the end."""
 
     arrivals: int
-    """Those that came."""
+    """The UEs that came."""
     admitted: int
-    """Those that got through."""
+    """The UEs that got through."""
     failed: int
-    """Those that gave up."""
+    """The UEs that gave up."""
     waiting: int
-    """Those that were still in the system at the end."""
+    """The UEs that were still in the system at the end."""
     dropped: int = 0
-    """By the queues of persistent devices, whose packets these then count."""
+    """The packets that the queues of persistent devices dropped. The other counts are then of packets too."""

@@ -113,7 +113,7 @@ def protocol_in(stored: JsonObject, cls: type[Protocol] | None = None) -> Protoc
 
 
 def scenario_in(stored: JsonObject, given: Mapping[str, object]) -> Scenario:
-    """Args: given: the population and the arrivals, or None for those that are where the JSON says."""
+    """A stored scenario. `given` has its population and arrivals, or None for those that have not moved."""
     values = migrations.scenario_values(stored["parameters"]["scenario"], migrations.release_of(stored))
     digests = {name: values.pop(name, None) for name in provenance.FILES}
     for name in (name for name, digest in digests.items() if digest is not None):

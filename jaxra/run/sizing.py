@@ -32,12 +32,12 @@ _SHORTEST_SCAN = 4
 _LINKED_SCAN = 64
 """The longest scan with many links, where a block holds a Gamma draw for every pilot at every array."""
 _MOST_CELLS_FOR_A_CHUNK = 32
-"""With more BSs, a chunk's gains outgrow the blocks of memory that the allocator reuses."""
+"""The most BSs for drawing UEs in chunks. With more, the gains outgrow the memory that is reused."""
 _LEAST_TRIALS = 16
 """The fewest trials by default. Fewer leave the standard error itself uncertain by more than a fifth."""
 _LEAST_LONG_TRIALS = 8
 _PILOTS_WORTH_SHARING = 160
-"""Up to this many pilots in a batch, idle cells cost less than a program for each number of cells.
+"""The most pilots in a batch for which idle cells cost less than a program for each number of cells.
 
 A short run takes twice as many, because its number of cells follows its load.
 """
@@ -71,7 +71,7 @@ _CANDIDATE_SENDERS = 2400
 """The UEs due in a block of a gradient's candidate. It is the same on any device, and so is the gradient."""
 _MOST_CANDIDATE_CELLS = 64
 _COSTLY_CANDIDATE_TRIALS = 8
-"""The most where the simulator follows each antenna, or works on whole matrices."""
+"""A candidate's most trials where the simulator follows each antenna, or works on whole matrices."""
 
 # Bytes, from XLA's own account of the compiled programs.
 _ROW_BYTES = 200

@@ -44,13 +44,13 @@ if TYPE_CHECKING:
     import xarray
 
 _SIGMAS = 4.5
-"""A correct value lies further off once in 150000 comparisons."""
+"""The tolerance, in standard errors. A correct value lies further off once in 150000 comparisons."""
 _SWEEP_POINTS = 64
 _STEP_BLOCKS = 256
 _STEP_CELLS = {"cpu": 32, "accelerator": 1024}
 _GRADIENT_SAMPLES = 16
 _SURROGATE_ERROR = 0.001
-"""In the slope. The surrogate is an approximation, whose error its samples do not show."""
+"""The error allowed in the surrogate's slope. It is an approximation, whose samples do not show that."""
 _COIN_SPREAD = 0.05
 Timed = TypeVar("Timed", Result, Detection)
 _MICROSECONDS = 1e6
@@ -85,7 +85,7 @@ class Finding(NamedTuple):
     claims: list[Claim]
     compile_seconds: float
     warm_seconds: float
-    """For one unit of work, once everything is compiled."""
+    """The time for one unit of work, once everything is compiled."""
     unit: str = "block"
 
 
@@ -296,7 +296,7 @@ FAMILIES: dict[str, Callable[[int], Finding]] = {
     "gradient": _gradient,
     "tuning": _tuning_step,
 }
-"""Each takes a seed."""
+"""The check of each family of runs, which takes a seed."""
 QUICK = ("collision", "reduced", "antenna")
 
 

@@ -19,7 +19,7 @@ _FLOAT_SLACK = 1e-6
 
 
 class Backoff(NamedTuple):
-    """A member is None where its way of waiting is not in use."""
+    """The wait after a failed attempt. A member is None where its way of waiting is not in use."""
 
     dead_blocks: Count
     """The blocks that a UE sits out before it knows that its attempt has failed."""
@@ -43,7 +43,7 @@ class Backoff(NamedTuple):
         )
 
     def wait_blocks(self, uniform: SenderFloats) -> SenderInts:
-        """Until the next attempt, the dead time included."""
+        """The blocks until the next attempt, the dead time included."""
         if self.window is not None:
             extra = jnp.minimum((uniform * self.window).astype(jnp.int32), self.window - 1)
         elif self.timed is not None:

@@ -52,7 +52,7 @@ class WouldBeSenders(NamedTuple):
 class Barring:
     controller: str = dataclasses.field(metadata={"static": True})
     factor: Number
-    """Of static barring: a scalar, or [trials]."""
+    """The chance of passing static barring: a scalar, or [trials]."""
     class_factors: Values | None
     time_blocks: Number | None
     """T; None for a wait of one block."""
@@ -120,7 +120,7 @@ class Barring:
         return jnp.where(drawing > room, room / drawing, 1.0)
 
     def wait_blocks(self, uniform: Array) -> Array:
-        """Until the first block after (0.7 + 0.6 u) T."""
+        """A barred UE's wait, which lasts until the first block after (0.7 + 0.6 u) T."""
         if self.time_blocks is None:
             return jnp.int32(1)
         return jnp.maximum(jnp.ceil((0.7 + 0.6 * uniform) * self.time_blocks), 1).astype(jnp.int32)

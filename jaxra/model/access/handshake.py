@@ -64,14 +64,14 @@ class Decoded(NamedTuple):
 
 
 class Handshake(NamedTuple):
-    """A member is None where its feature is off."""
+    """The steps from a resolved pilot to a connection. A member is None where its feature is off."""
 
     log_miss: Number | None
     max_grants: Count | None
     grants_per_ms: Count | None
     messages: Messages | None
     duration_ms: Number | None
-    """With nothing lost; None if the handshake takes no time at all."""
+    """The handshake's length with nothing lost; None if it takes no time at all."""
     resolution_ms: float
     """Every delay is a whole number of these."""
 

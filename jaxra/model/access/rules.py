@@ -23,14 +23,14 @@ _LONGEST_DEVICE_WAIT = 100_000
 _LOAD_WITH_IDLE_PILOTS = 3
 """Senders per pilot at which one pilot in twenty is still idle."""
 _FACTOR_THAT_BARS = 0.5
-"""Above this mean factor, a cell that is short of its aim may simply lack UEs."""
+"""The mean factor above which a cell that is short of its aim may simply lack UEs."""
 _MISSED_AIM = 1.2
 _SLOTTED_ALOHA_SHARE = 1 / 3
-"""Of its pilots, about this share admits a UE in a block, if nothing resolves collisions."""
+"""The share of the pilots that admit a UE in a block, if nothing resolves collisions."""
 
 
 _MOST_REFUSALS_AHEAD = 1000
-"""On average. With a mean wait within MAX_WAIT_BLOCKS too, no sum of waits can overflow."""
+"""The most mean refusals to draw at once. With a mean wait within MAX_WAIT_BLOCKS, no sum can overflow."""
 
 
 class Shortcut(enum.Enum):
@@ -60,7 +60,7 @@ class Access(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class AccessRules:
-    """Times are in blocks, unless their name says otherwise."""
+    """The access rules of a scenario. Times are in blocks, unless their name says otherwise."""
 
     given: Parameters
 
@@ -126,7 +126,7 @@ class AccessRules:
             yield ["dead_time_ms"], "while it is no longer than block_ms"
 
     def warnings(self, *, senders_met: float, mean_factor: float) -> Iterator[str]:
-        """Args: senders_met: the other UEs that an attempt met on its pilot, on average."""
+        """A warning if dynamic barring misses its aim, judged by the other UEs that an attempt met."""
         load = self.given.barring_load
         bars_needlessly = senders_met * _MISSED_AIM < load and mean_factor < _FACTOR_THAT_BARS
         misses_aim = senders_met > _MISSED_AIM * load or bars_needlessly
@@ -154,7 +154,7 @@ class AccessRules:
 
     @property
     def lowest_barring_factor(self) -> float:
-        """Over the classes, and leaving out a factor that the BS sets."""
+        """The most barred class's chance of passing, leaving out a factor that the BS sets."""
         common = 1.0 if self.is_controlled else self.given.barring_factor
         return common * min(self.given.class_barring_factors or [1.0])
 
@@ -224,12 +224,12 @@ class AccessRules:
 
     @property
     def mean_refusals(self) -> float:
-        """Before a UE of the most barred class passes static barring."""
+        """The mean number of refusals before a UE of the most barred class passes static barring."""
         return 1 / max(self.lowest_barring_factor, 1e-9) - 1
 
     @property
     def longest_stay(self) -> float:
-        """By the deadline, with the block of arrival and the one in which a late UE is found to be so."""
+        """The stay that the deadline allows, with the block of arrival and the one that finds a UE late."""
         return (
             math.inf if self.given.deadline_ms is None else self.given.deadline_ms / self.given.block_ms + 2
         )

@@ -17,7 +17,7 @@ from jaxra.model.channel.ues import NO_PATH, Source, UEs
 from jaxra.model.declarations import Parameters
 
 LEAST_POWER = 1e-9
-"""Keeps a ratio to the power of first attempts finite, where a rule makes those silent."""
+"""The floor on the power of first attempts, which keeps a ratio to it finite where they are silent."""
 _MEMORY_ATTEMPTS = 10_000
 """A running mean over this many attempts has an error of about 2%, even under a power lottery."""
 _PRIOR_ATTEMPTS = 10
@@ -35,7 +35,7 @@ _LEAST_SIDE_M = 1e-3
 
 
 class Neighbours(NamedTuple):
-    """Their level is `scale` itself if it is fixed, and else `scale` × the mean power of first attempts.
+    """The neighbours' level: `scale` itself if it is fixed, else `scale` × the power of first attempts.
 
     The second form follows a BS that changes the power rule from block to block.
     """
@@ -77,7 +77,7 @@ class RunningScale(NamedTuple):
         return self.spent / self.as_first_attempts
 
     def after(self, *, attempts: Array, spent: Array, first_attempt_power: Array) -> "RunningScale":
-        """With one more block's attempts, and the sum of their powers."""
+        """The scale after one more block's attempts, given the sum of their powers."""
         kept = jnp.exp(-attempts / _MEMORY_ATTEMPTS)
         as_first_attempts = attempts * jnp.maximum(first_attempt_power, LEAST_POWER)
         return RunningScale(kept * self.spent + spent, kept * self.as_first_attempts + as_first_attempts)
@@ -99,7 +99,7 @@ class BatchScale(NamedTuple):
         return jnp.where(is_known, spent / jnp.where(is_known, as_first_attempts, 1), 1)
 
     def after(self, block: Count, *, sent: Array, spent: Array, first_attempt_power: Array) -> "BatchScale":
-        """With one more block's senders, [senders] each."""
+        """The scale after one more block's senders, [senders] each."""
         of_senders = jnp.stack(jnp.broadcast_arrays(spent, first_attempt_power, 1.0))
         totals = jnp.where(sent, of_senders, 0).sum(axis=1)  # one sum, since a GPU pays for each
         memory_blocks = jnp.minimum(1 + _PAST_SHARE * block, _MOST_BATCH_BLOCKS)
@@ -156,7 +156,7 @@ def _tile_along(share: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Radio:
-    """Shapes and code paths are static. Physical numbers are leaves, so changing them compiles nothing."""
+    """A network's numbers. Shapes and code paths are static, so only changing those compiles anything."""
 
     num_pilots: int = dataclasses.field(metadata={"static": True})
     channel: str = dataclasses.field(metadata={"static": True})
@@ -186,12 +186,12 @@ class Radio:
     cells_per_trial: int = dataclasses.field(default=1, metadata={"static": True})
     shares_pilots: bool = dataclasses.field(metadata={"static": True})
     reuse: PilotReuse | None
-    """None if every cell has all the pilots."""
+    """How the cells split the pilots; None if every cell has them all."""
     interference_memory_blocks: Number
     line_of_sight_share: Number
     """K / (K + 1), under Rician fading."""
     coherence_blocks: Count | None
-    """None if every step has new fading."""
+    """The blocks for which a UE keeps its channel; None if every step has new fading."""
 
     @property
     def simulates_neighbours(self) -> bool:

@@ -170,7 +170,7 @@ def _maximum_likelihood(z: Complex, own: Array, noise: Array, num_antennas: Numb
 
 
 def _log_likelihood(z: Complex, share: Array, noise: Array, num_antennas: Number) -> Array:
-    """Up to a constant, for z = √(share · G) + CN(0, 1 − share + noise) with G ~ Gamma(M, 1).
+    """log p(z) up to a constant, for z = √(share · G) + CN(0, 1 − share + noise) with G ~ Gamma(M, 1).
 
     The integral over x = √G is Laplace's expansion in log x to second order, good to 0.5% at M = 1.
     """

@@ -122,7 +122,7 @@ class MeasuredCells(_AmongCells, MeasuredCell):
         return self.bs_numbers().size
 
     def bs_numbers(self) -> np.ndarray:
-        """Those that serve some UEs. The others would only multiply their load, and are not simulated."""
+        """The BSs that serve some UEs. The others would only multiply their load, and are not simulated."""
         return _serving(self.population)
 
     def bs_ids(self) -> np.ndarray:

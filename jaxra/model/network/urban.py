@@ -40,9 +40,9 @@ _ELEMENT_DBI = 8
 _BEAM_WIDTH_DEG = 65
 _FRONT_TO_BACK_DB = 30
 _LEAST_PHASE = 1e-5
-"""It stands for a phase of 0, at which the column's gain is 0 over 0."""
+"""The phase that stands for 0, at which the column's gain is 0 over 0."""
 _DEEPEST_NULL = 1e-9
-"""Keeps a gain above 0, so that rules may take its logarithm."""
+"""The floor on a column's gain, so that rules may take its logarithm."""
 
 
 class UrbanLaw(NamedTuple):
@@ -123,7 +123,7 @@ class Rooms(NamedTuple):
     height_m: Number
     depth_m: Number
     loss_db: Number
-    """That of the wall and the depth together."""
+    """The loss in the wall and the depth together."""
 
     @classmethod
     def outdoors(cls) -> "Rooms":
@@ -140,7 +140,7 @@ class Buildings(NamedTuple):
 
     @classmethod
     def of(cls, given: Parameters) -> "Buildings | None":
-        """None if all UEs are outdoors."""
+        """The scenario's buildings; None if all UEs are outdoors."""
         ghz = given.carrier_ghz
 
         def wall_db(*, glass_share: float, glass_db: float) -> float:
@@ -187,7 +187,7 @@ class Column(NamedTuple):
 
     @classmethod
     def of(cls, given: Parameters) -> "Column | None":
-        """None for a single element."""
+        """The scenario's column; None for a single element."""
         column = cls(float(given.column_elements), math.sin(math.radians(given.tilt_deg)))
         return column if given.column_elements > 1 else None
 

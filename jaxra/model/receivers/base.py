@@ -49,7 +49,7 @@ class Air(NamedTuple):
         return draws.sibling(self.sent.seed, use.value)
 
     def owners(self, copies: int) -> Array:
-        """Of the random numbers of each copy, flat. A table has fewer than 2²⁴ rows."""
+        """The owners of each copy's random numbers, flat. A table has fewer than 2²⁴ rows."""
         owners = self.sent.owners
         own = lax.iota(jnp.uint32, owners) if isinstance(owners, int) else owners.astype(jnp.uint32)
         return (own + (lax.iota(jnp.uint32, copies)[:, None] << 24)).reshape(-1)
@@ -62,7 +62,7 @@ class Decision(NamedTuple):
 
 
 class Receiver(typing.Protocol):
-    """It is a pytree."""
+    """Who is decoded in step 3. It is a pytree."""
 
     @property
     def admits_several(self) -> bool:

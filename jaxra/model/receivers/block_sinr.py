@@ -40,7 +40,7 @@ _FIRST_GAMMA_LABEL = 2
 
 
 class Channels(NamedTuple):
-    """One block in every trial. They stay the same over its rounds of decoding."""
+    """The channel vectors of one block in every trial. They stay the same over its rounds of decoding."""
 
     tiles: Tiles
     h: Array
@@ -62,7 +62,7 @@ class Channels(NamedTuple):
         num_antennas: int,
         length: int | None = None,
     ) -> "Channels":
-        """Each copy has a channel of its own.
+        """The channels of one block, in which each copy has its own.
 
         Args:
             sends, pilot: [copies, senders].
@@ -123,14 +123,14 @@ class Channels(NamedTuple):
         return self.tiles.sum_by_trial(_einsum("tkm,tkp->tmp", self.h, symbols), len(self.noise)) + self.noise
 
     def sinr(self, power: Array, *, combiner: str) -> Array:
-        """Of each sender. One that is silent has a power of 0."""
+        """The SINR of each sender. One that is silent has a power of 0."""
         v = self.received(self._amplitudes(power))
         if combiner != "mr":
             v = linear.regularised_dual(v, v.shape[2] * self.floor if combiner == "mmse" else None)
         return self.sinr_with(v, power)
 
     def sinr_with(self, v: Array, power: Array) -> Array:
-        """If the BS combines each pilot's data with these, [trials, M, pilots]."""
+        """The SINR of each sender, if the BS combines the data with `v`, [trials, M, pilots]."""
         tiles = self.tiles
         v = v / jnp.maximum(jnp.linalg.norm(v, axis=1, keepdims=True), _LEAST_NORM)
         projections = _einsum("tkm,tmp->tkp", self.h, take(v.conj(), tiles.trial))
@@ -146,10 +146,10 @@ class Channels(NamedTuple):
 
 
 class Fading(NamedTuple):
-    """One block in every cell. It stays the same over the rounds of decoding."""
+    """The fading of one block in every cell, with no antenna axis. All rounds of decoding share it."""
 
     pilot: Array
-    """Of each copy, flat."""
+    """The pilot of each copy, flat."""
     w: Complex
     w0: Complex
     gamma: PilotFloats
@@ -174,7 +174,7 @@ class Fading(NamedTuple):
         )
 
     def sinr(self, power: Array, mean: MeanSinr) -> Array:
-        """Of each copy. One that is silent has a power of 0."""
+        """The SINR of each copy. One that is silent has a power of 0."""
         pilots = mean.num_pilots
         floor = jnp.repeat(self.floor, pilots)
         foreign = self.foreign

@@ -24,7 +24,7 @@ from jaxra.parameters import Reasons
 from jaxra.rules.protocol import Protocol, overrides
 
 _BYTES_PER_ENTRY = 48
-"""Of a complex array, with the copies that XLA holds of it."""
+"""The memory for an entry of a complex array, with the copies that XLA holds of it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,7 +148,7 @@ class Decoding:
         return self.pilot_length * (step1 + step3) + (self.given.data_symbols or 0) * packets
 
     def bytes_per_sender(self) -> int:
-        """Beyond what every run needs."""
+        """The receiver's memory for each sender, beyond what every run needs."""
         if not (needs_channels(self.given) or (self.is_grant_free and decodes_packets(self.given))):
             return 0
         antennas = self._antennas_held

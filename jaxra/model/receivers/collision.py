@@ -25,7 +25,7 @@ from jaxra.rules.views import Contest, Heard
 @dataclasses.dataclass(frozen=True)
 class CollisionReceiver:
     decoder: Decoder | None
-    """None if a UE that is alone is always decoded."""
+    """What decodes a UE that is alone; None if it always is."""
     has_own_fading: bool = dataclasses.field(metadata={"static": True})
     """Whether it decodes by the SINR of the block's own fading, and not by the mean."""
 
@@ -70,7 +70,7 @@ class CollisionReceiver:
         )
 
     def sinr(self, air: Air, contest: Contest, sends: Array, pilot: Array) -> Array:
-        """After maximum ratio, of each UE if it were alone in its cell. Its copies all get the same."""
+        """Each UE's SINR after maximum ratio, if it were alone in its cell. Its copies all get the same."""
         floor = air.floor(sends)
         power = contest.received_power
         foreign = Foreign.of(air, sends=sends, pilot=pilot)

@@ -18,9 +18,9 @@ from jaxra.model.declarations import Parameters
 _LEAST_SYMBOLS = 2
 _SEARCHED_POINTS = 1025
 _LEAST_RATE = 1e-12
-"""Stands for a rate of 0 under the logarithm. No uniform draw is as small."""
+"""The rate that stands for 0 under the logarithm. No uniform draw is as small."""
 LEAST_ARRAY_GAIN = 16
-"""From here on, fading spreads an SINR by about 1 dB or less, so that its mean can stand for it."""
+"""The array gain from which fading spreads an SINR by about 1 dB or less, so that its mean will do."""
 THRESHOLD_HEADROOM = 10
 """The mean SINR stays below the array gain. At a tenth of that, it asks for 0.5 dB too much power."""
 
@@ -46,7 +46,7 @@ class Packet(NamedTuple):
 
     @property
     def min_sinr(self) -> Number:
-        """Where half of the packets are decoded."""
+        """The SINR at which half of the packets are decoded."""
         return jnp.expm1(self.nats / self.symbols)
 
     def luck(self, seed: draws.Seed, owners: draws.Owners) -> Array:
@@ -71,7 +71,7 @@ class ErrorRates(NamedTuple):
 
     @property
     def min_sinr(self) -> Number:
-        """Where half of the packets are decoded."""
+        """The SINR at which half of the packets are decoded."""
         log_sinr = jnp.linspace(self.log_sinr[0], self.log_sinr[-1], _SEARCHED_POINTS)
         return jnp.exp(jnp.interp(math.log(2), -self._log_rate(log_sinr), log_sinr))
 
@@ -99,7 +99,7 @@ Decoder = Threshold | Packet | ErrorRates
 
 
 def decoder_of(given: Parameters) -> Decoder | None:
-    """None if the scenario sets none."""
+    """The scenario's decoder; None if it sets none."""
     if given.error_rates is not None:
         sinr_db, rates = np.transpose(given.error_rates)
         return ErrorRates(sinr_db * NEPER_PER_DB, rates)

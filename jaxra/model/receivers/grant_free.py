@@ -21,7 +21,7 @@ from jaxra.rules.protocol import Protocol
 from jaxra.rules.views import Contest, Heard, Verdict
 
 _LOADING = 1e-5
-"""Keeps Yᴴ Y positive where there are fewer antennas than symbols."""
+"""The diagonal loading that keeps Yᴴ Y positive where there are fewer antennas than symbols."""
 
 
 @jax.tree_util.register_dataclass
@@ -31,7 +31,7 @@ class GrantFreeReceiver:
     threshold: Number
     """The ĝ above which a pilot is declared active."""
     decoder: Decoder | None = None
-    """Of the data. Without one, whoever is alone on a declared pilot is admitted."""
+    """The decoder of the data. Without one, whoever is alone on a declared pilot is admitted."""
     antenna_axis: int | None = dataclasses.field(default=None, metadata={"static": True})
     """M, if there is data."""
     heeds_powers: ClassVar[bool] = True
@@ -84,7 +84,7 @@ class GrantFreeReceiver:
         return Decision(Verdict(jnp.zeros_like(sends), admitted), reports)
 
     def _detect(self, air: Air, powers: Array) -> detection.Solution:
-        """Each trial and block has new pilots, so results are means over all sets of them."""
+        """The detector's answer in each trial. Every block has new pilots, so results average over them."""
         num_trials, num_pilots = powers.shape
         antennas = air.radio.num_antennas
         seed = air.seed(SeedUse.DETECTION)

@@ -30,13 +30,13 @@ from jaxra.model.channel.station import own_links
 from jaxra.model.receivers.base import Air, SeedUse
 
 _DOMINANT_SHARE = 0.75
-"""Of the power on a pilot. At most one UE has more, whatever the rounding."""
+"""The share of a pilot's power that at most one UE exceeds, whatever the rounding."""
 _SITE_SHIFT = 24
 """A table has fewer than 2²⁴ rows, so the bits above those can number a sender's links."""
 
 
 class PilotSums(NamedTuple):
-    """Over the UEs on a pilot."""
+    """The sums of the received powers p over the UEs on a pilot."""
 
     power: Array
     """Σ p."""
@@ -86,7 +86,7 @@ class MeanSinr(NamedTuple):
     def sinr(
         self, power: Array, *, pilot: Array, floor: TrialFloats, foreign: PilotSums | None = None
     ) -> Array:
-        """Of each sender. One that is silent has a power of 0. `foreign` sums over other cells' UEs."""
+        """The SINR of each sender. A silent one has a power of 0. `foreign` sums over other cells' UEs."""
         sums = PilotSums.of(power, pilot=pilot, size=floor.size * self.num_pilots).beside(foreign)
         sums = PilotSums(*(each.reshape(-1, self.num_pilots) for each in sums))
         floor = floor[:, None]
@@ -112,7 +112,7 @@ class Foreign(NamedTuple):
 
     @classmethod
     def of(cls, air: Air, *, sends: Array, pilot: Array) -> "Foreign | None":
-        """None if the cells scramble their pilots. `sends` and `pilot` are [copies, senders]."""
+        """The sums; None if the cells scramble their pilots. `sends` and `pilot` are [copies, senders]."""
         radio, sent, _ = air
         if not radio.shares_pilots:
             return None

@@ -105,7 +105,7 @@ class Row(NamedTuple):
     model_gaps: tuple[ModelGap, ...] = ()
 
     def tuned_values(self) -> str:
-        """Its `params` in brief."""
+        """The tuned values, in brief."""
         numbers = numbers_among(self.params)
         rounded = summary.listed(
             {n: float(f"{x:.3g}") if isinstance(x, float) else x for n, x in numbers.items()}

@@ -27,7 +27,7 @@ class Claim:
     paper: float
     ours: Estimate
     tolerance: float = 0.0
-    """For the source's own sampling error, or for reading a number off its plot."""
+    """The allowance for the source's own sampling error, or for reading a number off its plot."""
     relation: Literal["=", "<", ">"] = "="
     """How our value must relate to the source's."""
 

@@ -39,7 +39,7 @@ pilots twice, and forms the answer once. The detector forms S, and then runs its
 _PUBLISHED = ((50, 20, 0.067, 0.01), (50, 40, 0.019, 0.32), (50, 60, 0.0058, 0.73), (30, 20, 0.022, 0.47))
 _READING_ERROR = 0.05
 _RECOVERY_TOLERANCE = 0.03
-"""It is read from a linear axis, and has a sampling error of its own."""
+"""The tolerance of an exact recovery, which is read from a linear axis and has its own sampling error."""
 _GRANT_FREE = Scenario.preset("grant_free")
 _OPERATIONS_IN_A_PRODUCT = 8
 """A complex multiplication and addition."""

@@ -59,7 +59,7 @@ class _Served(NamedTuple):
     aps: Array
     """The numbers of the APs that serve each sender, [senders, slots]."""
     gains: Array
-    """Its gains to those, [senders, slots]."""
+    """Each sender's gains to the APs that serve it, [senders, slots]."""
     projection: Array
     """Re(h_lᴴ y_l) / ‖y_l‖, [senders, slots]."""
 

@@ -41,7 +41,7 @@ class SquareUEs(NamedTuple):
     x_m: Array
     y_m: Array
     tag: Array
-    """With its place, this gives its gains to all APs: a population's row, or the seed of its shadowing."""
+    """Its row in a population, or the seed of its shadowing. With its place, that gives all its gains."""
     strongest_gain: Array
     root_gain: Array
     """Σ β_l^(2/3) over C."""

@@ -98,7 +98,7 @@ class Valley(abc.ABC):
 
 
 NUM_CONTENDERS = 3
-"""Of an evolving valley: its mean, the setting that it last went on from, and its best candidate since."""
+"""An evolving valley's contenders: its mean, the setting that it went on from, and its best one since."""
 
 
 def generation_size(num_floats: int) -> int:
@@ -181,9 +181,9 @@ class Slopes(NamedTuple):
     """What one estimate of a gradient has found. The arrays are [floats], for a step of one scale."""
 
     of_loss: np.ndarray
-    """Of the objective and of the caps' penalty. Only its direction and its relative size count."""
+    """The slope of the objective with the caps' penalty. Only its direction and relative size count."""
     of_excess: np.ndarray
-    """Of the metric that is nearest to its cap; 0 without caps."""
+    """The slope of the metric that is nearest to its cap; 0 without caps."""
     objective: float
 
 
