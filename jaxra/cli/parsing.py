@@ -215,11 +215,10 @@ class _Chosen:
         values = {name: given[name] for name in specs(self.cls) if name in given}
         for name, default in fields.defaults(self.cls).items():
             if name in values and fields.holds_arrays(default):
+                text = values[name]
+                if getattr(default, "ndim", 0) == 1 and not text.lstrip().startswith("["):
+                    text = f"[{text}]"
                 try:
-                    is_bare_list = getattr(default, "ndim", 0) == 1 and not values[name].lstrip().startswith(
-                        "["
-                    )
-                    text = f"[{values[name]}]" if is_bare_list else values[name]
                     values[name] = fields.restored(name, json.loads(text), default)
                 except json.JSONDecodeError:
                     raise InputError(f"{name} must be written as JSON, as in [0.5,1.5]") from None

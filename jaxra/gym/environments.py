@@ -79,8 +79,6 @@ class _Episodes:
     def pictures(self) -> tuple[np.ndarray, ...] | None:
         if self._backlogs is None:
             return None
-        # Matplotlib is slow to import
-
         return tuple(
             picture(backlogs, idle=seen[0], collided=seen[1])
             for backlogs, seen in zip(self._backlogs, self.observations, strict=True)

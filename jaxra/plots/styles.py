@@ -222,6 +222,7 @@ def plot_curve(
     style = shaded(varied(style_of(protocol), variant), shade)
     x = np.asarray(x)
     size = matplotlib.rcParams["lines.markersize"]
+    thickness = 0.55 if protocol == "theory" else 0.8 if variant else 1
     bounded = (axes.get_yscale() == "log") & (np.atleast_1d(y.value) <= 0)
     value, low, high = (np.where(bounded, np.nan, part) for part in (y.value, y.low, y.high))
     axes.fill_between(x, low, high, color=style.colour, alpha=0.2, linewidth=0)
@@ -231,8 +232,7 @@ def plot_curve(
         label=literal(style.label if label is None else label, math=math),
         color=style.colour,
         linestyle=style.dashes,
-        linewidth=matplotlib.rcParams["lines.linewidth"]
-        * (0.55 if protocol == "theory" else 0.8 if variant else 1),
+        linewidth=matplotlib.rcParams["lines.linewidth"] * thickness,
         marker=style.marker,
         markersize=size * (0.9 if variant else 0.7),
         markerfacecolor="none" if variant else style.colour,

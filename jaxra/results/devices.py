@@ -63,13 +63,12 @@ def of_each_trial(
     share_spent = np.quantile(spent_j, [0.5, _WORST_DECILE], axis=1, method="inverted_cdf") / (
         scenario.battery_wh * _JOULES_PER_WH
     )
-    life_days = num_blocks * scenario.block_ms / _MS_PER_DAY / share_spent
+    window_ms = num_blocks * scenario.block_ms
+    life_days = window_ms / _MS_PER_DAY / share_spent
     return {
         "starved": ((delivered == 0) & (sums["born"] > 0)).sum(axis=1),
         "count": np.full(len(delivered), delivered.shape[1]),
-        "most_listening": sums["attempts"].max(axis=1)
-        * scenario.listen_ms
-        / (num_blocks * scenario.block_ms),
+        "most_listening": sums["attempts"].max(axis=1) * scenario.listen_ms / window_ms,
         "device_jain_index": jain,
         "packet_energy_j": packet_j[0],
         "worst_decile_packet_energy_j": packet_j[1],

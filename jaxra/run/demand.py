@@ -220,9 +220,7 @@ class Demand:
             peak_rate=min(self.peak_rate, senders, scenario.num_pilots + senders / scenario.max_attempts),
             senders=senders,
             backlog=count,
-            time_in_system=max(
-                self.usual_stay, 4 * count / senders
-            ),  # a scan must repay its pass over them all
+            time_in_system=max(self.usual_stay, 4 * count / senders),  # a scan must repay its pass over all
             likely_share=1,
         )
 

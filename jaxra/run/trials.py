@@ -82,13 +82,10 @@ class Trials:
     @property
     def queue_memory(self) -> float:
         scenario = self.job.scenario
-        if (
-            scenario.traffic.has_finite_pool
-        ):  # a queue that grows takes UEs from the pool, and that steadies it
+        if scenario.traffic.has_finite_pool:  # a queue that grows drains the pool, and that steadies it
             return 0.0
-        return settling.queue_memory(
-            self.sums, self.job.demand, has_deadline=not scenario.access.has_open_queue
-        )
+        has_deadline = not scenario.access.has_open_queue
+        return settling.queue_memory(self.sums, self.job.demand, has_deadline=has_deadline)
 
     def adopt(self, batch: Batch) -> None:
         """Take a batch that has been through the schedule elsewhere, as all the first trials."""

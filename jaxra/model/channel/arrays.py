@@ -53,9 +53,8 @@ def receive(uplink: Uplink, radio: Radio, seed: draws.Seed, owners: draws.Owners
 
     def at_antenna(m: Array, h: Complex) -> tuple[Complex, Array]:
         if radio.channel == "rician":
-            h = jnp.sqrt(radio.line_of_sight_share) * h + jnp.sqrt(1 - radio.line_of_sight_share) * scattered(
-                m
-            )
+            share = radio.line_of_sight_share
+            h = jnp.sqrt(share) * h + jnp.sqrt(1 - share) * scattered(m)
         noise = jnp.sqrt(uplink.noise) * draws.complex_normal(seed, 2 * m + 1, num_pilots)
         y = sums_by(pilot, a * h, num_pilots) + noise
         return h.conj() * hand_out(y, pilot), y.squared_abs()

@@ -183,11 +183,8 @@ class Fading(NamedTuple):
         strength = floor + pilots * sums.power
         m = self._mixture(pilots) + pilots**0.5 * sums_by(self.pilot, own, floor.size)
         shared = pilots**0.5 * (jnp.sqrt(self.gamma / strength) - m / strength)
-        signal = stored(
-            (
-                own + power * Complex(*unpair(hand_out(pair(shared.real, shared.imag), self.pilot)))
-            ).squared_abs()
-        )
+        of_own_pilot = Complex(*unpair(hand_out(pair(shared.real, shared.imag), self.pilot)))
+        signal = stored((own + power * of_own_pilot).squared_abs())
 
         leak = mean.leak(sums, floor).reshape(-1, pilots)
         from_others = jnp.maximum(leak.sum(axis=1, keepdims=True) - leak, 0).reshape(-1)

@@ -79,9 +79,8 @@ def studies(effort: Effort, runs: PaperRuns) -> Iterator[tuple[str, Chart, list[
                 loads,
                 runs.along(p, [_scenario(p, load) for load in loads], metric),
                 style,
-                "",
-                name not in _CASES,
-                name,
+                variant=name not in _CASES,
+                name=name,
             )
             for name, (p, style, _) in cases.items()
         ]
