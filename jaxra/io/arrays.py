@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxra.errors import InputError, warn
-from jaxra.io import units
+from jaxra.io import quantities
+from jaxra.io.quantities import MOMENT, first_entry
 from jaxra.io.tables import Numbers, Table, Wanted, plain
-from jaxra.io.units import MOMENT, first_entry
 
 MATRICES = {"ap_gain_db": "APs", "bs_gain_db": "BSs"}
 """The names whose matrix has a column for each of these. Any other is a grid, whose cells are the rows."""
@@ -99,7 +99,7 @@ class ArrayTable(Table):
     def _unit_below(self, column: str) -> str | None:
         stated = str(getattr(self._values(column), "attrs", {}).get("units", ""))
         name = stated.partition(" since ")[0].strip()
-        unit = units.unit_in(units.NETCDF_SPELLINGS.get(name.lower(), name))
+        unit = quantities.unit_in(quantities.NETCDF_SPELLINGS.get(name.lower(), name))
         if unit is None and stated not in ("", "1", "count"):
             warn(f"{self.name}: the unit of {column}, {stated!r}, is unknown to jaxra, and is ignored")
         return unit

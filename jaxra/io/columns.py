@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxra.errors import InputError, warn
 from jaxra.io.arrays import MATRICES
+from jaxra.io.quantities import MISSING, text_of
 from jaxra.io.tables import Table
-from jaxra.io.units import MISSING, text_of
 
 GAIN_KINDS = {
     "snr_db": r"(gain|snr|sinr|lorasnr)(db)?",

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxra.errors import InputError, warn
 from jaxra.io import columns as naming
+from jaxra.io.quantities import MISSING, text_of
 from jaxra.io.tables import UNAVAILABLE, Numbers, Table
-from jaxra.io.units import MISSING, text_of
 
 _TIMES = r"(date|utc|gps|unix)?(time|timestamp|datetime)(s|ms|utc)?|date"
 _POSITIONS = ("x", "y", "lon", "lat")

@@ -10,9 +10,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxra.errors import InputError
-from jaxra.io import units
+from jaxra.io import quantities
+from jaxra.io.quantities import MISSING, MOMENT, DecimalMarks, first_entry, plain_number, quantity, text_of
 from jaxra.io.tables import Numbers, Table, Wanted, plain
-from jaxra.io.units import MISSING, MOMENT, DecimalMarks, first_entry, plain_number, quantity, text_of
 
 HEADER_WITHIN_ROWS = 50
 _ROWS_THAT_MUST_AGREE = 5
@@ -80,7 +80,7 @@ def find_header(rows: Sequence[Cells], wanted: str, *, is_log: bool) -> Header:
     fits = 0 < width <= len(names) <= max(len(rows[data[0].index_in_file]), width) and data[0].num_numbers > 0
     merit = Merit(bool(named), fits, any(line.num_numbers for line in data), len(names) if fits else 0)
     last = unit_rows.get(at, lines[at])
-    stated = [units.unit_in(text_of(cell)) for cell in last.cells] if at in unit_rows else []
+    stated = [quantities.unit_in(text_of(cell)) for cell in last.cells] if at in unit_rows else []
     return Header(names, first_row=last.index_in_file + 1, merit=merit, units=stated)
 
 
@@ -103,7 +103,7 @@ def _row_of_units(lines: list[_Line]) -> int | None:
     for at in range(1, len(lines) - 1):
         above, line, below = lines[at - 1 : at + 2]
         words = [text_of(cell) for cell in line.cells if text_of(cell).lower() not in MISSING]
-        num_units = sum(units.unit_in(word) is not None for word in words)
+        num_units = sum(quantities.unit_in(word) is not None for word in words)
         is_between = not above.num_numbers and not line.num_numbers and below.num_numbers
         if is_between and len(line.cells) <= len(above.cells) and 2 * num_units >= len(words) > 0:
             return at
@@ -281,7 +281,7 @@ class RowTable(Table):
         text = text_of(cell)
         subject = f"{found.origin} {line}: {f'column {column}' if column.isdigit() else column}"
         if value is not None and own_unit is not None:
-            if (factor := units.factor(own_unit, unit)) is None:
+            if (factor := quantities.factor(own_unit, unit)) is None:
                 raise InputError(f"{subject} holds {text!r}, but {self._need(unit)}")
             found.with_units.add(column)
             return factor * value

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxra.errors import InputError, warn
 from jaxra.io import columns as naming
-from jaxra.io import networks, units
+from jaxra.io import networks, quantities
 from jaxra.io.arrays import MATRICES
 from jaxra.io.columns import ANY_GAINS, check_one_cell, gain_columns
 from jaxra.io.opening import open_table
@@ -82,7 +82,9 @@ class Survey:
     skip_missing: bool = parameter(False, "Drop and count rows with a missing or an impossible reading.")
     variable: str | None = parameter(None, "The struct, matrix or sheet to read, if the file has several.")
     distance_unit: str | None = parameter(
-        None, "Of the distances, or else the positions, if the table states none.", choices=units.LENGTH_UNITS
+        None,
+        "Of the distances, or else the positions, if the table states none.",
+        choices=quantities.LENGTH_UNITS,
     )
     drop_outage: bool = parameter(False, "Drop the UEs with no path, which otherwise always fail.")
     gain_scale: float | None = parameter(

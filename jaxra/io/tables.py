@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxra.errors import InputError, warn
-from jaxra.io import units
+from jaxra.io import quantities
 
 UNAVAILABLE = (
     2**15 - 1,
@@ -111,7 +111,7 @@ class Table(abc.ABC):
             raise InputError(f"{self.name} is empty: it has no rows of numbers")
         for column, want in wanted.items():
             _mark_unavailable(numbers, column, want)
-            numbers.columns[column] *= units.factor(in_own_units[column].unit, want.unit) or 1.0
+            numbers.columns[column] *= quantities.factor(in_own_units[column].unit, want.unit) or 1.0
         numbers.with_units |= {column for column, unit in stated.items() if unit}
         return numbers
 
@@ -139,11 +139,11 @@ class Table(abc.ABC):
         return None
 
     def _stated_unit(self, column: str, wanted: str) -> str | None:
-        by_heading = units.unit_of_heading(column, like=wanted)
+        by_heading = quantities.unit_of_heading(column, like=wanted)
         below = self._unit_below(column)
         if below is not None and by_heading not in (None, below):
             raise InputError(f"{self.name}: the column {column} is said to be in {below}; rename it")
-        if below is not None and units.factor(below, wanted) is None:
+        if below is not None and quantities.factor(below, wanted) is None:
             raise InputError(f"{self.name}: the column {column} is in {below}, but {self._need(wanted)}")
         return below or by_heading
 

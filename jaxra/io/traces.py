@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxra.errors import InputError, warn
-from jaxra.io import units
+from jaxra.io import quantities
 from jaxra.io.opening import open_table, path_of
+from jaxra.io.quantities import DATE, first_entry, text_of
 from jaxra.io.tables import Numbers, Table, Wanted, plain
-from jaxra.io.units import DATE, first_entry, text_of
 
 MAX_BLOCKS = 10_000_000
 _MAX_ARRIVALS = 10**9
@@ -162,7 +162,7 @@ def _numeric_times_ms(table: Table, column: str, form: LogFormat) -> tuple[np.nd
         notes.append(f"{table.name}: {column} is read as ms; if it holds dates, give time_unit=days")
     elif not (unit or found.with_units or table.is_bare):
         notes.append(f"{table.name}: {column} states no unit, and is read as ms; give time_unit")
-    values *= units.factor(unit or "ms", "ms")
+    values *= quantities.factor(unit or "ms", "ms")
     times_ms = _checked(found, column, most=_LATEST_MS, whole=False)
     times_ms -= times_ms.min() if times_ms.min() > _CLOCK_TIME_MS else 0
     # A float holds a Unix time to a quarter of a µs, and its rounding could put a UE into the block before.

@@ -9,8 +9,8 @@ import functools
 from typing import cast
 
 from jaxra.io.population import Population
+from jaxra.io.quantities import TIME_UNITS
 from jaxra.io.traces import MeanTrace, TimeLog, Trace
-from jaxra.io.units import TIME_UNITS
 from jaxra.parameters import Group, specs
 
 MAX_ATTEMPTS = 10_000
