@@ -1,12 +1,12 @@
 """The meanings of a class's fields, for `help` and the manual. Python keeps none, so they are read here."""
 
-import ast
-import contextlib
 import dataclasses
 import inspect
-import itertools
 import textwrap
 from typing import TypeVar
+
+from docstring_parser import Docstring
+from docstring_parser.attrdoc import add_attribute_docstrings
 
 Class = TypeVar("Class", bound=type)
 _HELP_WIDTH = 100
@@ -20,10 +20,11 @@ def explained(cls: Class) -> Class:
 
 def field_meanings(cls: type) -> dict[str, str]:
     """Each public field of a dataclass or a named tuple, with its declared help or the docstring after it."""
-    written: dict[str, str] = {}
-    for each in reversed(cls.__mro__):
+    found = Docstring()
+    for each in cls.__mro__:
         if each.__module__.startswith("jaxra."):
-            written |= _attribute_docstrings(each)
+            add_attribute_docstrings(each, found)
+    written = {each.arg_name: " ".join((each.description or "").split()) for each in found.params}
     names = list(cls.__annotations__)
     if dataclasses.is_dataclass(cls):
         names = [field.name for field in dataclasses.fields(cls)]
@@ -39,18 +40,6 @@ class _WithFields:
 
     def __get__(self, _: object, cls: type) -> str:
         lines = [inspect.cleandoc(self.own), "", "Attributes:"]
-        with contextlib.suppress(OSError):  # an installation may have no source
-            for name, meaning in field_meanings(cls).items():
-                indents = {"initial_indent": " " * 4, "subsequent_indent": " " * 8}
-                lines.append(textwrap.fill(f"{name}: {meaning}", _HELP_WIDTH, **indents))  # type: ignore[arg-type]
+        wrapper = textwrap.TextWrapper(_HELP_WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 8)
+        lines += [wrapper.fill(f"{name}: {meaning}") for name, meaning in field_meanings(cls).items()]
         return "\n".join(lines)
-
-
-def _attribute_docstrings(cls: type) -> dict[str, str]:
-    (definition,) = ast.parse(textwrap.dedent(inspect.getsource(cls))).body
-    found = {}
-    for pair in itertools.pairwise(ast.iter_child_nodes(definition)):
-        match pair:
-            case ast.AnnAssign(target=ast.Name(id=name)), ast.Expr(value=ast.Constant(value=str(text))):
-                found[name] = " ".join(text.split())
-    return found
