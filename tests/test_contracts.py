@@ -136,6 +136,26 @@ def test_a_run_has_the_metrics_whose_needs_it_meets_and_loses_no_ue(name):
     assert result.counts.arrivals == result.counts.admitted + result.counts.failed > 0
 
 
+@pytest.mark.parametrize(
+    ("metric", "is_mix", "changes", "need"),
+    [
+        ("mean_age_blocks", False, {}, "persistent devices"),
+        ("first_loss", True, {}, "persistent devices"),
+        ("other_loss", True, {}, "persistent devices"),
+        ("first_loss", False, {"persistent": True}, "a mix"),
+        ("worst_ring_loss", False, {"persistent": True, "population": [3, 9]}, "a population with distances"),
+        ("clearing_blocks", False, {"arrivals_per_block": [1], "background_ues": 9}, "a burst"),
+        ("energy_with_data", False, {}, "a packet"),
+        ("downlink_power_mw", False, {}, "a network of APs"),
+        ("outage_share", False, {}, "a population with UEs in outage"),
+    ],
+)
+def test_an_objective_that_the_run_would_lack_is_refused(metric, is_mix, changes, need):
+    protocol = jaxra.mix(jaxra.SUCRe(), jaxra.ACBPC()) if is_mix else jaxra.SUCRe()
+    with pytest.raises(jaxra.InputError, match=f"{metric} needs {need}"):
+        jaxra.tune(protocol, Scenario(**changes), objective=metric)
+
+
 @pytest.mark.slow
 def test_arrays_have_the_shapes_that_their_types_say():
     script = "import shapes; print(shapes.trace_every_kind())"
