@@ -55,10 +55,12 @@ DISTANCE = "Distance from the BS (m)"
 MOST_CONTENDERS = 22
 _FULL_POWER_W = 0.1
 _ON_AND_OFF = [
-    line for each in RIVALS for line in (Line(each, PAPER), Line(each, QUIET, "no interference", 1))
+    line
+    for protocol in RIVALS
+    for line in (Line(protocol, PAPER), Line(protocol, QUIET, note="no interference", variant=1))
 ]
 _WITH_SOFT = [Line(protocol, PAPER) for protocol in (*RIVALS, SoftSUCRe())]
-_BLURRED = [Line(protocol, BLURRED, "σβ = 0.2", 1) for protocol in RIVALS]
+_BLURRED = [Line(protocol, BLURRED, note="σβ = 0.2", variant=1) for protocol in RIVALS]
 SOURCE = (
     'Marinello, Abrão, Souza, de Carvalho and Popovski, "Achieving Fair Random Access Performance in Massive '
     'MIMO Crowded Machine-Type Networks", arXiv:2001.03802. K0 = 15000 with interference, unless said.'

@@ -52,8 +52,11 @@ def studies(effort: Effort, runs: PaperRuns) -> Iterator[tuple[str, Chart, list[
     protocols = [Baseline(), SUCRe(), ACBPC(), *([] if effort.quick else [Learned(), NOMA(), LearnedSIC()])]
     names = ["zf"] if effort.quick else list(_RECEIVERS)
     for name in names:
-        sizes: dict = {"num_trials": 4, "num_blocks": 128} if name == "mmse" else {"target_stderr": 0.002}
-        runs.ask(protocols, at_loads(_RECEIVERS[name], loads), **sizes)
+        scenarios = at_loads(_RECEIVERS[name], loads)
+        if name == "mmse":  # its blocks are too costly for a target
+            runs.ask(protocols, scenarios, num_trials=4, num_blocks=128)
+        else:
+            runs.ask(protocols, scenarios, target_stderr=0.002)
     runs.finish()
     panels = [
         Panel(

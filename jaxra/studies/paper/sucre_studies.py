@@ -199,7 +199,11 @@ def _bias(effort: Effort) -> _Part:
 
 def _load(effort: Effort, runs: PaperRuns) -> _Part:
     loads = [2000, 5000, 8000, 10_000, 12_000, 15_000] if effort.quick else list(range(1000, 15_001, 1000))
-    lines = [Line(Baseline(), _QUIET), Line(SUCRe(), _SCENARIO), Line(SUCRe(), _QUIET, "no interference", 1)]
+    lines = [
+        Line(Baseline(), _QUIET),
+        Line(SUCRe(), _SCENARIO),
+        Line(SUCRe(), _QUIET, note="no interference", variant=1),
+    ]
     for protocol, scenario, *_ in lines:
         runs.ask([protocol], at_loads(scenario, loads), target_stderr=0.004 if effort.quick else 0.002)
     runs.finish()
