@@ -162,7 +162,7 @@ def with_chosen_set(source: Source, ues: UEs, chosen: Array) -> UEs:
     gains = stored(ap_gains(source, ues))
     chosen = chosen & (with_paths_only(gains) > 0)
     chosen = jnp.where(chosen.any(axis=1, keepdims=True), chosen, gains == gains.max(axis=1, keepdims=True))
-    sums = _sums_over(chosen, gains)
+    sums = _sums_over(chosen, gains, strongest=jnp.where(chosen, gains, 0).max(axis=1))
     estimate = sums.gain * (ues.gain_estimate / ues.gain)
     return cast(
         UEs, cast(SquareUEs, ues)._replace(**sums._asdict(), gain_estimate=estimate, chosen_set=chosen)
@@ -180,14 +180,15 @@ def in_natural_set(gains: Array, strongest: Array, ap_power: Number) -> Array:
 
 def natural_sums(gains: Array, ap_power: Number) -> NaturalSums:
     """Σ β over the natural set, the largest β, and Σ β^(2/3) over the set."""
-    return _sums_over(in_natural_set(gains, gains.max(axis=1), ap_power), gains)
+    strongest = gains.max(axis=1)
+    return _sums_over(in_natural_set(gains, strongest, ap_power), gains, strongest=strongest)
 
 
-def _sums_over(natural: Array, gains: Array) -> NaturalSums:
+def _sums_over(natural: Array, gains: Array, *, strongest: Array) -> NaturalSums:
     roots = jnp.exp(2 / 3 * jnp.log(gains))
     return NaturalSums(
         gain=jnp.where(natural, gains, 0).sum(axis=1),
-        strongest_gain=jnp.where(natural, gains, 0).max(axis=1),
+        strongest_gain=strongest,
         root_gain=jnp.where(natural, roots, 0).sum(axis=1),
     )
 
