@@ -23,9 +23,11 @@ from jaxra.model.scenario import Scenario
 from jaxra.protocols import BUILT_IN, naming
 from jaxra.rules import views
 from jaxra.rules.protocol import Protocol
+from jaxra.rules.scores import ScoreInspection
 
 Fingerprint = JsonObject
 Portable = tuple[str | list[float] | None, ...]
+"""What stands for rules or a score in a tuning's key. A sweep compares a Fingerprint more loosely."""
 _CHECKSUM_DIGITS = 5
 """The digits kept of a checksum. Processors differ in the last, and a tuning may resume on another."""
 
@@ -46,16 +48,23 @@ def score_fingerprints(
     protocol: Protocol, scenario: Scenario, traces: TraceCache | None = None
 ) -> dict[str, Fingerprint]:
     """`fingerprint`, for each of the scenario's scores."""
+    x64 = compiling.x64_enabled()
+    return {
+        score.name: {"digest": score.digest, "tracer": _tracer(x64), "checksums": checksums}
+        for score, checksums in _probed_scores(protocol, scenario, traces)
+    }
+
+
+def _probed_scores(
+    protocol: Protocol, scenario: Scenario, traces: TraceCache | None = None
+) -> list[tuple[ScoreInspection, list[float]]]:
+    """The dry run of each of the scenario's scores, with the checksums of its outputs."""
     if not scenario._scores.functions:
-        return {}
+        return []
     with compiling.host_settings():
         protocol, cell = prepare(protocol, scenario, traces=traces)
         checksums = scoring.probe(protocol, cell)
-    tracer = _tracer(compiling.x64_enabled())
-    return {
-        each.name: {"digest": each.digest, "tracer": tracer, "checksums": checksums[each.name]}
-        for each in cell.score_findings
-    }
+    return [(score, checksums[score.name]) for score in cell.score_findings]
 
 
 def same_rules(old: Fingerprint, new: Fingerprint) -> bool:
@@ -91,16 +100,17 @@ def _digest(data: bytes) -> str:
 
 
 def portable_rules(protocol: Protocol, scenario: Scenario) -> Portable:
-    """The part of a protocol's `fingerprint` that the key of a tuning holds."""
-    found = fingerprint(protocol, scenario)
-    of_tables = [found["tables"]] if naming.is_users(protocol) and "tables" in found else []
-    return found["digest"], _rounded(found["checksums"]), *of_tables
+    """What a protocol computes: digests of its operations and of a user's tables, and its outputs' sums."""
+    protocol, cell = prepare(protocol, scenario)
+    checksums = _rounded(inspection.probe(protocol, cell))
+    of_tables = [digest_of(cell.tables)] if naming.is_users(protocol) and cell.tables is not None else []
+    return cell.rules.digest if cell.rules else None, checksums, *of_tables
 
 
 def portable_scores(protocol: Protocol, scenario: Scenario) -> list[Portable]:
-    """The part of each score's fingerprint that the key of a tuning holds, in the order of their names."""
-    by_name = sorted(score_fingerprints(protocol, scenario).items())
-    return [(name, found["digest"], _rounded(found["checksums"])) for name, found in by_name]
+    """What each of the scenario's scores computes, in the order of their names."""
+    by_name = sorted(_probed_scores(protocol, scenario))
+    return [(score.name, score.digest, _rounded(checksums)) for score, checksums in by_name]
 
 
 def _rounded(checksums: list[float]) -> list[float]:

@@ -136,8 +136,8 @@ def lasting_identity(evaluator: Evaluator) -> tuple[object, ...]:
     for scenario in evaluator.scenarios:
         given = scenario.given() | {"num_ues"}
         subjects.append(protocol | {name: x for name, x in scenario.to_dict().items() if name in given})
-    first = Setting(evaluator.protocol, evaluator.scenarios[0])
-    rules = portable_rules(*first) if naming.is_users(first.protocol) else None
+    first = evaluator.scenarios[0]
+    rules = portable_rules(evaluator.protocol, first) if naming.is_users(evaluator.protocol) else None
     return (
         subjects,
         rules,
@@ -146,7 +146,7 @@ def lasting_identity(evaluator: Evaluator) -> tuple[object, ...]:
         evaluator.space.low,
         evaluator.space.high,
         list(evaluator.space.starts),
-        *portable_scores(*first),
+        *portable_scores(evaluator.protocol, first),
     )
 
 
@@ -157,9 +157,10 @@ def journal_of(evaluator: Evaluator, folder: Path) -> Path:
     ]
     space = evaluator.space
     sizes = evaluator.num_trials, compiling.x64_enabled(), space.low, space.high
-    first = Setting(evaluator.protocol, evaluator.scenarios[0])
-    identity = subjects, portable_rules(*first), sizes, list(space.starts), evaluator.goal.metrics
-    return journal.path_of(folder, (*identity, *portable_scores(*first)))
+    rules = portable_rules(evaluator.protocol, evaluator.scenarios[0])
+    scores = portable_scores(evaluator.protocol, evaluator.scenarios[0])
+    identity = subjects, rules, sizes, list(space.starts), evaluator.goal.metrics, *scores
+    return journal.path_of(folder, identity)
 
 
 def clear_the_way(own: Path) -> list[str]:
