@@ -20,7 +20,6 @@ from jaxra.arrays import Values
 from jaxra.engine.flows import Flows
 from jaxra.model.declarations import GROUPS, names_in
 from jaxra.model.scenario import Scenario, Setting
-from jaxra.results.result import METRICS
 from jaxra.rules.protocol import Protocol, overrides
 from jaxra.run import levelling, settled, sizing
 from jaxra.run.job import Job
@@ -28,7 +27,8 @@ from jaxra.run.settled import SteadyTrials
 from jaxra.studies.tuning.search.box import MOST_SPREAD_FLOATS, crowding
 from jaxra.studies.tuning.space import Space
 
-WORST_BINS = tuple(name for name, metric in METRICS.items() if metric.worst_of and metric.loss)
+WORST_BINS = ("worst_ring_failure", "worst_decile_failure")
+"""The metrics for which `window_metrics` keeps every bin."""
 WINDOW_METRICS = (
     "failure_probability",
     "mean_attempts",
