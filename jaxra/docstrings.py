@@ -5,9 +5,6 @@ import inspect
 import textwrap
 from typing import TypeVar
 
-from docstring_parser import Docstring
-from docstring_parser.attrdoc import add_attribute_docstrings
-
 Class = TypeVar("Class", bound=type)
 _HELP_WIDTH = 100
 
@@ -20,6 +17,10 @@ def explained(cls: Class) -> Class:
 
 def field_meanings(cls: type) -> dict[str, str]:
     """Each public field of a dataclass or a named tuple, with its declared help or the docstring after it."""
+    # Only here, since every run imports this module, and few ask for help.
+    from docstring_parser import Docstring
+    from docstring_parser.attrdoc import add_attribute_docstrings
+
     found = Docstring()
     for each in cls.__mro__:
         if each.__module__.startswith("jaxra."):
