@@ -211,7 +211,7 @@ class _LocalHost:
         self._task = task
         self._compile()
         self._state: State | None = None
-        """The last state, kept only for its structure, as its arrays are given away."""
+        """A state that is kept only for its structure, as its arrays are given away."""
         self._fixed: list[Array] = []
         self._moving: list[Array] = []
 

@@ -285,7 +285,10 @@ def _per_ue(
 
 
 def _quotients(bins: np.ndarray, scenario: Scenario) -> _Quotients:
-    """The per-UE quotients of sums [groups, ..., fates, columns]. The last fate is a won collision."""
+    """The per-UE quotients of sums [groups, ..., fates, columns].
+
+    The first fate is failure, and the last a won collision.
+    """
     total, admitted = (
         dict(zip(COLUMNS, np.moveaxis(part.sum(axis=-2), -1, 0), strict=True))
         for part in (bins, bins[..., 1:, :])

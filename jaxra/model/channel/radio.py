@@ -35,7 +35,7 @@ _LEAST_SIDE_M = 1e-3
 
 
 class Neighbours(NamedTuple):
-    """The neighbours' level: `scale` itself if it is fixed, else `scale` × the power of first attempts.
+    """The neighbours' level: `scale` if it is fixed, else `scale` × the mean power of first attempts.
 
     The second form follows a BS that changes the power rule from block to block.
     """

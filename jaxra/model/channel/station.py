@@ -1,4 +1,4 @@
-"""Step 2 with a BS: its answer to every pilot, and each UE's estimate of the total strength α on its own."""
+"""Step 2 with a BS: its answer to every pilot, and each UE's estimate of its pilot's total strength α."""
 
 import dataclasses
 import math
@@ -47,7 +47,7 @@ def receive(uplink: Uplink, num_antennas: Number, w: Complex, w0: Complex, gamma
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class BaseStation:
-    """Step 2 at a BS whose pilots no other cell uses."""
+    """Step 2 at a BS that is alone, or among cells that scramble their pilots."""
 
     num_arrays: ClassVar[int] = 1
     always_reads_fading: ClassVar[bool] = False
