@@ -43,13 +43,17 @@ class Need(NamedTuple):
     is_met: Callable[[Setting], bool]
 
 
-DEVICES = Need("persistent devices: set persistent", lambda run: run.scenario.persistent)
-BURST = Need("a burst: set burst_blocks", lambda run: run.scenario.burst_blocks is not None)
-PACKET = Need("a packet: set packet_bits and data_symbols", lambda run: run.scenario.data_symbols is not None)
-APS = Need("a network of APs", lambda run: run.scenario.network.ap_count > 0)
-OUTAGE = Need("a population with UEs in outage", lambda run: run.scenario.network.has_outage)
-DISTANCES = Need("a population with distances", lambda run: run.scenario.network.ring_edges_m() is not None)
-MIX = Need("a mix of two protocols", lambda run: run.protocol._has_sides)
+DEVICES = Need("persistent devices: set persistent", lambda setting: setting.scenario.persistent)
+BURST = Need("a burst: set burst_blocks", lambda setting: setting.scenario.burst_blocks is not None)
+PACKET = Need(
+    "a packet: set packet_bits and data_symbols", lambda setting: setting.scenario.data_symbols is not None
+)
+APS = Need("a network of APs", lambda setting: setting.scenario.network.ap_count > 0)
+OUTAGE = Need("a population with UEs in outage", lambda setting: setting.scenario.network.has_outage)
+DISTANCES = Need(
+    "a population with distances", lambda setting: setting.scenario.network.ring_edges_m() is not None
+)
+MIX = Need("a mix of two protocols", lambda setting: setting.protocol._has_sides)
 
 
 class Metric(NamedTuple):

@@ -177,7 +177,10 @@ class Trials:
     def probe_from_overload(self, *, warmup_blocks: int, num_blocks: int = 0) -> HostRunSums:
         """The sums of a few further trials that start from overload."""
         batch = Batch(self.job, _PROBE_INDEX, min(self.job.plan.trials_per_batch, _PROBED_TRIALS))
-        batch.run(BatchSchedule(self._jam_blocks, warmup_blocks, num_blocks, drain_blocks=0))
+        schedule = BatchSchedule(
+            jam_blocks=self._jam_blocks, warmup_blocks=warmup_blocks, num_blocks=num_blocks, drain_blocks=0
+        )
+        batch.run(schedule)
         batch.add_to(sums := HostRunSums())
         return sums
 

@@ -38,7 +38,9 @@ _ADMISSIONS_FOR_A_RATE = 200
 _RECOVERED = 3
 """The backlog, over that before a burst, below which a background has recovered."""
 _LONGEST_PROBED_STAY = 400
-_LONGEST_PROBE = 2048
+_LONGEST_PROBED_WARMUP = 2048
+_LONGEST_PROBED_WINDOW = 512
+"""The most blocks of each stage in a probe of devices, which keep it cheap beside the run itself."""
 _MEMORIES_TO_FORGET = 3
 """The blocks after a jam, in memories of a trial's recent attempts, by which those have forgotten it."""
 _SENDERS_THAT_JAM = 4
@@ -50,11 +52,12 @@ _BOTH_STARTS = "compare start=empty with start=overload"
 
 def unsettled(result: Result, trials: Trials) -> list[str]:
     """The first reason why a result may not stand for the long run, if any. Later checks may need runs."""
-    checks = [_split_regimes, _drifting, _lagging_interference, _hidden_regime]
     if not result.scenario.traffic.is_steady:
         checks = [_unfinished]
     elif result.scenario.persistent:
         checks = [_regimes_of_devices, _growing_age]
+    else:
+        checks = [_split_regimes, _drifting, _lagging_interference, _hidden_regime]
     reasons = (reason for check in checks for reason in check(result, trials))
     return list(itertools.islice(reasons, 1))
 
@@ -121,8 +124,8 @@ def _regimes_of_devices(result: Result, trials: Trials) -> Iterator[str]:
 def _admissions_from_overload(trials: Trials) -> float:
     """The admissions in a block of a few further trials that start from overload and warm up as long."""
     sums = trials.probe_from_overload(
-        warmup_blocks=min(trials.warmup_blocks, _LONGEST_PROBE),
-        num_blocks=min(trials.num_blocks, _LONGEST_PROBE // 4),
+        warmup_blocks=min(trials.warmup_blocks, _LONGEST_PROBED_WARMUP),
+        num_blocks=min(trials.num_blocks, _LONGEST_PROBED_WINDOW),
     )
     return float(sums["admissions"].sum() / sums["blocks"].sum())
 

@@ -32,6 +32,7 @@ NUM_DECILES = 10
 _TILES = 32
 """The tiles along each side of a map of failure."""
 _LEAST_SIDE_M = 1e-3
+"""The shortest side of that map. UEs along one line would leave it none to divide by."""
 
 
 class Neighbours(NamedTuple):

@@ -18,7 +18,9 @@ from jaxra.model.channel.link import Reception, Response, Sending, Uplink, conta
 from jaxra.model.channel.radio import Radio
 
 _GRID = np.linspace(0, 20, 9)
+"""The values of t at which `_maximum_likelihood` begins its search."""
 _HALVINGS = 10
+"""The halvings of that grid's step, after which α̂ + 1 moves by a quarter of a per cent."""
 
 
 def receive(uplink: Uplink, num_antennas: Number, w: Complex, w0: Complex, gamma: PilotFloats) -> Reception:

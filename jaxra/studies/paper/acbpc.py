@@ -178,7 +178,10 @@ def _attempts_and_failure(x_label: str, curves: Callable[[str], list[Curve]]) ->
 
 def _collisions(study: Study) -> Chart:
     sizes = np.arange(1, MOST_CONTENDERS + 1)
-    curves = [line.curve(*resolved(study, line.protocol, line.scenario)) for line in _ON_AND_OFF]
+    curves = []
+    for line in _ON_AND_OFF:
+        contenders, chances = resolved(study, line.protocol, line.scenario)
+        curves.append(line.curve(contenders, chances))
     curves.append(Curve(sizes, exact(resolution_bound(sizes)), "theory", name="Bound (1 − 1/n)^(n−1)"))
     options = {"xticks": [1, 5, 10, 15, 20], "ylim": (0, 1.02)}
     wins = _by_ring(study, _ON_AND_OFF, "win_probability")

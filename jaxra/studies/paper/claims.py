@@ -85,7 +85,7 @@ class Line(NamedTuple):
     variant: int = 0
 
     def curve(self, x: ArrayLike, y: Estimate) -> Curve:
-        return Curve(x, y, self.protocol.name, self.note, self.variant)
+        return Curve(x, y, self.protocol.name, note=self.note, variant=self.variant)
 
 
 def at_loads(scenario: Scenario, loads: Iterable[int]) -> list[Scenario]:

@@ -14,7 +14,7 @@ from jaxra.results.estimates import Estimate, stack
 from jaxra.results.result import METRICS, Result
 from jaxra.rules.protocol import Protocol
 from jaxra.run.detecting import detect
-from jaxra.studies.paper.claims import Claim, Effort, PaperRuns
+from jaxra.studies.paper.claims import Claim, Effort, PaperRuns, at_loads
 
 SOURCE = (
     "Covariance maximum likelihood (Fengler, Haghighatshoar, Jung and Caire, arXiv:1910.11266), with "
@@ -100,11 +100,11 @@ def _against_load(effort: Effort, runs: PaperRuns) -> Chart:
         }
     for protocol, scenario, _ in cases.values():
         sizes = {"num_trials": 4, "num_blocks": 64 if effort.quick else 192, "warmup_blocks": 128}
-        scenarios = [scenario.replace(num_ues=load) for load in loads]
+        scenarios = at_loads(scenario, loads)
         runs.ask([protocol], scenarios, **(sizes if scenario == _GRANT_FREE else {"target_stderr": 0.002}))
     runs.finish()
     results = {
-        name: [runs(protocol, scenario.replace(num_ues=load)) for load in loads]
+        name: [runs(protocol, each) for each in at_loads(scenario, loads)]
         for name, (protocol, scenario, _) in cases.items()
     }
 

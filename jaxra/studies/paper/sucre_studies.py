@@ -204,8 +204,9 @@ def _load(effort: Effort, runs: PaperRuns) -> _Part:
         Line(SUCRe(), _SCENARIO),
         Line(SUCRe(), _QUIET, note="no interference", variant=1),
     ]
-    for protocol, scenario, *_ in lines:
-        runs.ask([protocol], at_loads(scenario, loads), target_stderr=0.004 if effort.quick else 0.002)
+    target_stderr = 0.004 if effort.quick else 0.002
+    for line in lines:
+        runs.ask([line.protocol], at_loads(line.scenario, loads), target_stderr=target_stderr)
     runs.finish()
 
     def panel(metric: str) -> Panel:

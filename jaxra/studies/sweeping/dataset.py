@@ -152,9 +152,8 @@ def _add_breakdowns(builder: _Builder, points: list[JsonObject]) -> None:
     for inner, breakdown in BREAKDOWNS.items():
         sources = [point.get(breakdown.field) or {} for point in points]
         for metric, (_, label, unit, *_) in PER_UE.items():
-            builder.add_estimate(
-                _Variable(f"{metric}_by_{inner}", label, unit, (inner,)), sources, key=metric
-            )
+            variable = _Variable(f"{metric}_by_{inner}", label, unit=unit, inner=(inner,))
+            builder.add_estimate(variable, sources, key=metric)
         of_scores = [source.get("scores", {}) for source in sources]
         for name in _estimates_in(of_scores):
             builder.add_estimate(_Variable(f"{name}_by_{inner}", name, inner=(inner,)), of_scores, key=name)
