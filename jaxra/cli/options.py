@@ -46,10 +46,11 @@ def flags_of_function(function: Callable[..., object]) -> dict[str, FlagSpec]:
             continue
         syntax = SYNTAXES.get(name, _PLAIN)
         default = argument.default if isinstance(argument.default, str | int | float) else None
-        if meaning := " ".join((meanings.get(name) or "").split()):
+        meaning = " ".join((meanings.get(name) or "").split())
+        if meaning or function.__doc__ is None:  # `python -OO` drops docstrings, and with them only the help
             how_often = ", once for each" if syntax.repeats else ""
             hint = f" Write --{name}={syntax.example}{how_often}." if syntax.example else ""
-            spec = typed(Spec(meaning[0].upper() + meaning[1:] + hint), argument.annotation)
+            spec = typed(Spec(meaning[:1].upper() + meaning[1:] + hint), argument.annotation)
         else:
             spec = specs(RunOptions)[name]
         found[name] = spec, () if syntax.repeats else default

@@ -12,6 +12,8 @@ from support import run_jaxra
 
 import jaxra
 from jaxra.cli import main
+from jaxra.cli.commands import COMMANDS
+from jaxra.cli.options import flags_of_function
 
 SHORT = ["--num_trials=64", "--num_blocks=64", "--format=json"]
 OWN_PROTOCOL = """
@@ -132,6 +134,18 @@ def test_the_short_help_fits_a_screen_and_points_to_the_rest(capsys, command):
     assert len(short.splitlines()) <= 60
     assert "--num_ues" in short and "--helpfull" in short
     assert "--battery" in full and "--battery" not in short
+
+
+def test_every_command_has_its_flags_without_docstrings(monkeypatch):
+    """They are gone under `python -OO`."""
+    for function in (getattr(jaxra, each.calls) for each in COMMANDS.values() if each.calls):
+        usual = flags_of_function(function)
+        monkeypatch.setattr(function, "__doc__", None)
+        bare = flags_of_function(function)
+        assert {name: (spec.kind, default) for name, (spec, default) in bare.items()} == {
+            name: (spec.kind, default) for name, (spec, default) in usual.items()
+        }
+    assert flags_of_function(jaxra.events)["num_trials"][0].check("num_trials", "1") == 1
 
 
 @pytest.mark.filterwarnings("always:.*sets the protocol")
