@@ -20,7 +20,7 @@ from jaxra.run.job import CommonUEs
 from jaxra.run.point import Point, Run, Running
 
 Key = TypeVar("Key")
-_LEAST_AT_ONCE = 3
+LEAST_AT_ONCE = 3
 """The fewest points in progress, so that one can run while the others compile or add up."""
 _COHORTS_AT_ONCE = 2
 """The most cohorts in progress. One runs while the host measures the members of the other."""
@@ -117,10 +117,10 @@ def _run_each(
                     on_done(key, _finished(running))
 
     def is_full() -> bool:
-        has_many_alone = len(alone) >= _LEAST_AT_ONCE and sum(count for _, count in alone.values()) >= room
+        has_many_alone = len(alone) >= LEAST_AT_ONCE and sum(count for _, count in alone.values()) >= room
         return has_many_alone or len(cohorts) >= _COHORTS_AT_ONCE
 
-    with concurrent.futures.ThreadPoolExecutor(max(room, _LEAST_AT_ONCE), "jaxra") as pool:
+    with concurrent.futures.ThreadPoolExecutor(max(room, LEAST_AT_ONCE), "jaxra") as pool:
         try:
             for group in _grouped(checked()):
                 if len(group) >= cohort.LEAST_MEMBERS:

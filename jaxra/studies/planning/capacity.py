@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from tqdm import tqdm
 
-from jaxra.backend import compiling, devices
+from jaxra.backend import devices
 from jaxra.engine.checks import check_arguments, entry_point
 from jaxra.errors import InputError, warn
 from jaxra.model.declarations import MAX_UES
@@ -21,7 +21,7 @@ from jaxra.run.job import RunOptions
 from jaxra.studies.planning.answers import Capacities, Capacity
 from jaxra.studies.planning.loads import Limit, Loads, limits_of
 from jaxra.studies.planning.search import FoundLoad, LoadSearch, Probe
-from jaxra.studies.sweeping import grid
+from jaxra.studies.sweeping import execution, grid
 
 _FIRST_LOAD = 0.5
 _HEAVIEST_LOAD = 20
@@ -98,26 +98,26 @@ def capacity(
             raise InputError("capacity sets num_ues, which has no effect under this load")
         check_measured([limit.metric for limit in question.limits], point.scenario, point.protocol)
 
-    devices.warn_of_unused_gpu()
-    stop = threading.Event()
     bar = tqdm(total=len(points.points), desc="capacity", unit=" searches", leave=False, disable=not progress)
-    cases = [
-        _Inquiry(question=question, point=point, label=label, place=place, bar=bar, stop=stop)
+    inquiries = [
+        _Inquiry(question=question, point=point, label=label, place=place, bar=bar)
         for (label, place), point in zip(points.labels(), points.points, strict=True)
     ]
-    found = []
-    assessed = []
-    with bar, devices.beside(stop) as submit:
-        # Every other search runs in a second thread, so that one can run while the next one compiles.
-        odd = () if compiling.debugging() else range(1, len(cases), 2)
-        beside = {index: submit(cases[index].answer) for index in odd}
-        for index, case in enumerate(cases):
-            answer, relevant = devices.wait_for(beside[index]) if index in beside else case.answer()
-            found.append(answer)
-            assessed.append(relevant)
-            bar.update()
+    answers: dict[int, tuple[Capacity, relevance.Relevance]] = {}
+
+    def keep(index: int, answer: tuple[Capacity, relevance.Relevance]) -> None:
+        answers[index] = answer
+        bar.update()
+
+    with bar:
+        execution.run_tasks(
+            dict(enumerate(inquiries)),
+            lambda inquiry, cancel: dataclasses.replace(inquiry, cancel=cancel).answer(),
+            keep,
+        )
+    found, assessed = zip(*(answers[index] for index in range(len(inquiries))), strict=True)
     warn(*relevance.messages(assessed) + [note for each in found for note in each.warnings])
-    return found[0] if isinstance(protocols, Protocol) and not over else Capacities(found)
+    return found[0] if isinstance(protocols, Protocol) and not over else Capacities(list(found))
 
 
 class _Question(NamedTuple):
@@ -150,7 +150,7 @@ class _Inquiry:
     place: dict[str, object]
     """The value of each swept parameter."""
     bar: tqdm
-    stop: threading.Event
+    cancel: threading.Event | None = None
 
     def answer(self) -> tuple[Capacity, relevance.Relevance]:
         question = self.question
@@ -201,7 +201,7 @@ class _Inquiry:
             limits=self.question.limits,
             settings=settings,
             on_run=lambda load: self.bar.set_postfix_str(f"{self.label} at {load} UEs"),
-            cancel=self.stop,
+            cancel=self.cancel,
         )
 
     def _tuned(
@@ -227,7 +227,7 @@ class _Inquiry:
                 seed=question.settings.seed,
             )
             at_load = loads.scenario.replace(num_ues=load)
-            tuned = tune_quietly(loads.protocol, at_load, options, cancel=devices.EventWithin(self.stop))
+            tuned = tune_quietly(loads.protocol, at_load, options, cancel=devices.EventWithin(self.cancel))
             fresh = dataclasses.replace(question.settings, seed=question.settings.seed + number)
             again, better = self._search(tuned.protocol, tuned.scenario, fresh, guess=load, most=most)
             if better.load.value <= found.load.value:

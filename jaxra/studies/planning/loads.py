@@ -105,7 +105,7 @@ class Loads:
     limits: Sequence[Limit]
     settings: RunOptions
     on_run: Callable[[int], object]
-    cancel: threading.Event
+    cancel: threading.Event | None
     runs: list[Run] = dataclasses.field(default_factory=list)
     plans: dict[int, Plan] = dataclasses.field(default_factory=dict)
     traces: TraceCache = dataclasses.field(default_factory=TraceCache)

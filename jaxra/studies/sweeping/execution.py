@@ -210,8 +210,7 @@ def run_tasks(
     cancel = threading.Event()
     with contextlib.ExitStack() as stack:
         if executor is None:
-            # Three at a time, so that one can run while the others compile or add up.
-            pool = stack.enter_context(concurrent.futures.ThreadPoolExecutor(3))
+            pool = stack.enter_context(concurrent.futures.ThreadPoolExecutor(many.LEAST_AT_ONCE))
             futures = {
                 pool.submit(devices.with_my_settings(task), point, cancel): key
                 for key, point in points.items()

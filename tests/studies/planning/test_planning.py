@@ -202,22 +202,25 @@ def test_a_front_resumes(tmp_path, capsys, monkeypatch):
     assert len(jaxra.plot_front(tmp_path).axes[0].lines[0].get_xdata()) == 2
 
 
-def test_ctrl_c_stops_the_tuning_in_the_other_thread(monkeypatch):
-    is_tuning, was_told = threading.Event(), []
+def test_ctrl_c_stops_the_tunings_that_are_under_way(monkeypatch):
+    both_are_tuning = threading.Barrier(3, timeout=60)
+    was_told = []
+
+    def interrupted(*_):
+        both_are_tuning.wait()
+        raise KeyboardInterrupt
 
     def tune(*_, cancel, **__):
-        if threading.current_thread() is threading.main_thread():
-            assert is_tuning.wait(60)
-            raise KeyboardInterrupt
-        is_tuning.set()
+        both_are_tuning.wait()
         was_told.append(any(cancel.is_set() or time.sleep(0.01) for _ in range(1000)))
         raise concurrent.futures.CancelledError
 
     def used(self, load, effort):
         return [normal(load / 1000, 1e-3)]
 
+    monkeypatch.setattr("jaxra.studies.sweeping.execution.as_completed", interrupted)
     monkeypatch.setattr("jaxra.studies.tuning.tuner.tune_quietly", tune)
     monkeypatch.setattr("jaxra.studies.planning.loads.Loads.__call__", used)
     with pytest.raises(KeyboardInterrupt):
         jaxra.capacity([jaxra.SUCRe(), jaxra.SUCRe(bias=-9)], max_failure=0.1, params=["bias"])
-    assert was_told == [True]
+    assert was_told == [True, True]
