@@ -210,7 +210,9 @@ def run_tasks(
     cancel = threading.Event()
     with contextlib.ExitStack() as stack:
         if executor is None:
-            pool = stack.enter_context(concurrent.futures.ThreadPoolExecutor(many.LEAST_AT_ONCE))
+            pool = concurrent.futures.ThreadPoolExecutor(many.LEAST_AT_ONCE)
+            stack.callback(pool.shutdown, cancel_futures=True)
+            stack.callback(cancel.set)
             futures = {
                 pool.submit(devices.with_my_settings(task), point, cancel): key
                 for key, point in points.items()
@@ -223,6 +225,5 @@ def run_tasks(
                 on_done(futures.pop(future), future.result())
                 bar.update()
         finally:
-            cancel.set()
             for future in futures:
                 future.cancel()

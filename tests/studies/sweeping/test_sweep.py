@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import threading
 from unittest import mock
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ import jaxra
 from jaxra.cli import main
 from jaxra.engine import inspection
 from jaxra.run.point import Running
+from jaxra.studies.sweeping import execution
 
 SHORT = {"num_trials": 64, "num_blocks": 64}
 RIVALS = [jaxra.SUCRe(), jaxra.ACBPC()]
@@ -242,3 +244,21 @@ def test_where_nobody_is_admitted_the_delays_curve_stays_at_zero(levels_db, tmp_
     assert study.admitted_by_delay_step.sel(min_sinr_db=100).max() == 0
     highest = [line.get_ydata().max() for line in jaxra.plot(tmp_path, "delay_cdf").axes[0].lines]
     assert highest == pytest.approx(1 - study.failure_probability.values.ravel())
+
+
+def test_ctrl_c_while_tasks_are_handed_out_stops_those_that_have_begun():
+    has_begun = threading.Event()
+    was_told = []
+
+    def task(_, cancel):
+        has_begun.set()
+        was_told.append(cancel.wait(10))
+
+    def one_task_and_then_ctrl_c():
+        yield "first", None
+        assert has_begun.wait(60)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        execution.run_tasks(mock.Mock(items=one_task_and_then_ctrl_c), task, pytest.fail)
+    assert was_told == [True]
