@@ -46,7 +46,18 @@ _POINTS_PER_INCH = 72
 _LINE_SPACING = 1.3
 _WIDENING_ON_PIXELS = 1.06
 """Letters that are fitted to pixels take up to so much more room than their outlines."""
-_UNITS = {"db": "dB", "dbm": "dBm", "m": "m", "ms": "ms", "mw": "mW", "blocks": "blocks"}
+_UNITS = {
+    "db": "dB",
+    "dbm": "dBm",
+    "m": "m",
+    "ms": "ms",
+    "mw": "mW",
+    "wh": "Wh",
+    "ghz": "GHz",
+    "deg": "degrees",
+    "blocks": "blocks",
+}
+"""The unit that each ending of a parameter's name stands for, in figures and on the axes of a study."""
 _SPELLING = {
     "num": "number of",
     "snr": "SNR",

@@ -17,6 +17,7 @@ from jaxra.io import writing
 from jaxra.io.text import encodable
 from jaxra.io.writing import JsonObject
 from jaxra.parameters import unclaimed
+from jaxra.plots.styles import words_and_unit
 from jaxra.results import scores, storing
 from jaxra.results.metrics import BREAKDOWNS, PER_UE, Section
 from jaxra.results.migrations import FIRST_METRICS
@@ -26,7 +27,6 @@ from jaxra.studies.sweeping import folder
 from jaxra.studies.sweeping.folder import FORMAT_VERSION
 
 _SIZES = {"num_trials": "Trials", "num_blocks": "Measured blocks", "warmup_blocks": "Warm-up blocks"}
-_UNITS = {"db": "dB", "m": "m", "blocks": "blocks", "ms": "ms"}
 _FIRST_NAMES = {"protocol", "warnings", "ring_centre_m", "metadata", "dimensions", "ring", "decile", *_SIZES}
 
 
@@ -220,7 +220,7 @@ def _coordinate(name: str, values: list[Any]) -> tuple[str, np.ndarray, dict[str
     """A value of None, which turns a feature off, is NaN on the axis."""
     if any(isinstance(value, str) for value in values):
         return name, np.array(list(map(str, values)), object), {}
-    unit = _UNITS.get(name.rpartition("_")[2])
+    _, unit = words_and_unit(name)
     units = {"units": unit} if unit else {}
     # netCDF's classic format has no 64-bit integers.
     return name, np.array(values, float if None in values or max(map(abs, values)) >= 2**31 else None), units

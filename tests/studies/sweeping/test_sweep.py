@@ -17,7 +17,7 @@ import jaxra
 from jaxra.cli import main
 from jaxra.engine import inspection
 from jaxra.run.point import Running
-from jaxra.studies.sweeping import execution
+from jaxra.studies.sweeping import dataset, execution
 
 SHORT = {"num_trials": 64, "num_blocks": 64}
 RIVALS = [jaxra.SUCRe(), jaxra.ACBPC()]
@@ -262,3 +262,13 @@ def test_ctrl_c_while_tasks_are_handed_out_stops_those_that_have_begun():
     with pytest.raises(KeyboardInterrupt):
         execution.run_tasks(mock.Mock(items=one_task_and_then_ctrl_c), task, pytest.fail)
     assert was_told == [True]
+
+
+@pytest.mark.parametrize(
+    ("axis", "unit"),
+    [("ue_power_mw", "mW"), ("noise_dbm", "dBm"), ("backoff_window", "blocks"), ("carrier_ghz", "GHz")],
+)
+def test_an_axis_has_the_unit_that_a_plot_shows(stored, axis, unit):
+    manifest = json.loads((stored[0] / "study.json").read_text())
+    manifest["axes"] = {"num_ues": AXES["num_ues"], axis: [1, 2]}
+    assert dataset.assemble(manifest, {})[axis].units == unit
