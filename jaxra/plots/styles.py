@@ -35,6 +35,7 @@ _WORDS = {
     "max_attempts": "Most attempts",
     "burst_blocks": "Length of the burst",
     "max_grants": "Grants in a block",
+    "rician_k_db": "Rician K-factor",
     "bias": "Bias δ",
     "target_snr_db": "Target SNR",
     "decile": "Decile of β, weakest first",
@@ -61,10 +62,12 @@ _UNITS = {
 _SPELLING = {
     "num": "number of",
     "snr": "SNR",
+    "sinr": "SINR",
     "bs": "BS",
     "ap": "AP",
     "aps": "APs",
     "ue": "UE",
+    "ues": "UEs",
     "cf": "cell-free",
 }
 
@@ -73,7 +76,7 @@ def words_and_unit(name: str) -> tuple[str, str]:
     """A name that is not listed gives its own words, and the unit that it ends in."""
     parts = name.split("_")
     unit = "blocks" if name == "backoff_window" else ""
-    if len(parts) > 1 and parts[-1] in _UNITS:
+    if len(parts) > 1 and parts[-1] in _UNITS and parts[-2] != "per":
         unit = _UNITS[parts.pop()]
     words = " ".join(_SPELLING.get(part, part) for part in parts)
     return _WORDS.get(name, words[:1].upper() + words[1:] if words.isascii() else words), unit

@@ -5,6 +5,7 @@ from support import DATA, measured, rows_of
 
 import jaxra
 from jaxra.plots.charts import Chart, Curve, Panel, exact
+from jaxra.plots.styles import axis_label
 
 
 def study(label="sucre"):
@@ -14,6 +15,12 @@ def study(label="sucre"):
     return xr.Dataset(
         variables, {"protocol": [label], "num_ues": [1000, 2000, 3000], "min_sinr_db": np.arange(6.0)}
     )
+
+
+def test_a_rate_keeps_its_unit_in_its_words():
+    assert axis_label("grants_per_ms") == "Grants per ms"
+    assert axis_label("handshake_ms") == "Handshake (ms)"
+    assert axis_label("background_ues") == "Background UEs"
 
 
 def test_words_units_distinct_variants_and_upper_bounds():
