@@ -105,9 +105,7 @@ def _job_for_events(protocol: Protocol, scenario: Scenario, settings: RunOptions
 
     cell = job.cell
     if levelling.needs_search(job):
-        cell = dataclasses.replace(
-            cell, neighbours=cell.neighbours.scaled(neighbours_scale(protocol, scenario))
-        )
+        cell = cell.with_neighbours_at(neighbours_scale(protocol, scenario))
     if cell.devices is not None:
         cell = dataclasses.replace(cell, devices=dataclasses.replace(cell.devices, visits_each_birth=True))
     shape = job.plan.shape

@@ -172,9 +172,7 @@ def start(
     load = scenario.traffic
     follows_mean = levelling.has_fixed_point(protocol, scenario, cell)
     if follows_mean and not load.is_steady:
-        cell = dataclasses.replace(
-            cell, neighbours=cell.neighbours.scaled(_scale_of_load(protocol, scenario))
-        )
+        cell = cell.with_neighbours_at(_scale_of_load(protocol, scenario))
 
     seed = draws.from_key(key)
     call = compiling.InThisTrace()
@@ -322,9 +320,7 @@ def _one_block(state: State, run: engine.RunState) -> tuple[dict[str, UserTree],
     sizes = state._sizes
     scale = state._running_scale
     if scale is not None:
-        run = run._replace(
-            cell=dataclasses.replace(run.cell, neighbours=run.cell.neighbours.scaled(scale.scale))
-        )
+        run = run._replace(cell=run.cell.with_neighbours_at(scale.scale))
     blocks = engine.Blocks(
         engine.seeds_from(state._seed, state.block), number=1, in_load=state.block, num_cells=sizes.cells
     )
