@@ -36,9 +36,8 @@ class DetectionCurve(Tabular):
         return TextTable(["threshold_db", "miss_probability", "false_alarm_probability"], rows)
 
     def table(self) -> TextTable:
-        return TextTable(
-            ["Threshold (dB)", "Miss probability", "False-alarm probability"], self.numbers().rows
-        )
+        header = ["Threshold (dB)", LABELS["miss_probability"], LABELS["false_alarm_probability"]]
+        return TextTable(header, self.numbers().rows)
 
 
 @explained

@@ -44,7 +44,6 @@ _MOST_DB = 100
 _NOT_OF_POWERS = ({*names_in(RADIO, RECEIVER), "detection_threshold_db", "pilot_length"}) - {
     "power_backoff_db"
 }
-USUAL_SIZES = {"num_pilots": 1000, "pilot_length": 64, "num_antennas": 20}
 USUAL_SNR_RANGE_DB = (-15.0, 0.0)
 _GROUPS = 500
 """The most groups in which trials are summed, so that memory does not grow with the trials."""
@@ -86,8 +85,7 @@ class InCell:
         if scenario.channel != "rayleigh":
             raise InputError(f"detect needs channel=rayleigh, got {scenario.channel}")
         unread = scenario.given() & _NOT_OF_POWERS - {"num_pilots", "num_antennas", "pilot_length"}
-        if unread:
-            warn(f"{', '.join(sorted(unread))} {'has' if len(unread) == 1 else 'have'} no effect on detect")
+        warn(*relevance.messages([relevance.Relevance(dict.fromkeys(unread, "on detect"), acting=[])]))
         for name in ("pilot_length", "receiver", *sorted(_NOT_OF_POWERS)):
             scenario = scenario.reset(name)
         self._scenario = scenario
@@ -247,11 +245,9 @@ def detect(
 def _sizes(
     given: dict[str, int | None], scenario: Scenario | None, pilots: np.ndarray | None
 ) -> dict[str, int]:
-    sizes = dict(USUAL_SIZES)
-    if scenario is not None:
-        sizes |= {
-            name: getattr(scenario, name) for name in sizes.keys() & {"num_antennas", *scenario.given()}
-        }
+    """The sizes that the arguments, the pilots or the scenario set. The others keep their defaults."""
+    of_scenario = () if scenario is None else given.keys() & {"num_antennas", *scenario.given()}
+    sizes = {name: getattr(scenario, name) for name in of_scenario}
     sizes |= {name: value for name, value in given.items() if value is not None}
     if pilots is not None:
         for name, size in zip(("pilot_length", "num_pilots"), pilots.shape, strict=True):
