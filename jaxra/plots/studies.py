@@ -17,7 +17,7 @@ from jaxra.plots.charts import Chart, Curve, Panel, exact, kind_of
 from jaxra.plots.styles import Condition, axis_label, condition, literal
 from jaxra.results import migrations
 from jaxra.results.estimates import Estimate
-from jaxra.results.metrics import BREAKDOWNS
+from jaxra.results.metrics import BREAKDOWNS, shown_failure
 from jaxra.results.result import SHORT_NAMES
 
 MODEL_NAMES = {
@@ -99,7 +99,7 @@ def _is_tuned(study: xr.Dataset, name: object) -> bool:
 
 def _usual_metrics(study: xr.Dataset, known: Sequence[str]) -> list[str]:
     """What a comparison was tuned for, or else failure, attempts and the scores; then both sides of a mix."""
-    lost = "loss_probability" if "loss_probability" in known else "failure_probability"
+    lost = shown_failure(study)
     usual = study.attrs.get("tuned_for", "").split() or [
         lost,
         *_USUAL_METRICS,

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -176,9 +176,10 @@ BREAKDOWNS = {
 """The breakdowns, by their axes in a study."""
 
 
-def shown_failure(metrics: PerUE) -> str:
+def shown_failure(metrics: PerUE | Mapping[Any, object]) -> str:
     """The metric that counts all that was not delivered: the failure, or among devices the loss."""
-    return "failure_probability" if metrics.loss_probability is None else "loss_probability"
+    loss = metrics.loss_probability if isinstance(metrics, PerUE) else metrics.get("loss_probability")
+    return "failure_probability" if loss is None else "loss_probability"
 
 
 def shown_energy(metrics: PerUE) -> str:

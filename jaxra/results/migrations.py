@@ -18,6 +18,7 @@ from jaxra.model.scenario import Scenario
 from jaxra.protocols import BUILT_IN, IRSA, Learned
 from jaxra.protocols.mixed import PREFIX, Mixed, names_in_mix
 from jaxra.results.estimates import Z_95
+from jaxra.results.metrics import shown_failure
 from jaxra.rules import fields
 from jaxra.rules.protocol import Protocol
 
@@ -241,7 +242,7 @@ def with_delay_steps(study: "xarray.Dataset") -> "xarray.Dataset":
     warn("this file holds the delay only up to its 99th percentile; plot the study's folder for the rest")
     delays = study["delay_ms_by_percentile"].rename(percentile="delay_step")
     levels = delays["delay_step"] / 100
-    lost = "loss_probability" if "loss_probability" in study else "failure_probability"
+    lost = shown_failure(study)
     value, low, high = ((1 - study[lost + end]) * levels for end in ("", "_high", "_low"))
     parts = zip(PARTS, (value, (high - low) / (2 * Z_95), low, high), strict=True)
     label = {"long_name": "Share of all UEs admitted"}

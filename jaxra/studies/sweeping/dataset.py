@@ -19,7 +19,7 @@ from jaxra.io.writing import JsonObject
 from jaxra.parameters import unclaimed
 from jaxra.plots.styles import words_and_unit
 from jaxra.results import scores, storing
-from jaxra.results.metrics import BREAKDOWNS, PER_UE, Section
+from jaxra.results.metrics import BREAKDOWNS, PER_UE, Section, shown_failure
 from jaxra.results.migrations import FIRST_METRICS
 from jaxra.results.provenance import to_json
 from jaxra.results.result import described, metrics_of, metrics_of_scores
@@ -186,10 +186,10 @@ def _delay_steps(delays: JsonObject) -> ArrayLike:
 
 def _admitted_within(point: JsonObject) -> JsonObject:
     """The delay's distribution function, times the share that is delivered."""
-    lost = "failure_probability" if point.get("loss_probability") is None else "loss_probability"
+    lost = storing.estimate_in(point, shown_failure(point))
     delays = point["delay_distribution"]
     cdf = storing.estimate_in(delays, "cdf") if len(delays["delay_ms"]) else np.ones(1)
-    return to_json({"admitted": cdf * (1 - storing.estimate_in(point, lost))}, keep_arrays=True)
+    return to_json({"admitted": cdf * (1 - lost)}, keep_arrays=True)
 
 
 def _add_series(builder: _Builder, points: list[JsonObject]) -> None:
