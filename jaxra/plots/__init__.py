@@ -1,1 +1,1 @@
-"""Figures: styles, charts, and the plots of studies and tunings."""
+"""Figures: styles, charts, and the pictures of studies, runs and inputs."""

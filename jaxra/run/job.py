@@ -28,7 +28,7 @@ from jaxra.rules.protocol import Protocol
 from jaxra.run import scans, sizing
 from jaxra.run.demand import Demand
 
-_MOST_BYTES = 160 * 2**20
+_COMMON_UES_BYTES = 160 * 2**20
 """The memory for shared UEs. It holds those of a default run in the paper's cell."""
 MAX_TRIALS = 10_000_000
 MAX_SEED = 2**53 - 1
@@ -52,7 +52,7 @@ class CommonUEs:
             return self._drawn[scan]
         new = draw()
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(new))
-        if scan not in self._drawn and self._bytes + size <= _MOST_BYTES:
+        if scan not in self._drawn and self._bytes + size <= _COMMON_UES_BYTES:
             self._drawn[scan] = new
             self._bytes += size
         return new

@@ -25,7 +25,7 @@ _DRAIN_STAYS = 100
 _DRAIN_BLOCKS = (100_000, 10_000_000)
 """The bounds on how long a load that ends runs on for its last UEs, which is else a hundred stays."""
 _measuring = threading.Lock()
-"""Runs are measured one at a time. Together they would trade the interpreter's lock at each small sum."""
+"""The lock under which a run is measured. Several would trade the interpreter's lock at each small sum."""
 
 
 @dataclasses.dataclass(frozen=True)

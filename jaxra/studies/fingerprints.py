@@ -83,13 +83,13 @@ def new_code(protocol: Protocol, fingerprints: Iterable[Fingerprint]) -> str:
 
 
 def _arithmetic() -> str:
-    """Changes whenever another processor or an upgrade could change the last bits of the same tables."""
+    """A digest that changes if another processor or an upgrade could change the last bits of a table."""
     return digest_of(Scenario().network.reference_ues().gain)
 
 
 @functools.cache
 def _tracer(x64: bool) -> str:
-    """Changes whenever an upgrade could change the digest of rules that the user left alone."""
+    """A digest that changes if an upgrade could change that of rules which the user left alone."""
     modules = [inspection, scoring, views, indexing, *map(inspect.getmodule, (Protocol, *BUILT_IN.values()))]
     sources = "".join(inspect.getsource(module) for module in modules if module)
     return _digest(f"{jax.__version__}{x64}{sources}".encode())

@@ -19,7 +19,7 @@ TABLE = "comparison.json"
 _ANSWER = (TABLE, "comparison.tex", "comparison.csv", "leads.png", "leads.pdf", "leads.csv")
 _OF_EVERY_ROW = {"protocol", "tuned", "params", "bound", "objective", "model", "num_ues"}
 _LONGEST_PART = 40
-"""Characters for a label or an objective in a file's name, so that a whole path fits Windows' 260."""
+"""The most characters for a label or an objective in a file's name, so that a path fits Windows' 260."""
 
 
 def at(path: FilePath) -> Path | None:

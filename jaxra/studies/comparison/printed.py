@@ -45,7 +45,7 @@ class _Quantity(NamedTuple):
 
     @property
     def unit(self) -> str:
-        """Lines with one unit get the same digits."""
+        """The quantity's unit. Lines that share one get the same digits."""
         if self.metric is None:
             return self.ranking.case.objective
         return METRICS[self.metric].unit if self.metric in METRICS else f"in {described(self.metric).label}"

@@ -1,1 +1,1 @@
-"""The figures of the two papers, and a check of each number that they state."""
+"""The figures of the papers that jaxra reproduces, and a check of each number that they state."""

@@ -104,7 +104,7 @@ class Study:
 
 
 def run(effort: Effort, runs: PaperRuns) -> Study:
-    """All but the overview."""
+    """Run the points of the paper's four figures and of its claims. `run_overview` adds the others."""
     if effort.quick:
         loads = [2000, 5000, 8000, 10_000, 11_000, 12_000, 15_000, 20_000, 28_000]
         overview = [8000, 15_000, 28_000]
@@ -136,7 +136,7 @@ def _blocks_on_a_curve(effort: Effort) -> int:
 
 
 def charts(study: Study) -> dict[str, Chart]:
-    """The paper's four."""
+    """The paper's four figures, by the names of their files."""
     return {
         "figure1_load": _against_load(study),
         "figure2_collisions": _collisions(study),

@@ -23,7 +23,7 @@ _SURE = 1.6
 _STRAIGHT = 0.25
 """The widest bracket across which a curve counts as a line, in ln(load)."""
 _USABLE_ERROR = 0.35
-"""The logarithm of a value with a larger relative error is far from normal."""
+"""The largest relative error of a run that the line is fitted to. Beyond it, a logarithm is not normal."""
 _MOST_EFFORT = 2**11
 """The effort at which the search gives up, as it must if a metric lies flat on its limit."""
 _GOOD_NARROWING = 0.75
@@ -109,7 +109,7 @@ class LoadSearch:
         return next(each for each in reversed(self.probes) if each.load == load)
 
     def _bracket(self, guess: int) -> None:
-        """The steps down grow, because light loads say little and there may be no answer at all."""
+        """Find a load on each side of the answer. The steps down grow, as there may be no answer at all."""
         load = guess
         step = 2
         while not self._try(load, 1).meets_all and load > 1:

@@ -1,1 +1,1 @@
-"""Tuning: by gradient on the surrogate, or by evolution on the hard simulator."""
+"""Tuning: by the surrogate's gradient, by the hard simulator's, or by evolution on short runs."""

@@ -1,4 +1,4 @@
-"""Plots of a tuning. The last two run the hard simulator for their points."""
+"""Plots of a tuning. Only `plot_surrogate` runs the hard simulator for its points."""
 
 import os
 from collections.abc import Iterable, Sequence
