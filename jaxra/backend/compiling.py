@@ -6,10 +6,11 @@ import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
-from typing import Any, Self, TypeVar, cast
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxra.arrays import Values
 from jaxra.backend import forms, in_place
@@ -27,6 +28,15 @@ _MOST_MAPPINGS = 0.7
 Output = TypeVar("Output")
 Function = TypeVar("Function", bound=Callable[..., object])
 Mode = tuple[bool, str]
+
+
+class Signature(NamedTuple):
+    """All that tracing sees of a pytree."""
+
+    structure: PyTreeDef
+    types: Hashable
+    """The shape and the type of each leaf."""
+    mode: Mode
 
 
 class _Clock:
@@ -94,16 +104,28 @@ def keeps_arguments() -> bool:
     return forms.for_this_machine() == forms.ACCELERATOR
 
 
-class _Program:
-    """One program. The first thread to ask for a stage makes it, and the others wait."""
+class SharedProgram:
+    """One program. The first thread to ask for a stage makes it, and the others wait.
 
-    def __init__(self) -> None:
+    XLA's program takes bare arrays. Given pytrees, jaxlib would compare their static fields while it walks
+    the cache of the program's calls. That runs Python, so another thread could change the cache meanwhile,
+    and the process would crash.
+    """
+
+    def __init__(self, structure: PyTreeDef) -> None:
+        self._structure = structure
         self.compiled: jax.stages.Compiled | None = None
         self.outputs: object = None
         """The shapes and types of the outputs, once the program is lowered."""
         self._lowered: jax.stages.Lowered | None = None
         self._lowering = threading.Lock()
         self._compiling = threading.Lock()
+
+    def __call__(self, *args: object) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        if structure != self._structure:  # type: ignore[operator]
+            raise TypeError(f"the program takes the structure {self._structure}, got {structure}")
+        return (self.compiled or self.compile())(*leaves)
 
     def lower(self, function: Callable[..., object], args: tuple, static: dict[str, Hashable]) -> bool:
         """Trace and lower the program unless that is done, and say whether this call did it."""
@@ -116,8 +138,10 @@ class _Program:
                 if share_of_mappings() > _MOST_MAPPINGS:
                     forget_programs()
             with host_settings(), forms.use(forms.for_this_machine()):
-                donated = (0,) if function in _consuming and not keeps_arguments() else ()
-                lowered = jax.jit(_short_lived(function, static), donate_argnums=donated).lower(*args)
+                consumed = args[0] if function in _consuming and not keeps_arguments() else ()
+                donated = range(len(jax.tree.leaves(consumed)))
+                of_leaves = _short_lived(function, self._structure, static)
+                lowered = jax.jit(of_leaves, donate_argnums=donated).lower(*jax.tree.leaves(args))
             self.outputs = lowered.out_info
             self._lowered = lowered
             return True
@@ -131,19 +155,21 @@ class _Program:
             return self.compiled
 
 
-def _short_lived(function: Callable[..., Output], static: dict[str, Hashable]) -> Callable[..., Output]:
-    """The function with its static arguments. JAX keeps a trace for as long as its function lives."""
+def _short_lived(
+    function: Callable[..., Output], structure: PyTreeDef, static: dict[str, Hashable]
+) -> Callable[..., Output]:
+    """The function of its arguments' leaves. JAX keeps a trace for as long as its function lives."""
 
-    def bound(*args: object) -> Output:
-        return function(*args, **static)
+    def bound(*leaves: object) -> Output:
+        return function(*jax.tree.unflatten(structure, leaves), **static)
 
     bound.__name__ = function.__name__
     return bound
 
 
 @functools.lru_cache(maxsize=128)
-def _program(*signature: Hashable) -> _Program:
-    return _Program()
+def _program(arguments: Signature, *others: Hashable) -> SharedProgram:
+    return SharedProgram(arguments.structure)
 
 
 _lookup = threading.Lock()
@@ -197,28 +223,27 @@ def host_settings() -> Iterator[None]:
         yield
 
 
-def signature(arguments: object) -> Hashable:
-    """All that tracing sees of a pytree: its structure, its shapes and types, and this thread's mode."""
+def signature(arguments: object) -> Signature:
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
-    return structure, types, mode()
+    return Signature(structure, types, mode())
 
 
-def _program_for(function: Callable[..., object], args: tuple, static: dict[str, Hashable]) -> _Program:
+def _program_for(function: Callable[..., object], args: tuple, static: dict[str, Hashable]) -> SharedProgram:
     device = jax.default_device.value or jax.local_devices()[0]
-    key = function, signature(args), tuple(static.items()), device
+    key = signature(args), function, tuple(static.items()), device
     with _lookup:
         return _program(*key)
 
 
-def compile_for(function: Callable[..., object], *args: object, **static: Hashable) -> jax.stages.Compiled:
+def compile_for(function: Callable[..., object], *args: object, **static: Hashable) -> SharedProgram:
     """`function` compiled for arguments like `args` on the default device, at most once."""
     program = _program_for(function, args, static)
-    if program.compiled is not None:
-        return program.compiled
-    with clock.running():
-        program.lower(function, args, static)
-        return program.compile()
+    if program.compiled is None:
+        with clock.running():
+            program.lower(function, args, static)
+            program.compile()
+    return program
 
 
 def jit_for_loops(function: Callable[..., Output], *, donated: int) -> Callable[..., Output]:
@@ -247,7 +272,7 @@ class Caller:
     """
 
     def __init__(self) -> None:
-        self._programs: dict[Hashable, jax.stages.Compiled] = {}
+        self._programs: dict[Hashable, SharedProgram] = {}
 
     def __call__(self, function: Callable[..., Output], *args: object, **static: Hashable) -> Output:
         if debugging():
@@ -300,6 +325,6 @@ class Precompiler(Caller):
         return np.broadcast_to(np.array(value, dtype), shape)
 
 
-def _compile_quietly(program: _Program) -> None:
+def _compile_quietly(program: SharedProgram) -> None:
     with contextlib.suppress(Exception):  # whoever needs the program tries again, and gets the error
         program.compile()

@@ -34,7 +34,7 @@ from jaxra.run.job import RunOptions, job_of
 class Reader(compiling.Precompiler):
     def __call__(self, function, *arguments, **static):
         if function is loop.advance:
-            text = compiling.compile_for(function, *arguments, **static).as_text()
+            text = compiling.compile_for(function, *arguments, **static).compile().as_text()
             shape = job.plan.shape
             sizes = shape.length * (job.plan.first_senders + 1) + 2, shape.rows + 2 * shape.length + 3
             (size,) = (each for each in sizes if f"s32[{each}]" in text)

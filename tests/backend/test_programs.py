@@ -65,7 +65,7 @@ def test_a_table_that_is_edited_in_place_acts(dtype):
 @pytest.mark.slow
 def test_the_first_command_needs_seven_programs(monkeypatch):
     names = []
-    lower = compiling._Program.lower
+    lower = compiling.SharedProgram.lower
 
     def noted(self, function, *arguments):
         done = lower(self, function, *arguments)
@@ -73,7 +73,7 @@ def test_the_first_command_needs_seven_programs(monkeypatch):
         return done
 
     compiling._program.cache_clear()
-    monkeypatch.setattr(compiling._Program, "lower", noted)
+    monkeypatch.setattr(compiling.SharedProgram, "lower", noted)
     for protocol in (jaxra.Baseline(), jaxra.SUCRe(), jaxra.ACBPC()):
         jaxra.simulate(protocol, num_blocks=8, warmup_blocks=0)
     assert sorted(names) == ["advance"] * 3 + ["arrive", "draw_chunk", "seat", "summarise"]
@@ -96,3 +96,50 @@ def test_a_jax_that_copies_for_each_write_is_refused_by_name(monkeypatch):
         jaxra.simulate(jaxra.SUCRe(), **SIZES)
     with pytest.raises(RuntimeError, match="copies a whole buffer"):
         jaxra.draw_ues(jax.random.key(0), jaxra.build_cell(jaxra.SUCRe()), 3)
+
+
+SHARED_BY_THREADS = """
+import concurrent.futures, itertools, threading, time
+import jax, numpy as np
+from jaxra.backend import compiling
+
+class Yielding:
+    def __eq__(self, other):
+        time.sleep(0)  # lets another thread run, as any Python code may
+        return True
+
+    def __hash__(self):
+        return 0
+
+class Tree(tuple):
+    pass
+
+jax.tree_util.register_pytree_node(Tree, lambda tree: (tree[:], Yielding()), lambda _, leaves: Tree(leaves))
+
+def total(tree, *, repetition):
+    return sum(tree)
+
+def use(program, start):
+    start.wait()
+    for tree in map(Tree, itertools.product(KINDS, repeat=2)):
+        program(tree)
+
+# Each mix of these adds an entry to a program's cache in jaxlib.
+KINDS = np.ones(4, np.float32), jax.numpy.ones(4), jax.device_put(np.ones(4), jax.devices()[0])
+with concurrent.futures.ThreadPoolExecutor(4) as pool:
+    for repetition in range(100):
+        program = compiling.compile_for(total, Tree(KINDS[:2]), repetition=repetition)
+        list(pool.map(use, [program] * 4, [threading.Barrier(4)] * 4))
+"""
+
+
+def test_threads_can_share_a_program_whose_arguments_compare_in_python():
+    done = subprocess.run([sys.executable, "-c", SHARED_BY_THREADS], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_program_refuses_arguments_with_other_static_fields():
+    call = compiling.Caller()
+    assert call(jax.tree.leaves, {"first": np.ones(())}) == [1]
+    with pytest.raises(TypeError, match="structure"):
+        call(jax.tree.leaves, {"second": np.ones(())})

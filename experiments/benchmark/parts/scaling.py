@@ -99,7 +99,7 @@ def floor(repeats: int) -> None:
         with mock.patch.object(compiling, "compile_for", wraps=compiling.compile_for) as spy:
             _run((jaxra.SUCRe(), {}, {"engine": engine, "num_blocks": 1, "warmup_blocks": 0}))
         call = next(call for call in spy.call_args_list if call.args[0] is loop.advance)
-        stats: Any = compiling.compile_for(*call.args, **call.kwargs).memory_analysis()
+        stats: Any = compiling.compile_for(*call.args, **call.kwargs).compile().memory_analysis()
         total = stats.argument_size_in_bytes + stats.output_size_in_bytes + stats.temp_size_in_bytes
         print(f"XLA's memory for one batch, {engine}: {total / 2**20:.0f} MB")
 
