@@ -134,9 +134,8 @@ class SharedProgram:
                 return False
             in_place.require()
             in_place.reuse_freed_memory()
-            with _lookup:
-                if share_of_mappings() > _MOST_MAPPINGS:
-                    forget_programs()
+            if share_of_mappings() > _MOST_MAPPINGS:
+                forget_programs()
             with host_settings(), forms.use(forms.for_this_machine()):
                 consumed = args[0] if function in _consuming and not keeps_arguments() else ()
                 donated = range(len(jax.tree.leaves(consumed)))
@@ -176,8 +175,9 @@ _lookup = threading.Lock()
 
 
 def forget_programs() -> None:
-    _program.cache_clear()
-    jax.clear_caches()
+    with _lookup:
+        _program.cache_clear()
+        jax.clear_caches()
 
 
 def share_of_mappings() -> float:

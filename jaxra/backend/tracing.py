@@ -1,19 +1,22 @@
 """What a function reads, found by tracing it."""
 
 import gc
+import hashlib
 import itertools
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
 
 from jaxra.arrays import UserTree
 from jaxra.backend import compiling
 
 Tree = TypeVar("Tree")
+_CONSTANT_AS_ARGUMENT = "jax.const = true"
+"""The mark of a large constant, whose values JAX 0.12 leaves out of a program's text."""
 _ALONG_AN_AXIS = ("sort", "cumsum", "cumprod", "cummax", "cummin")
 _NUMBER_KINDS = ("b", "iu", "fV", "c")
 """NumPy's kinds from the narrowest: truth values, whole numbers, reals (bfloat16 is "V"), complex numbers."""
@@ -58,21 +61,42 @@ def traced_with_current_arrays(function: Callable[..., object], *arguments: obje
     """The function's trace, with today's values of any NumPy array that it reads.
 
     JAX reuses its 32-bit copy of a 64-bit array for as long as any earlier trace holds that copy. So where
-    the function has such constants, the earlier traces are released, and it is traced again.
+    the function has such constants, the earlier traces are released, and it is traced again. A program that
+    takes a large constant as an argument holds the copy too, so then the programs go as well.
     """
 
     def trace() -> jax.stages.Traced:
         return jax.jit(lambda *given: function(*given)).trace(*arguments)
 
     traced = trace()
-    copies = [weakref.ref(each) for each in traced.jaxpr.consts if not isinstance(each, jax.Array)]
+    copies = [weakref.ref(each) for each in _constants_in(traced.jaxpr) if not isinstance(each, jax.Array)]
     if not copies:
         return traced
+    is_in_programs = _CONSTANT_AS_ARGUMENT in traced.lower().as_text()
+    clear_caches = compiling.forget_programs if is_in_programs else jax.clear_caches
     del traced
-    for release in (gc.collect, jax.clear_caches, gc.collect):  # from the cheapest
+    for release in (gc.collect, clear_caches, gc.collect):  # from the cheapest
         if any(copy() is not None for copy in copies):
             release()
     return trace()
+
+
+def digest_of_trace(traced: jax.stages.Traced) -> str:
+    """A digest of a function's operations and of its constants. It holds for one version of JAX."""
+    text = traced.lower().as_text()
+    digest = hashlib.sha256(text.encode())
+    if _CONSTANT_AS_ARGUMENT in text:
+        for constant in _constants_in(traced.jaxpr):
+            is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _constants_in(graph: ClosedJaxpr | Jaxpr) -> Iterator[UserTree]:
+    yield from getattr(graph, "consts", ())
+    for step in graph.eqns:
+        for inner in jaxprs_in_params(step.params):
+            yield from _constants_in(inner)
 
 
 def compares(function: Callable[..., object], *arguments: object) -> bool:

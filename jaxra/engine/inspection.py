@@ -6,7 +6,6 @@ and compute. Their source text cannot tell: a rule may close over a number, or r
 
 import dataclasses
 import functools
-import hashlib
 from collections.abc import Callable
 from typing import cast
 
@@ -98,7 +97,7 @@ def admit_alike(first: Protocol, second: Protocol, num_pilots: int) -> bool:
             return [each._replace(downlink_bits=None) for each in found], made_up
 
         with forms.use(forms.ACCELERATOR):
-            return jax.jit(verdicts).lower(made_up_ues(num_pilots)).as_text()
+            return tracing.digest_of_trace(jax.jit(verdicts).trace(made_up_ues(num_pilots)))
 
     return devices.outside_any_trace(lambda: operations(first) == operations(second))
 
@@ -109,12 +108,12 @@ def _read(protocol: Protocol, cell: Cell) -> RuleInspection:
     dry_run = functools.partial(_dry_run, mixing=None if _is_built_in(protocol) else mixing)
     with forms.use(forms.ACCELERATOR):
         traced = tracing.traced_with_current_arrays(dry_run, protocol, cell, made_up)
-        lowered = traced.lower()
+        digest = tracing.digest_of_trace(traced)
     parameters, _, inputs = tracing.inputs_read_by(traced.jaxpr, protocol, cell, made_up)
     reads = {name: jax.tree.leaves(getattr(parameters, name)) for name in fields.leaf_names(protocol)}
     most_copies, hides_copies, names_pilots = _copies(protocol, made_up)
     return RuleInspection(
-        digest=hashlib.sha256(lowered.as_text().encode()).hexdigest()[:16],
+        digest=digest,
         inputs=tuple(sorted(name for name, read in inputs.items() if any(jax.tree.leaves(read)))),
         idle_parameters=tuple(name for name, read in reads.items() if read and not any(read)),
         most_copies=most_copies,

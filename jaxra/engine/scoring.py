@@ -1,6 +1,5 @@
 """Scores in the engine: their values in each turn, and their dry run on made-up UEs."""
 
-import hashlib
 from collections.abc import Callable
 
 import jax
@@ -92,10 +91,10 @@ def _inspection_of(
 
     with forms.use(forms.ACCELERATOR):
         traced = tracing.traced_with_current_arrays(dry_run, protocol, cell, made_up)
-        text = traced.lower().as_text()
+        digest = tracing.digest_of_trace(traced)
     reads = tracing.inputs_read_by(traced.jaxpr, protocol, cell, made_up)[2]
     inputs = tuple(sorted(each for each, read in reads.items() if any(jax.tree.leaves(read))))
-    return ScoreInspection(name, hashlib.sha256(text.encode()).hexdigest()[:16], inputs, mixes_ues)
+    return ScoreInspection(name, digest, inputs, mixes_ues)
 
 
 def _on_made_up_ues(

@@ -13,7 +13,7 @@ import pytest
 from support import ROOT
 
 import jaxra
-from jaxra.backend import compiling, in_place
+from jaxra.backend import compiling, in_place, tracing
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxra.JaxraWarning")
 SIZES = {"num_trials": 4, "num_blocks": 40, "warmup_blocks": 0}
@@ -60,6 +60,27 @@ def test_a_table_that_is_edited_in_place_acts(dtype):
     assert jaxra.simulate(ByAttempt(), **SIZES).attempts_histogram.value[0] > 0
     table[1] = 0
     assert jaxra.simulate(ByAttempt(), **SIZES).attempts_histogram.value[0] == 0
+
+
+LOOK_UPS = {
+    "plain": lambda table, index: table[index],
+    "in a jit": lambda table, index: jax.jit(lambda at: table[at])(index),
+    "in a branch": lambda table, index: jax.lax.cond(index[0] > 0, lambda: table[index], lambda: 0.0 * index),
+    "as a key": lambda table, index: jax.random.key_data(table[index])[:, 0],
+}
+
+
+@pytest.mark.quick  # so that it also meets the newest JAX, which keeps large constants out of a program
+@pytest.mark.parametrize("way", LOOK_UPS)
+def test_one_entry_of_a_large_constant_changes_a_digest(way):
+    def digest(entry):
+        table = jnp.ones(2000).at[1500].set(entry)
+        if way == "as a key":
+            table = jax.vmap(jax.random.key)(table.astype(int))
+        look_up = jax.jit(lambda index: LOOK_UPS[way](table, index))
+        return tracing.digest_of_trace(look_up.trace(np.arange(3)))
+
+    assert digest(1) == digest(1) != digest(2)
 
 
 @pytest.mark.slow
@@ -133,6 +154,7 @@ with concurrent.futures.ThreadPoolExecutor(4) as pool:
 """
 
 
+@pytest.mark.quick
 def test_threads_can_share_a_program_whose_arguments_compare_in_python():
     done = subprocess.run([sys.executable, "-c", SHARED_BY_THREADS], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -114,6 +114,7 @@ def test_names_beyond_ascii_are_exported(tmp_path):
     assert scipy.io.loadmat(tmp_path / "results.mat")["delta"].ravel().tolist() == [0.1, 0.5]
 
 
+@pytest.mark.quick  # so that it also meets the newest JAX
 @pytest.mark.parametrize("in_table", [True, False], ids=["prepare", "closure"])
 def test_one_edited_entry_of_a_long_table_is_noticed_by_studies_tunings_and_comparisons(in_table):
     chances = np.full(500_000, 0.2)
