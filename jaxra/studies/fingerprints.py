@@ -13,7 +13,7 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
-from jaxra.backend import compiling, indexing
+from jaxra.backend import compiling, indexing, tracing
 from jaxra.backend.tracing import TraceCache
 from jaxra.engine import inspection, scoring
 from jaxra.engine.checks import prepare
@@ -90,7 +90,8 @@ def _arithmetic() -> str:
 @functools.cache
 def _tracer(x64: bool) -> str:
     """A digest that changes if an upgrade could change that of rules which the user left alone."""
-    modules = [inspection, scoring, views, indexing, *map(inspect.getmodule, (Protocol, *BUILT_IN.values()))]
+    of_protocols = map(inspect.getmodule, (Protocol, *BUILT_IN.values()))
+    modules = [inspection, scoring, views, indexing, tracing, *of_protocols]
     sources = "".join(inspect.getsource(module) for module in modules if module)
     return _digest(f"{jax.__version__}{x64}{sources}".encode())
 
