@@ -139,8 +139,9 @@ class SharedProgram:
             with host_settings(), forms.use(forms.for_this_machine()):
                 consumed = args[0] if function in _consuming and not keeps_arguments() else ()
                 donated = range(len(jax.tree.leaves(consumed)))
-                of_leaves = _short_lived(function, self._structure, static)
-                lowered = jax.jit(of_leaves, donate_argnums=donated).lower(*jax.tree.leaves(args))
+                leaves, structure = jax.tree.flatten(args)
+                of_leaves = _short_lived(function, structure, static)
+                lowered = jax.jit(of_leaves, donate_argnums=donated).lower(*leaves)
             self.outputs = lowered.out_info
             self._lowered = lowered
             return True
