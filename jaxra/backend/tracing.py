@@ -81,6 +81,14 @@ def traced_with_current_arrays(function: Callable[..., object], *arguments: obje
     return trace()
 
 
+def digest_of(arrays: UserTree) -> str:
+    """A digest of every entry of a pytree, in the precision that JAX computes with."""
+    digest = hashlib.sha256()
+    for leaf in map(np.asarray, jax.tree.leaves(arrays)):
+        digest.update(leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)).tobytes())
+    return digest.hexdigest()[:16]
+
+
 def digest_of_trace(traced: jax.stages.Traced) -> str:
     """A digest of a function's operations and of its constants. It holds for one version of JAX."""
     text = traced.lower().as_text()

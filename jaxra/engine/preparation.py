@@ -3,7 +3,6 @@
 import dataclasses
 import enum
 import functools
-import hashlib
 from collections.abc import Mapping
 
 import jax
@@ -47,7 +46,7 @@ class Origin:
         """The origin of a cell's tables; None if it has none, or if they follow from traced parameters."""
         if cell.tables is None or tracing.holds_tracers((protocol, cell.tables)):
             return None
-        return cls(protocol, scenario, engine, digest_of(cell.tables))
+        return cls(protocol, scenario, engine, tracing.digest_of(cell.tables))
 
     def uses(self, name: str) -> ParameterUse:
         return _use_of(self, name, compiling.mode())
@@ -97,14 +96,6 @@ class Origin:
 
         unchanged = same_values(traced, {name: getattr(known, name) for name in traced})
         return lax.cond(unchanged, lambda: usual, lambda: from_host(traced))
-
-
-def digest_of(arrays: UserTree) -> str:
-    """A digest of every entry of a pytree, in the precision that JAX computes with."""
-    digest = hashlib.sha256()
-    for leaf in map(np.asarray, jax.tree.leaves(arrays)):
-        digest.update(leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)).tobytes())
-    return digest.hexdigest()[:16]
 
 
 def same_values(first: Mapping[str, UserTree], second: Mapping[str, UserTree]) -> Array:

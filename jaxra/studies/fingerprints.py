@@ -14,10 +14,9 @@ import jax
 import numpy as np
 
 from jaxra.backend import compiling, indexing, tracing
-from jaxra.backend.tracing import TraceCache
+from jaxra.backend.tracing import TraceCache, digest_of
 from jaxra.engine import inspection, scoring
 from jaxra.engine.checks import prepare
-from jaxra.engine.preparation import digest_of
 from jaxra.io.writing import JsonObject
 from jaxra.model.scenario import Scenario
 from jaxra.protocols import BUILT_IN, naming
