@@ -17,6 +17,8 @@ from jaxra.backend import compiling
 Tree = TypeVar("Tree")
 _CONSTANT_AS_ARGUMENT = "jax.const = true"
 """The mark of a large constant, whose values JAX 0.12 leaves out of a program's text."""
+_DIGEST_DIGITS = 16
+"""The hexadecimal digits kept of a digest. The keys of stored studies and tunings depend on this number."""
 _ALONG_AN_AXIS = ("sort", "cumsum", "cumprod", "cummax", "cummin")
 _NUMBER_KINDS = ("b", "iu", "fV", "c")
 """NumPy's kinds from the narrowest: truth values, whole numbers, reals (bfloat16 is "V"), complex numbers."""
@@ -86,18 +88,21 @@ def digest_of(arrays: UserTree) -> str:
     digest = hashlib.sha256()
     for leaf in map(np.asarray, jax.tree.leaves(arrays)):
         digest.update(leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)).tobytes())
-    return digest.hexdigest()[:16]
+    return digest.hexdigest()[:_DIGEST_DIGITS]
 
 
 def digest_of_trace(traced: jax.stages.Traced) -> str:
     """A digest of a function's operations and of its constants. It holds for one version of JAX."""
     text = traced.lower().as_text()
-    digest = hashlib.sha256(text.encode())
-    if _CONSTANT_AS_ARGUMENT in text:
-        for constant in _constants_in(traced.jaxpr):
-            is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.hexdigest()[:16]
+    operations = np.frombuffer(text.encode(), np.uint8)
+    constants = _constants_in(traced.jaxpr) if _CONSTANT_AS_ARGUMENT in text else ()
+    return digest_of([operations, *map(_as_numbers, constants)])
+
+
+def _as_numbers(constant: UserTree) -> UserTree:
+    """The constant itself, or the words of a random key, which NumPy cannot read."""
+    is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(constant) if is_key else constant
 
 
 def _constants_in(graph: ClosedJaxpr | Jaxpr) -> Iterator[UserTree]:
