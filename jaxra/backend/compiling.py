@@ -138,7 +138,7 @@ class SharedProgram:
                 forget_programs()
             with host_settings(), forms.use(forms.for_this_machine()):
                 consumed = args[0] if function in _consuming and not keeps_arguments() else ()
-                donated = range(len(jax.tree.leaves(consumed)))
+                donated = range(len(jax.tree.leaves(consumed)))  # the first argument's leaves come first
                 leaves, structure = jax.tree.flatten(args)
                 of_leaves = _short_lived(function, structure, static)
                 lowered = jax.jit(of_leaves, donate_argnums=donated).lower(*leaves)

@@ -85,7 +85,8 @@ class InCell:
         if scenario.channel != "rayleigh":
             raise InputError(f"detect needs channel=rayleigh, got {scenario.channel}")
         unread = scenario.given() & _NOT_OF_POWERS - {"num_pilots", "num_antennas", "pilot_length"}
-        warn(*relevance.messages([relevance.Relevance(dict.fromkeys(unread, "on detect"), acting=[])]))
+        ignored = relevance.Relevance(idle=dict.fromkeys(unread, "on detect"), acting=[])
+        warn(*relevance.messages([ignored]))
         for name in ("pilot_length", "receiver", *sorted(_NOT_OF_POWERS)):
             scenario = scenario.reset(name)
         self._scenario = scenario

@@ -31,7 +31,7 @@ ENGINES = ("reduced", "antenna")
 SCATTERED = {"path_loss_exponent": 3.8, "shadowing_db": 8.0, "edge_snr_db": 0.0}
 PATH_GAIN = tuple(SCATTERED)
 """The parameters whose defaults follow the network and its channel."""
-SETTING_PATH_GAIN = frozenset({"channel", "num_aps", "population", "ap_positions_m"})
+DECIDING_PATH_GAIN = frozenset({"channel", "num_aps", "population", "ap_positions_m"})
 """The parameters that decide those defaults."""
 SHADOWING_REACH = 5
 """The standard deviations of shadowing that a gain must have room for."""

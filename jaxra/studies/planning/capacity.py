@@ -103,9 +103,9 @@ def capacity(
         _Inquiry(question=question, point=point, label=label, place=place, bar=bar)
         for (label, place), point in zip(points.labels(), points.points, strict=True)
     ]
-    answers: dict[int, tuple[Capacity, relevance.Relevance]] = {}
+    answers: dict[int, _Answer] = {}
 
-    def keep(index: int, answer: tuple[Capacity, relevance.Relevance]) -> None:
+    def keep(index: int, answer: _Answer) -> None:
         answers[index] = answer
         bar.update()
 
@@ -115,9 +115,17 @@ def capacity(
             lambda inquiry, cancel: dataclasses.replace(inquiry, cancel=cancel).answer(),
             keep,
         )
-    found, assessed = zip(*(answers[index] for index in range(len(inquiries))), strict=True)
-    warn(*relevance.messages(assessed) + [note for each in found for note in each.warnings])
-    return found[0] if isinstance(protocols, Protocol) and not over else Capacities(list(found))
+    found = [answers[index].capacity for index in sorted(answers)]
+    warn(*relevance.messages(answers[index].assessed for index in sorted(answers)))
+    warn(*(note for each in found for note in each.warnings))
+    return found[0] if isinstance(protocols, Protocol) and not over else Capacities(found)
+
+
+class _Answer(NamedTuple):
+    """One search's capacity, and which settings acted in the run nearest to it."""
+
+    capacity: Capacity
+    assessed: relevance.Relevance
 
 
 class _Question(NamedTuple):
@@ -152,7 +160,7 @@ class _Inquiry:
     bar: tqdm
     cancel: threading.Event | None = None
 
-    def answer(self) -> tuple[Capacity, relevance.Relevance]:
+    def answer(self) -> _Answer:
         question = self.question
         protocol = self.point.protocol
         scenario = self.point.scenario
@@ -184,7 +192,7 @@ class _Inquiry:
                 *(settled if 0 < found.load.high < math.inf else ()),
             ),
         )
-        return found_capacity, near.relevance
+        return _Answer(found_capacity, near.relevance)
 
     def _search(
         self, protocol: Protocol, scenario: Scenario, settings: RunOptions, *, guess: int, most: int

@@ -212,7 +212,7 @@ def run_tasks(
         if executor is None:
             pool = concurrent.futures.ThreadPoolExecutor(many.LEAST_AT_ONCE)
             stack.callback(pool.shutdown, cancel_futures=True)
-            stack.callback(cancel.set)
+            stack.callback(cancel.set)  # it runs before the shutdown, which waits for the running tasks
             futures = {
                 pool.submit(devices.with_my_settings(task), point, cancel): key
                 for key, point in points.items()

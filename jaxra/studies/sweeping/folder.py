@@ -7,7 +7,7 @@ from typing import Any
 from jaxra.errors import InputError, warn
 from jaxra.io import writing
 from jaxra.io.writing import JsonObject
-from jaxra.model.network.base import SETTING_PATH_GAIN
+from jaxra.model.network.base import DECIDING_PATH_GAIN
 from jaxra.model.scenario import Scenario
 from jaxra.parameters import specs
 from jaxra.results import migrations, storing
@@ -70,7 +70,7 @@ def _difference(old: JsonObject, new: JsonObject) -> str | None:
             allowed = [after[name]] if name in after else new["axes"].get(name, [None])
             if isinstance(value, list | dict) and name in new["axes"]:
                 continue  # an array's axis holds labels, and the points' own keys tell the arrays apart
-            follows_an_axis = allowed == [None] and not SETTING_PATH_GAIN.isdisjoint(new["axes"])
+            follows_an_axis = allowed == [None] and not DECIDING_PATH_GAIN.isdisjoint(new["axes"])
             if value not in allowed and not follows_an_axis:
                 return f"{name}={str(value)[:60]}, not {', '.join(map(str, allowed))[:60]}"
     return None

@@ -15,7 +15,7 @@ from jaxra.errors import InputError
 from jaxra.io.population import Population
 from jaxra.io.traces import Listing, LogFormat
 from jaxra.io.writing import JsonObject
-from jaxra.model.network.base import SETTING_PATH_GAIN
+from jaxra.model.network.base import DECIDING_PATH_GAIN
 from jaxra.model.scenario import Scenario, Setting
 from jaxra.parameters import Spec, check_names, specs
 from jaxra.protocols import naming
@@ -103,7 +103,7 @@ class Grid:
             keys += own_keys
 
         scenario = self.scenario.to_dict()
-        if not SETTING_PATH_GAIN.isdisjoint(self.axes):
+        if not DECIDING_PATH_GAIN.isdisjoint(self.axes):
             scenario |= dict.fromkeys(self.scenario.left_to_channel)
         if "population" in self.scenario_axes and self.scenario.each_row_once:
             scenario["num_ues"] = None
